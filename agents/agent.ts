@@ -1,0 +1,183 @@
+import { randomBytes } from 'node:crypto';
+import { EventEmitter, setMaxListeners } from 'node:events';
+import { accessSync, constants, mkdirSync } from 'node:fs';
+import { systemClock } from '../src/cluster/clock.js';
+import { splitAddress } from '../src/cluster/network.js';
+import { apiToken } from '../src/cluster/secret.js';
+import { TlsNetwork } from '../src/cluster/tls-network.js';
+import { isLoopback } from '../src/http/access.js';
+import { HttpPort } from '../src/http/http-port.js';
+import { statusOf, type Status } from '../src/http/status.js';
+import { causeOf, codeOf, DeploysyncError } from '../src/repository/errors.js';
+import type { Decision } from '../src/repository/index/decision-log.js';
+import { openStateDirectory, refuseForeignState } from '../src/repository/state-directory.js';
+import { lockDirectories, refuseIfLocked } from '../src/repository/state-lock.js';
+import { ImmutableSynchronizationPolicy } from '../src/sync-policy/immutable-policy.js';
+import { checkConfig, type Config } from './config/check-config.js';
+import { configError } from './config/config-error.js';
+import type { AgentConfig } from './config/schema.js';
+import { listen } from './listen.js';
+import { describePolicy, loadPolicy } from './load-policy.js';
+import { createLog } from './logger.js';
+import { assembleNode, type NodeSettings } from './node.js';
+import { openDisk } from './real-disk.js';
+
+export type { AgentConfig, Status };
+
+export interface AgentEvents {
+  /** The node has caught up for the first time since it started. */
+  ready: [];
+  master: [name: string | null];
+  /** The node has recorded a revision. Its files follow. */
+  revision: [{ id: string; number: number; time: string; origin: string; message: string }];
+  decision: [Decision & { time: string }];
+  /** With an error if the agent had to stop by itself. */
+  stopped: [error?: Error];
+}
+
+export interface Agent extends EventEmitter<AgentEvents> {
+  /** Where other agents reach it, as HOST:PORT. */
+  readonly listen: string;
+  /** Of its HTTP port. */
+  readonly url: string;
+  status(): Status;
+  stop(): Promise<void>;
+}
+
+const HOUR_MS = 3_600_000;
+
+function settingsOf(config: Config, listening: string, immutable: boolean): NodeSettings {
+  const { host, port } = splitAddress(listening);
+  return {
+    ...config,
+    address: config.advertise ?? (host === '0.0.0.0' || host === '::' ? `:${port}` : listening),
+    seeds: config.peers,
+    immutable,
+    policy: `${describePolicy(config.policy)}, partitionHandling: ${config.partitionHandling}`,
+    failureTimeoutMs: config.failureTimeout,
+    purgeIntervalMs: Math.min(HOUR_MS, Math.max(1000, config.policy.removalTrackingTime / 4)),
+    conflictScope: config.policy.conflictScope,
+    majorityOnly: config.partitionHandling === 'majority-only',
+  };
+}
+
+function makeDirectories({ dir, stateDir }: Config): void {
+  for (const [key, path, mode] of [
+    ['stateDir', stateDir, 0o700],
+    ['dir', dir, 0o777],
+  ] as const) {
+    try {
+      mkdirSync(path, { recursive: true, mode });
+      accessSync(path, constants.R_OK | constants.W_OK | constants.X_OK);
+    } catch (error) {
+      throw configError(
+        `${key}: cannot write to ${path}: ${causeOf(error)}; give it to the agent's user, or choose another`,
+      );
+    }
+  }
+}
+
+/** `undo` collects what must be closed, last first, whether the start fails or the agent stops. */
+async function launch(config: Config, undo: (() => Promise<unknown>)[]): Promise<Agent> {
+  let now = () => Date.now();
+  const policy = await loadPolicy(config.policy, () => now());
+  // All that can refuse the start comes before the first write.
+  refuseForeignState(config.stateDir);
+  await refuseIfLocked(config.stateDir, config.dir);
+  const network = new TlsNetwork(config.secret);
+  const http = new HttpPort();
+  undo.push(
+    () => network.close(),
+    () => http.close(),
+  );
+  const listening = await listen(network.server, config.listen, '--listen');
+  const url = `http://${await listen(http.server, config.http, '--http')}`;
+
+  makeDirectories(config);
+  undo.push(await lockDirectories(config.stateDir, config.dir));
+  const state = await openStateDirectory(config.stateDir);
+  undo.push(() => state.close());
+
+  const log = createLog(config.logLevel, config.name);
+  const events = new EventEmitter<AgentEvents>();
+  const stopping = new AbortController();
+  setMaxListeners(0, stopping.signal);
+  let stopped: Promise<void> | undefined;
+  const stop = (error?: Error) =>
+    (stopped ??= (async () => {
+      stopping.abort(new DeploysyncError('disconnected', 'the agent is stopping'));
+      await closeAll(undo);
+      log.info({}, 'stopped');
+      events.emit('stopped', error);
+    })());
+
+  const { database } = state;
+  const node = assembleNode(settingsOf(config, listening, policy instanceof ImmutableSynchronizationPolicy), {
+    clock: systemClock,
+    network,
+    database,
+    log,
+    policy,
+    newId: () => randomBytes(8).toString('hex'),
+    fatal: (error) => void stop(error),
+    makeDisk: (needs) => openDisk(config, { ...needs, database, log, signal: stopping.signal }),
+  });
+  now = () => node.time.now();
+  undo.push(
+    () => node.disk.store.close(),
+    () => node.disk.workspace.close(),
+    () => node.stop(),
+  );
+  if (state.reset) node.problems.report('state', 'state-reset', state.reset);
+  relayEvents(node, events);
+  log.info({ name: config.name, dir: config.dir, listen: listening, http: url }, 'started');
+  if (config.policy.developerMode)
+    log.warn({}, 'developer mode is on: whatever a joining node brings is accepted, removed apps too');
+  node.start();
+
+  const { type, developerMode } = config.policy;
+  const parts = { ...node, ...node.disk, log, cluster: config.cluster, policy: { type, developerMode } };
+  const access = { token: apiToken(config.secret), loopback: isLoopback(splitAddress(config.http).host) };
+  http.serve({ ...parts, ...access });
+  return Object.assign(events, { listen: listening, url, status: () => statusOf(parts), stop: () => stop() });
+}
+
+function relayEvents(
+  { peers, replica, decisions }: Pick<ReturnType<typeof assembleNode>, 'peers' | 'replica' | 'decisions'>,
+  events: EventEmitter<AgentEvents>,
+): void {
+  // Outside our own call stack, so that a listener cannot break a transaction.
+  const later = (emit: () => void) => void setImmediate(emit);
+  let last = peers.announcement;
+  peers.onChange(() => {
+    const { master, ready } = peers.announcement;
+    if (master !== last.master) later(() => events.emit('master', master));
+    if (ready && !last.ready) later(() => events.emit('ready'));
+    last = peers.announcement;
+  });
+  replica.onAdvance(({ id, number, time, origin, message }) =>
+    later(() => events.emit('revision', { id, number, time: new Date(time).toISOString(), origin, message })),
+  );
+  decisions.onAdd = (decision) =>
+    later(() => events.emit('decision', { ...decision, time: new Date(decision.time).toISOString() }));
+}
+
+async function closeAll(undo: (() => Promise<unknown>)[]): Promise<void> {
+  for (const close of undo.splice(0).reverse()) await close();
+}
+
+/** Starts an agent in this process. It resolves once the ports are open; the `ready` event follows. */
+export async function startAgent(config: AgentConfig): Promise<Agent> {
+  const undo: (() => Promise<unknown>)[] = [];
+  const checked = checkConfig(config);
+  try {
+    return await launch(checked, undo);
+  } catch (error) {
+    await closeAll(undo);
+    if (error instanceof DeploysyncError || codeOf(error) === undefined) throw error;
+    throw new DeploysyncError(
+      'state',
+      `cannot use the state directory ${checked.stateDir}: ${causeOf(error)}`,
+    );
+  }
+}

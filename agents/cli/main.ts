@@ -1,0 +1,133 @@
+#!/usr/bin/env node
+import { readFileSync } from 'node:fs';
+import { Command, CommanderError } from 'commander';
+import { codeOf, DeploysyncError } from '../../src/repository/errors.js';
+import { printable } from '../printable.js';
+import type { ClientOptions } from './client.js';
+import type { PageOptions } from './lists.js';
+import type { AgentFlags } from './run-agent.js';
+
+// Each command loads its own modules when it runs, which keeps every start short.
+
+const { version } = JSON.parse(readFileSync(new URL('../../../package.json', import.meta.url), 'utf8')) as {
+  version: string;
+};
+const program = new Command('deploysync')
+  .description('Keeps a deployment directory identical across a cluster of app servers.')
+  .version(version)
+  .configureOutput({
+    outputError: (text, write) =>
+      write(
+        `deploysync: ${printable(
+          text
+            .replace(/^error: /, '')
+            .trim()
+            .replaceAll('\n', ' '),
+        )}\n`,
+      ),
+  })
+  .exitOverride();
+
+function withSecretOptions(command: Command): Command {
+  return command
+    .option('--secret-file <file>', 'the cluster secret (or DEPLOYSYNC_SECRET)')
+    .option('--config <file>', "an agent's config file, YAML or JSON");
+}
+
+function clientCommand(name: string, description: string, parent = program): Command {
+  return withSecretOptions(parent.command(name).description(description))
+    .option('--url <url>', 'the HTTP address of any node (or DEPLOYSYNC_URL; default http://127.0.0.1:7421)')
+    .option('--json', 'print the response as JSON');
+}
+
+function listCommand(name: string, description: string): Command {
+  return clientCommand(name, description)
+    .option('--limit <count>', 'entries to show, at most 1000 (default 100)')
+    .option('--cursor <cursor>', 'where to go on from');
+}
+
+program
+  .command('keygen')
+  .description('print a new cluster secret')
+  .action(async () => console.log((await import('../../src/cluster/secret.js')).newSecret()));
+
+program
+  .command('demo')
+  .description('run three real agents in a temporary folder, and show what they do')
+  .option('--keep', 'keep them running afterwards, until Ctrl-C')
+  .action(async (options: { keep?: boolean }) => (await import('./demo.js')).runDemo(options.keep ?? false));
+
+withSecretOptions(program.command('agent').description('run the agent beside an app server'))
+  .option('--dir <dir>', 'the content directory')
+  .option('--name <name>', "this node's name (default: the host name)")
+  .option('--state-dir <dir>', 'for the index, history and kept files (default: beside --dir)')
+  .option('--peers <a,b>', 'HOST:PORT of other nodes; any one live member is enough')
+  .option('--listen <host:port>', 'for other agents (default 127.0.0.1:7420)')
+  .option('--advertise <host:port>', 'where other agents reach this one, if not at --listen')
+  .option('--http <host:port>', 'for the HTTP API (default 127.0.0.1:7421)')
+  .option('--policy <policy>', 'default, immutable, or the path of a module')
+  .option('--developer-mode', 'accept whatever a joining node brings')
+  .action(async (flags: AgentFlags) => (await import('./run-agent.js')).runAgent(flags));
+
+clientCommand('status', 'show the nodes, the revision and any problems').action(
+  async (options: ClientOptions) => (await import('./status.js')).showStatus(options),
+);
+
+clientCommand('wait', 'wait until every reachable node is in sync')
+  .option('--timeout <duration>', 'how long to wait', '60s')
+  .action(async (options: ClientOptions & { timeout: string }) =>
+    (await import('./status.js')).waitForSync(options),
+  );
+
+listCommand('decisions', 'list what the policy accepted and rejected, and why').action(
+  async (options: PageOptions) => (await import('./lists.js')).showDecisions(options),
+);
+
+const kept = listCommand('kept', 'list what this node set aside when the cluster rejected it').action(
+  async (options: PageOptions) => (await import('./lists.js')).showKept(options),
+);
+
+clientCommand('restore <id>', 'write a kept file or directory to a new path', kept)
+  .requiredOption('--to <path>', 'must not exist yet')
+  .action(async (id: string, _options, command: Command) =>
+    (await import('./restore.js')).restoreKept(id, command.optsWithGlobals()),
+  );
+
+const history = listCommand('history', 'list the revisions').action(async (options: PageOptions) =>
+  (await import('./lists.js')).showHistory(options),
+);
+
+clientCommand('restore <rev>', 'write what a revision overwrote or removed to a new directory', history)
+  .requiredOption('--to <path>', 'must not exist yet')
+  .action(async (revision: string, _options, command: Command) =>
+    (await import('./restore.js')).restoreReplaced(revision, command.optsWithGlobals()),
+  );
+
+clientCommand('approve', 'let held removals through to every node').action(async (options: ClientOptions) =>
+  (await import('./rulings.js')).ruleOnHeld('approve', options),
+);
+
+clientCommand('reject', 'put the deployments of held removals back').action(async (options: ClientOptions) =>
+  (await import('./rulings.js')).ruleOnHeld('reject', options),
+);
+
+clientCommand('retire <name>', 'stop counting a node that is gone for good').action(
+  async (name: string, options: ClientOptions) => (await import('./rulings.js')).retire(name, options),
+);
+
+withSecretOptions(program.command('token').description('print the token for the HTTP API')).action(
+  async (options: ClientOptions) => (await import('./client.js')).printToken(options),
+);
+
+// A reader such as `head` may leave early, and a log collector may restart.
+process.stdout.on('error', () => undefined);
+
+try {
+  await program.parseAsync();
+} catch (error) {
+  if (error instanceof CommanderError) process.exitCode = error.exitCode === 0 ? 0 : 2;
+  else if (error instanceof DeploysyncError) {
+    console.error(`deploysync: ${printable(error.message)}`);
+    process.exitCode = ['config', 'in-use'].includes(codeOf(error) ?? '') ? 2 : 1;
+  } else throw error;
+}

@@ -1,0 +1,37 @@
+import { startAgent, type AgentConfig } from '../agent.js';
+import { readConfig, splitList } from '../config/read-config.js';
+
+export interface AgentFlags {
+  readonly config?: string;
+  readonly peers?: string;
+  readonly policy?: string;
+  readonly developerMode?: boolean;
+}
+
+/** Every step can be redone after a crash, so a stop that hangs is cut short. */
+const STOP_LIMIT_MS = 10_000;
+
+export async function runAgent({
+  config: file,
+  peers,
+  policy,
+  developerMode,
+  ...rest
+}: AgentFlags): Promise<void> {
+  const flags = {
+    ...rest,
+    peers: peers === undefined ? undefined : splitList(peers),
+    policy: { type: policy, developerMode },
+  };
+  const config = await readConfig(file, flags, process.env);
+  const signalled = new Promise((resolve) => {
+    for (const signal of ['SIGTERM', 'SIGINT']) process.once(signal, resolve);
+  });
+  const agent = await startAgent(config as AgentConfig);
+  void signalled.then(() => {
+    setTimeout(() => process.exit(1), STOP_LIMIT_MS).unref();
+    return agent.stop();
+  });
+  const error = await new Promise<Error | undefined>((resolve) => agent.once('stopped', resolve));
+  if (error) throw error;
+}

@@ -1,0 +1,6 @@
+import { DeploysyncError } from '../../src/repository/errors.js';
+
+/** Wrong usage or config: exit status 2. */
+export function configError(message: string): DeploysyncError {
+  return new DeploysyncError('config', message);
+}

@@ -1,0 +1,93 @@
+import { dirname, resolve } from 'node:path';
+import { messageOf } from '../../src/repository/errors.js';
+import { configError } from './config-error.js';
+import { secretFromEnvironment } from './read-secret.js';
+import { configSchema, historySchema, policySchema } from './schema.js';
+import { readTextFile } from './text-file.js';
+
+type Section = Record<string, unknown>;
+
+const isSection = (value: unknown): value is Section =>
+  typeof value === 'object' && value !== null && !Array.isArray(value);
+const isUnset = (value: unknown) =>
+  value === undefined || value === null || (typeof value === 'string' && /^(?:|~|null)$/i.test(value.trim()));
+
+/** `over` wins, key by key. A key that says null goes back to its default. */
+function layered(under: Section, over: Section): Section {
+  const entries = new Map(Object.entries(under));
+  for (const [key, value] of Object.entries(over)) {
+    const below = entries.get(key);
+    if (value === undefined) continue;
+    if (isSection(value))
+      entries.set(key, isSection(below) || below === undefined ? layered(below ?? {}, value) : below);
+    else entries.set(key, isUnset(value) ? undefined : value);
+  }
+  return Object.fromEntries(entries);
+}
+
+export async function readConfigFile(file: string): Promise<Section> {
+  const text = readTextFile(file, 'config file');
+  const { parse } = await import('yaml');
+  let parsed: unknown;
+  try {
+    // Every scalar stays text, so that `name: 010` or `name: no` is what was typed.
+    parsed = parse(text, { schema: 'failsafe', logLevel: 'error' }) ?? {};
+  } catch (error) {
+    // The rest of the message quotes the file, which may be a secret passed by mistake.
+    const cause = messageOf(error).split('\n')[0]?.replace(/:$/, '') ?? '';
+    throw configError(
+      `${file} is not valid YAML or JSON: ${cause}${/alias/i.test(cause) ? '; put patterns that start with * in quotes' : ''}`,
+    );
+  }
+  if (!isSection(parsed)) throw configError(`${file} must hold keys and values, such as "dir: ./webapps"`);
+  if ('secret' in parsed)
+    throw configError(`${file}: the secret does not go in the config; use secretFile or DEPLOYSYNC_SECRET`);
+  const config = layered({}, parsed);
+  const fromFile = (path: string) => resolve(dirname(file), path.trim());
+  for (const key of ['dir', 'stateDir', 'secretFile'])
+    if (typeof config[key] === 'string') config[key] = fromFile(config[key]);
+  const { policy } = config;
+  if (isSection(policy) && typeof policy.type === 'string' && /^\.|\.[cm]?js$/.test(policy.type))
+    policy.type = fromFile(policy.type);
+  return config;
+}
+
+export const splitList = (text: string): string[] =>
+  text
+    .split(',')
+    .map((part) => part.trim())
+    .filter((part) => part !== '');
+
+/** `DEPLOYSYNC_STATE_DIR` for `stateDir`, `DEPLOYSYNC_POLICY_DEVELOPER_MODE` for `policy.developerMode`. */
+function fromEnvironment(environment: NodeJS.ProcessEnv): Section {
+  const variable = (name: string) =>
+    environment[`DEPLOYSYNC_${name.replace(/[A-Z]/g, '_$&').toUpperCase()}`] || undefined;
+  const read = (shape: object, prefix = ''): Section =>
+    Object.fromEntries(Object.keys(shape).map((key) => [key, variable(prefix + key)]));
+  const list = (key: string) => (variable(key) === undefined ? undefined : splitList(variable(key) ?? ''));
+  const flagNames = { type: variable('policy'), developerMode: variable('developerMode') };
+  return {
+    ...read(configSchema.shape),
+    peers: list('peers'),
+    ignore: list('ignore'),
+    policy: layered(flagNames, read(policySchema.shape, 'policy_')),
+    history: read(historySchema.shape, 'history_'),
+    coordinator: undefined,
+    ...secretFromEnvironment(environment),
+  };
+}
+
+/** Flags beat variables, which beat the file. The result is not checked yet. */
+export async function readConfig(
+  file: string | undefined,
+  flags: Section,
+  environment: NodeJS.ProcessEnv,
+): Promise<Section> {
+  const path = file ?? environment.DEPLOYSYNC_CONFIG;
+  const config = layered(
+    layered(path ? await readConfigFile(path) : {}, fromEnvironment(environment)),
+    flags,
+  );
+  if (flags.secretFile !== undefined) delete config.secret;
+  return config;
+}

@@ -1,0 +1,153 @@
+import type { Clock } from '../src/cluster/clock.js';
+import { ClusterTime } from '../src/cluster/cluster-time.js';
+import type { Content } from '../src/cluster/content.js';
+import { gossipDecisions } from '../src/cluster/decision-gossip.js';
+import { runElection } from '../src/cluster/election.js';
+import { openImmutableSince } from '../src/cluster/immutability.js';
+import { Mesh } from '../src/cluster/mesh.js';
+import type { Network } from '../src/cluster/network.js';
+import type { Peers } from '../src/cluster/peers.js';
+import { Replication } from '../src/cluster/replication.js';
+import { Roster } from '../src/cluster/roster.js';
+import type { Identity } from '../src/cluster/schemas.js';
+import { Majority } from '../src/master/majority.js';
+import { Master } from '../src/master/master.js';
+import { runReleases } from '../src/master/release.js';
+import { Member } from '../src/member/member.js';
+import { checkSettings } from '../src/member/settings-check.js';
+import type { Workspace } from '../src/repository/workspace.js';
+import type { DeploysyncError } from '../src/repository/errors.js';
+import { Cell, type Database } from '../src/repository/index/database.js';
+import { DecisionLog } from '../src/repository/index/decision-log.js';
+import { openPlacement, type Placement } from '../src/repository/index/placement.js';
+import { Replica } from '../src/repository/index/replica.js';
+import type { Log } from '../src/repository/log.js';
+import { Problems } from '../src/repository/problems.js';
+import type { SynchronizationPolicy } from '../src/sync-policy/synchronization-policy.js';
+
+export interface NodeSettings extends Omit<Identity, 'nodeId' | 'instance'> {
+  readonly cluster: string;
+  readonly seeds: readonly string[];
+  readonly failureTimeoutMs: number;
+  readonly purgeIntervalMs: number;
+  readonly localChanges: 'publish' | 'revert';
+  readonly conflictScope: 'deployment' | 'file';
+  readonly majorityOnly: boolean;
+  readonly clusterSize?: number;
+}
+
+export interface DiskNeeds {
+  readonly replica: Replica;
+  readonly placement: Placement;
+  readonly peers: Peers;
+  readonly problems: Problems;
+  readonly betweenCommits: (work: () => Promise<void>) => Promise<void>;
+}
+
+/** All that a node has of the world. The agent hands in the real one, the simulation a seeded one. */
+export interface Surroundings<Disk> {
+  readonly clock: Clock;
+  readonly network: Network;
+  readonly database: Database;
+  readonly newId: () => string;
+  readonly log: Log;
+  readonly fatal: (error: DeploysyncError) => void;
+  readonly policy: SynchronizationPolicy;
+  readonly makeDisk: (needs: DiskNeeds) => Disk;
+}
+
+/** Wires the election, commit and member logic of one node. It does no I/O of its own. */
+export function assembleNode<Disk extends { content: Content; workspace: Workspace }>(
+  settings: NodeSettings,
+  world: Surroundings<Disk>,
+) {
+  const { clock, database, newId, log } = world;
+  const { name, address, ignore, immutable } = settings;
+  const nodeId = new Cell(database, 'node-id', '');
+  if (nodeId.value === '') nodeId.set(newId());
+  const identity = {
+    name,
+    address,
+    ignore,
+    immutable,
+    policy: settings.policy,
+    nodeId: nodeId.value,
+    instance: newId(),
+  };
+
+  const problems = new Problems(log);
+  const replica = new Replica(database, ignore);
+  const placement = openPlacement(database);
+  const decisions = new DecisionLog(database, newId(), log);
+  const roster = new Roster(database, name);
+  const immutableSince = openImmutableSince(database, immutable);
+  const peers = new Mesh({ ...settings, ...world, identity, roster, problems });
+
+  // Listeners run in this order, so each sees the master that the election has just chosen.
+  runElection({ ...settings, peers, clock, problems, log });
+  const time = new ClusterTime(clock, peers, database, problems);
+  // A node that has met nobody cannot tell how many its seeds stand for, but they are not it alone.
+  const nodesKnown = () =>
+    1 + (roster.entries.length > 0 ? roster.others.length : Math.min(1, peers.unknownSeeds));
+  const majority = new Majority(
+    peers,
+    settings.majorityOnly ? () => Math.max(settings.clusterSize ?? 0, nodesKnown()) : null,
+  );
+  runReleases(peers, clock, log);
+  checkSettings(peers, replica, problems);
+
+  const disk: Disk = world.makeDisk({
+    replica,
+    placement,
+    peers,
+    problems,
+    betweenCommits: (work) => master.betweenCommits(work),
+  });
+  const shared = {
+    ...settings,
+    ...disk,
+    clock,
+    database,
+    newId,
+    log,
+    problems,
+    replica,
+    placement,
+    peers,
+    time,
+    immutableSince,
+  };
+  const replication = new Replication(shared);
+  const master: Master = new Master({
+    ...shared,
+    replication,
+    decisions,
+    majority,
+    roster,
+    policy: world.policy,
+  });
+  const member = new Member({ ...shared, replication, own: master });
+  gossipDecisions(peers, decisions);
+
+  return {
+    peers,
+    roster,
+    replica,
+    placement,
+    decisions,
+    problems,
+    time,
+    master,
+    member,
+    disk,
+    start(): void {
+      member.start();
+      master.start();
+      peers.start();
+    },
+    async stop(): Promise<void> {
+      peers.stop();
+      await Promise.all([member.stop(), master.stop()]);
+    },
+  };
+}

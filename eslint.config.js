@@ -1,0 +1,59 @@
+import js from '@eslint/js';
+import { defineConfig } from 'eslint/config';
+import typescript from 'typescript-eslint';
+
+// Imports point one way: a folder may use only the layers after its own.
+const layers = [['agents'], ['http'], ['master', 'member'], ['cluster', 'sync-policy'], ['repository']];
+const oneWayImports = layers.slice(1).flatMap((layer, index) =>
+  layer.map((folder) => {
+    const forbidden = layers
+      .slice(0, index + 2)
+      .flat()
+      .filter((other) => other !== folder);
+    const group = forbidden.map((other) => `**/${other}/**`);
+    return {
+      files: [`src/${folder}/**`],
+      rules: {
+        'no-restricted-imports': ['error', { patterns: [{ group, message: 'See docs/architecture.md.' }] }],
+      },
+    };
+  }),
+);
+
+const nodeGlobals = [
+  'AbortSignal',
+  'Buffer',
+  'URL',
+  'clearInterval',
+  'clearTimeout',
+  'console',
+  'fetch',
+  'performance',
+  'process',
+  'setImmediate',
+  'setInterval',
+  'setTimeout',
+  'structuredClone',
+];
+
+export default defineConfig(
+  { ignores: ['dist'] },
+  js.configs.recommended,
+  {
+    files: ['**/*.js'],
+    languageOptions: { globals: Object.fromEntries(nodeGlobals.map((name) => [name, 'readonly'])) },
+  },
+  {
+    files: ['**/*.ts'],
+    extends: [typescript.configs.strictTypeChecked],
+    languageOptions: { parserOptions: { projectService: true } },
+    rules: {
+      '@typescript-eslint/restrict-template-expressions': ['error', { allowNumber: true }],
+      '@typescript-eslint/no-confusing-void-expression': ['error', { ignoreArrowShorthand: true, ignoreVoidReturningFunctions: true }],
+      '@typescript-eslint/no-unused-vars': ['error', { argsIgnorePattern: '^_' }],
+      // It takes a field that was checked before an `await` to be unchanged after it.
+      '@typescript-eslint/no-unnecessary-condition': 'off',
+    },
+  },
+  oneWayImports,
+);

@@ -1,0 +1,24 @@
+import { greeting, PROTOCOL_VERSION } from './protocol.js';
+import type { Identity } from './schemas.js';
+
+/** Why an agent that sent this first message cannot be of our cluster. Both sides log the same words. */
+export function mismatchOf(head: unknown, cluster: string): string | null {
+  const hello = greeting.safeParse(head).data;
+  if (!hello) return null;
+  if (hello.protocol !== PROTOCOL_VERSION) {
+    return `one side speaks protocol ${hello.protocol} and the other ${PROTOCOL_VERSION}; upgrade the older deploysync`;
+  }
+  if (hello.cluster === cluster) return null;
+  return `one side is of cluster ${JSON.stringify(hello.cluster)} and the other of ${JSON.stringify(cluster)}; correct "cluster" or "peers"`;
+}
+
+/** Why two running agents cannot both be members, in words for the younger one's operator. */
+export function duplicateOf(older: Identity, younger: Identity): string | null {
+  if (older.instance === younger.instance) return null;
+  if (older.nodeId === younger.nodeId) {
+    return `the state directory of ${younger.name} is a copy of that of the running node ${older.name}; remove the copy, give this node its own --name, and start it again`;
+  }
+  return older.name === younger.name
+    ? `a node named ${older.name} is already running; give this one another --name`
+    : null;
+}

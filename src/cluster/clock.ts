@@ -1,0 +1,45 @@
+/** Time is handed in, so that a simulation can run a whole cluster from a seed. */
+export interface Clock {
+  /** Wall time. It may be wrong, and may jump. */
+  now(): number;
+  monotonic(): number;
+  /** Returns a function that cancels the timer. */
+  after(delayMs: number, run: () => void): () => void;
+}
+
+export const systemClock: Clock = {
+  now: () => Date.now(),
+  monotonic: () => performance.now(),
+  after(delayMs, run) {
+    if (delayMs <= 0) {
+      const immediate = setImmediate(run);
+      return () => clearImmediate(immediate);
+    }
+    const timer = setTimeout(run, Math.min(delayMs, 2 ** 31 - 1));
+    return () => clearTimeout(timer);
+  },
+};
+
+export function every(clock: Clock, intervalMs: number, run: () => void): () => void {
+  const tick = () => {
+    cancel = clock.after(intervalMs, tick);
+    run();
+  };
+  let cancel = clock.after(intervalMs, tick);
+  return () => cancel();
+}
+
+const VALUES_PER_TURN = 2000;
+
+/** A loop that lets heartbeats through. */
+export async function forEachPaced<T>(
+  clock: Clock,
+  values: Iterable<T>,
+  visit: (value: T) => void,
+): Promise<void> {
+  let count = 0;
+  for (const value of values) {
+    visit(value);
+    if (++count % VALUES_PER_TURN === 0) await new Promise<void>((resolve) => clock.after(0, resolve));
+  }
+}

@@ -1,0 +1,118 @@
+import { z } from 'zod';
+import { codeOf, DeploysyncError, messageOf } from '../repository/errors.js';
+import { LIMITS } from '../repository/limits.js';
+import { forEachPaced, type Clock } from './clock.js';
+import type { Link, Message } from './network.js';
+import type { MessageHead, Payload, Procedure, Shape } from './protocol.js';
+
+export type Received<Body, Row> = Required<Payload<Body, Row>>;
+
+export async function checkPayload<Body, Row>(
+  clock: Clock,
+  shape: Shape<Body, Row>,
+  { body, rows = [], bytes = Buffer.alloc(0) }: Payload<unknown, unknown>,
+): Promise<Received<Body, Row>> {
+  try {
+    const checked: Row[] = [];
+    await forEachPaced(clock, rows, (row) => checked.push(shape.row.parse(row)));
+    return { body: shape.body.parse(body), rows: checked, bytes };
+  } catch (error) {
+    const cause = error instanceof z.ZodError ? error.issues[0]?.message : messageOf(error);
+    throw new DeploysyncError('bad-message', `a peer sent a malformed message: ${cause ?? ''}`);
+  }
+}
+
+// A slow round trip says little about a clock.
+const LONGEST_USEFUL_ROUND_TRIP_MS = 1000;
+
+/** Requests and heartbeats over one link. */
+export class Connection {
+  heardAtMs: number;
+  /** The other clock minus ours. */
+  clockOffsetMs = 0;
+  roundTripMs = Infinity;
+  closed = false;
+  readonly #waiting = new Map<number, (outcome: Payload<unknown, unknown> | Error) => void>();
+  #requests = 0;
+  #serving = 0;
+  #lastBeat?: { sentMs: number; receivedMs: number };
+
+  constructor(
+    readonly link: Link,
+    private readonly clock: Clock,
+  ) {
+    this.heardAtMs = clock.monotonic();
+  }
+
+  send(head: MessageHead, rest: Omit<Message, 'head'> = {}): void {
+    if (!this.closed) this.link.send({ head, ...rest });
+  }
+
+  beat(): void {
+    const sentMs = this.clock.monotonic();
+    const echoMs = this.#lastBeat ? this.#lastBeat.sentMs + (sentMs - this.#lastBeat.receivedMs) : null;
+    this.send({
+      type: 'heartbeat',
+      sentMs: Math.round(sentMs),
+      wallMs: this.clock.now(),
+      echoMs: echoMs && Math.round(echoMs),
+    });
+  }
+
+  hearBeat({ sentMs, wallMs, echoMs }: Extract<MessageHead, { type: 'heartbeat' }>): void {
+    const receivedMs = this.clock.monotonic();
+    const first = !this.#lastBeat;
+    this.#lastBeat = { sentMs, receivedMs };
+    if (first) this.beat();
+    if (echoMs === null) return;
+    const roundTripMs = Math.max(0, receivedMs - echoMs);
+    if (roundTripMs > LONGEST_USEFUL_ROUND_TRIP_MS) return;
+    this.roundTripMs = Math.min(this.roundTripMs, roundTripMs);
+    this.clockOffsetMs = Math.round(wallMs + roundTripMs / 2 - this.clock.now());
+  }
+
+  async request<Body, Row, ReplyBody, ReplyRow>(
+    { name, reply, timeoutMs }: Procedure<Body, Row, ReplyBody, ReplyRow>,
+    { body, ...rest }: Payload<Body, Row>,
+  ): Promise<Received<ReplyBody, ReplyRow>> {
+    if (this.closed) throw new DeploysyncError('disconnected', 'the connection closed');
+    const id = this.#requests++;
+    const outcome = await new Promise<Payload<unknown, unknown> | Error>((resolve) => {
+      const cancel = this.clock.after(timeoutMs, () =>
+        resolve(new DeploysyncError('timeout', `no answer to "${name}" in ${timeoutMs} ms`)),
+      );
+      this.#waiting.set(id, (result) => {
+        cancel();
+        resolve(result);
+      });
+      this.send({ type: 'request', id, name, body }, rest);
+    });
+    this.#waiting.delete(id);
+    if (outcome instanceof Error) throw outcome;
+    return checkPayload(this.clock, reply, outcome);
+  }
+
+  answered(id: number, outcome: Payload<unknown, unknown> | Error): void {
+    this.#waiting.get(id)?.(outcome);
+  }
+
+  async serve(id: number, handle: () => Promise<Payload<unknown, unknown>>): Promise<void> {
+    try {
+      if (++this.#serving > LIMITS.requestsPerPeer) {
+        throw new DeploysyncError('busy', `more than ${LIMITS.requestsPerPeer} requests at once`);
+      }
+      const { body, ...rest } = await handle();
+      this.send({ type: 'response', id, body }, rest);
+    } catch (error) {
+      this.send({ type: 'failure', id, code: codeOf(error) ?? 'failed', message: messageOf(error) });
+    } finally {
+      this.#serving -= 1;
+    }
+  }
+
+  close(reason: string): void {
+    this.closed = true;
+    this.link.close();
+    for (const settle of this.#waiting.values()) settle(new DeploysyncError('disconnected', reason));
+  }
+}

@@ -1,0 +1,82 @@
+import type { Log } from '../repository/log.js';
+import type { Problems } from '../repository/problems.js';
+import type { Clock } from './clock.js';
+import { followersOf, type Peer, type Peers } from './peers.js';
+
+type Candidate = Pick<Peer, 'identity' | 'announcement'>;
+
+const claims = ({ identity, announcement }: Candidate) => announcement.master === identity.name;
+
+const diskFull = ({ announcement }: Candidate) =>
+  announcement.problems.some(({ code }) => code === 'disk-full');
+
+/** More nodes, then the higher revision number, then the lower name. */
+function best(first: Candidate, ...others: Candidate[]): string {
+  const rank = (a: Candidate, b: Candidate) =>
+    b.announcement.groupSize - a.announcement.groupSize ||
+    (b.announcement.head?.number ?? 0) - (a.announcement.head?.number ?? 0) ||
+    (a.identity.name < b.identity.name ? -1 : 1);
+  return others.reduce((winner, other) => (rank(winner, other) <= 0 ? winner : other), first).identity.name;
+}
+
+/**
+ * Whom a node should follow, or null to wait. Two nodes may answer differently: two masters are a
+ * partition, which ends in a merge.
+ */
+export function chooseMaster(
+  self: Candidate,
+  peers: readonly Candidate[],
+  mayClaim: boolean,
+  patient: boolean,
+): string | null {
+  const masters = peers.filter(claims);
+  // A master must store what it commits, so one with a full disk would stop everybody's deploys.
+  const fit = peers.filter((peer) => !diskFull(peer));
+  if (
+    claims(self) &&
+    diskFull(self) &&
+    fit.some(({ announcement }) => announcement.master === self.identity.name)
+  )
+    return null;
+  if (claims(self)) return best(self, ...masters);
+  // A follower stays put, so that two masters who meet compare group sizes that hold still.
+  if (masters.some(({ identity }) => identity.name === self.announcement.master))
+    return self.announcement.master;
+  if (masters[0]) return best(masters[0], ...masters.slice(1));
+  if (!mayClaim) return null;
+  if (!patient) return self.identity.name;
+  if (peers.some(({ announcement }) => announcement.master !== null)) return null;
+  if (diskFull(self) && fit.length > 0) return null;
+  return best(self, ...(diskFull(self) ? peers : fit)) === self.identity.name ? self.identity.name : null;
+}
+
+export interface ElectionParts {
+  readonly peers: Peers & { readonly discovered: boolean };
+  readonly clock: Clock;
+  readonly failureTimeoutMs: number;
+  readonly problems: Problems;
+  readonly log: Log;
+}
+
+/** Keeps the announced master current. */
+export function runElection({ peers, clock, failureTimeoutMs, problems, log }: ElectionParts): void {
+  let hadMasterAtMs = clock.monotonic();
+  let agreedAtMs = clock.monotonic();
+  peers.onChange(() => {
+    const now = clock.monotonic();
+    const before = peers.announcement.master;
+    if (before !== null) hadMasterAtMs = now;
+    const master = chooseMaster(peers, peers.all(), peers.discovered, now - hadMasterAtMs < failureTimeoutMs);
+    const own = master === peers.identity.name;
+    peers.announce({ master, groupSize: own ? 1 + followersOf(peers).length : 1 });
+    if (master !== before && master !== null)
+      log.info({ master }, own ? 'this node is the master' : 'following the master');
+
+    const stray = peers.all().find(({ announcement }) => announcement.master !== master);
+    if (!stray || master === null) agreedAtMs = now;
+    if (stray && now - agreedAtMs > 3 * failureTimeoutMs) {
+      const message = `${stray.identity.name} follows ${stray.announcement.master ?? 'nobody'}, and this node ${master ?? ''}; let every node reach every other's advertised address`;
+      problems.report('election', 'other-master', message);
+    } else problems.clear('election');
+  });
+}

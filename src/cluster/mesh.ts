@@ -1,0 +1,352 @@
+import { DeploysyncError } from '../repository/errors.js';
+import { LIMITS } from '../repository/limits.js';
+import type { Log } from '../repository/log.js';
+import type { Problems } from '../repository/problems.js';
+import { duplicateOf, mismatchOf } from './admission.js';
+import { every, type Clock } from './clock.js';
+import { checkPayload, Connection } from './connection.js';
+import { Dialer } from './dialer.js';
+import { joinAddress, splitAddress, type Link, type Message, type Network } from './network.js';
+import type { Handler, Peer, Peers } from './peers.js';
+import { messageHead, PROTOCOL_VERSION, type MessageHead, type Payload, type Procedure } from './protocol.js';
+import { Refusals } from './refusals.js';
+import type { Roster } from './roster.js';
+import type { Announcement, Identity } from './schemas.js';
+
+export interface MeshParts {
+  readonly cluster: string;
+  readonly identity: Identity;
+  readonly seeds: readonly string[];
+  readonly failureTimeoutMs: number;
+  readonly network: Network;
+  readonly roster: Roster;
+  readonly clock: Clock;
+  readonly newId: () => string;
+  readonly problems: Problems;
+  readonly log: Log;
+  /** The cluster has refused this node for good. */
+  readonly fatal: (error: DeploysyncError) => void;
+}
+
+/** A link from its first byte on. It has a peer once both sides have said hello and announced themselves. */
+interface Session {
+  readonly connection: Connection;
+  readonly dialed?: { address: string; greeted: (name: string | null) => void };
+  /** The dialer's. Of two links between the same nodes, both keep the one with the lower id. */
+  linkId: string;
+  hello?: { identity: Identity; startedAtMs: number };
+  peer?: { identity: Identity; connection: Connection; announcement: Announcement };
+}
+
+const BEATS_PER_TIMEOUT = 6;
+
+/** The built-in membership: one connection to every agent that the seeds lead to. */
+export class Mesh implements Peers {
+  readonly identity: Identity;
+  announcement: Announcement = {
+    master: null,
+    groupSize: 1,
+    head: null,
+    staged: null,
+    released: 0,
+    writable: false,
+    ready: false,
+    state: 'syncing',
+    tombstones: 0,
+    decisionMark: 0,
+    correctionMs: 0,
+    problems: [],
+  };
+  readonly #sessions = new Set<Session>();
+  readonly #byName = new Map<string, Session>();
+  readonly #handlers = new Map<
+    string,
+    (request: Payload<unknown, unknown>, peer: Peer) => Promise<Payload<unknown, unknown>>
+  >();
+  readonly #listeners: (() => void)[] = [];
+  readonly #dialer: Dialer;
+  readonly #refusals: Refusals;
+  readonly #startedAtMs: number;
+  readonly #beatMs: number;
+  #lastTickMs: number;
+  #sent = this.announcement;
+  #duplicate?: { sinceMs: number; lastMs: number };
+  #cancelNotice?: () => void;
+  #stopTicks?: () => void;
+
+  constructor(private readonly parts: MeshParts) {
+    const { clock, network, problems, log, identity } = parts;
+    this.identity = identity;
+    this.#startedAtMs = this.#lastTickMs = clock.monotonic();
+    this.#beatMs = parts.failureTimeoutMs / BEATS_PER_TIMEOUT;
+    this.#refusals = new Refusals(clock, problems);
+    this.#dialer = new Dialer(network, {
+      connected: (name) => name === identity.name || this.#byName.has(name),
+      greet: (link, address) => new Promise((greeted) => this.#open(link, { address, greeted })),
+      refused: (address, reason) => this.#refusals.note(address, reason),
+      unreachable: (address, reason) =>
+        log.info({ address, reason }, 'cannot reach a peer yet; will keep trying'),
+      finished: () => this.#changed(),
+    });
+  }
+
+  start(): void {
+    const { network, roster, clock } = this.parts;
+    network.accept(
+      (link) => this.#open(link),
+      (host, reason) => this.#refusals.note(host, reason),
+    );
+    roster.onChange = () => {
+      for (const { connection } of this.all())
+        connection.send({ type: 'roster', entries: [...roster.entries] });
+      this.#dialAll();
+      this.#changed();
+    };
+    this.#stopTicks = every(clock, this.#beatMs, () => this.#tick());
+    this.#dialAll();
+    this.#changed();
+  }
+
+  /** Closing the links is the hand-over: the others elect as soon as they see it. */
+  stop(): void {
+    this.#stopTicks?.();
+    this.#stopTicks = undefined;
+    this.#cancelNotice?.();
+    for (const session of this.#sessions) this.#close(session, 'this node is stopping');
+    this.announcement = { ...this.announcement, master: null, writable: false };
+  }
+
+  /** This node has looked for a sitting master long enough, and nobody holds it to be a duplicate. */
+  get discovered(): boolean {
+    const now = this.parts.clock.monotonic();
+    if (this.#duplicate) return false;
+    return this.#dialer.triedAll || now - this.#startedAtMs > this.parts.failureTimeoutMs;
+  }
+
+  /** Seeds that have never answered, so that we cannot say which nodes they are. */
+  get unknownSeeds(): number {
+    return this.parts.seeds.filter((address) => this.#dialer.nameAt(address) === undefined).length;
+  }
+
+  all(): Peer[] {
+    return [...this.#byName.values()].flatMap((session) => session.peer ?? []);
+  }
+
+  get(name: string): Peer | undefined {
+    return this.#byName.get(name)?.peer;
+  }
+
+  announce(change: Partial<Announcement>): void {
+    const differs = ([key, value]: [string, unknown]) => {
+      const current = this.announcement[key as keyof Announcement];
+      return current !== value && JSON.stringify(current) !== JSON.stringify(value);
+    };
+    if (!Object.entries(change).some(differs)) return;
+    this.announcement = { ...this.announcement, ...change };
+    this.#changed();
+  }
+
+  serve<Body, Row, ReplyBody, ReplyRow>(
+    procedure: Procedure<Body, Row, ReplyBody, ReplyRow>,
+    handler: Handler<Body, Row, ReplyBody, ReplyRow>,
+  ): void {
+    this.#handlers.set(procedure.name, async (request, peer) =>
+      handler(await checkPayload(this.parts.clock, procedure.request, request), peer),
+    );
+  }
+
+  onChange(listener: () => void): void {
+    this.#listeners.push(listener);
+  }
+
+  #changed(): void {
+    if (this.#cancelNotice || !this.#stopTicks) return;
+    this.#cancelNotice = this.parts.clock.after(0, () => {
+      this.#cancelNotice = undefined;
+      for (const listener of this.#listeners) listener();
+      if (this.#sent === this.announcement) return;
+      this.#sent = this.announcement;
+      for (const { hello, connection } of this.#sessions) {
+        if (hello) connection.send({ type: 'announcement', announcement: this.announcement });
+      }
+    });
+  }
+
+  #dialAll(): void {
+    if (!this.#stopTicks) return;
+    for (const address of this.parts.seeds) this.#dialer.dial(address);
+    for (const { address, name } of this.parts.roster.others) this.#dialer.dial(address, name);
+  }
+
+  #tick(): void {
+    const { clock, failureTimeoutMs } = this.parts;
+    const now = clock.monotonic();
+    // Silence that falls in a stall of this process is no evidence against a peer.
+    const stalledMs = Math.max(0, now - this.#lastTickMs - 2 * this.#beatMs);
+    this.#lastTickMs = now;
+    for (const session of this.#sessions) {
+      const { connection } = session;
+      connection.heardAtMs = Math.min(now, connection.heardAtMs + stalledMs);
+      if (now - connection.heardAtMs > failureTimeoutMs)
+        this.#close(session, `it was silent for ${failureTimeoutMs} ms`);
+      else if (session.peer) connection.beat();
+    }
+    if (this.#duplicate && now - this.#duplicate.lastMs > failureTimeoutMs / 2) this.#duplicate = undefined;
+    this.#refusals.expire();
+    this.#dialAll();
+    this.#changed();
+  }
+
+  #open(link: Link, dialed?: Session['dialed']): void {
+    const { clock, cluster, identity, newId } = this.parts;
+    const session: Session = { connection: new Connection(link, clock), dialed, linkId: newId() };
+    this.#sessions.add(session);
+    link.listen({
+      message: (message) => this.#receive(session, message),
+      activity: () => (session.connection.heardAtMs = clock.monotonic()),
+      closed: (reason) => this.#close(session, reason),
+    });
+    if (!this.#stopTicks) return this.#close(session, 'this node is stopping');
+    const uptimeMs = clock.monotonic() - this.#startedAtMs;
+    session.connection.send({
+      type: 'hello',
+      protocol: PROTOCOL_VERSION,
+      cluster,
+      identity,
+      uptimeMs,
+      wallMs: clock.now(),
+      linkId: session.linkId,
+    });
+  }
+
+  #close(session: Session, reason: string): void {
+    if (!this.#sessions.delete(session)) return;
+    session.connection.close(reason);
+    session.dialed?.greeted(null);
+    const name = session.peer?.identity.name;
+    if (name === undefined || this.#byName.get(name) !== session) return;
+    const spare = [...this.#sessions].find(
+      (other) => other.peer?.identity.instance === session.peer?.identity.instance,
+    );
+    if (spare) this.#byName.set(name, spare);
+    else this.#byName.delete(name);
+    if (!spare && this.#stopTicks) this.parts.log.warn({ peer: name, reason }, 'lost a peer');
+    this.#changed();
+  }
+
+  #refuse(session: Session, code: 'duplicate' | 'mismatch', reason: string): void {
+    session.connection.send({ type: 'refusal', code, reason });
+    this.#refused(session, reason);
+  }
+
+  #refused(session: Session, reason: string): void {
+    this.#refusals.note(session.dialed?.address ?? session.connection.link.remoteHost, reason);
+    this.#close(session, reason);
+  }
+
+  /** Our predecessor may merely not have timed out yet, so only a lasting refusal is final. */
+  #heldDuplicate(reason: string): void {
+    const now = this.parts.clock.monotonic();
+    this.#duplicate = { sinceMs: this.#duplicate?.sinceMs ?? now, lastMs: now };
+    if (now - this.#duplicate.sinceMs > 2 * this.parts.failureTimeoutMs)
+      this.parts.fatal(new DeploysyncError('duplicate', reason));
+  }
+
+  #receive(session: Session, { head: raw, rows, bytes }: Message): void {
+    const { connection, peer } = session;
+    if (connection.closed) return;
+    const mismatch = session.hello ? null : mismatchOf(raw, this.parts.cluster);
+    if (mismatch) return this.#refuse(session, 'mismatch', mismatch);
+    const head = messageHead.safeParse(raw).data;
+    if (head?.type === 'hello' && !session.hello) return this.#hello(session, head);
+    if (head?.type === 'announcement' && session.hello)
+      return this.#announced(session, session.hello.identity, head.announcement);
+    if (head?.type === 'refusal') {
+      if (head.code === 'duplicate') this.#heldDuplicate(head.reason);
+      return this.#refused(session, head.reason);
+    }
+    if (!head || !peer) return this.#refuse(session, 'mismatch', 'a message was malformed or out of turn');
+    if (head.type === 'heartbeat') connection.hearBeat(head);
+    else if (head.type === 'roster') this.#mergeRoster(head);
+    else if (head.type === 'response') connection.answered(head.id, { body: head.body, rows, bytes });
+    else if (head.type === 'failure')
+      connection.answered(head.id, new DeploysyncError(head.code, `${peer.identity.name}: ${head.message}`));
+    else if (head.type === 'request') {
+      const handler = this.#handlers.get(head.name);
+      void connection.serve(head.id, () => {
+        if (!handler) throw new DeploysyncError('unknown-request', `no such request: ${head.name}`);
+        return handler({ body: head.body, rows, bytes }, peer);
+      });
+    }
+  }
+
+  #mergeRoster({ entries }: Extract<MessageHead, { type: 'roster' }>): void {
+    this.parts.roster.merge(
+      entries.map((entry) =>
+        entry.retired && this.#byName.has(entry.name)
+          ? { ...entry, generation: entry.generation + 1, retired: false }
+          : entry,
+      ),
+    );
+  }
+
+  #hello(
+    session: Session,
+    { identity, uptimeMs, wallMs, linkId }: Extract<MessageHead, { type: 'hello' }>,
+  ): void {
+    const { clock } = this.parts;
+    if (identity.instance === this.identity.instance) {
+      // Each end of a link to ourselves reads the other's hello; the dialing end hangs up.
+      session.dialed?.greeted(identity.name);
+      if (session.dialed) this.#close(session, 'it is this node');
+      return;
+    }
+    const startedAtMs = clock.monotonic() - uptimeMs;
+    const ownClash = duplicateOf(identity, this.identity);
+    if (ownClash && startedAtMs < this.#startedAtMs) {
+      this.#heldDuplicate(ownClash);
+      return this.#refused(session, ownClash);
+    }
+    if (ownClash) return this.#refuse(session, 'duplicate', duplicateOf(this.identity, identity) ?? ownClash);
+    for (const other of this.#sessions) {
+      const clash = other.hello && duplicateOf(other.hello.identity, identity);
+      if (!clash || !other.hello) continue;
+      if (other.hello.startedAtMs <= startedAtMs) return this.#refuse(session, 'duplicate', clash);
+      this.#refuse(other, 'duplicate', duplicateOf(identity, other.hello.identity) ?? clash);
+    }
+    if (this.#byName.size + 1 >= LIMITS.nodes && !this.#byName.has(identity.name)) {
+      return this.#refuse(session, 'mismatch', `a cluster holds at most ${LIMITS.nodes} nodes`);
+    }
+    session.hello = { identity, startedAtMs };
+    if (!session.dialed) session.linkId = linkId;
+    session.connection.clockOffsetMs = wallMs - clock.now();
+    session.connection.send({ type: 'announcement', announcement: this.announcement });
+  }
+
+  #announced(session: Session, identity: Identity, announcement: Announcement): void {
+    this.#changed();
+    if (session.peer) {
+      session.peer.announcement = announcement;
+      return;
+    }
+    const { roster, clock, log } = this.parts;
+    const { connection, dialed } = session;
+    session.peer = { identity, connection, announcement };
+    const rival = this.#byName.get(identity.name);
+    const [kept, spare] = rival && rival.linkId < session.linkId ? [rival, session] : [session, rival];
+    this.#byName.set(identity.name, kept);
+    // Not at once: the other side may not have both links yet, and would take this for our death.
+    if (spare)
+      clock.after(
+        2 * this.#beatMs,
+        () => this.#byName.get(identity.name) !== spare && this.#close(spare, 'another link serves'),
+      );
+    else log.info({ peer: identity.name }, 'connected to a peer');
+    const { host, port } = splitAddress(identity.address);
+    roster.met(identity.name, joinAddress(host || connection.link.remoteHost, port));
+    connection.send({ type: 'roster', entries: [...roster.entries] });
+    connection.beat();
+    this.#refusals.expire(dialed?.address, connection.link.remoteHost);
+    dialed?.greeted(identity.name);
+  }
+}

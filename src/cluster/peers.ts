@@ -1,0 +1,44 @@
+import type { Connection, Received } from './connection.js';
+import type { Payload, Procedure } from './protocol.js';
+import type { Announcement, Identity } from './schemas.js';
+
+/** Another agent, for as long as it is connected. */
+export interface Peer {
+  readonly identity: Identity;
+  readonly connection: Connection;
+  readonly announcement: Announcement;
+}
+
+export type Handler<Body, Row, ReplyBody, ReplyRow> = (
+  request: Received<Body, Row>,
+  peer: Peer,
+) => Payload<ReplyBody, ReplyRow> | Promise<Payload<ReplyBody, ReplyRow>>;
+
+/** The agents within reach, and what each says of itself. */
+export interface Peers {
+  readonly identity: Identity;
+  readonly announcement: Announcement;
+  all(): Peer[];
+  get(name: string): Peer | undefined;
+  announce(change: Partial<Announcement>): void;
+  serve<Body, Row, ReplyBody, ReplyRow>(
+    procedure: Procedure<Body, Row, ReplyBody, ReplyRow>,
+    handler: Handler<Body, Row, ReplyBody, ReplyRow>,
+  ): void;
+  /** Runs soon after any announcement or connection changes, and at every heartbeat. */
+  onChange(listener: () => void): void;
+}
+
+export function followersOf(peers: Peers): Peer[] {
+  return peers.all().filter((peer) => peer.announcement.master === peers.identity.name);
+}
+
+export function isMaster(peers: Peers): boolean {
+  return peers.announcement.master === peers.identity.name;
+}
+
+/** The master that this node follows, unless it is this node. */
+export function masterPeer(peers: Peers): Peer | undefined {
+  const { master } = peers.announcement;
+  return master === null ? undefined : peers.get(master);
+}

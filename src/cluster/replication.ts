@@ -1,0 +1,179 @@
+import { DeploysyncError } from '../repository/errors.js';
+import type { Cell } from '../repository/index/database.js';
+import type { Replica } from '../repository/index/replica.js';
+import type { RecordChanges, Revision, Step } from '../repository/index/revision.js';
+import { isFile, isLive, sameContent, type Item } from '../repository/item.js';
+import { fromRow, toRow, type ItemRow } from '../repository/item-row.js';
+import { LIMITS } from '../repository/limits.js';
+import { deploymentOf } from '../repository/path.js';
+import { hasSeen, type Seen, type Version } from '../repository/version.js';
+import { forEachPaced, type Clock } from './clock.js';
+import type { Content } from './content.js';
+import { refusesHistory } from './immutability.js';
+import type { Peer, Peers } from './peers.js';
+import { COMPARE, STEPS } from './protocol.js';
+import { digestOf, segmentCountFor, segmentsOf } from './segments.js';
+
+/** Another replica, as its differences from ours. */
+export interface Comparison {
+  /** Our head when it was made. */
+  readonly from: Version | null;
+  readonly head: Revision | null;
+  readonly seen: Seen;
+  readonly records: RecordChanges;
+  /** Its revisions that we had not seen. */
+  readonly revisions: readonly Revision[];
+}
+
+export interface ReplicationParts {
+  readonly replica: Replica;
+  readonly peers: Peers;
+  readonly content: Content;
+  readonly clock: Clock;
+  readonly immutableSince: Cell<number | null>;
+}
+
+const MOST_REVISIONS_SENT = 1000;
+
+/** Moves records between replicas, along with the bytes that they name. */
+export class Replication {
+  constructor(private readonly parts: ReplicationParts) {
+    parts.peers.serve(STEPS, ({ body }) => this.#stepsSince(body.since, body.founding));
+    parts.peers.serve(COMPARE, ({ body }) => this.#differingSegments(body.digests, body.seen));
+  }
+
+  #stepsSince(since: Version | null, founding: Version | null) {
+    const { head, seen, history } = this.parts.replica;
+    if (since === null) return { body: head ? ('compare' as const) : [] };
+    if (!head || head.founding.id !== founding || !hasSeen(seen, since)) return { body: 'diverged' as const };
+    const steps = history.stepsBetween(since, head.id, LIMITS.itemsPerChange);
+    if (!steps || steps.length > MOST_REVISIONS_SENT) return { body: 'compare' as const };
+    return {
+      body: steps.map(({ revision, changes }) => ({ revision, rowCount: changes.size })),
+      rows: steps.flatMap(({ changes }) =>
+        Array.from(changes, ([path, item]) => (item ? toRow(item) : path)),
+      ),
+    };
+  }
+
+  async #differingSegments(digests: readonly string[], theirSeen: Seen) {
+    const { replica, clock } = this.parts;
+    // Read in the same turn as the records' snapshot begins.
+    const { head, seen } = replica;
+    const revisions = [...replica.history.newestFirst()].filter(
+      ({ id }) => hasSeen(seen, id) && !hasSeen(theirSeen, id),
+    );
+    const rows: ItemRow[] = [];
+    const segments: number[] = [];
+    if (digests.length === 0) await forEachPaced(clock, replica.all(), (item) => rows.push(toRow(item)));
+    for (const [index, segment] of (await segmentsOf(replica, digests.length, clock)).entries()) {
+      if (digestOf(segment) === digests[index]) continue;
+      segments.push(index);
+      for (const row of segment) rows.push(JSON.parse(row) as ItemRow);
+    }
+    return { body: { head, seen, segments, revisions: revisions.slice(0, MOST_REVISIONS_SENT) }, rows };
+  }
+
+  /** Finds where a peer's records differ. Only the segments that differ cross the wire. */
+  async compare(peer: Peer): Promise<Comparison> {
+    const { replica, clock } = this.parts;
+    const { headId: from, seen } = replica;
+    const segments = await segmentsOf(replica, segmentCountFor(replica), clock);
+    const { body, rows } = await peer.connection.request(COMPARE, {
+      body: { digests: segments.map(digestOf), seen },
+    });
+    const onlyOurs = new Set(body.segments.flatMap((index) => segments[index] ?? []));
+    const records = new Map<string, Item | null>();
+    await forEachPaced(clock, rows, (row) => {
+      if (onlyOurs.size === 0 || !onlyOurs.delete(JSON.stringify(row))) records.set(row[1], fromRow(row));
+    });
+    for (const row of onlyOurs) {
+      const path = (JSON.parse(row) as ItemRow)[1];
+      if (!records.has(path)) records.set(path, null);
+    }
+    return { from, head: body.head, seen: body.seen, records, revisions: body.revisions };
+  }
+
+  /** Fast-forwards to a peer's head. False if its history does not extend ours. */
+  async pull(peer: Peer): Promise<boolean> {
+    const { headId: from, head } = this.parts.replica;
+    const { body, rows } = await peer.connection.request(STEPS, {
+      body: { since: from, founding: head?.founding.id ?? null },
+    });
+    if (body === 'diverged') return false;
+    if (body === 'compare') {
+      const comparison = await this.compare(peer);
+      const { replica } = this.parts;
+      const related = comparison.head?.founding.id === replica.head?.founding.id;
+      if (comparison.from !== null && !(related && hasSeen(comparison.seen, comparison.from))) return false;
+      await this.adopt(comparison, peer);
+      return true;
+    }
+    let next = 0;
+    const steps = body.map(({ revision, rowCount }) => ({
+      revision,
+      changes: new Map(
+        rows
+          .slice(next, (next += rowCount))
+          .map((row): [string, Item | null] =>
+            typeof row === 'string' ? [row, null] : [row[1], fromRow(row)],
+          ),
+      ),
+    }));
+    await this.#prepare(
+      steps,
+      steps.map((step) => step.revision),
+      peer,
+    );
+    if (steps.length > 0) this.parts.replica.advance(from, steps);
+    return true;
+  }
+
+  /** Takes the other replica's records and history in place of ours. */
+  async adopt({ from, head, seen, records, revisions }: Comparison, peer: Peer): Promise<void> {
+    if (!head || head.id === from) return;
+    const { replica } = this.parts;
+    const steps = [{ revision: head, changes: records }];
+    await this.#prepare(steps, revisions, peer);
+    replica.advance(from, steps, {
+      seen,
+      alongside: () => revisions.forEach((revision) => replica.history.add(revision)),
+    });
+  }
+
+  /**
+   * The bytes come first, so that a successor to the master holds whatever it has recorded. A file
+   * that no peer has, or that does not fit, is let through: it then blocks its own deployment only.
+   */
+  async #prepare(steps: readonly Step[], revisions: readonly Revision[], peer: Peer): Promise<void> {
+    const { replica, content, immutableSince } = this.parts;
+    const last = steps.at(-1);
+    if (!last) return;
+    const related = last.revision.founding.id === replica.head?.founding.id;
+    if (related && refusesHistory(immutableSince.value, replica.seen, last.revision.lastMutable)) {
+      throw new DeploysyncError('moved', 'a mutable master has changed the content');
+    }
+    const changes = steps.length === 1 ? last.changes : new Map(steps.flatMap((step) => [...step.changes]));
+    await content.fetch([...changes.values()].filter(isFile), peer);
+    await this.keepLosers(revisions, changes);
+  }
+
+  /** Keeps our records that `changes` replaces because they were rejected or lost a conflict. */
+  async keepLosers(revisions: readonly Pick<Revision, 'losers'>[], changes: RecordChanges): Promise<void> {
+    const key = (deployment: string, version = '') => `${deployment}/${version}`;
+    const reasons = new Map(
+      revisions.flatMap(({ losers }) =>
+        losers.flatMap(({ deployment, versions, reason }) =>
+          versions.map((version) => [key(deployment, version), reason] as const),
+        ),
+      ),
+    );
+    if (reasons.size === 0) return;
+    const reasonOf = (item: Item) => reasons.get(key(deploymentOf(item.relativePath), item.version));
+    const lost = [...changes].flatMap(([path, after]) => {
+      const before = this.parts.replica.get(path);
+      return isLive(before) && !sameContent(before, after) && reasonOf(before) !== undefined ? [before] : [];
+    });
+    await this.parts.content.keep(lost, (item) => reasonOf(item) ?? '');
+  }
+}

@@ -1,0 +1,124 @@
+import { z } from 'zod';
+import type { Revision } from '../repository/index/revision.js';
+import type { ItemRow } from '../repository/item-row.js';
+import { LIMITS } from '../repository/limits.js';
+import { pathFault } from '../repository/path.js';
+
+// The shapes of records, as checked when they come from another agent.
+
+export const nodeName = z.string().regex(/^[\p{L}\p{N}][\p{L}\p{N}._-]{0,127}$/u);
+export const term = z.string().regex(/^[0-9a-f]{1,32}$/);
+export const version = z.string().regex(/^[0-9a-f]{1,32}-\d{1,12}$/);
+export const count = z.int().min(0);
+export const seen = z.record(term, count);
+export const hash = z.string().regex(/^[0-9a-f]{64}$/);
+export const path = z.string().refine((text) => pathFault(text) === null, {
+  error: ({ input }) => `bad path: ${pathFault(String(input)) ?? ''}`,
+});
+/** Within what a `Date` can hold. */
+export const time = z.number().min(-8e15).max(8e15);
+
+const common = [path, time, nodeName, z.string().regex(/^(?:[0-9a-f]{1,32}-\d{1,12})?$/)] as const;
+const fileMode = count.max(0o1777);
+const linkTarget = z
+  .string()
+  .min(1)
+  .max(4096)
+  .refine((target) => !target.includes('\0'));
+
+const rowsByKind: Record<string, z.ZodType<ItemRow>> = {
+  f: z.tuple([z.literal('f'), ...common, fileMode, hash, count, time]),
+  d: z.tuple([z.literal('d'), ...common, count.max(0o7777)]),
+  l: z.tuple([z.literal('l'), ...common, linkTarget]),
+  x: z.tuple([z.literal('x'), ...common, z.boolean(), time]),
+};
+
+/** A union would try each shape in turn, and would not say which field is wrong. */
+export const itemRow = z.custom<ItemRow>().check((context) => {
+  const row: unknown = context.value;
+  const kind: unknown = Array.isArray(row) && row[0];
+  const schema = typeof kind === 'string' && Object.hasOwn(rowsByKind, kind) ? rowsByKind[kind] : undefined;
+  const message = schema ? schema.safeParse(row).error?.issues[0]?.message : 'not an item';
+  if (message) context.issues.push({ code: 'custom', message, input: row });
+});
+
+const landmark = z.object({ id: version, time });
+
+export const revision: z.ZodType<Revision> = z.object({
+  id: version,
+  number: count,
+  parents: z.array(version).max(2),
+  time,
+  origin: nodeName,
+  message: z.string(),
+  saw: seen,
+  losers: z.array(z.object({ deployment: path, versions: z.array(version), reason: z.string() })),
+  founding: landmark,
+  lastMutable: landmark.nullable(),
+  ignore: z.object({ patterns: z.array(z.string()), version }),
+});
+
+export const decision = z.object({
+  id: version,
+  time: count,
+  node: nodeName,
+  occasion: z.enum(['join', 'merge', 'live']),
+  kind: z.enum(['addition', 'update', 'removal', 'reincarnation']),
+  path,
+  accepted: z.boolean(),
+  reason: z.string(),
+});
+
+export const nodeState = z.enum(['in-sync', 'syncing', 'degraded']);
+export type NodeState = z.infer<typeof nodeState>;
+
+/** What a node says of itself, to every peer, whenever it changes. */
+export const announcement = z.object({
+  /** The master that it follows, or its own name. */
+  master: nodeName.nullable(),
+  /** A master's followers and itself. */
+  groupSize: count,
+  head: z
+    .object({ id: version, number: count, founding: version, lastMutable: landmark.nullable() })
+    .nullable(),
+  /** The revision number that it could switch to now. Null: do not wait for this node. */
+  staged: count.nullable(),
+  /** From a master: the highest revision number that may be switched to. */
+  released: count,
+  /** From a master: it may commit. */
+  writable: z.boolean(),
+  ready: z.boolean(),
+  state: nodeState,
+  tombstones: count,
+  decisionMark: count,
+  /** Cluster time minus its clock. */
+  correctionMs: z.number(),
+  problems: z
+    .array(z.object({ code: z.string(), path: z.string().nullable(), message: z.string() }))
+    .max(LIMITS.problemsPerNode),
+});
+export type Announcement = z.infer<typeof announcement>;
+
+export const rosterEntry = z.object({
+  name: nodeName,
+  address: z.string().max(300),
+  generation: count,
+  retired: z.boolean(),
+});
+export type RosterEntry = z.infer<typeof rosterEntry>;
+
+/** What does not change while a process runs. */
+export const identity = z.object({
+  name: nodeName,
+  /** Belongs to the state directory. */
+  nodeId: term,
+  /** Belongs to the process. */
+  instance: term,
+  /** With an empty host if the node listens on every interface. */
+  address: z.string().max(300),
+  ignore: z.array(z.string()),
+  immutable: z.boolean(),
+  /** The policy settings, as text to compare. */
+  policy: z.string(),
+});
+export type Identity = z.infer<typeof identity>;

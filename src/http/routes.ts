@@ -1,0 +1,135 @@
+import { createReadStream } from 'node:fs';
+import { Readable } from 'node:stream';
+import { pipeline } from 'node:stream/promises';
+import express, { type ErrorRequestHandler, type Express } from 'express';
+import { RULE_ON_HELD } from '../cluster/protocol.js';
+import type { Member } from '../member/member.js';
+import { messageOf } from '../repository/errors.js';
+import { cursorOf, type DecisionLog } from '../repository/index/decision-log.js';
+import type { Log } from '../repository/log.js';
+import type { ContentStore } from '../repository/store/content-store.js';
+import type { Kept } from '../repository/store/kept.js';
+import { requireLoopbackHost, requireToken } from './access.js';
+import { HttpError } from './http-error.js';
+import { pageOf } from './page.js';
+import { replacedBy, revisionList } from './revisions.js';
+import { statusOf, type StatusParts } from './status.js';
+
+export interface RouteParts extends StatusParts {
+  readonly token: string;
+  /** The port is bound to loopback. */
+  readonly loopback: boolean;
+  readonly decisions: DecisionLog;
+  readonly kept: Kept;
+  readonly store: ContentStore;
+  readonly member: Member;
+  readonly log: Log;
+}
+
+export function createApp(parts: RouteParts): Express {
+  const { peers, roster, replica, decisions, kept, store, member, log } = parts;
+  const app = express().disable('x-powered-by').disable('etag');
+  const withToken = requireToken(parts.token);
+
+  app.use((_request, response, next) => {
+    response.set({ 'Cache-Control': 'no-store', 'X-Content-Type-Options': 'nosniff' });
+    next();
+  });
+  if (parts.loopback) app.use(requireLoopbackHost);
+  app.get('/healthz', (_request, response) => void response.json({ ok: true }));
+  app.get('/readyz', (_request, response) => {
+    if (!peers.announcement.ready)
+      throw new HttpError(503, 'not-ready', 'this node has not caught up since it started');
+    response.json({ ok: true });
+  });
+  if (!parts.loopback) app.use(withToken);
+
+  app.get('/status', (_request, response) => void response.json(statusOf(parts)));
+
+  app.get('/decisions', (request, response) => {
+    const { entries, next } = pageOf(request.query, (cursor) => decisions.newestFirst(cursor), cursorOf);
+    const listed = entries.map(({ time, node, occasion, kind, path, accepted, reason }) => ({
+      time: new Date(time).toISOString(),
+      node,
+      occasion,
+      kind,
+      path,
+      accepted,
+      reason,
+    }));
+    response.json({ decisions: listed, next });
+  });
+
+  app.get('/kept', (request, response) => {
+    const { entries, next } = pageOf(
+      request.query,
+      (cursor) => kept.newestFirst(cursor),
+      (entry) => entry.id,
+    );
+    response.json({ kept: entries, next });
+  });
+
+  app.get('/kept/:id', withToken, async (request, response) => {
+    const entry = kept.get(String(request.params.id));
+    if (!entry)
+      throw new HttpError(
+        404,
+        'not-found',
+        'this node has kept nothing with that id; each node lists its own',
+      );
+    response
+      .type(entry.type === 'file' ? 'application/octet-stream' : 'application/x-tar')
+      .set({ 'Content-Length': String(entry.size), 'Content-Disposition': 'attachment' });
+    if (entry.type === 'file')
+      response.set({ 'Deploysync-Mode': String(entry.mode), 'Deploysync-Mtime': String(entry.mtime) });
+    await pipeline(createReadStream(kept.fileOf(entry.id)), response);
+  });
+
+  app.get('/revisions', (request, response) => void response.json(revisionList(replica, request.query)));
+
+  app.get('/revisions/:revision/replaced', withToken, async (request, response) => {
+    const blocks = await replacedBy(String(request.params.revision), replica, store);
+    response.type('application/x-tar').set('Content-Disposition', 'attachment');
+    await pipeline(Readable.from(blocks, { objectMode: false }), response);
+  });
+
+  for (const approve of [true, false]) {
+    app.post(approve ? '/approve' : '/reject', withToken, async (_request, response) => {
+      const others = peers.all().map(async ({ identity, connection }) => ({
+        node: identity.name,
+        deployments: (await connection.request(RULE_ON_HELD, { body: { approve } })).rows,
+      }));
+      const own = { node: peers.identity.name, deployments: member.ruleOnHeld(approve) };
+      const held = [own, ...(await Promise.all(others))].filter(({ deployments }) => deployments.length > 0);
+      if (held.length === 0)
+        throw new HttpError(409, 'nothing-held', 'no node within reach is holding removals');
+      response.json({ [approve ? 'approved' : 'rejected']: held });
+    });
+  }
+
+  app.delete('/members/:name', withToken, (request, response) => {
+    const name = String(request.params.name);
+    if (name === peers.identity.name || peers.get(name))
+      throw new HttpError(409, 'still-running', `${name} is running; stop its agent first`);
+    if (!roster.retire(name))
+      throw new HttpError(404, 'not-found', `the cluster has no member named ${name}`);
+    response.json({ retired: name });
+  });
+
+  app.use(() => {
+    throw new HttpError(404, 'not-found', 'no such route');
+  });
+  const answerError: ErrorRequestHandler = (error: unknown, _request, response, _next) => {
+    if (response.headersSent) return void response.destroy();
+    const known =
+      error instanceof HttpError
+        ? error
+        : error instanceof URIError
+          ? new HttpError(400, 'bad-request', 'the path is not valid percent-encoding')
+          : null;
+    if (!known) log.error({ reason: messageOf(error) }, 'an HTTP request failed');
+    const { status, code, message } = known ?? new HttpError(500, 'failed', messageOf(error));
+    response.status(status).json({ error: { code, message } });
+  };
+  return app.use(answerError);
+}

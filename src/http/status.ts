@@ -1,0 +1,88 @@
+import { masterPeer, type Peer, type Peers } from '../cluster/peers.js';
+import type { Roster } from '../cluster/roster.js';
+import type { NodeState } from '../cluster/schemas.js';
+import type { Replica, Totals } from '../repository/index/replica.js';
+
+export type Role = 'master' | 'member' | 'joining';
+
+export interface MemberStatus {
+  readonly name: string;
+  readonly role: Role;
+  readonly state: NodeState | 'unreachable';
+  readonly revision: number | null;
+  /** Its clock minus the answering node's. */
+  readonly clockOffsetMs: number | null;
+}
+
+export interface Status {
+  readonly cluster: string;
+  readonly node: string;
+  readonly role: Role;
+  readonly state: NodeState;
+  readonly master: string | null;
+  readonly revision: { readonly id: string; readonly number: number; readonly time: string } | null;
+  readonly members: readonly MemberStatus[];
+  readonly content: Totals;
+  readonly policy: { readonly type: string; readonly developerMode: boolean };
+  readonly problems: readonly {
+    readonly node: string;
+    readonly path: string | null;
+    readonly code: string;
+    readonly message: string;
+  }[];
+}
+
+export interface StatusParts {
+  readonly cluster: string;
+  readonly policy: Status['policy'];
+  readonly peers: Peers;
+  readonly roster: Roster;
+  readonly replica: Replica;
+}
+
+function roleOf({ identity, announcement }: Pick<Peer, 'identity' | 'announcement'>): Role {
+  if (announcement.master === identity.name) return 'master';
+  return announcement.ready ? 'member' : 'joining';
+}
+
+export function statusOf({ cluster, policy, peers, roster, replica }: StatusParts): Status {
+  const { head, totals } = replica;
+  const reachable = [peers, ...peers.all()];
+  const { master } = peers.announcement;
+  const mastersHead = (masterPeer(peers) ?? peers).announcement.head?.id;
+  // A node that has yet to hear of the latest revision, or of our master, still believes itself in sync.
+  const stateOf = ({ announcement }: Pick<Peer, 'announcement'>) =>
+    announcement.state === 'in-sync' &&
+    (announcement.head?.id !== mastersHead || announcement.master !== master)
+      ? 'syncing'
+      : announcement.state;
+  const members: MemberStatus[] = [
+    ...reachable.map((node) => ({
+      name: node.identity.name,
+      role: roleOf(node),
+      state: stateOf(node),
+      revision: node.announcement.head?.number ?? null,
+      clockOffsetMs: 'connection' in node ? node.connection.clockOffsetMs : 0,
+    })),
+    ...roster.others
+      .filter(({ name }) => !peers.get(name))
+      .map(
+        ({ name }) =>
+          ({ name, role: 'member', state: 'unreachable', revision: null, clockOffsetMs: null }) as const,
+      ),
+  ];
+  return {
+    cluster,
+    node: peers.identity.name,
+    role: roleOf(peers),
+    state: stateOf(peers),
+    master,
+    revision: head && { id: head.id, number: head.number, time: new Date(head.time).toISOString() },
+    members: members.sort((a, b) => a.name.localeCompare(b.name, 'en', { numeric: true })),
+    content: { ...totals },
+    policy,
+    problems: reachable.flatMap(({ identity, announcement }) =>
+      announcement.problems.map(({ path, code, message }) => ({ node: identity.name, path, code, message })),
+    ),
+  };
+}

@@ -1,0 +1,232 @@
+import { every, forEachPaced, type Clock } from '../cluster/clock.js';
+import { fromOfferRow, type Offer, type Verdict } from '../cluster/offer.js';
+import { followersOf, isMaster, type Peer } from '../cluster/peers.js';
+import { MEET, OFFER } from '../cluster/protocol.js';
+import type { Roster } from '../cluster/roster.js';
+import { RepositoryContentMetadata } from '../repository/content-metadata.js';
+import { pathOf, type Difference } from '../repository/difference.js';
+import { DeploysyncError, messageOf } from '../repository/errors.js';
+import { ignoreRules, samePatterns } from '../repository/ignore-rules.js';
+import { isFile, type Item } from '../repository/item.js';
+import { LIMITS } from '../repository/limits.js';
+import { deploymentOf } from '../repository/path.js';
+import { hasSeen, seenOf } from '../repository/version.js';
+import { Committer, type CommitterParts } from './committer.js';
+import { describeChanges } from './describe-changes.js';
+import { meet, type MeetParts } from './meet.js';
+import { reconcile } from './reconcile.js';
+
+export interface MasterParts extends CommitterParts, MeetParts {
+  readonly roster: Roster;
+  readonly clock: Clock;
+  readonly purgeIntervalMs: number;
+}
+
+/** What a node does while it is the master. Whatever moves the head runs one at a time, in order of arrival. */
+export class Master {
+  readonly #committer: Committer;
+  #queue: Promise<unknown> = Promise.resolve();
+  #queued = 0;
+  #changingRules = false;
+  #stopPurging?: () => void;
+
+  constructor(private readonly parts: MasterParts) {
+    const { peers, replica, clock } = parts;
+    this.#committer = new Committer(parts);
+    peers.serve(MEET, async ({ body }, peer) => ({
+      body: await this.#asMaster(() => meet(parts, this.#committer, peer, body)),
+    }));
+    peers.serve(OFFER, async ({ body, rows }, peer) => {
+      // Our records may move while this waits; `#isCurrent` then turns the offer back.
+      const differences: Difference[] = [];
+      const reached = body.head === null || hasSeen(replica.seen, body.head);
+      await forEachPaced(clock, rows, (row) => differences.push(fromOfferRow(row, replica)));
+      const verdict = reached ? await this.offer({ ...body, differences }, peer) : 'behind';
+      return verdict === 'behind'
+        ? { body: verdict }
+        : { body: { head: verdict.head }, rows: [...verdict.rejected] };
+    });
+    peers.onChange(() => this.#followAgreedRules());
+  }
+
+  start(): void {
+    this.#stopPurging = every(this.parts.clock, this.parts.purgeIntervalMs, () => void this.#purge());
+  }
+
+  async stop(): Promise<void> {
+    this.#stopPurging?.();
+    await this.#queue;
+  }
+
+  /** Runs `work` unless a commit is under way, and holds commits back until it is done. */
+  async betweenCommits(work: () => Promise<void>): Promise<void> {
+    if (this.#queued === 0) await this.#inTurn(work);
+  }
+
+  #inTurn<Result>(work: () => Promise<Result>): Promise<Result> {
+    if (this.#queued >= LIMITS.masterQueue) {
+      return Promise.reject(
+        new DeploysyncError('busy', `${LIMITS.masterQueue} changes are waiting for the master`),
+      );
+    }
+    this.#queued += 1;
+    const result = this.#queue.then(work).finally(() => (this.#queued -= 1));
+    this.#queue = result.catch(() => undefined);
+    return result;
+  }
+
+  #asMaster<Result>(work: () => Promise<Result>): Promise<Result> {
+    return this.#inTurn(() => {
+      if (!isMaster(this.parts.peers)) throw new DeploysyncError('not-master', 'this node is not the master');
+      return work();
+    });
+  }
+
+  /** Rules on an offer from a peer, or with no `source` from this node. */
+  async offer(offer: Offer, source?: Peer): Promise<Verdict> {
+    const { replica, content, peers } = this.parts;
+    if (offer.differences.length > LIMITS.itemsPerChange) {
+      throw new DeploysyncError('too-many-items', `a change holds at most ${LIMITS.itemsPerChange} items`);
+    }
+    // Outside the queue, so that a large upload holds up nobody else. A live edit is seldom rejected.
+    if (source && offer.occasion === 'live' && isMaster(peers) && !peers.identity.immutable) {
+      await content.fetch(
+        offer.differences.flatMap(({ theirs, theirsNew }) => (theirsNew && isFile(theirs) ? [theirs] : [])),
+        source,
+      );
+    }
+    return this.#asMaster(async () => {
+      if (!this.#isCurrent(offer)) return 'behind';
+      const slot = this.#committer.slot();
+      const { name: origin, ignore: patterns } = (source ?? peers).identity;
+      const founds = replica.head === null;
+      const refusal = peers.identity.immutable && !founds ? 'the cluster is immutable' : undefined;
+      const outcome = this.#reconcile(
+        founds ? { ...offer, occasion: 'live', withoutRecords: false } : offer,
+        origin,
+        slot.id,
+        refusal,
+      );
+      if (outcome.changes.size === 0) this.#committer.record(outcome);
+      else {
+        const message = describeChanges(outcome.changes, replica);
+        const ignore = founds ? { patterns, version: slot.id } : undefined;
+        await this.#committer.commit(slot, {
+          outcome,
+          origin,
+          message,
+          saw: seenOf(offer.version),
+          source,
+          ignore,
+        });
+      }
+      return { head: replica.headId, rejected: outcome.rejected };
+    });
+  }
+
+  /** Rejects this node's own offer. That changes no record, so it needs no master. */
+  refuse(offer: Offer, reason: string): Verdict {
+    const outcome = this.#reconcile(offer, this.parts.peers.identity.name, offer.version, reason);
+    this.#committer.record(outcome);
+    return { head: offer.head, rejected: outcome.rejected };
+  }
+
+  #reconcile(
+    { differences, occasion, withoutRecords }: Offer,
+    node: string,
+    version: string,
+    refusal?: string,
+  ) {
+    const { replica, policy, conflictScope, time } = this.parts;
+    const knows = (deployment: string) => replica.get(deployment) !== null;
+    return reconcile(differences, {
+      occasion,
+      node,
+      policy,
+      conflictScope,
+      refusal,
+      version,
+      now: time.now(),
+      ...(withoutRecords && { withoutRecords: { knows } }),
+    });
+  }
+
+  /** The offer is new, and nothing that it rests on has changed since its node last caught up. */
+  #isCurrent({ head, version, differences }: Offer): boolean {
+    const { replica } = this.parts;
+    if (hasSeen(replica.seen, version)) return false;
+    if (head === replica.headId) return true;
+    if (head === null || !replica.head || !hasSeen(replica.seen, head)) return false;
+    const steps = replica.history.stepsBetween(head, replica.head.id, LIMITS.itemsPerChange);
+    const offered = new Set(differences.map(pathOf).map(deploymentOf));
+    return (
+      steps?.every(
+        ({ revision, changes }) =>
+          revision.parents.length === 1 &&
+          revision.ignore.version !== revision.id &&
+          ![...changes.keys()].some((path) => offered.has(deploymentOf(path))),
+      ) ?? false
+    );
+  }
+
+  async #purge(): Promise<void> {
+    const { replica, peers, policy, clock, problems, log } = this.parts;
+    if (!isMaster(peers) || replica.totals.tombstones === 0) return;
+    try {
+      const tombstones: Item[] = [];
+      await this.#inTurn(async () => {
+        await forEachPaced(clock, replica.all(), (item) => item.removed && tombstones.push(item));
+        const content = new RepositoryContentMetadata(tombstones);
+        if (!policy.purgeRemovedItems(content)) return;
+        replica.purge(tombstones.filter(({ relativePath }) => !content.get(relativePath)));
+        log.info({ tombstones: tombstones.length - content.size }, 'purged old tombstones');
+      });
+      problems.clear('purge');
+    } catch (error) {
+      problems.report('purge', 'policy-error', `cannot purge tombstones: ${messageOf(error)}`);
+    }
+  }
+
+  /** New ignore rules come into force once every node on the roster is here and has them in its config. */
+  #followAgreedRules(): void {
+    const { replica, peers, roster, log } = this.parts;
+    const { ignore: patterns, name } = peers.identity;
+    const agreed = () => {
+      if (
+        !replica.head ||
+        !peers.announcement.writable ||
+        samePatterns(replica.head.ignore.patterns, patterns)
+      )
+        return false;
+      const agreeing = followersOf(peers).filter(
+        ({ identity, announcement }) =>
+          samePatterns(identity.ignore, patterns) && announcement.head?.id === replica.headId,
+      );
+      return roster.others.every((entry) => agreeing.some(({ identity }) => identity.name === entry.name));
+    };
+    if (this.#changingRules || !agreed()) return;
+    this.#changingRules = true;
+    this.#asMaster(async () => {
+      if (!agreed()) return;
+      const slot = this.#committer.slot();
+      const ignores = ignoreRules(patterns);
+      const changes = new Map<string, null>();
+      await forEachPaced(
+        this.parts.clock,
+        replica.all(),
+        ({ relativePath, directory }) => ignores(relativePath, directory) && changes.set(relativePath, null),
+      );
+      const outcome = { changes, decisions: [], losers: [], policyErrors: [] };
+      await this.#committer.commit(slot, {
+        outcome,
+        origin: name,
+        message: 'changed the ignore rules',
+        ignore: { patterns, version: slot.id },
+      });
+    })
+      .catch((error: unknown) =>
+        log.debug({ reason: messageOf(error) }, 'could not change the ignore rules yet'),
+      )
+      .finally(() => (this.#changingRules = false));
+  }
+}

@@ -1,0 +1,107 @@
+import type { ClusterTime } from '../cluster/cluster-time.js';
+import { refusesHistory } from '../cluster/immutability.js';
+import type { Peer, Peers } from '../cluster/peers.js';
+import type { Comparison, Replication } from '../cluster/replication.js';
+import { ignoreRules } from '../repository/ignore-rules.js';
+import type { Cell } from '../repository/index/database.js';
+import type { Replica } from '../repository/index/replica.js';
+import type { Revision } from '../repository/index/revision.js';
+import type { Item } from '../repository/item.js';
+import type { Log } from '../repository/log.js';
+import { hasSeen } from '../repository/version.js';
+import type { Committer } from './committer.js';
+import { mergeDifference } from './merge-differences.js';
+import { reconcile, type Circumstances } from './reconcile.js';
+
+export interface MeetParts extends Pick<Circumstances, 'policy' | 'conflictScope'> {
+  readonly replica: Replica;
+  readonly replication: Replication;
+  readonly peers: Peers;
+  readonly time: ClusterTime;
+  readonly immutableSince: Cell<number | null>;
+  readonly log: Log;
+}
+
+async function merge(
+  parts: MeetParts,
+  committer: Committer,
+  peer: Peer,
+  other: Comparison & { head: Revision },
+  ours: Revision,
+  theyDecide: boolean,
+) {
+  const { replica, peers, policy, conflictScope } = parts;
+  const slot = { ...committer.slot(other.head.number), from: ours };
+  const node = theyDecide ? peers.identity.name : peer.identity.name;
+  const [ourSeen, theirSeen] = theyDecide ? [other.seen, replica.seen] : [replica.seen, other.seen];
+  const theirRulesAreLater =
+    hasSeen(other.seen, ours.ignore.version) && !hasSeen(replica.seen, other.head.ignore.version);
+  const ignore = theirRulesAreLater ? other.head.ignore : ours.ignore;
+  const ignores = ignoreRules(ignore.patterns);
+  const ignored = (item: Item | null) => item !== null && ignores(item.relativePath, item.directory);
+
+  const changes = new Map<string, Item | null>();
+  const differences = Array.from(other.records, ([path, record]) => {
+    const own = replica.get(path);
+    const [mine, theirs] = [ignored(own) ? null : own, ignored(record) ? null : record];
+    const [deciding, offered] = theyDecide ? [theirs, mine] : [mine, theirs];
+    if (deciding !== own) changes.set(path, deciding);
+    return mergeDifference(path, deciding, offered, { ourSeen, theirSeen, theirNode: node, now: slot.time });
+  });
+  const outcome = reconcile(differences, {
+    occasion: 'merge',
+    node,
+    policy,
+    conflictScope,
+    version: slot.id,
+    now: slot.time,
+  });
+  for (const [path, record] of outcome.changes) changes.set(path, record);
+  await committer.commit(slot, {
+    outcome: { ...outcome, changes },
+    origin: peer.identity.name,
+    message: `merged the changes of ${peer.identity.name}`,
+    saw: other.seen,
+    source: peer,
+    merged: other,
+    ignore,
+    lastMutable: theyDecide ? other.head.lastMutable : undefined,
+  });
+}
+
+/** Brings a peer's history into the master's: by a fast-forward, a merge, or the founding rule. */
+export async function meet(
+  parts: MeetParts,
+  committer: Committer,
+  peer: Peer,
+  request: { immutableSince: number | null; foundedAt: number },
+): Promise<'covered' | 'refounded'> {
+  const { replica, replication, peers, immutableSince, time, log } = parts;
+  const other = await replication.compare(peer);
+  const { head: theirs } = other;
+  const ours = replica.head;
+  if (!theirs || other.from !== replica.headId) return 'covered';
+  if (ours?.founding.id !== theirs.founding.id) {
+    // Both by this node's clock, so that a wrong clock cannot make a founding early.
+    if (ours && request.foundedAt - peer.connection.clockOffsetMs >= time.foundedAt(ours.founding))
+      return 'refounded';
+    await replication.adopt(other, peer);
+    log.info(
+      { peer: peer.identity.name, revision: theirs.number },
+      'took the content of a node whose cluster was founded first',
+    );
+    return 'covered';
+  }
+  const theyRefuse =
+    peers.identity.immutable && refusesHistory(request.immutableSince, other.seen, ours.lastMutable);
+  const weRefuse = refusesHistory(immutableSince.value, replica.seen, theirs.lastMutable);
+  if (!theyRefuse && hasSeen(replica.seen, theirs.id)) return 'covered';
+  if (!weRefuse && hasSeen(other.seen, ours.id)) {
+    await replication.adopt(other, peer);
+    log.info(
+      { peer: peer.identity.name, revision: theirs.number },
+      'fast-forwarded to a node that was ahead',
+    );
+  } else await merge(parts, committer, peer, { ...other, head: theirs }, ours, theyRefuse);
+  return 'covered';
+}

@@ -1,0 +1,322 @@
+import type { Clock } from '../cluster/clock.js';
+import type { Content } from '../cluster/content.js';
+import { refusesHistory } from '../cluster/immutability.js';
+import { toOfferRow, type Offer, type Verdict } from '../cluster/offer.js';
+import { isMaster, masterPeer, type Peer, type Peers } from '../cluster/peers.js';
+import { MEET, OFFER, RULE_ON_HELD } from '../cluster/protocol.js';
+import type { Replication } from '../cluster/replication.js';
+import type { NodeState } from '../cluster/schemas.js';
+import { causeOf, codeOf, DeploysyncError, isDiskFull } from '../repository/errors.js';
+import type { Cell } from '../repository/index/database.js';
+import { placedBelow } from '../repository/index/placement.js';
+import { LIMITS } from '../repository/limits.js';
+import { degrades } from '../repository/problems.js';
+import { hasSeen } from '../repository/version.js';
+import { Applier, type ApplierParts } from './applier.js';
+import { Outbox, type Letter } from './outbox.js';
+import { Publisher, type PublisherParts } from './publisher.js';
+import { RemovalGuard } from './removal-guard.js';
+
+export interface MemberParts extends ApplierParts, Omit<PublisherParts, 'outbox' | 'guard'> {
+  readonly peers: Peers;
+  readonly replication: Replication;
+  readonly content: Content;
+  readonly clock: Clock;
+  readonly immutableSince: Cell<number | null>;
+  readonly localChanges: 'publish' | 'revert';
+  /** This node's own master logic. */
+  readonly own: { offer(offer: Offer): Promise<Verdict>; refuse(offer: Offer, reason: string): Verdict };
+}
+
+/** These pass by themselves, at the next election or heartbeat. */
+const PASSING = new Set(['disconnected', 'not-master', 'moved', 'no-majority', 'busy']);
+const PASSING_RETRY_MS = 50;
+const FAILED_RETRY_MS = 1_000;
+
+/** A node's side of the cluster: one loop that catches up, offers its edits and applies. */
+export class Member {
+  readonly outbox: Outbox;
+  readonly #guard: RemovalGuard;
+  readonly #publisher: Publisher;
+  readonly #applier: Applier;
+  #loop?: Promise<void>;
+  #stopped = true;
+  #again = false;
+  #notBeforeMs = 0;
+  #cancelRetry?: () => void;
+  #joined = false;
+  #ready = false;
+  #publishing = false;
+  #onPeersChange?: () => void;
+
+  constructor(private readonly parts: MemberParts) {
+    const { database, replica, placement, content, clock, problems, peers, workspace } = parts;
+    this.outbox = new Outbox(database, replica, placement, content);
+    this.#guard = new RemovalGuard(database, clock, problems);
+    this.#publisher = new Publisher({ ...parts, outbox: this.outbox, guard: this.#guard });
+    this.#applier = new Applier(parts);
+    const wake = () => {
+      this.#announce();
+      this.#wake();
+    };
+    workspace.onSettled = wake;
+    problems.onChange = () => this.#announce();
+    replica.onAdvance(wake);
+    peers.onChange(() => {
+      this.#onPeersChange?.();
+      wake();
+    });
+    peers.serve(RULE_ON_HELD, ({ body }) => ({ body: null, rows: this.ruleOnHeld(body.approve) }));
+  }
+
+  start(): void {
+    this.#stopped = false;
+    this.#publisher.beginJoin();
+    this.#announce();
+  }
+
+  async stop(): Promise<void> {
+    this.#stopped = true;
+    this.#cancelRetry?.();
+    this.#onPeersChange?.();
+    await this.#loop;
+    try {
+      if (this.#joined) this.#publisher.markRunning(true);
+    } catch {
+      // On a full disk the mark of at most a minute ago has to do.
+    }
+  }
+
+  /** Lets this node's held removals through, or puts the deployments back. */
+  ruleOnHeld(approve: boolean): readonly string[] {
+    const { database, placement, replica, workspace, log } = this.parts;
+    let held: readonly string[] = [];
+    database.transaction(() => {
+      held = this.#guard.release(approve);
+      for (const deployment of approve ? [] : held) {
+        const paths = [
+          deployment,
+          ...placedBelow(placement, deployment).map(({ item }) => item.relativePath),
+        ];
+        for (const path of paths) placement.delete(path);
+        replica.pending.add(paths);
+      }
+    });
+    if (held.length > 0)
+      log.warn({ deployments: held.length }, `held removals were ${approve ? 'approved' : 'rejected'}`);
+    workspace.rescan(held);
+    this.#publishing ||= held.length > 0;
+    this.#announce();
+    this.#wake();
+    return held;
+  }
+
+  #state(): NodeState {
+    const { problems, replica, workspace, peers } = this.parts;
+    if (problems.list().some(degrades)) return 'degraded';
+    const master = masterPeer(peers);
+    const behind = master !== undefined && (master.announcement.head?.id ?? null) !== replica.headId;
+    const working =
+      this.#publishing || workspace.unsettled || this.outbox.letter !== null || !replica.pending.empty;
+    return !this.#joined || behind || working ? 'syncing' : 'in-sync';
+  }
+
+  #announce(): void {
+    if (this.#stopped) return;
+    const { peers, replica, problems } = this.parts;
+    const { head } = replica;
+    peers.announce({
+      head: head && {
+        id: head.id,
+        number: head.number,
+        founding: head.founding.id,
+        lastMutable: head.lastMutable,
+      },
+      tombstones: replica.totals.tombstones,
+      state: this.#state(),
+      ready: this.#ready,
+      problems: problems.list(),
+    });
+  }
+
+  #wake(): void {
+    this.#again = true;
+    if (this.#loop || this.#stopped || this.parts.clock.monotonic() < this.#notBeforeMs) return;
+    this.#loop = Promise.resolve().then(() => this.#run());
+  }
+
+  async #run(): Promise<void> {
+    const { problems, clock, peers, log } = this.parts;
+    try {
+      while (this.#again && !this.#stopped) {
+        this.#again = false;
+        await this.#turn();
+        problems.clear('member');
+        this.#announce();
+      }
+    } catch (error) {
+      const passing = PASSING.has(codeOf(error) ?? '');
+      log.debug({ err: error }, 'a turn failed');
+      if (!passing && !this.#stopped) {
+        peers.announce({ staged: null });
+        problems.report(
+          'member',
+          isDiskFull(error) ? 'disk-full' : 'sync-failed',
+          `${causeOf(error)}; trying again`,
+        );
+      }
+      const delayMs = passing ? PASSING_RETRY_MS : FAILED_RETRY_MS;
+      this.#notBeforeMs = clock.monotonic() + delayMs - 1;
+      if (!this.#stopped) this.#cancelRetry = clock.after(delayMs, () => this.#wake());
+    }
+    this.#loop = undefined;
+  }
+
+  async #turn(): Promise<void> {
+    const { peers, replica, workspace, problems, immutableSince, time } = this.parts;
+    const master = masterPeer(peers);
+    if (!master && !isMaster(peers)) return;
+    const { writable } = (master ?? peers).announcement;
+    const following = master ? await this.#catchUp(master, writable) : true;
+    if (!master) problems.clear('immutability');
+    await this.#publisher.checkFooting();
+
+    const refusal = this.#refusal(master);
+    if (writable || refusal) problems.clear('majority');
+    else
+      problems.report(
+        'majority',
+        'no-majority',
+        'this node reaches no majority of the cluster, so its edits are held until it does',
+      );
+    if (refusal || (writable && following)) {
+      const deliver = () => this.#deliver(master);
+      await deliver();
+      if (!this.outbox.letter) await this.#publisher.publish(refusal !== null, deliver);
+      this.#joined = true;
+      this.#publishing = false;
+    }
+    if (!this.#joined) return;
+
+    const inFlight = new Set(this.outbox.letter?.deployments);
+    const stagedUpTo = replica.head?.number ?? 0;
+    await this.#applier.apply(
+      (deployment) => this.#publisher.refounded || inFlight.has(deployment) || this.#guard.holds(deployment),
+      (revision) => this.#released(revision),
+    );
+    this.#ready ||= following && replica.pending.empty && !this.outbox.letter;
+    // A path that cannot be synced must not keep an app server waiting for good.
+    this.#ready ||=
+      this.#state() === 'degraded' &&
+      !problems.list().some(({ code }) => code === 'disk-full' || code === 'content-unavailable');
+    peers.announce({ staged: following && this.#ready ? stagedUpTo : null });
+    if (peers.identity.immutable && replica.head && following && immutableSince.value === null)
+      immutableSince.set(time.now());
+    this.#publisher.markRunning();
+    await workspace.tidy();
+  }
+
+  /** Why this node's edits are reverted, or null if it offers them. Any node may found the cluster. */
+  #refusal(master: Peer | undefined): string | null {
+    const { peers, replica, localChanges } = this.parts;
+    if (!replica.head) return null;
+    if (peers.identity.immutable || master?.identity.immutable) return 'the cluster is immutable';
+    return localChanges === 'revert' ? 'this node has localChanges: revert' : null;
+  }
+
+  /** Brings the records level with the master's. False if that cannot be done for now. */
+  async #catchUp(master: Peer, writable: boolean): Promise<boolean> {
+    const { replica, replication, immutableSince, problems, time } = this.parts;
+    const meet = async () => {
+      const foundedAt = replica.head ? time.foundedAt(replica.head.founding) : 0;
+      return (
+        await master.connection.request(MEET, { body: { immutableSince: immutableSince.value, foundedAt } })
+      ).body;
+    };
+    const { head, tombstones } = master.announcement;
+    if (
+      head &&
+      head.founding === replica.head?.founding.id &&
+      refusesHistory(immutableSince.value, replica.seen, head.lastMutable)
+    ) {
+      const { name, immutable } = master.identity;
+      if (!immutable || !writable) {
+        problems.report(
+          'immutability',
+          'mutable-master',
+          `the master ${name} has changed content that this node serves as immutable, so this node keeps its own; give both the same policy`,
+        );
+        return false;
+      }
+      await meet();
+    }
+    problems.clear('immutability');
+    if ((head?.id ?? null) === replica.headId) {
+      if (replica.totals.tombstones > tombstones) await this.#followPurge(master);
+      return true;
+    }
+    if (await replication.pull(master)) return true;
+    try {
+      if ((await meet()) === 'refounded') await replication.adopt(await replication.compare(master), master);
+    } catch (error) {
+      if (codeOf(error) === 'no-majority') return false;
+      throw error;
+    }
+    if (await replication.pull(master)) return true;
+    throw new DeploysyncError('moved', "the master's history changed meanwhile");
+  }
+
+  async #followPurge(master: Peer): Promise<void> {
+    const { replica, replication } = this.parts;
+    const { from, head, records } = await replication.compare(master);
+    if (from !== head?.id || from !== replica.headId) return;
+    replica.purge([...records].flatMap(([path, theirs]) => (theirs === null && replica.get(path)) || []));
+  }
+
+  /** Sends the letter in the outbox, if there is one, until the master has ruled on it. */
+  async #deliver(master: Peer | undefined): Promise<void> {
+    const { replica, replication } = this.parts;
+    const { letter } = this.outbox;
+    if (!letter || this.#publisher.refounded) return;
+    this.#announce();
+    if (hasSeen(replica.seen, letter.version)) return this.outbox.close(letter, null);
+    const verdict = await this.#send(letter, master).catch((error: unknown) => {
+      if (codeOf(error) === 'content-unavailable') this.#publisher.withdraw(letter);
+      throw error;
+    });
+    const reached = () =>
+      verdict !== 'behind' && (verdict.head === null || hasSeen(replica.seen, verdict.head));
+    if (master && !reached()) await replication.pull(master);
+    if (verdict !== 'behind' && reached()) await this.outbox.close(letter, verdict.rejected);
+    else throw new DeploysyncError('moved', 'the records changed meanwhile');
+  }
+
+  async #send(letter: Letter, master: Peer | undefined): Promise<Verdict> {
+    const offer = this.outbox.offerOf(letter);
+    const refusal = this.#refusal(master);
+    if (refusal) return this.parts.own.refuse(offer, refusal);
+    if (!master) return this.parts.own.offer(offer);
+    const { differences, ...heading } = offer;
+    const { body, rows } = await master.connection.request(OFFER, {
+      body: heading,
+      rows: differences.map(toOfferRow),
+    });
+    return body === 'behind' ? body : { head: body.head, rejected: new Map(rows) };
+  }
+
+  /** Says that `revision` is staged, and waits until the master lets all nodes switch to it. */
+  async #released(revision: number): Promise<void> {
+    const { peers, clock } = this.parts;
+    if (peers.announcement.staged === null) return;
+    peers.announce({ staged: revision });
+    const deadlineMs = clock.monotonic() + 2 * LIMITS.stagingWaitMs;
+    const { master } = peers.announcement;
+    const waiting = () =>
+      !this.#stopped &&
+      master !== null &&
+      peers.announcement.master === master &&
+      (masterPeer(peers) ?? peers).announcement.released < revision &&
+      clock.monotonic() < deadlineMs;
+    while (waiting()) await new Promise<void>((resolve) => (this.#onPeersChange = resolve));
+  }
+}

@@ -1,0 +1,143 @@
+import type { Content } from '../cluster/content.js';
+import type { Offer } from '../cluster/offer.js';
+import type { Difference } from '../repository/difference.js';
+import { Cell, type Database } from '../repository/index/database.js';
+import { place, UNKNOWN_SIGNATURE, type Placement } from '../repository/index/placement.js';
+import type { Replica } from '../repository/index/replica.js';
+import { isLive, sameContent, sameOnDisk, type Item } from '../repository/item.js';
+import { fromRow, fromRowOrNull, toRow, toRowOrNull, type ItemRow } from '../repository/item-row.js';
+import { byDeployment, deploymentOf } from '../repository/path.js';
+import type { Version } from '../repository/version.js';
+import type { Edit } from '../repository/workspace.js';
+
+export interface Letter extends Pick<Offer, 'version' | 'occasion' | 'withoutRecords'> {
+  /** Also those without edits, whose untouched copies a join shows to the policy. */
+  readonly deployments: readonly string[];
+  readonly edits: readonly { readonly item: Item; readonly before: Item | null }[];
+}
+
+type StoredLetter = (Omit<Letter, 'edits'> & { edits: [ItemRow, ItemRow | null][] }) | null;
+
+/**
+ * The one offer that awaits its verdict. It is durable, and is sent again unchanged after a crash or
+ * a failover: were it scanned anew, an edit that had been committed and then removed would come back.
+ */
+export class Outbox {
+  readonly #cell: Cell<Letter | null, StoredLetter>;
+
+  constructor(
+    private readonly database: Database,
+    private readonly replica: Replica,
+    private readonly placement: Placement,
+    private readonly content: Content,
+  ) {
+    this.#cell = new Cell<Letter | null, StoredLetter>(database, 'outbox', null, {
+      encode: (letter) =>
+        letter && {
+          ...letter,
+          edits: letter.edits.map(({ item, before }) => [toRow(item), toRowOrNull(before)]),
+        },
+      decode: (stored) =>
+        stored && {
+          ...stored,
+          edits: stored.edits.map(([item, before]) => ({
+            item: fromRow(item),
+            before: fromRowOrNull(before),
+          })),
+        },
+    });
+  }
+
+  get letter(): Letter | null {
+    return this.#cell.value;
+  }
+
+  /** From here on the placement holds the edits, and only the letter says that they are unsent. */
+  post(
+    heading: Omit<Letter, 'edits'>,
+    edits: readonly Edit[],
+    itemOf: (edit: Edit, version: Version) => Item,
+  ): void {
+    this.database.transaction(() => {
+      const dated = edits.map((edit) => {
+        const item = itemOf(edit, heading.version);
+        place(this.placement, edit.path, edit.after && { item, signature: edit.after.signature });
+        return { item, before: edit.before };
+      });
+      this.#cell.set({ ...heading, edits: dated });
+    });
+  }
+
+  /** Undoes `post`, so that the next scan reads the files again. */
+  withdraw(letter: Letter): void {
+    this.database.transaction(() => {
+      for (const { item, before } of letter.edits)
+        place(this.placement, item.relativePath, before && { item: before, signature: UNKNOWN_SIGNATURE });
+      this.#cell.set(null);
+    });
+  }
+
+  /** The letter against the records as they are now. */
+  offerOf({ version, occasion, withoutRecords, deployments, edits }: Letter): Offer {
+    const { replica, placement } = this;
+    const { ignores } = replica;
+    const differences: Difference[] = [];
+    const editsIn = byDeployment(edits, ({ item }) => item.relativePath);
+    for (const deployment of deployments) {
+      const pending = new Set(replica.pending.in(deployment));
+      for (const { item, before } of editsIn.get(deployment) ?? []) {
+        const path = item.relativePath;
+        const ours = replica.get(path);
+        // A record that never reached the disk is one that the edit's author had not seen.
+        const unseen = pending.delete(path) && !(isLive(before) && sameContent(before, ours));
+        if (ignores(path, item.directory)) continue;
+        differences.push({
+          path,
+          ours,
+          theirs: item,
+          theirsNew: true,
+          oursNew: withoutRecords ? ours !== null : unseen,
+          previous: before,
+        });
+      }
+      for (const path of pending) {
+        const ours = replica.get(path);
+        const placed = placement.get(path)?.item;
+        const theirs = isLive(placed) && !ignores(path, placed.directory) ? placed : null;
+        if (!sameContent(ours, theirs))
+          differences.push({ path, ours, theirs, theirsNew: false, oursNew: true });
+      }
+    }
+    return { version, head: replica.headId, occasion, withoutRecords, differences };
+  }
+
+  /**
+   * Keeps what the cluster did not take, and has the directory follow the records from here on.
+   * `rejected` is null where the verdict was lost; then whatever the records lack is kept.
+   */
+  async close(
+    letter: Letter,
+    rejected: ReadonlyMap<string, string> | null,
+    otherwise = 'the cluster has moved on from this edit',
+  ): Promise<void> {
+    const { replica, placement } = this;
+    const unwanted = rejected
+      ? [...rejected.keys()].flatMap((path) => placement.get(path)?.item ?? [])
+      : letter.edits
+          .map(({ item }) => item)
+          .filter((item) => !sameContent(item, replica.get(item.relativePath)));
+    await this.content.keep(unwanted.filter(isLive), (item) => rejected?.get(item.relativePath) ?? otherwise);
+    this.database.transaction(() => {
+      const agreed = new Set<string>();
+      const differing: string[] = [];
+      for (const { item } of letter.edits) {
+        if (sameOnDisk(item, replica.get(item.relativePath))) agreed.add(item.relativePath);
+        else differing.push(item.relativePath);
+      }
+      for (const deployment of new Set(Array.from(agreed, deploymentOf)))
+        replica.pending.retain(deployment, (path) => !agreed.has(path));
+      replica.pending.add(differing);
+      this.#cell.set(null);
+    });
+  }
+}

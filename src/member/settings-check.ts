@@ -1,0 +1,23 @@
+import { masterPeer, type Peers } from '../cluster/peers.js';
+import { samePatterns } from '../repository/ignore-rules.js';
+import type { Replica } from '../repository/index/replica.js';
+import type { Problem, Problems } from '../repository/problems.js';
+
+/** Lists it as a problem while this node's config differs from what is in force. */
+export function checkSettings(peers: Peers, replica: Replica, problems: Problems): void {
+  peers.onChange(() => {
+    const found: Problem[] = [];
+    const { ignore, policy } = peers.identity;
+    const inForce = replica.head?.ignore.patterns ?? ignore;
+    if (!samePatterns(inForce, ignore)) {
+      const message = `this node's ignore rules are ${JSON.stringify(ignore)}, but the cluster's ${JSON.stringify(inForce)} hold until every node's config agrees`;
+      found.push({ code: 'ignore-mismatch', path: null, message });
+    }
+    const master = masterPeer(peers)?.identity;
+    if (master && master.policy !== policy) {
+      const message = `this node's policy settings are (${policy}), but those of the master ${master.name} hold (${master.policy}); give every node the same`;
+      found.push({ code: 'policy-mismatch', path: null, message });
+    }
+    problems.set('settings', found);
+  });
+}

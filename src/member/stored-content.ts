@@ -1,0 +1,138 @@
+import { closeSync } from 'node:fs';
+import type { Content } from '../cluster/content.js';
+import type { Fetcher } from '../cluster/fetcher.js';
+import type { Peer } from '../cluster/peers.js';
+import { Tree } from '../repository/disk/tree.js';
+import { causeOf, isDiskFull } from '../repository/errors.js';
+import { requireSpace } from '../repository/file-io.js';
+import type { Placement } from '../repository/index/placement.js';
+import { isFile, type FileItem, type Item } from '../repository/item.js';
+import type { Log } from '../repository/log.js';
+import { Pace } from '../repository/pace.js';
+import type { Problems } from '../repository/problems.js';
+import type { ContentStore } from '../repository/store/content-store.js';
+import type { Kept } from '../repository/store/kept.js';
+
+export interface StoredContentParts {
+  readonly directory: string;
+  readonly store: ContentStore;
+  readonly fetcher: Fetcher;
+  readonly kept: Kept;
+  readonly placement: Placement;
+  readonly problems: Problems;
+  readonly log: Log;
+  readonly signal: AbortSignal;
+}
+
+/** The real `Content`: the store, filled from peers and mended from the content directory. */
+export class StoredContent implements Content {
+  /** What the last fetch had no room for. */
+  #shortBytes = 0;
+  #fetching = 0;
+  #paused?: Promise<void>;
+
+  constructor(private readonly parts: StoredContentParts) {}
+
+  /** Runs `work` with no fetch under way, and holds new ones back. Skips it if one is running. */
+  async whileIdle(work: () => Promise<void>): Promise<void> {
+    if (this.#fetching > 0) return;
+    const running = work();
+    this.#paused = running.catch(() => undefined);
+    await running;
+  }
+
+  async fetch(files: readonly FileItem[], source?: Peer): Promise<Map<string, Error>> {
+    this.#fetching += 1;
+    try {
+      await this.#paused;
+      return await this.#fetch(files, source);
+    } finally {
+      this.#fetching -= 1;
+    }
+  }
+
+  async #fetch(files: readonly FileItem[], source?: Peer): Promise<Map<string, Error>> {
+    const { fetcher, problems } = this.parts;
+    const lacking = await fetcher.fetch(files, source);
+    const lost = lacking.size > 0 ? files.filter(({ hash }) => lacking.has(hash)) : [];
+    const full = [...lacking.values()].find(isDiskFull);
+    if (full) {
+      this.#shortBytes = lost.reduce((sum, file) => sum + file.size, 0);
+      problems.report(
+        'store',
+        'disk-full',
+        `${causeOf(full)}; this node catches up by itself once there is room`,
+      );
+    } else for (const file of lost) if (await this.#readLive(file)) lacking.delete(file.hash);
+    return lacking;
+  }
+
+  async keep(items: readonly Item[], reasonOf: (item: Item) => string): Promise<void> {
+    if (items.length === 0) return;
+    const { kept, log } = this.parts;
+    const lacking = await this.fetch(items.filter(isFile));
+    const full = [...lacking.values()].find(isDiskFull);
+    if (full) throw full;
+    if (lacking.size > 0)
+      log.error(
+        { files: lacking.size },
+        'cannot keep some files: their stored copies are damaged, and they are no longer in the content directory',
+      );
+    await kept.keep(
+      items.filter((item) => !isFile(item) || !lacking.has(item.hash)),
+      reasonOf,
+    );
+  }
+
+  /** Clears the full-disk problem once what was refused would fit. */
+  recheckSpace(): void {
+    const { store, problems } = this.parts;
+    if (this.#shortBytes === 0) return;
+    try {
+      requireSpace(store.packs.directory, this.#shortBytes);
+      this.#shortBytes = 0;
+      problems.clear('store');
+    } catch (error) {
+      if (!isDiskFull(error)) throw error;
+    }
+  }
+
+  /** After damage was found: replaces whatever `items` now lack. */
+  async mend(items: Iterable<Item>): Promise<void> {
+    const { store, signal, log } = this.parts;
+    const pace = new Pace(signal);
+    const broken: FileItem[] = [];
+    for (const item of items) {
+      if (isFile(item) && !store.isWhole(item)) broken.push(item);
+      if (pace.due) await pace.rest();
+    }
+    store.damaged = false;
+    const remote: FileItem[] = [];
+    for (const file of broken) if (!(await this.#readLive(file))) remote.push(file);
+    const lacking = await this.fetch(remote);
+    log.warn(
+      { mended: broken.length - lacking.size, unavailable: lacking.size },
+      'found damage in the content store',
+    );
+  }
+
+  /** Stores the file again from the content directory, if that holds it. */
+  async #readLive(file: FileItem): Promise<boolean> {
+    const { directory, store, placement, signal } = this.parts;
+    if (placement.get(file.relativePath)?.item.hash !== file.hash) return false;
+    const tree = new Tree(directory);
+    let fd;
+    try {
+      fd = tree.openFile(file.relativePath);
+      tree.release();
+      const hash = await store.addFile(fd, file.size, new Pace(signal));
+      await store.flush();
+      return hash === file.hash;
+    } catch {
+      return false;
+    } finally {
+      tree.release();
+      if (fd !== undefined) closeSync(fd);
+    }
+  }
+}

@@ -1,0 +1,78 @@
+import type { Database } from '../repository/index/database.js';
+import type { Placement } from '../repository/index/placement.js';
+import type { Replica } from '../repository/index/replica.js';
+import type { Item } from '../repository/item.js';
+import { Pace } from '../repository/pace.js';
+import type { Problems } from '../repository/problems.js';
+import { collectGarbage, pruneHistory, type Retention } from '../repository/store/collect-garbage.js';
+import type { ContentStore } from '../repository/store/content-store.js';
+import type { Kept } from '../repository/store/kept.js';
+import type { StoredContent } from './stored-content.js';
+
+export interface UpkeepParts {
+  readonly database: Database;
+  readonly replica: Replica;
+  readonly placement: Placement;
+  readonly store: ContentStore;
+  readonly content: StoredContent;
+  readonly kept: Kept;
+  readonly problems: Problems;
+  readonly retention: Retention & { readonly keptTimeMs: number };
+  readonly signal: AbortSignal;
+  /** Runs its argument unless this node is committing, and holds commits back meanwhile. */
+  readonly betweenCommits: (work: () => Promise<void>) => Promise<void>;
+}
+
+const HOUR_MS = 3_600_000;
+const LEAST_WORTHWHILE_BYTES = 1024 * 1024;
+
+/** Retention, garbage collection and repair. It runs in the member's loop, between its other steps. */
+export class Upkeep {
+  #prunedAt: string | null = null;
+  #dropped = false;
+  #collectedAtBytes = 0;
+  #collectedAtMs = performance.now();
+  #expiredAtMs = -Infinity;
+
+  constructor(private readonly parts: UpkeepParts) {}
+
+  async run(): Promise<void> {
+    const { replica, placement, store, content, kept, retention, signal, betweenCommits } = this.parts;
+    if (store.damaged) await content.mend(replica.all());
+    if (this.#prunedAt !== replica.headId) {
+      this.#dropped = pruneHistory(replica, retention) || this.#dropped;
+      this.#prunedAt = replica.headId;
+    }
+    if (performance.now() - this.#expiredAtMs > Math.min(HOUR_MS, retention.keptTimeMs / 2)) {
+      kept.expire(retention.keptTimeMs);
+      this.#expiredAtMs = performance.now();
+    }
+    if (this.#worthCollecting()) {
+      function* placed(): Generator<Item> {
+        for (const { item } of placement.values()) yield item;
+      }
+      // An offer's items are in the placement, so these two cover everything but history.
+      const collect = async () => {
+        await collectGarbage(this.parts, [() => replica.all(), placed], retention, new Pace(signal));
+        this.#dropped = false;
+        this.#collectedAtBytes = store.addedBytes;
+        this.#collectedAtMs = performance.now();
+      };
+      await betweenCommits(() => content.whileIdle(collect));
+    }
+    content.recheckSpace();
+  }
+
+  /** A collection reads the whole index, so it waits until the garbage may be a fair part of the store. */
+  #worthCollecting(): boolean {
+    const { store, replica, problems, retention } = this.parts;
+    const addedBytes = store.addedBytes - this.#collectedAtBytes;
+    const sinceMs = performance.now() - this.#collectedAtMs;
+    if (addedBytes === 0 && !this.#dropped) return false;
+    if (sinceMs > HOUR_MS || (sinceMs > 10_000 && problems.list().some(({ code }) => code === 'disk-full')))
+      return true;
+    if (addedBytes < Math.max(LEAST_WORTHWHILE_BYTES, replica.totals.bytes / 4)) return false;
+    const storedBytes = [...store.packs.sizes.values()].reduce((sum, size) => sum + size, 0);
+    return this.#dropped || storedBytes > replica.totals.bytes + retention.maxBytes;
+  }
+}

@@ -1,0 +1,94 @@
+import { lstatSync, mkdirSync, renameSync, statSync, type Stats } from 'node:fs';
+import { join } from 'node:path';
+import { codeOf, DeploysyncError } from '../errors.js';
+import type { Ignores } from '../ignore-rules.js';
+import { Cell, type Database } from '../index/database.js';
+import { RESERVED_NAME } from '../path.js';
+import { Tree } from './tree.js';
+
+/** Long enough for `mv webapps old; mv new webapps` to finish before we make a directory in its way. */
+const MISSING_GRACE_MS = 1_000;
+
+// Without statx, libuv reports the ctime as the birth time. With it, /proc has none.
+const HAS_BIRTH_TIMES =
+  process.platform !== 'linux' || statSync('/proc/self', { throwIfNoEntry: false })?.birthtimeMs === 0;
+
+/** The device number is left out, as it may change at a reboot. */
+const identityOf = ({ ino, birthtimeMs }: Stats) => `${ino} ${HAS_BIRTH_TIMES ? birthtimeMs : 0}`;
+
+/** Knows whether the content directory is still the one that the placement describes. */
+export class ContentDirectory {
+  readonly #identity: Cell<string | null>;
+  #device?: number;
+  #missingSinceMs?: number;
+
+  constructor(
+    readonly path: string,
+    private readonly stateDirectory: string,
+    database: Database,
+  ) {
+    this.#identity = new Cell<string | null>(database, 'content-directory', null);
+    mkdirSync(path, { recursive: true });
+  }
+
+  /** Its top-level names that are not node-local. */
+  deployments(ignores: Ignores): string[] {
+    const tree = new Tree(this.path);
+    try {
+      return tree
+        .list('')
+        .filter((name) =>
+          ignores(name, false) === ignores(name, true)
+            ? !ignores(name, false)
+            : !ignores(name, tree.stat(name)?.isDirectory() ?? false),
+        );
+    } finally {
+      tree.release();
+    }
+  }
+
+  /** Null if it is the same; otherwise a function that takes the present one as ours. */
+  check(emptiedWhileStopped: () => boolean): (() => void) | null {
+    let stats = statSync(this.path, { throwIfNoEntry: false });
+    if (!stats) {
+      this.#missingSinceMs ??= performance.now();
+      if (performance.now() - this.#missingSinceMs < MISSING_GRACE_MS)
+        throw new DeploysyncError('moved', 'the content directory is missing');
+      mkdirSync(this.path, { recursive: true });
+      stats = statSync(this.path);
+      this.#device = -1;
+    }
+    this.#missingSinceMs = undefined;
+    const identity = identityOf(stats);
+    const { dev } = stats;
+    if (
+      identity === this.#identity.value &&
+      (this.#device === undefined ? !emptiedWhileStopped() : this.#device === dev)
+    ) {
+      this.#device = dev;
+      return null;
+    }
+    return () => {
+      this.#identity.set(identity);
+      this.#device = dev;
+    };
+  }
+
+  /** Where a rename reaches the content from: in the state directory, unless a mount lies between. */
+  stagingPath(): string {
+    const outside = join(this.stateDirectory, 'staging');
+    mkdirSync(outside, { recursive: true, mode: 0o700 });
+    let sameMount = statSync(outside).dev === statSync(this.path).dev;
+    try {
+      // Linux checks the mounts before it looks for the name, so this tells a bind mount too.
+      renameSync(join(outside, 'no-such-file'), join(this.path, RESERVED_NAME));
+    } catch (error) {
+      if (codeOf(error) === 'EXDEV') sameMount = false;
+    }
+    if (sameMount) return outside;
+    const inside = join(this.path, RESERVED_NAME);
+    mkdirSync(inside, { recursive: true, mode: 0o700 });
+    if (lstatSync(inside).isDirectory()) return inside;
+    throw new DeploysyncError('cannot-apply', `${inside} is needed for staging, but is a symlink; remove it`);
+  }
+}

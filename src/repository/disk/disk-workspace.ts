@@ -1,0 +1,179 @@
+import type { Database } from '../index/database.js';
+import type { Placement } from '../index/placement.js';
+import type { Replica } from '../index/replica.js';
+import { isLive, type FileItem } from '../item.js';
+import type { Log } from '../log.js';
+import { Pace } from '../pace.js';
+import type { Problems } from '../problems.js';
+import type { ContentStore } from '../store/content-store.js';
+import type { Kept } from '../store/kept.js';
+import type { Plan, Scanned, Staged, Workspace } from '../workspace.js';
+import { ContentDirectory } from './content-directory.js';
+import { Displaced } from './displaced.js';
+import { Hints } from './hints.js';
+import { Intent } from './intent.js';
+import { Scanner } from './scanner.js';
+import type { Site } from './swap.js';
+import { Switchover } from './switchover.js';
+import { Tree } from './tree.js';
+import { Watching, type WatcherKind } from './watching.js';
+
+export interface DiskWorkspaceParts {
+  readonly directory: string;
+  readonly stateDirectory: string;
+  readonly settleMs: number;
+  readonly rescanIntervalMs: number;
+  readonly watcher: WatcherKind;
+  readonly inPlace: boolean;
+  readonly database: Database;
+  readonly replica: Replica;
+  readonly placement: Placement;
+  readonly store: ContentStore;
+  readonly kept: Kept;
+  readonly problems: Problems;
+  readonly log: Log;
+  readonly signal: AbortSignal;
+  readonly obtain: (files: readonly FileItem[]) => Promise<Map<string, Error>>;
+  /** The store's upkeep. */
+  readonly tidyStore: () => Promise<void>;
+}
+
+/** The real content directory. */
+export class DiskWorkspace implements Workspace {
+  onSettled: () => void = () => undefined;
+  readonly #root: ContentDirectory;
+  readonly #hints: Hints;
+  readonly #watching: Watching;
+  readonly #scanner: Scanner;
+  readonly #intent: Intent;
+  readonly #displaced: Displaced;
+  #rescanAll = false;
+  #leftovers = true;
+
+  constructor(private readonly parts: DiskWorkspaceParts) {
+    const { directory, stateDirectory, database, replica, settleMs, kept, log } = parts;
+    this.#root = new ContentDirectory(directory, stateDirectory, database);
+    this.#intent = new Intent(database);
+    this.#displaced = new Displaced(database, kept, log);
+    const hints = (this.#hints = new Hints(settleMs, () => this.onSettled()));
+    const hint = (path: string) => {
+      if (replica.ignores(path, false) && replica.ignores(path, true)) return;
+      const first = !hints.changing;
+      hints.event(path);
+      if (first) this.onSettled();
+    };
+    this.#watching = new Watching({ ...parts, kind: parts.watcher, hint, rescan: () => this.rescan() });
+    this.#scanner = new Scanner({ ...parts, hints, watching: this.#watching });
+  }
+
+  get unsettled(): boolean {
+    return this.#hints.changing;
+  }
+
+  deployments(): string[] {
+    return this.#root.deployments(this.parts.replica.ignores);
+  }
+
+  replacement() {
+    const hadContent = () => this.parts.placement.children('').some(({ item }) => isLive(item));
+    // A crash between the two portable renames may have left the directory empty for now.
+    const adopt = this.#root.check(
+      () => !this.#intent.open && this.deployments().length === 0 && hadContent(),
+    );
+    if (!adopt) return null;
+    const accept = () => {
+      adopt();
+      this.#intent.close();
+      this.#watching.restart();
+    };
+    return { deployments: this.deployments(), accept };
+  }
+
+  rescan(deployments?: readonly string[]): void {
+    if (deployments) for (const name of deployments) this.#hints.routine(name);
+    else {
+      this.#rescanAll = true;
+      this.onSettled();
+    }
+  }
+
+  async scan({ takeAnything }: { takeAnything: boolean }): Promise<Scanned[]> {
+    await this.#recover();
+    if (this.#rescanAll) {
+      this.rescan([
+        ...this.deployments(),
+        ...this.parts.placement.children('').map(({ item }) => item.relativePath),
+      ]);
+      this.#rescanAll = false;
+    }
+    return this.#scanner.scan(takeAnything);
+  }
+
+  busy(deployment: string): Promise<boolean> {
+    return this.#scanner.busy(deployment);
+  }
+
+  async stage(plans: readonly Plan[]): Promise<Staged> {
+    await this.#recover();
+    this.#leftovers = true;
+    const edited = (path: string) => this.#hints.routine(path);
+    const switchover = new Switchover({
+      ...this.parts,
+      site: this.#site(),
+      intent: this.#intent,
+      displaced: this.#displaced,
+      edited,
+    });
+    await switchover.stage(plans);
+    return {
+      switchOver: async (alongside) => {
+        const failures = await switchover.switchOver(alongside);
+        this.#leftovers = false;
+        // Watches follow inodes, so new directories are watched only once a scan has been through them.
+        for (const { deployment, targets } of plans) {
+          const path = targets.size === 1 ? [...targets.keys()][0] : undefined;
+          this.#hints.routine(path ?? deployment, this.parts.settleMs);
+        }
+        return failures;
+      },
+    };
+  }
+
+  async tidy(): Promise<void> {
+    const pressed = this.parts.problems.list().some(({ code }) => code === 'disk-full');
+    if (!this.#intent.open && (pressed || this.#displaced.anyDue))
+      await this.#onSite((site) => this.#displaced.sweep(site, pressed));
+    await this.parts.tidyStore();
+  }
+
+  close(): Promise<void> {
+    return this.#watching.close();
+  }
+
+  /** Deals with what a crash, or a failed round, left half done. */
+  async #recover(): Promise<void> {
+    if (!this.#leftovers && !this.#intent.open) return;
+    await this.#onSite(async (site) => {
+      this.#intent.recover(site);
+      await this.#displaced.dropLeftovers(site);
+    });
+    this.#leftovers = false;
+  }
+
+  #site(): Site {
+    const { directory, placement, store, replica, signal } = this.parts;
+    const [live, staging] = [new Tree(directory), new Tree(this.#root.stagingPath())];
+    const pace = new Pace(signal, () => [live, staging].forEach((tree) => tree.release()));
+    return { live, staging, placement, store, ignores: replica.ignores, pace };
+  }
+
+  async #onSite(work: (site: Site) => Promise<void>): Promise<void> {
+    const site = this.#site();
+    try {
+      await work(site);
+    } finally {
+      site.live.release();
+      site.staging.release();
+    }
+  }
+}

@@ -1,0 +1,215 @@
+import { chmodSync, closeSync, linkSync, renameSync, rmdirSync, unlinkSync, type Stats } from 'node:fs';
+import { causeOf } from '../errors.js';
+import { Cell, type Database } from '../index/database.js';
+import type { Placed } from '../index/placement.js';
+import type { Item } from '../item.js';
+import type { Log } from '../log.js';
+import { childOf, parentOf } from '../path.js';
+import type { Kept } from '../store/kept.js';
+import { native } from './native.js';
+import { readItem } from './read-item.js';
+import { asideOf } from './rename-into-place.js';
+import { isUnchanged, observe } from './survey.js';
+import type { Site, Swap } from './swap.js';
+import { isSpecial, signatureOf, type Tree } from './tree.js';
+
+interface Entry {
+  readonly slot: string;
+  readonly path: string;
+}
+
+/** What is lost with the process. Without it, a file counts as known if the store has its bytes. */
+type Memory = Pick<Swap, 'carried' | 'replaced'>;
+
+/** For readers that have a displaced directory open. */
+const GRACE_MS = 15_000;
+const MOST_WAITING_TREES = 64;
+
+/** Calls `visit` for all at and below `path`, children first. */
+async function walk(
+  tree: Tree,
+  path: string,
+  site: Site,
+  visit: (path: string, stats: Stats) => Promise<void> | void,
+  unlock = false,
+): Promise<void> {
+  const stats = tree.stat(path);
+  if (!stats) return;
+  if (stats.isDirectory()) {
+    await Promise.resolve();
+    if (unlock && (stats.mode & 0o700) !== 0o700) chmodSync(tree.directory(path), 0o700);
+    for (const name of tree.list(path)) await walk(tree, childOf(path, name), site, visit, unlock);
+  }
+  await visit(path, stats);
+  if (site.pace.due) await site.pace.rest();
+}
+
+function hasWriter(tree: Tree, path: string): boolean {
+  const fd = tree.openFile(path);
+  try {
+    return native()?.hasWriter(fd) === true;
+  } finally {
+    closeSync(fd);
+  }
+}
+
+/** What swaps took out of the content directory. Each is searched for late writes before it goes. */
+export class Displaced {
+  readonly #entries: Cell<readonly Entry[]>;
+  readonly #memories = new Map<string, Memory>();
+  readonly #dueMs = new Map<string, number>();
+  readonly #startedAtMs = performance.now();
+
+  constructor(
+    private readonly database: Database,
+    private readonly kept: Kept,
+    private readonly log: Log,
+  ) {
+    this.#entries = new Cell<readonly Entry[]>(database, 'displaced', []);
+  }
+
+  /** Call before the swaps, so that after a crash nothing of a user's is taken for our own leftovers. */
+  expect(swaps: readonly Swap[]): void {
+    if (swaps.length === 0) return;
+    this.#entries.set([...this.#entries.value, ...swaps.map(({ slot, path }) => ({ slot, path }))]);
+    for (const { slot, carried, replaced, old } of swaps) {
+      this.#memories.set(slot, { carried, replaced });
+      this.#dueMs.set(slot, performance.now() + (old?.isDirectory() ? GRACE_MS : 0));
+    }
+  }
+
+  #due(pressed: boolean): Entry[] {
+    const entries = this.#entries.value;
+    const over = entries.length - MOST_WAITING_TREES;
+    const dueMs = (slot: string) => this.#dueMs.get(slot) ?? this.#startedAtMs + GRACE_MS;
+    return entries.filter(({ slot }, index) => pressed || index < over || dueMs(slot) <= performance.now());
+  }
+
+  get anyDue(): boolean {
+    return this.#due(false).length > 0;
+  }
+
+  /** Right after an exchange: brings over what was written to the old tree since it was linked. */
+  async carryOver(swap: Swap, site: Site): Promise<void> {
+    if (swap.old?.isDirectory()) await this.#search(swap, site, () => undefined);
+  }
+
+  /** Calls `unknown` for each file that is in neither the new tree nor the store, and cannot be carried over. */
+  async #search(
+    { slot, path: root }: Entry,
+    site: Site,
+    unknown: (staged: string, path: string, stats: Stats) => Promise<void> | void,
+  ): Promise<void> {
+    const { live, staging, placement } = site;
+    const memory = this.#memories.get(slot);
+    for (const name of [slot, asideOf(slot)]) {
+      const visit = (staged: string, stats: Stats) => {
+        if (stats.isDirectory() || isSpecial(stats)) return;
+        if (memory?.carried.has(stats.ino) || memory?.replaced.get(stats.ino) === stats.mtimeMs) return;
+        const path = root + staged.slice(name.length);
+        const current = live.stat(path);
+        if (current?.ino === stats.ino) return;
+        const free = current
+          ? memory?.carried.has(current.ino) && current.mtimeMs <= stats.ctimeMs
+          : !placement.get(path);
+        if (
+          !memory ||
+          memory.replaced.has(stats.ino) ||
+          !free ||
+          path === root ||
+          !live.stat(parentOf(path))?.isDirectory()
+        ) {
+          return unknown(staged, path, stats);
+        }
+        (current ? renameSync : linkSync)(staging.entry(staged), live.entry(path));
+        memory.carried.add(stats.ino);
+        return;
+      };
+      await walk(staging, name, site, visit, true);
+    }
+  }
+
+  /** Removes those whose grace is over, or with `pressed` all. */
+  async sweep(site: Site, pressed: boolean): Promise<void> {
+    const swept: Entry[] = [];
+    const refreshed: Placed[] = [];
+    for (const entry of this.#due(pressed)) {
+      try {
+        await this.#sweep(entry, site, refreshed);
+        swept.push(entry);
+      } catch (error) {
+        this.#dueMs.set(entry.slot, performance.now() + GRACE_MS);
+        this.log.debug({ path: entry.path, reason: causeOf(error) }, 'a displaced copy stays for now');
+      }
+    }
+    if (swept.length === 0) return;
+    this.database.transaction(() => {
+      for (const placed of refreshed) site.placement.put(placed.item.relativePath, placed);
+      this.forget(swept);
+    });
+  }
+
+  async #sweep(entry: Entry, site: Site, refreshed: Placed[]): Promise<void> {
+    const { live, staging, store, placement, pace } = site;
+    const { slot, path: root } = entry;
+    if (staging.stat(slot)?.isFile() && hasWriter(staging, slot)) throw new Error('it is open for writing');
+    const late: Item[] = [];
+    await this.#search(entry, site, async (staged, path, stats) => {
+      const finding = { path: staged, placed: undefined, observed: observe(stats), changedAt: stats.ctimeMs };
+      const addedBytes = store.addedBytes;
+      const { item } = await readItem(staging, finding, finding.observed, (fd, size) =>
+        store.addFile(fd, size, pace),
+      );
+      if (this.#memories.has(slot) || store.addedBytes > addedBytes)
+        late.push({ ...item, relativePath: path });
+    });
+    await this.kept.keep(
+      late,
+      () =>
+        'it was node-local, or written just as the cluster replaced it, and has no place in the new version',
+    );
+    for (const name of [slot, asideOf(slot)]) {
+      await walk(staging, name, site, (staged, stats) => {
+        if (stats.isDirectory()) return rmdirSync(staging.entry(staged));
+        const path = root + staged.slice(name.length);
+        const placed = stats.nlink > 1 ? placement.get(path) : undefined;
+        unlinkSync(staging.entry(staged));
+        // Unlinking changed the live file's ctime; without this a scan would hash it again.
+        const after = placed && isUnchanged(placed, stats) ? live.stat(path) : null;
+        if (
+          placed &&
+          after?.ino === stats.ino &&
+          after.mtimeMs === stats.mtimeMs &&
+          after.mode === stats.mode
+        ) {
+          refreshed.push({ item: placed.item, signature: signatureOf(after) });
+        }
+      });
+    }
+  }
+
+  /** Removes what was staged and never became visible. */
+  async dropLeftovers(site: Site, only?: readonly string[]): Promise<void> {
+    const { staging } = site;
+    const waiting = new Set(this.#entries.value.flatMap(({ slot }) => [slot, asideOf(slot)]));
+    for (const name of (only ?? staging.list('')).filter((slot) => !waiting.has(slot))) {
+      await walk(
+        staging,
+        name,
+        site,
+        (staged, stats) => (stats.isDirectory() ? rmdirSync : unlinkSync)(staging.entry(staged)),
+        true,
+      );
+    }
+  }
+
+  forget(entries: readonly Entry[]): void {
+    const slots = new Set(entries.map((entry) => entry.slot));
+    for (const slot of slots) {
+      this.#memories.delete(slot);
+      this.#dueMs.delete(slot);
+    }
+    if (this.#entries.value.some(({ slot }) => slots.has(slot)))
+      this.#entries.set(this.#entries.value.filter(({ slot }) => !slots.has(slot)));
+  }
+}

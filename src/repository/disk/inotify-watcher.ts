@@ -1,0 +1,68 @@
+import { readFileSync, watch, type FSWatcher, type Stats } from 'node:fs';
+import { codeOf } from '../errors.js';
+import { childOf, fromBytes } from '../path.js';
+import type { Watcher, WatchEvents } from './watcher.js';
+
+function queueLimit(): number {
+  try {
+    return Number(readFileSync('/proc/sys/fs/inotify/max_queued_events', 'utf8'));
+  } catch {
+    return 16_384;
+  }
+}
+
+/** One watch for each directory, set by the scans themselves. It holds nothing for each file. */
+export class InotifyWatcher implements Watcher {
+  readonly lags = false;
+  readonly #watches = new Map<string, { watch: FSWatcher; inode: number; bornAt: number }>();
+  // libuv drops the kernel's overflow notice, so a burst near the queue's size is taken for one.
+  readonly #suspectBurst = queueLimit() * 0.75;
+  #burst = 0;
+
+  constructor(private readonly events: WatchEvents) {}
+
+  entering(path: string, { ino: inode, birthtimeMs: bornAt }: Stats, address: () => string | Buffer): void {
+    const known = this.#watches.get(path);
+    if (known?.inode === inode && known.bornAt === bornAt) return;
+    this.#forget(path);
+    try {
+      // With "/." the directory's own events bear a name that no child can have.
+      const self = Buffer.concat([Buffer.from(address()), Buffer.from('/.')]);
+      const watcher = watch(self, { encoding: 'buffer' }, (_type, name) =>
+        this.#event(path, name ? fromBytes(name) : '.'),
+      );
+      watcher.on('error', () => this.#event(path, '.'));
+      this.#watches.set(path, { watch: watcher, inode, bornAt });
+    } catch (error) {
+      const limit = { ENOSPC: 'max_user_watches', EMFILE: 'max_user_instances' }[codeOf(error) ?? ''];
+      if (limit)
+        this.events.lost(`the system allows no more watches; raise the sysctl fs.inotify.${limit}`, true);
+    }
+  }
+
+  #event(directory: string, name: string): void {
+    if (this.#burst++ === 0) {
+      setImmediate(() => {
+        if (this.#burst >= this.#suspectBurst)
+          this.events.lost(
+            'the watch queue may have overflowed; raise the sysctl fs.inotify.max_queued_events',
+            false,
+          );
+        this.#burst = 0;
+      });
+    }
+    // It was moved or removed, or its mode changed. The scan that follows watches what is there now.
+    if (name === '.') this.#forget(directory);
+    this.events.hint(name === '.' ? directory : childOf(directory, name));
+  }
+
+  #forget(path: string): void {
+    this.#watches.get(path)?.watch.close();
+    this.#watches.delete(path);
+  }
+
+  close(): Promise<void> {
+    for (const path of this.#watches.keys()) this.#forget(path);
+    return Promise.resolve();
+  }
+}

@@ -1,0 +1,258 @@
+import { closeSync } from 'node:fs';
+import { causeOf, codeOf, DeploysyncError, isAbsence, isDiskFull, messageOf } from '../errors.js';
+import type { Database } from '../index/database.js';
+import { place, type Placed, type Placement } from '../index/placement.js';
+import type { Replica } from '../index/replica.js';
+import { isFile, isLive, sameOnDisk } from '../item.js';
+import { LIMITS } from '../limits.js';
+import { Pace } from '../pace.js';
+import { parentOf } from '../path.js';
+import type { Problem, Problems } from '../problems.js';
+import type { ContentStore } from '../store/content-store.js';
+import type { Edit, Scanned } from '../workspace.js';
+import type { Hint, Hints } from './hints.js';
+import { native } from './native.js';
+import { readItem } from './read-item.js';
+import { survey, type Finding, type Survey, type Surveyor } from './survey.js';
+import { Tree } from './tree.js';
+import { isArchiveName, isTruncatedZip } from './truncated-zip.js';
+import type { Watching } from './watching.js';
+
+export interface ScannerParts {
+  readonly directory: string;
+  readonly settleMs: number;
+  readonly database: Database;
+  readonly replica: Replica;
+  readonly placement: Placement;
+  readonly store: ContentStore;
+  readonly hints: Hints;
+  readonly watching: Watching;
+  readonly problems: Problems;
+  readonly signal: AbortSignal;
+}
+
+/** A deployment must be quiet for one settle time for each path that changed lately, up to this many. */
+const MOST_SETTLE_TIMES = 10;
+/** After this long a change that does not settle is listed, and no longer holds up incoming ones. */
+const PATIENCE_MS = 10_000;
+const WRITER_RETRY_MS = 250;
+const PROBLEM_RETRY_MS = 1_000;
+
+/** Null if the file merely changed or went while it was read. */
+function problemOf(path: string, error: unknown): Problem | null {
+  const code = codeOf(error);
+  if (code === 'changed' || code === 'ELOOP' || code === 'EINVAL' || code === 'EISDIR' || isAbsence(error))
+    return null;
+  if (code === 'open-for-writing' || code === 'incomplete-archive' || code === 'too-large')
+    return { code, path, message: messageOf(error) };
+  if (isDiskFull(error)) return { code: 'disk-full', path, message: `cannot store it: ${causeOf(error)}` };
+  return {
+    code: 'unreadable',
+    path,
+    message: `cannot read it: ${causeOf(error)}; its deployment waits until the agent's user may read it`,
+  };
+}
+
+/** Finds the edits in deployments that have settled, and puts their bytes in the store. */
+export class Scanner {
+  /** The file that held each deployment up last time: checking it first spares reading the rest again. */
+  readonly #blockers = new WeakMap<Hint, string>();
+
+  constructor(private readonly parts: ScannerParts) {}
+
+  #surveyor(): Surveyor {
+    const { directory, placement, replica, signal, watching } = this.parts;
+    const tree = new Tree(directory);
+    return {
+      tree,
+      placement,
+      ignores: replica.ignores,
+      pace: new Pace(signal, tree.release),
+      entering: (path, stats) => watching.entering(path, stats, () => tree.directory(path)),
+      listings: new Map(),
+    };
+  }
+
+  async busy(deployment: string): Promise<boolean> {
+    const hint = this.parts.hints.get(deployment);
+    if (!hint || performance.now() - (hint.changingSinceMs ?? -Infinity) > PATIENCE_MS) return false;
+    return (await survey(hint.paths, this.#surveyor())).findings.length > 0;
+  }
+
+  async scan(takeAnything: boolean): Promise<Scanned[]> {
+    const { hints, store, database, placement, problems } = this.parts;
+    const surveyor = this.#surveyor();
+    const refreshed = new Map<string, Placed | null>();
+    const read: { hint: Hint; events: number; edits: Edit[]; lasting: Problem[] }[] = [];
+    for (const hint of hints.all()) {
+      if (hint.dueMs <= performance.now()) {
+        const { events } = hint;
+        // Late or lost events may name only a part of the change.
+        if (this.parts.watching.unreliable) hint.paths = new Set([hint.deployment]);
+        const found = await survey(hint.paths, surveyor);
+        const edits = await this.#read(hint, found, surveyor, takeAnything, refreshed);
+        if (edits) read.push({ hint, events, edits, lasting: found.problems });
+      }
+      if (
+        performance.now() - (hint.changingSinceMs ?? Infinity) > PATIENCE_MS &&
+        performance.now() - hint.lastEventMs < PROBLEM_RETRY_MS &&
+        !this.#blockers.has(hint)
+      ) {
+        const message =
+          'it keeps changing, and ships only once it is quiet; add what the app server writes there to "ignore"';
+        problems.report(`scan ${hint.deployment}`, 'unsettled', message, hint.deployment);
+      }
+    }
+    if (refreshed.size > 0)
+      database.transaction(() => refreshed.forEach((placed, path) => place(placement, path, placed)));
+    if (read.some(({ edits }) => edits.length > 0)) {
+      await store.flush();
+      // The events of the last slice have yet to be delivered.
+      await surveyor.pace.rest();
+    }
+    return read
+      .filter(({ hint, events }) => hint.events === events)
+      .map(({ hint, events, edits, lasting }) => ({
+        deployment: hint.deployment,
+        edits,
+        done: () => {
+          problems.set(`scan ${hint.deployment}`, lasting);
+          if (hint.events !== events) return;
+          hints.remove(hint);
+          for (const { path, code } of lasting)
+            hints.routine(
+              code === 'bad-path' ? hint.deployment : (path ?? ''),
+              code === 'unreadable' ? PROBLEM_RETRY_MS : 60_000,
+            );
+        },
+      }));
+  }
+
+  /** How much longer the deployment must be quiet. A tree that is renamed in or out counts as one path. */
+  #remainingMs(hint: Hint, findings: readonly Finding[]): number {
+    const { settleMs } = this.parts;
+    const now = Date.now();
+    const sinceEventMs = performance.now() - hint.lastEventMs;
+    const removed = new Set(findings.flatMap(({ path, observed }) => (observed ? [] : path)));
+    let quietMs = sinceEventMs;
+    let recent = 0;
+    for (const { path, observed, changedAt } of findings) {
+      const ageMs = now - (observed?.ctimeMs ?? changedAt);
+      // A ctime in the future comes from another clock, and tells nothing.
+      if (ageMs > -settleMs) quietMs = Math.min(quietMs, ageMs);
+      if (
+        observed
+          ? ageMs < sinceEventMs + MOST_SETTLE_TIMES * settleMs && Math.abs(ageMs) < PATIENCE_MS
+          : !removed.has(parentOf(path))
+      )
+        recent += 1;
+    }
+    return Math.min(MOST_SETTLE_TIMES, Math.max(1, recent)) * settleMs - quietMs;
+  }
+
+  /** Null if the deployment cannot ship yet. */
+  async #read(
+    hint: Hint,
+    found: Survey,
+    surveyor: Surveyor,
+    takeAnything: boolean,
+    refreshed: Map<string, Placed | null>,
+  ): Promise<Edit[] | null> {
+    const { hints, problems, store, settleMs, watching, signal } = this.parts;
+    const { tree, pace } = surveyor;
+    const { findings } = found;
+    const wait = (delayMs: number, ...listed: Problem[]) => {
+      hint.changingSinceMs ??= performance.now();
+      if (listed.length > 0) problems.set(`scan ${hint.deployment}`, listed);
+      hints.postpone(hint, Math.max(delayMs, hint.dueMs - performance.now()));
+      return null;
+    };
+    if (found.incomplete) return wait(PROBLEM_RETRY_MS, ...found.problems);
+    if (findings.length === 0) return [];
+    const remainingMs = this.#remainingMs(hint, findings);
+    if (remainingMs > 0) return wait(remainingMs);
+    if (findings.length > LIMITS.itemsPerChange) {
+      const message = `${findings.length} items changed at once, and the limit is ${LIMITS.itemsPerChange}; add them in parts`;
+      return wait(60_000, { code: 'too-many-items', path: hint.deployment, message });
+    }
+
+    const edits: Edit[] = [];
+    let path = this.#blockers.get(hint) ?? '';
+    try {
+      const blocker = findings.find((finding) => finding.path === path)?.observed;
+      if (blocker?.type === 'file') this.#checkPath(tree, path, blocker.size, takeAnything);
+      this.#blockers.delete(hint);
+      for (const finding of findings) {
+        const { placed, observed } = finding;
+        path = finding.path;
+        const digest = (fd: number, size: number) => {
+          // What the cluster already holds is not held up for being a broken archive.
+          this.#check(
+            fd,
+            size,
+            path,
+            takeAnything ||
+              (isFile(placed?.item) &&
+                placed.item.size === size &&
+                placed.signature[2] === observed?.mtimeMs),
+          );
+          return store.addFile(fd, size, pace);
+        };
+        const after = observed && (await readItem(tree, finding, observed, digest));
+        const before = isLive(placed?.item) ? placed.item : null;
+        // The watch event is dated by our own clock, which a file server's ctime is not.
+        const changedAt = hint.events > 0 ? hint.lastEventWallMs : finding.changedAt || Date.now();
+        if (!sameOnDisk(before, after?.item))
+          edits.push({ path, before, after, changedAt, modifiedAt: observed?.mtimeMs ?? changedAt });
+        else refreshed.set(path, before && after && { item: before, signature: after.signature });
+        if (pace.due) await pace.rest();
+      }
+    } catch (error) {
+      signal.throwIfAborted();
+      const problem = problemOf(path, error);
+      if (!problem) return wait(settleMs);
+      this.#blockers.set(hint, path);
+      return wait(problem.code === 'open-for-writing' ? WRITER_RETRY_MS : PROBLEM_RETRY_MS, problem);
+    } finally {
+      tree.release();
+    }
+    if (!watching.unreliable) return edits;
+    const summary = (all: readonly Finding[]) =>
+      JSON.stringify(all.map((finding) => [finding.path, finding.observed?.ctimeMs]));
+    return summary((await survey(hint.paths, surveyor)).findings) === summary(findings)
+      ? edits
+      : wait(settleMs);
+  }
+
+  #checkPath(tree: Tree, path: string, size: number, takeAnything: boolean): void {
+    const fd = tree.openFile(path);
+    try {
+      this.#check(fd, size, path, takeAnything);
+    } finally {
+      closeSync(fd);
+    }
+  }
+
+  /** Throws if the file must not ship as it is. */
+  #check(fd: number, size: number, path: string, takeAnything: boolean): void {
+    const hasWriter = native()?.hasWriter(fd) ?? null;
+    if (hasWriter)
+      throw new DeploysyncError(
+        'open-for-writing',
+        'a process has it open for writing; its deployment ships once it is closed',
+      );
+    if (hasWriter === null) {
+      const message =
+        "open writers cannot be seen here, so an upload that stalls may ship in part; upload beside the directory and rename, or run the agent on Linux as the files' owner or with CAP_LEASE";
+      this.parts.problems.report('writers', 'writers-unseen', message);
+    }
+    if (size > LIMITS.fileBytes)
+      throw new DeploysyncError('too-large', `it is larger than the limit of ${LIMITS.fileBytes} bytes`);
+    if (!takeAnything && isArchiveName(path) && isTruncatedZip(fd, size)) {
+      throw new DeploysyncError(
+        'incomplete-archive',
+        'it is a zip archive without its end; its deployment ships once it is whole',
+      );
+    }
+  }
+}

@@ -1,0 +1,252 @@
+import { randomBytes } from 'node:crypto';
+import {
+  chmodSync,
+  chownSync,
+  closeSync,
+  constants,
+  copyFileSync,
+  fchmodSync,
+  fstatSync,
+  futimesSync,
+  linkSync,
+  lstatSync,
+  mkdirSync,
+  openSync,
+  symlinkSync,
+  utimesSync,
+  type Stats,
+} from 'node:fs';
+import { codeOf, DeploysyncError } from '../errors.js';
+import { writeAll } from '../file-io.js';
+import type { Ignores } from '../ignore-rules.js';
+import { UNKNOWN_SIGNATURE, type Placed, type Placement } from '../index/placement.js';
+import { isDirectory, isFile, isLive, tombstoneOf, type FileItem, type Item } from '../item.js';
+import type { Pace } from '../pace.js';
+import { childOf, nameOf, parentOf } from '../path.js';
+import type { ContentStore } from '../store/content-store.js';
+import { isUnchanged } from './survey.js';
+import type { SyncBatch } from './sync-batch.js';
+import { forSystem, isSpecial, signatureOf, type Tree } from './tree.js';
+
+export interface Site {
+  readonly live: Tree;
+  readonly staging: Tree;
+  readonly placement: Placement;
+  readonly store: ContentStore;
+  readonly ignores: Ignores;
+  readonly pace: Pace;
+}
+
+/** Thrown where the disk differs from the placement: that is a local edit, and must be scanned first. */
+export class Edited extends Error {
+  constructor(readonly path: string) {
+    super(`${path} was edited`);
+  }
+}
+
+// Half a microsecond up, since libuv cuts to microseconds. A negative number would mean "now".
+const fileTime = (ms: number) => (ms < 0 ? new Date(ms) : (ms + 0.0005) / 1000);
+
+/** One rename's worth: the future of a path and all below it, built in staging under the name `slot`. */
+export class Swap {
+  readonly slot = randomBytes(8).toString('hex');
+  /** How the placement changes once this is visible. */
+  readonly placed = new Map<string, Placed | null>();
+  /** The inodes that the old tree shares with the new. */
+  readonly carried = new Set<number>();
+  /** The mtime of each inode that is replaced or removed. */
+  readonly replaced = new Map<number, number>();
+  /** What was at the path when it was last checked. */
+  old: Stats | null = null;
+  /** The mode that the top directory must have once it is in place. */
+  rootMode?: number;
+  /** Staged directories, parents first, with the live one that each stands for. */
+  readonly #directories = new Map<string, Stats | undefined>();
+
+  constructor(
+    readonly path: string,
+    /** In tree order. */
+    private readonly targets: ReadonlyMap<string, Item | null>,
+    private readonly site: Site,
+  ) {}
+
+  #staged(path: string): string {
+    return this.slot + path.slice(this.path.length);
+  }
+
+  #makeDirectory(path: string): void {
+    const missing: string[] = [];
+    for (let at = path; at.length >= this.path.length && !this.#directories.has(at); at = parentOf(at))
+      missing.push(at);
+    for (const directory of missing.reverse()) {
+      mkdirSync(this.site.staging.entry(this.#staged(directory)), 0o700);
+      this.#directories.set(directory, undefined);
+    }
+  }
+
+  /** Writes what changes. The live tree is not looked at yet. */
+  async write(batch: SyncBatch): Promise<void> {
+    const { staging, pace } = this.site;
+    for (const [path, item] of this.targets) {
+      if (!item) {
+        this.placed.set(path, null);
+        continue;
+      }
+      this.#makeDirectory(item.directory ? path : parentOf(path));
+      if (isFile(item)) await this.#writeFile(item, batch);
+      else if (item.linkTarget !== undefined) {
+        const address = staging.entry(this.#staged(path));
+        symlinkSync(forSystem(item.linkTarget), address);
+        this.placed.set(path, { item, signature: signatureOf(lstatSync(address)) });
+      }
+      if (batch.full) await batch.drain();
+      if (pace.due) await pace.rest();
+    }
+  }
+
+  async #writeFile(item: FileItem, batch: SyncBatch): Promise<void> {
+    const { staging, store, pace } = this.site;
+    const fd = openSync(staging.entry(this.#staged(item.relativePath)), 'wx', 0o600);
+    try {
+      for (const block of store.blocksOf(item)) {
+        writeAll(fd, block);
+        if (pace.due) await pace.rest();
+      }
+      fchmodSync(fd, item.mode ?? 0o644);
+      const mtime = fileTime(item.mtime ?? item.timestamp);
+      futimesSync(fd, mtime, mtime);
+      this.placed.set(item.relativePath, { item, signature: signatureOf(fstatSync(fd)) });
+    } catch (error) {
+      closeSync(fd);
+      throw error;
+    }
+    batch.addOpen(fd);
+  }
+
+  /** Checks the live tree against the placement, and links all that stays into the staged one. */
+  async complete(batch: SyncBatch): Promise<void> {
+    const { live, placement, pace } = this.site;
+    this.old = live.stat(this.path);
+    const root = placement.get(this.path);
+    if (this.old) await this.#visit(this.path, root, this.old, true);
+    else if (isLive(root?.item) && this.targets.get(this.path) !== null) throw new Edited(this.path);
+
+    for (const [path, old] of [...this.#directories].reverse()) {
+      this.#finishDirectory(path, old, batch);
+      if (batch.full) await batch.drain();
+      if (pace.due) await pace.rest();
+    }
+  }
+
+  /** `stays`: the parent directory lives on. Otherwise only node-local files do, in a husk. */
+  async #visit(path: string, placed: Placed | undefined, stats: Stats, stays: boolean): Promise<void> {
+    const { live, placement, ignores, pace } = this.site;
+    const target = this.targets.get(path);
+    const local = ignores(path, stats.isDirectory());
+    const husk = placed?.item.removed === true && stats.isDirectory();
+    const unchanged = placed !== undefined && isUnchanged(placed, stats);
+    const known = unchanged || husk || local || isSpecial(stats);
+    if (!known && (target !== undefined || !stays)) throw this.#inTheWay(path);
+    if (!stats.isDirectory()) {
+      if (target === undefined ? stays || local : target === null && local)
+        this.#carry(path, unchanged ? placed : undefined, stats);
+      else if (unchanged) this.replaced.set(stats.ino, stats.mtimeMs);
+      return;
+    }
+
+    // A file takes the directory's place. What is node-local in it is kept when the old tree is swept.
+    const overwritten = this.#overwritten(path);
+    const lives =
+      !overwritten && (target === undefined ? (stays && !husk) || local : target !== null || local);
+    if (lives) this.#makeDirectory(path);
+    // Unwinds the stack, which a deep tree would overflow.
+    await Promise.resolve();
+    const children = new Map(
+      placed ? placement.children(path).map((child) => [nameOf(child.item.relativePath), child]) : [],
+    );
+    for (const name of live.list(path)) {
+      const child = childOf(path, name);
+      const childStats = live.stat(child);
+      if (childStats)
+        await this.#visit(
+          child,
+          children.get(name),
+          childStats,
+          lives || (husk && stays && target === undefined),
+        );
+      if (childStats) children.delete(name);
+      if (pace.due) await pace.rest();
+    }
+    for (const { item } of children.values()) {
+      const rewritten = this.targets.get(item.relativePath) ?? this.#directories.has(item.relativePath);
+      if (isLive(item) && rewritten) throw new Edited(item.relativePath);
+    }
+    if (this.#directories.has(path)) this.#directories.set(path, stats);
+    else if (husk && !this.targets.get(path)) this.placed.set(path, null);
+  }
+
+  #overwritten(path: string): boolean {
+    for (let at = path; at.length >= this.path.length; at = parentOf(at)) {
+      const target = this.targets.get(at);
+      if (target) return !target.directory;
+    }
+    return false;
+  }
+
+  #inTheWay(path: string): Error {
+    const exact = this.site.live.list(parentOf(path)).includes(nameOf(path));
+    return exact ? new Edited(path) : new DeploysyncError('EEXIST', `${path} exists under another spelling`);
+  }
+
+  #carry(path: string, placed: Placed | undefined, stats: Stats): void {
+    const { live, staging } = this.site;
+    if (path === this.path || this.#overwritten(parentOf(path))) return;
+    this.#makeDirectory(parentOf(path));
+    const [from, to] = [live.entry(path), staging.entry(this.#staged(path))];
+    try {
+      linkSync(from, to);
+    } catch (error) {
+      // The kernel may forbid a link to another user's file, or the filesystem may have none.
+      if (codeOf(error) !== 'EPERM' || isSpecial(stats)) throw error;
+      if (stats.isSymbolicLink()) symlinkSync(forSystem(live.linkTarget(path)), to);
+      else {
+        copyFileSync(from, to, constants.COPYFILE_EXCL);
+        utimesSync(to, fileTime(stats.atimeMs), fileTime(stats.mtimeMs));
+      }
+      this.replaced.set(stats.ino, stats.mtimeMs);
+    }
+    const linked = lstatSync(to);
+    if (linked.ino === stats.ino) this.carried.add(stats.ino);
+    // Linking changes the ctime. If the mtime moved as well, someone wrote to it: let a scan read it.
+    const written = linked.ino === stats.ino && linked.mtimeMs !== stats.mtimeMs;
+    if (placed && !written) this.placed.set(path, { item: placed.item, signature: signatureOf(linked) });
+  }
+
+  #finishDirectory(path: string, old: Stats | undefined, batch: SyncBatch): void {
+    const { staging, placement } = this.site;
+    const target = this.targets.get(path);
+    const mode = (isDirectory(target) ? target?.mode : undefined) ?? (old?.mode ?? 0o755) & 0o7777;
+    const address = staging.directory(this.#staged(path));
+    batch.addDirectory(() => address);
+    if (old && process.getuid?.() === 0) chownSync(address, old.uid, old.gid);
+    const { ino, mode: fullMode, mtimeMs, ctimeMs } = lstatSync(staging.entry(this.#staged(path)));
+    // Moving a directory rewrites its "..", for which its owner needs leave to write.
+    if (path === this.path) this.rootMode = mode;
+    chmodSync(
+      staging.directory(this.#staged(path)),
+      path === this.path && process.getuid?.() !== 0 ? mode | 0o700 : mode,
+    );
+
+    const placed = placement.get(path);
+    const signature = [ino, (fullMode & ~0o7777) | mode, mtimeMs, ctimeMs] as const;
+    if (target) this.placed.set(path, { item: target, signature });
+    else if (placed?.item.directory && target === null)
+      this.placed.set(path, { item: tombstoneOf(placed.item, '', 0), signature });
+    // A mode that a user has just changed must still show as an edit.
+    else if (placed?.item.directory)
+      this.placed.set(path, {
+        item: placed.item,
+        signature: old && isUnchanged(placed, old) ? signature : UNKNOWN_SIGNATURE,
+      });
+  }
+}

@@ -1,0 +1,267 @@
+import { chmodSync } from 'node:fs';
+import { causeOf, codeOf, isAbsence, isDiskFull } from '../errors.js';
+import { requireSpace } from '../file-io.js';
+import type { Database } from '../index/database.js';
+import { place, type Placed } from '../index/placement.js';
+import { isDirectory, isFile, type FileItem } from '../item.js';
+import { inTreeOrder, parentOf, subtrees } from '../path.js';
+import type { Failure, Plan, Staged } from '../workspace.js';
+import type { Displaced } from './displaced.js';
+import { setModes, type FinalMode, type Intent } from './intent.js';
+import { renameIntoPlace } from './rename-into-place.js';
+import { isUnchanged } from './survey.js';
+import { Edited, Swap, type Site } from './swap.js';
+import { SyncBatch } from './sync-batch.js';
+import { modeOf, signatureOf } from './tree.js';
+
+export interface SwitchoverParts {
+  readonly site: Site;
+  readonly inPlace: boolean;
+  readonly database: Database;
+  readonly intent: Intent;
+  readonly displaced: Displaced;
+  readonly signal: AbortSignal;
+  /** Fetches what the store lacks, and says what could not be had. */
+  readonly obtain: (files: readonly FileItem[]) => Promise<Map<string, Error>>;
+  readonly edited: (path: string) => void;
+}
+
+interface Work {
+  readonly plan: Plan;
+  readonly swaps: Swap[];
+  /** Directories that only change their mode. */
+  readonly remoded: Placed[];
+}
+
+function problemOf(path: string, error: unknown): Failure {
+  const code = codeOf(error);
+  const cause = causeOf(error);
+  if (isDiskFull(error))
+    return { code: 'disk-full', path, message: `${cause}; the old version stays until there is room` };
+  if (code === 'content-unavailable')
+    return {
+      code,
+      path,
+      message: `${cause}; the old version stays until a node that has it is back, or it is deployed again`,
+    };
+  if (code === 'EEXIST')
+    return {
+      code: 'name-collision',
+      path,
+      message:
+        'it has names that this filesystem cannot tell apart, by case or Unicode form; rename one of them',
+    };
+  const cure =
+    code === 'EXDEV' || code === 'EBUSY'
+      ? 'a mount point lies in it; ignore that path and set "apply: in-place"'
+      : 'the agent keeps trying';
+  return { code: 'cannot-apply', path, message: `cannot update it: ${cause}; ${cure}` };
+}
+
+/** One round of applying: stages the plans out of sight, then makes them visible. */
+export class Switchover implements Staged {
+  #works: Work[] = [];
+  readonly #failures = new Map<string, Failure>();
+  readonly #abandoned: Swap[] = [];
+  readonly #made = new Set<Swap>();
+
+  constructor(private readonly parts: SwitchoverParts) {}
+
+  /** One changed path is one rename; several are one exchange of the whole deployment. */
+  #workFor(plan: Plan): Work {
+    const { site, inPlace } = this.parts;
+    const targets = inTreeOrder(plan.targets, ([path]) => path);
+    if (!inPlace && targets.length > 1)
+      return { plan, swaps: [new Swap(plan.deployment, new Map(targets), site)], remoded: [] };
+    const work: Work = { plan, swaps: [], remoded: [] };
+    const staysDirectory = (path: string) =>
+      isDirectory(plan.targets.get(path)) && isDirectory(site.placement.get(path)?.item);
+    for (const run of subtrees(
+      targets,
+      ([path]) => path,
+      ([path]) => !staysDirectory(path),
+    )) {
+      const [path, item] = run[0];
+      const placed = site.placement.get(path);
+      if (item && placed && staysDirectory(path)) work.remoded.push({ item, signature: placed.signature });
+      else work.swaps.push(new Swap(path, new Map(run), site));
+    }
+    // In place, what is new arrives before what is old goes.
+    work.swaps.sort(
+      (a, b) => Number(plan.targets.get(a.path) === null) - Number(plan.targets.get(b.path) === null),
+    );
+    return work;
+  }
+
+  /** Runs a step for each deployment. One that fails drops out, and the others go on. */
+  async #forEach(step: (work: Work) => Promise<void> | void): Promise<void> {
+    const { site, signal, edited } = this.parts;
+    for (const work of this.#works) {
+      try {
+        const running = step(work);
+        if (running) await running;
+      } catch (error) {
+        if (this.#made.size === 0) signal.throwIfAborted();
+        const { deployment } = work.plan;
+        const moved = error instanceof Edited || isAbsence(error);
+        if (moved) edited(error instanceof Edited ? error.path : deployment);
+        this.#failures.set(deployment, moved ? 'edited' : problemOf(deployment, error));
+        this.#abandoned.push(...work.swaps.filter((swap) => !this.#made.has(swap)));
+      }
+    }
+    site.live.release();
+    site.staging.release();
+    this.#works = this.#works.filter(({ plan }) => !this.#failures.has(plan.deployment));
+  }
+
+  #batch?: SyncBatch;
+
+  async stage(plans: readonly Plan[]): Promise<void> {
+    const { site, obtain } = this.parts;
+    const batch = (this.#batch = new SyncBatch(site.staging.root));
+    const filesOf = (plan: Plan) => [...plan.targets.values()].filter(isFile);
+    const lacking = await obtain(plans.flatMap(filesOf));
+    this.#works = plans.map((plan) => this.#workFor(plan));
+    await this.#forEach(async ({ plan, swaps }) => {
+      const files = filesOf(plan);
+      const error = lacking.size > 0 && lacking.get(files.find(({ hash }) => lacking.has(hash))?.hash ?? '');
+      if (error) throw error;
+      requireSpace(
+        site.staging.root,
+        files.reduce((sum, file) => sum + file.size, 0),
+      );
+      for (const swap of swaps) await swap.write(batch);
+    });
+    await batch.drain();
+  }
+
+  async switchOver(alongside: (applied: readonly Plan[]) => void): Promise<Map<string, Failure>> {
+    const { site, database, intent, displaced } = this.parts;
+    const { live, staging, placement } = site;
+    const batch = this.#batch ?? new SyncBatch(staging.root);
+    await this.#forEach(async ({ swaps, remoded }) => {
+      for (const swap of swaps) await swap.complete(batch);
+      for (const { item } of remoded) {
+        const [placed, stats] = [placement.get(item.relativePath), live.stat(item.relativePath)];
+        if (!placed || !stats || !isUnchanged(placed, stats)) throw new Edited(item.relativePath);
+      }
+    });
+    batch.addDirectory(() => staging.root);
+    await batch.finish();
+
+    const unlocked = new Map<Work, FinalMode[]>();
+    const finalModes = new Map<Work, FinalMode[]>();
+    await this.#forEach((work) => {
+      unlocked.set(work, this.#readOnlyDirectories(work));
+      finalModes.set(work, [...(unlocked.get(work) ?? []), ...this.#newModes(work)]);
+    });
+    const works = this.#works;
+    const swaps = works.flatMap((work) => work.swaps);
+    if (works.length > 0) {
+      database.transaction(() => {
+        const intended = swaps.map(({ path, slot, placed }) => ({
+          path,
+          slot,
+          placed,
+          inode: staging.stat(slot)?.ino ?? null,
+        }));
+        intent.declare(
+          intended,
+          works.flatMap((work) => finalModes.get(work) ?? []),
+          works.flatMap((work) => work.remoded),
+        );
+        displaced.expect(swaps.filter((swap) => swap.old));
+      });
+      const renamed = new SyncBatch(staging.root);
+      await this.#forEach(async (work) => {
+        try {
+          for (const { path, mode } of unlocked.get(work) ?? [])
+            chmodSync(live.directory(path), mode | 0o700);
+          for (const swap of work.swaps) this.#rename(swap, renamed);
+        } finally {
+          setModes(live, finalModes.get(work) ?? []);
+        }
+        for (const { item } of work.remoded) renamed.addDirectory(() => live.directory(item.relativePath));
+        if (renamed.full) await renamed.drain();
+        if (site.pace.due) await site.pace.rest().catch(() => undefined);
+      });
+      renamed.addDirectory(() => staging.root);
+      await renamed.finish();
+      database.transaction(() => {
+        for (const swap of this.#made) swap.placed.forEach((placed, path) => place(placement, path, placed));
+        for (const { item, signature } of works.flatMap((work) => work.remoded)) {
+          place(placement, item.relativePath, {
+            item,
+            signature: [signature[0], (signature[1] & ~0o7777) | (item.mode ?? 0), 0, 0],
+          });
+        }
+        intent.close();
+        displaced.forget(this.#abandoned);
+        alongside(this.#works.map((work) => work.plan));
+      });
+    }
+    try {
+      for (const swap of this.#made) await displaced.carryOver(swap, site);
+      await displaced.dropLeftovers(
+        site,
+        this.#abandoned.map((swap) => swap.slot),
+      );
+    } finally {
+      live.release();
+      staging.release();
+    }
+    return this.#failures;
+  }
+
+  /** A user other than root can rename only in, and only, a directory that it may write to. */
+  #readOnlyDirectories({ swaps }: Work): FinalMode[] {
+    if (process.getuid?.() === 0) return [];
+    return swaps
+      .flatMap(({ path }) => [parentOf(path), path])
+      .flatMap((path) => {
+        const stats = path === '' ? null : this.parts.site.live.stat(path);
+        return stats?.isDirectory() && (stats.mode & 0o200) === 0
+          ? [{ path, inode: stats.ino, mode: modeOf(stats) }]
+          : [];
+      });
+  }
+
+  #newModes({ swaps, remoded }: Work): FinalMode[] {
+    const { live, staging } = this.parts.site;
+    return [
+      ...swaps.flatMap(({ path, slot, rootMode }) =>
+        rootMode === undefined ? [] : [{ path, inode: staging.stat(slot)?.ino ?? -1, mode: rootMode }],
+      ),
+      ...remoded
+        .map(({ item: { relativePath: path, mode = 0o755 } }) => ({
+          path,
+          inode: live.stat(path)?.ino ?? -1,
+          mode,
+        }))
+        .reverse(),
+    ];
+  }
+
+  #rename(swap: Swap, renamed: SyncBatch): void {
+    const { live, staging } = this.parts.site;
+    const { path, slot, old } = swap;
+    // The last look. A write between it and the rename is found in the displaced copy, and kept.
+    const now = live.stat(path);
+    if (now?.ino !== old?.ino || (!now?.isDirectory() && now?.ctimeMs !== old?.ctimeMs))
+      throw new Edited(path);
+    renameIntoPlace(live, path, staging, slot);
+    this.#made.add(swap);
+    renamed.addDirectory(() => live.directory(parentOf(path)));
+    // The rename changed the file's ctime.
+    const placed = swap.placed.get(path);
+    const after = placed && !placed.item.directory ? live.stat(path) : null;
+    if (
+      placed &&
+      after?.ino === placed.signature[0] &&
+      after.mtimeMs === placed.signature[2] &&
+      after.mode === placed.signature[1]
+    ) {
+      swap.placed.set(path, { item: placed.item, signature: signatureOf(after) });
+    }
+  }
+}

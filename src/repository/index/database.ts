@@ -1,0 +1,79 @@
+/** Values by path. A key without a slash is a child of ''. */
+export interface Table<Value> {
+  get(key: string): Value | undefined;
+  put(key: string, value: Value): void;
+  delete(key: string): void;
+  clear(): void;
+  children(parent: string): Value[];
+  /** A snapshot in key order: later writes do not show in it, even across an `await`. */
+  values(options?: { reverse?: boolean; from?: string }): Iterable<Value>;
+}
+
+export interface Codec<Value, Stored> {
+  encode(value: Value): Stored;
+  decode(stored: Stored): Value;
+}
+
+export const TABLES = [
+  'meta',
+  'records',
+  'placed',
+  'pending',
+  'unrecorded',
+  'revisions',
+  'steps',
+  'decisions',
+  'objects',
+] as const;
+export type TableName = (typeof TABLES)[number];
+
+export interface Database {
+  table<Value, Stored = Value>(name: TableName, codec?: Codec<Value, Stored>): Table<Value>;
+  /** All of the writes or none, durable on return. Nested calls join the outer one. */
+  transaction(write: () => void): void;
+  /** Runs when a transaction fails, so that what is cached in memory can be read again. */
+  onAbort(reload: () => void): void;
+}
+
+/** One named value of the `meta` table, cached in memory. */
+export class Cell<Value, Stored = Value> {
+  readonly #table: Table<Value>;
+  #value: Value;
+
+  constructor(
+    private readonly database: Database,
+    private readonly name: string,
+    initial: Value,
+    codec?: Codec<Value, Stored>,
+  ) {
+    this.#table = database.table('meta', codec);
+    const read = () => this.#table.get(name) ?? initial;
+    this.#value = read();
+    database.onAbort(() => (this.#value = read()));
+  }
+
+  get value(): Value {
+    return this.#value;
+  }
+
+  set(value: Value): void {
+    this.database.transaction(() => {
+      this.#table.put(this.name, value);
+      this.#value = value;
+    });
+  }
+}
+
+/** Everything below `path` in a table of paths, parents first. */
+export function below<Value>(
+  table: Pick<Table<Value>, 'children'>,
+  path: string,
+  directoryPath: (value: Value) => string | null,
+): Value[] {
+  const found = table.children(path);
+  for (const value of found) {
+    const directory = directoryPath(value);
+    if (directory !== null) for (const child of table.children(directory)) found.push(child);
+  }
+  return found;
+}

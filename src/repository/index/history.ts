@@ -1,0 +1,86 @@
+import type { Item } from '../item.js';
+import { fromRowOrNull, toRowOrNull, type ItemRow } from '../item-row.js';
+import type { Version } from '../version.js';
+import type { Database, Table } from './database.js';
+import type { Revision, Step } from './revision.js';
+
+export interface Change {
+  readonly path: string;
+  readonly before: Item | null;
+  readonly after: Item | null;
+}
+
+interface StoredStep {
+  readonly base: Version;
+  readonly changes: readonly Change[];
+}
+
+type StepRow = [base: Version, changes: [before: ItemRow | null, after: ItemRow | null][]];
+
+/** Orders keys by revision number. */
+function keyOf(id: Version): string {
+  const dash = id.indexOf('-');
+  return `${id.slice(dash + 1).padStart(12, '0')}-${id.slice(0, dash)}`;
+}
+
+/** The revisions that this node still remembers, and the steps by which its own records moved. */
+export class History {
+  readonly #revisions: Table<Revision>;
+  readonly #steps: Table<StoredStep>;
+
+  constructor(private readonly database: Database) {
+    this.#revisions = database.table('revisions');
+    this.#steps = database.table<StoredStep, StepRow>('steps', {
+      encode: ({ base, changes }) => [
+        base,
+        changes.map(({ before, after }) => [toRowOrNull(before), toRowOrNull(after)]),
+      ],
+      decode: ([base, rows]) => ({
+        base,
+        changes: rows.map(([before, after]) => ({
+          path: (after ?? before)?.[1] ?? '',
+          before: fromRowOrNull(before),
+          after: fromRowOrNull(after),
+        })),
+      }),
+    });
+  }
+
+  add(revision: Revision, step?: StoredStep): void {
+    this.#revisions.put(keyOf(revision.id), revision);
+    if (step) this.#steps.put(keyOf(revision.id), step);
+  }
+
+  newestFirst(from?: Version): Iterable<Revision> {
+    return this.#revisions.values({ reverse: true, from: from && keyOf(from) });
+  }
+
+  /** Undefined for a revision that this node skipped, started from or has dropped. */
+  changesOf(id: Version): readonly Change[] | undefined {
+    return this.#steps.get(keyOf(id))?.changes;
+  }
+
+  /** The steps from `since` to `head`, oldest first; null if this node did not come that way or forgot it. */
+  stepsBetween(since: Version, head: Version, maxChanges: number): Step[] | null {
+    const steps: Step[] = [];
+    let count = 0;
+    for (let id = head; id !== since;) {
+      const revision = this.#revisions.get(keyOf(id));
+      const step = this.#steps.get(keyOf(id));
+      if (!revision || !step || (count += step.changes.length + 1) > maxChanges) return null;
+      steps.push({ revision, changes: new Map(step.changes.map(({ path, after }) => [path, after])) });
+      id = step.base;
+    }
+    return steps.reverse();
+  }
+
+  drop(ids: readonly Version[]): void {
+    if (ids.length === 0) return;
+    this.database.transaction(() => {
+      for (const id of ids) {
+        this.#revisions.delete(keyOf(id));
+        this.#steps.delete(keyOf(id));
+      }
+    });
+  }
+}

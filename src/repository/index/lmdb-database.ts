@@ -1,0 +1,116 @@
+import { hash } from 'node:crypto';
+import { open, type Database as Lmdb, type RootDatabase } from 'lmdb';
+import { hasRawBytes, toBytes } from '../path.js';
+import { TABLES, type Codec, type Database, type Table, type TableName } from './database.js';
+
+// LMDB's keys end at 1,978 bytes, so a long parent is replaced by its hash.
+const LONGEST_PARENT_CHARS = 500;
+
+/** Never empty: a range with no start skips the keys that begin with a low byte. */
+function prefixOf(parent: string): string {
+  return parent.length > LONGEST_PARENT_CHARS ? `#${hash('sha256', toBytes(parent))}` : `/${parent}`;
+}
+
+/** `PARENT NUL NAME`, which puts the children of a directory side by side. */
+function keyOf(path: string): string {
+  const slash = path.lastIndexOf('/');
+  return slash < 0 ? `/\0${path}` : `${prefixOf(path.slice(0, slash))}\0${path.slice(slash + 1)}`;
+}
+
+const keyEncoder = {
+  writeKey(key: string | Uint8Array, target: Buffer, start: number): number {
+    if (typeof key === 'string' && !hasRawBytes(key)) return start + target.write(key, start);
+    const bytes = typeof key === 'string' ? toBytes(key) : key;
+    target.set(bytes, start);
+    return start + bytes.length;
+  },
+  // Values carry their own paths.
+  readKey: () => '',
+};
+
+class LmdbTable<Value, Stored> implements Table<Value> {
+  constructor(
+    private readonly lmdb: Lmdb<string, string>,
+    private readonly codec?: Codec<Value, Stored>,
+  ) {}
+
+  #decode(text: string): Value {
+    const stored: unknown = JSON.parse(text);
+    return this.codec ? this.codec.decode(stored as Stored) : (stored as Value);
+  }
+
+  get(key: string): Value | undefined {
+    const text = this.lmdb.get(keyOf(key));
+    return text === undefined ? undefined : this.#decode(text);
+  }
+
+  put(key: string, value: Value): void {
+    this.lmdb.putSync(keyOf(key), JSON.stringify(this.codec ? this.codec.encode(value) : value));
+  }
+
+  delete(key: string): void {
+    this.lmdb.removeSync(keyOf(key));
+  }
+
+  clear(): void {
+    this.lmdb.clearSync();
+  }
+
+  children(parent: string): Value[] {
+    const prefix = prefixOf(parent);
+    return Array.from(this.lmdb.getRange({ start: `${prefix}\0`, end: `${prefix}\x01` }), ({ value }) =>
+      this.#decode(value),
+    );
+  }
+
+  values({ reverse = false, from }: { reverse?: boolean; from?: string } = {}): Iterable<Value> {
+    const range = from === undefined ? { reverse } : { reverse, start: keyOf(from) };
+    return this.lmdb.getRange(range).map(({ value }) => this.#decode(value));
+  }
+}
+
+export class LmdbDatabase implements Database {
+  readonly #root: RootDatabase;
+  readonly #tables: Record<TableName, Lmdb<string, string>>;
+  readonly #reloads: (() => void)[] = [];
+  #writing = false;
+
+  constructor(file: string) {
+    // Without overlappingSync a commit is on disk when it returns.
+    const options = { noSubdir: true, overlappingSync: false, maxDbs: 32, permissionsMode: 0o600 };
+    this.#root = open(file, options);
+    const tableOptions = { encoding: 'string', keyEncoder } as const;
+    const tables = TABLES.map((name) => [name, this.#root.openDB(name, tableOptions)]);
+    this.#tables = Object.fromEntries(tables) as Record<TableName, Lmdb<string, string>>;
+  }
+
+  table<Value, Stored>(name: TableName, codec?: Codec<Value, Stored>): Table<Value> {
+    return new LmdbTable(this.#tables[name], codec);
+  }
+
+  transaction(write: () => void): void {
+    if (this.#writing) {
+      write();
+      return;
+    }
+    this.#writing = true;
+    try {
+      this.#root.transactionSync(() => {
+        write();
+      });
+    } catch (error) {
+      for (const reload of this.#reloads) reload();
+      throw error;
+    } finally {
+      this.#writing = false;
+    }
+  }
+
+  onAbort(reload: () => void): void {
+    this.#reloads.push(reload);
+  }
+
+  close(): Promise<void> {
+    return this.#root.close();
+  }
+}

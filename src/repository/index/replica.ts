@@ -1,0 +1,160 @@
+import { DeploysyncError } from '../errors.js';
+import { ignoreRules, samePatterns, type Ignores } from '../ignore-rules.js';
+import { isDirectory, isLive, type Item } from '../item.js';
+import { fromRow, toRow } from '../item-row.js';
+import { unionOf, type Seen, type Version } from '../version.js';
+import { below, Cell, type Database, type Table } from './database.js';
+import { History, type Change } from './history.js';
+import { Pending } from './pending.js';
+import type { Revision, Step } from './revision.js';
+
+export interface Totals {
+  deployments: number;
+  files: number;
+  bytes: number;
+  tombstones: number;
+}
+
+interface State {
+  readonly head: Revision | null;
+  readonly seen: Seen;
+  readonly totals: Totals;
+}
+
+function count(totals: Totals, item: Item | null, sign: 1 | -1): void {
+  if (!item) return;
+  if (item.removed) {
+    totals.tombstones += sign;
+    return;
+  }
+  if (!item.relativePath.includes('/')) totals.deployments += sign;
+  if (!item.directory) totals.files += sign;
+  totals.bytes += sign * (item.size ?? 0);
+}
+
+/**
+ * This node's copy of the cluster's records. Two replicas with the same head hold the same
+ * records, purged tombstones aside. What the content directory holds is in `Placement`.
+ */
+export class Replica {
+  readonly history: History;
+  readonly pending: Pending;
+  readonly #records: Table<Item>;
+  readonly #state: Cell<State>;
+  readonly #listeners: ((revision: Revision) => void)[] = [];
+  #rules?: { patterns: readonly string[]; ignores: Ignores };
+
+  /** `configuredIgnore` holds only until the cluster is founded. */
+  constructor(
+    private readonly database: Database,
+    readonly configuredIgnore: readonly string[],
+  ) {
+    this.history = new History(database);
+    this.pending = new Pending(database);
+    this.#records = database.table('records', { encode: toRow, decode: fromRow });
+    const totals = { deployments: 0, files: 0, bytes: 0, tombstones: 0 };
+    this.#state = new Cell<State>(database, 'replica', { head: null, seen: {}, totals });
+  }
+
+  get head(): Revision | null {
+    return this.#state.value.head;
+  }
+
+  get headId(): Version | null {
+    return this.head?.id ?? null;
+  }
+
+  get seen(): Seen {
+    return this.#state.value.seen;
+  }
+
+  get totals(): Readonly<Totals> {
+    return this.#state.value.totals;
+  }
+
+  /** The same function for as long as the rules in force are the same. */
+  get ignores(): Ignores {
+    const patterns = this.head?.ignore.patterns ?? this.configuredIgnore;
+    if (!this.#rules || !samePatterns(this.#rules.patterns, patterns)) {
+      this.#rules = { patterns, ignores: ignoreRules(patterns) };
+    }
+    return this.#rules.ignores;
+  }
+
+  get(path: string): Item | null {
+    return this.#records.get(path) ?? null;
+  }
+
+  all(): Iterable<Item> {
+    return this.#records.values();
+  }
+
+  /** The live items at and below `path`, parents first. */
+  subtree(path: string): Item[] {
+    const root = this.get(path);
+    if (!isLive(root)) return [];
+    return [
+      root,
+      ...below(this.#records, path, (item) => (isDirectory(item) ? item.relativePath : null)).filter(isLive),
+    ];
+  }
+
+  onAdvance(listener: (revision: Revision) => void): void {
+    this.#listeners.push(listener);
+  }
+
+  /**
+   * Moves the head by `steps`, unless it has left `from` since the caller looked.
+   * `seen` replaces what the steps would add up to; `alongside` joins the transaction.
+   */
+  advance(
+    from: Version | null,
+    steps: readonly Step[],
+    options: { seen?: Seen; alongside?: () => void } = {},
+  ): void {
+    if (this.headId !== from) throw new DeploysyncError('moved', 'the records changed meanwhile');
+    this.database.transaction(() => {
+      let { head, seen } = this.#state.value;
+      const totals = { ...this.totals };
+      for (const step of steps) {
+        const changes = this.#write(step, totals, head === null);
+        this.history.add(step.revision, head ? { base: head.id, changes } : undefined);
+        this.pending.add(changes.map((change) => change.path));
+        head = step.revision;
+        seen = unionOf(seen, head.saw);
+      }
+      this.#state.set({ head, seen: options.seen ?? seen, totals });
+      options.alongside?.();
+    });
+    for (const { revision } of steps) for (const listener of this.#listeners) listener(revision);
+  }
+
+  #write(step: Step, totals: Totals, empty: boolean): Change[] {
+    const changes: Change[] = [];
+    for (const [path, after] of step.changes) {
+      const before = empty ? null : this.get(path);
+      if (after) this.#records.put(path, after);
+      else if (before) this.#records.delete(path);
+      else continue;
+      count(totals, before, -1);
+      count(totals, after, 1);
+      changes.push({ path, before, after });
+    }
+    return changes;
+  }
+
+  /** Forgetting a tombstone is no revision: `seen` still proves the removal. */
+  purge(tombstones: readonly Item[]): void {
+    if (tombstones.length === 0) return;
+    this.database.transaction(() => {
+      const totals = { ...this.totals };
+      for (const { relativePath, version } of tombstones) {
+        const record = this.get(relativePath);
+        if (!record?.removed || record.version !== version) continue;
+        this.#records.delete(relativePath);
+        count(totals, record, -1);
+      }
+      this.#state.set({ ...this.#state.value, totals });
+    });
+  }
+}

@@ -1,0 +1,28 @@
+const KiB = 1024;
+const MiB = 1024 * KiB;
+
+/** Every bound that a user can meet. docs/limits.md says what happens past each. */
+export const LIMITS = {
+  nameBytes: 255,
+  pathBytes: 16 * KiB,
+  pathDepth: 2048,
+  fileBytes: 64 * 1024 * MiB,
+  itemsPerChange: 500_000,
+  rowsPerMessage: 2_000_000,
+  frameBytes: 8 * MiB,
+  messageBytes: 512 * MiB,
+  connections: 256,
+  requestsPerPeer: 64,
+  nodes: 128,
+  handshakeMs: 5_000,
+  requestMs: 60_000,
+  /** For a request that makes the master fetch content first. */
+  commitRequestMs: 3_600_000,
+  /** For a request that a bandwidth limit may hold up. */
+  transferRequestMs: 600_000,
+  stagingWaitMs: 10_000,
+  masterQueue: 256,
+  decisionsStored: 10_000,
+  decisionsPerDeployment: 100,
+  problemsPerNode: 100,
+} as const;

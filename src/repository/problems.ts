@@ -1,0 +1,81 @@
+import { LIMITS } from './limits.js';
+import type { Log } from './log.js';
+
+/** What each problem means for the node's state. docs/problems.md gives the cures. */
+const EFFECTS = {
+  unreadable: 'degraded',
+  'unsupported-type': 'none',
+  'bad-path': 'degraded',
+  'too-large': 'degraded',
+  'too-many-items': 'degraded',
+  'incomplete-archive': 'degraded',
+  'open-for-writing': 'none',
+  unsettled: 'none',
+  'writers-unseen': 'none',
+  'watch-limit': 'none',
+  'disk-full': 'degraded',
+  'cannot-apply': 'degraded',
+  'name-collision': 'degraded',
+  'content-unavailable': 'degraded',
+  'removals-held': 'degraded',
+  'no-majority': 'degraded',
+  'mutable-master': 'degraded',
+  'sync-failed': 'degraded',
+  'policy-error': 'none',
+  'ignore-mismatch': 'none',
+  'policy-mismatch': 'none',
+  'clock-offset': 'none',
+  'other-master': 'none',
+  'peer-refused': 'none',
+  'state-reset': 'none',
+} as const;
+
+export type ProblemCode = keyof typeof EFFECTS;
+
+export interface Problem {
+  readonly code: ProblemCode;
+  readonly path: string | null;
+  readonly message: string;
+}
+
+/** This node's open problems. Each source replaces its own, so one that is mended goes by itself. */
+export class Problems {
+  onChange: () => void = () => undefined;
+  readonly #bySource = new Map<string, readonly Problem[]>();
+
+  constructor(private readonly log: Log) {}
+
+  set(source: string, problems: readonly Problem[]): void {
+    const before = this.#bySource.get(source) ?? [];
+    const after = problems.slice(0, LIMITS.problemsPerNode);
+    if (before.length + after.length === 0 || JSON.stringify(before) === JSON.stringify(after)) return;
+    for (const { code, path, message } of after) {
+      const known = before.some((old) => old.code === code && old.path === path);
+      if (!known) this.log.warn(path === null ? { code } : { code, path }, message);
+    }
+    if (after.length > 0) this.#bySource.set(source, after);
+    else this.#bySource.delete(source);
+    this.onChange();
+  }
+
+  report(source: string, code: ProblemCode, message: string, path: string | null = null): void {
+    this.set(source, [{ code, path, message }]);
+  }
+
+  clear(source: string): void {
+    this.set(source, []);
+  }
+
+  /** Those that degrade the node come first, so that the limit never hides them. */
+  list(): Problem[] {
+    const all = [...this.#bySource.values()].flat();
+    return [...all.filter(degrades), ...all.filter((problem) => !degrades(problem))].slice(
+      0,
+      LIMITS.problemsPerNode,
+    );
+  }
+}
+
+export function degrades(problem: Problem): boolean {
+  return EFFECTS[problem.code] === 'degraded';
+}

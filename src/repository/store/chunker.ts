@@ -1,0 +1,32 @@
+export const MIN_CHUNK_BYTES = 16 * 1024;
+/** A file up to this size is stored as one object. */
+export const MAX_CHUNK_BYTES = 128 * 1024;
+
+// Past the minimum, one position in 2^14 is a cut, so chunks average 32 KiB.
+const CUT_SHIFT = 32 - 14;
+
+// The table is part of the storage format only in that other values would stop old chunks from being reused.
+const GEAR = new Int32Array(256);
+for (let index = 0, state = 0x2545f491; index < GEAR.length; index++) {
+  state ^= state << 13;
+  state ^= state >>> 17;
+  state ^= state << 5;
+  GEAR[index] = state;
+}
+
+/**
+ * Where the chunk that begins at `start` ends. The cut depends only on the 32 bytes before it, so
+ * an insertion changes the chunks around it and no others.
+ */
+export function nextCut(bytes: Uint8Array, start: number, end: number): number {
+  const limit = Math.min(end, start + MAX_CHUNK_BYTES);
+  let rolling = 0;
+  let at = start + MIN_CHUNK_BYTES - 32;
+  for (const warm = Math.min(limit, at + 32); at < warm; at++)
+    rolling = ((rolling << 1) + (GEAR[bytes[at] ?? 0] ?? 0)) | 0;
+  for (; at < limit; at++) {
+    rolling = ((rolling << 1) + (GEAR[bytes[at] ?? 0] ?? 0)) | 0;
+    if (rolling >>> CUT_SHIFT === 0) return at + 1;
+  }
+  return limit;
+}

@@ -1,0 +1,120 @@
+import { isDiskFull } from '../errors.js';
+import type { Database } from '../index/database.js';
+import type { Replica } from '../index/replica.js';
+import type { Revision } from '../index/revision.js';
+import { isFile, type Item } from '../item.js';
+import type { Pace } from '../pace.js';
+import { MAX_CHUNK_BYTES } from './chunker.js';
+import type { ContentStore, Location } from './content-store.js';
+
+export interface Retention {
+  readonly revisions: number;
+  /** For bytes that only history holds. */
+  readonly maxBytes: number;
+}
+
+/** A pack with less of it in use than this is rewritten. */
+const LEAST_USE = 0.7;
+
+/** Newest first; those of a history that this node gave up come last. */
+function revisionsOf({ history, head }: Replica): Revision[] {
+  const rank = (revision: Revision) =>
+    revision.id === head?.id ? 0 : revision.founding.id === head?.founding.id ? 1 : 2;
+  return [...history.newestFirst()].sort((a, b) => rank(a) - rank(b));
+}
+
+/** Forgets the revisions past the count, and says whether there were any. */
+export function pruneHistory(replica: Replica, { revisions }: Retention): boolean {
+  const old = revisionsOf(replica).slice(revisions);
+  replica.history.drop(old.map((revision) => revision.id));
+  return old.length > 0;
+}
+
+/**
+ * Frees what neither `inUse` nor retained history names. Nothing may add to the store meanwhile;
+ * reading from it goes on, since an object is moved before its old pack goes.
+ */
+export async function collectGarbage(
+  { store, database, replica }: { store: ContentStore; database: Database; replica: Replica },
+  inUse: readonly (() => Iterable<Item>)[],
+  retention: Retention,
+  pace: Pace,
+): Promise<void> {
+  // 52 bits of each hash: a number needs no heap, and a false match only spares some garbage.
+  const marked = new Set<number>();
+  const keyOf = (hash: string) => parseInt(hash.slice(0, 13), 16);
+  const listsRead = new Set<string>();
+  const mark = (item: Item | null, into: Set<number>): number => {
+    if (!isFile(item) || listsRead.has(item.hash)) return 0;
+    const tree = item.size > MAX_CHUNK_BYTES ? store.treeOf(item.hash) : null;
+    if (tree) listsRead.add(item.hash);
+    let addedBytes = 0;
+    for (const { hash, size } of tree
+      ? [{ hash: item.hash, size: 0 }, ...tree.groups, ...tree.chunks]
+      : [item]) {
+      const key = keyOf(hash);
+      if (marked.has(key) || into.has(key)) continue;
+      into.add(key);
+      if (into !== marked && store.has(hash)) addedBytes += size;
+    }
+    return addedBytes;
+  };
+
+  store.packs.seal();
+  await store.flush();
+  for (const items of inUse) {
+    for (const item of items()) {
+      mark(item, marked);
+      if (pace.due) await pace.rest();
+    }
+  }
+  const revisions = revisionsOf(replica);
+  let historyBytes = 0;
+  for (const [index, { id }] of revisions.entries()) {
+    const own = new Set<number>();
+    for (const { before } of replica.history.changesOf(id) ?? []) {
+      historyBytes += mark(before, own);
+      if (pace.due) await pace.rest();
+    }
+    // What the latest revision replaced always stays, however large.
+    if (index > 0 && historyBytes > retention.maxBytes) {
+      replica.history.drop(revisions.slice(index).map((revision) => revision.id));
+      break;
+    }
+    for (const key of own) marked.add(key);
+  }
+
+  const garbage: string[] = [];
+  const usedBytes = new Map<number, number>();
+  for (const [hash, pack, , length] of store.index.values()) {
+    if (marked.has(keyOf(hash))) usedBytes.set(pack, (usedBytes.get(pack) ?? 0) + length);
+    else garbage.push(hash);
+    if (pace.due) await pace.rest();
+  }
+  // One transaction: a list must never outlive its parts.
+  if (garbage.length > 0) database.transaction(() => garbage.forEach((hash) => store.index.delete(hash)));
+
+  const sparse = new Map<number, Location[]>();
+  for (const [pack, size] of [...store.packs.sizes]) {
+    const used = usedBytes.get(pack);
+    if (used === undefined) store.packs.remove(pack);
+    else if (used < size * LEAST_USE) sparse.set(pack, []);
+  }
+  for (const location of sparse.size > 0 ? store.index.values() : []) {
+    sparse.get(location[1])?.push(location);
+    if (pace.due) await pace.rest();
+  }
+  try {
+    for (const [pack, locations] of sparse) {
+      for (const [hash] of locations.sort((a, b) => a[2] - b[2])) {
+        const object = store.read(hash, true);
+        if (object) store.add([object]);
+        if (pace.due) await pace.rest();
+      }
+      await store.flush();
+      store.packs.remove(pack);
+    }
+  } catch (error) {
+    if (!isDiskFull(error)) throw error;
+  }
+}

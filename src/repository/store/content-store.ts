@@ -1,0 +1,198 @@
+import { createHash } from 'node:crypto';
+import { readSync } from 'node:fs';
+import { DeploysyncError } from '../errors.js';
+import type { Database, Table } from '../index/database.js';
+import type { Pace } from '../pace.js';
+import { MAX_CHUNK_BYTES, nextCut } from './chunker.js';
+import { blobOf, isSound, partOf, partsIn, treeOf, type Part, type StoredObject } from './objects.js';
+import { Packs } from './packs.js';
+
+export type Location = readonly [hash: string, pack: number, offset: number, length: number, list: 0 | 1];
+
+const BLOCK_BYTES = 1024 * 1024;
+
+/** Bytes by SHA-256. A file's list is added only after all its parts, so `has` speaks for the whole file. */
+export class ContentStore {
+  /** An object was found damaged and dropped, so some file may lack it. */
+  damaged = false;
+  addedBytes = 0;
+  onAdd: () => void = () => undefined;
+  readonly packs: Packs;
+  readonly index: Table<Location>;
+  /** Readable already, but not durable and not in the index. */
+  readonly #fresh = new Map<string, Location>();
+  #flushing: Promise<unknown> = Promise.resolve();
+
+  constructor(
+    directory: string,
+    private readonly database: Database,
+  ) {
+    this.packs = new Packs(directory);
+    this.index = database.table('objects');
+  }
+
+  locate(hash: string): Location | undefined {
+    return this.#fresh.get(hash) ?? this.index.get(hash);
+  }
+
+  has(hash: string): boolean {
+    return this.locate(hash) !== undefined;
+  }
+
+  /** Null if the object is missing. With `verify`, a damaged one is dropped and so is missing too. */
+  read(hash: string, verify: boolean, into?: Buffer): StoredObject | null {
+    const location = this.locate(hash);
+    if (!location) return null;
+    const [, pack, offset, length, list] = location;
+    const object = { hash, bytes: into?.subarray(0, length) ?? Buffer.allocUnsafe(length), list: list === 1 };
+    if (this.packs.read(pack, offset, object.bytes) && (!verify || isSound(object))) return object;
+    this.#drop(hash);
+    return null;
+  }
+
+  #drop(hash: string): void {
+    this.damaged = true;
+    this.#fresh.delete(hash);
+    this.database.transaction(() => this.index.delete(hash));
+  }
+
+  /** Appends the objects, even those that the store has. They are durable after the next `flush`. */
+  add(objects: readonly StoredObject[]): void {
+    if (objects.length === 0) return;
+    const { pack, offset: start } = this.packs.append(objects.map((object) => object.bytes));
+    let offset = start;
+    for (const { hash, bytes, list } of objects) {
+      this.#fresh.set(hash, [hash, pack, offset, bytes.length, list ? 1 : 0]);
+      offset += bytes.length;
+    }
+    this.addedBytes += offset - start;
+    // Pack by pack, so that the disk works while the rest arrives and a broken transfer resumes.
+    if (this.packs.hasSealed && start < offset) this.flush().catch(() => undefined);
+    this.onAdd();
+  }
+
+  #addMissing(objects: readonly StoredObject[]): void {
+    this.add([
+      ...new Map(
+        objects.filter(({ hash }) => !this.has(hash)).map((object) => [object.hash, object]),
+      ).values(),
+    ]);
+  }
+
+  flush(): Promise<void> {
+    const flushed = this.#flushing.then(async () => {
+      const locations = [...this.#fresh.values()];
+      try {
+        await this.packs.sync();
+      } catch (error) {
+        // The kernel may have thrown these pages away, and a second fsync would not say so.
+        this.#fresh.clear();
+        this.damaged = true;
+        throw error;
+      }
+      const current = locations.filter((location) => this.#fresh.get(location[0]) === location);
+      if (current.length === 0) return;
+      this.database.transaction(() => {
+        for (const location of current) this.index.put(location[0], location);
+      });
+      for (const [hash] of current) this.#fresh.delete(hash);
+    });
+    this.#flushing = flushed.catch(() => undefined);
+    return flushed;
+  }
+
+  /** Stores the first `size` bytes of an open file, and returns their hash. */
+  async addFile(fd: number, size: number, pace: Pace): Promise<string> {
+    const block = Buffer.allocUnsafe(Math.min(size, BLOCK_BYTES));
+    const fill = (at: number, position: number) => {
+      const wanted = Math.min(block.length - at, size - position);
+      if (wanted > 0 && readSync(fd, block, at, wanted, position) < wanted)
+        throw new DeploysyncError('changed', 'it shrank while it was read');
+      return wanted;
+    };
+    if (size <= MAX_CHUNK_BYTES) {
+      fill(0, 0);
+      const blob = blobOf(block);
+      if (!this.has(blob.hash)) this.add([blob]);
+      return blob.hash;
+    }
+    const whole = createHash('sha256');
+    const chunks: Part[] = [];
+    for (let position = 0, held = 0; position < size;) {
+      const end = held + fill(held, position);
+      whole.update(block.subarray(held, end));
+      position += end - held;
+      const blobs: StoredObject[] = [];
+      let start = 0;
+      while (position === size ? start < end : end - start >= MAX_CHUNK_BYTES) {
+        blobs.push(blobOf(block.subarray(start, (start = nextCut(block, start, end)))));
+      }
+      chunks.push(...blobs.map(partOf));
+      this.#addMissing(blobs);
+      held = block.copy(block, 0, start, end);
+      if (pace.due) await pace.rest();
+    }
+    const hash = whole.digest('hex');
+    this.#addMissing(treeOf(hash, chunks));
+    return hash;
+  }
+
+  /** A large file's groups and chunks; null if its list or a group is missing or damaged. */
+  treeOf(hash: string): { groups: Part[]; chunks: Part[] } | null {
+    const list = this.read(hash, true);
+    const groups = list ? partsIn(list) : [];
+    const objects = groups.map((group) => this.read(group.hash, true));
+    return list && objects.every((group) => group !== null)
+      ? { groups, chunks: objects.flatMap(partsIn) }
+      : null;
+  }
+
+  /** Whether all of a file's parts are there. If not, the store no longer claims to have it. */
+  isWhole({ hash, size }: Part): boolean {
+    if (!this.has(hash)) return false;
+    if (size <= MAX_CHUNK_BYTES || this.treeOf(hash)?.chunks.every((chunk) => this.has(chunk.hash)))
+      return true;
+    this.#drop(hash);
+    return false;
+  }
+
+  /** A file's bytes in blocks, each valid until the next. Throws at the end if they do not match the hash. */
+  *blocksOf(file: Part): Generator<Buffer> {
+    const lacking = () => new DeploysyncError('content-unavailable', 'its stored copy is missing or damaged');
+    if (file.size <= MAX_CHUNK_BYTES) {
+      const blob = this.read(file.hash, true);
+      if (!blob) throw lacking();
+      yield blob.bytes;
+      return;
+    }
+    const chunks = this.treeOf(file.hash)?.chunks ?? [];
+    const whole = createHash('sha256');
+    const block = Buffer.allocUnsafe(Math.min(file.size, BLOCK_BYTES));
+    let filled = 0;
+    for (const chunk of chunks) {
+      if (filled + chunk.size > block.length) {
+        whole.update(block.subarray(0, filled));
+        yield block.subarray(0, filled);
+        filled = 0;
+      }
+      if (!this.read(chunk.hash, false, block.subarray(filled))) break;
+      filled += chunk.size;
+    }
+    if (whole.update(block.subarray(0, filled)).digest('hex') === file.hash) {
+      yield block.subarray(0, filled);
+      return;
+    }
+    for (const chunk of chunks) {
+      this.read(chunk.hash, true, block);
+      yield block.subarray(0, 0);
+    }
+    this.#drop(file.hash);
+    throw lacking();
+  }
+
+  async close(): Promise<void> {
+    this.packs.seal();
+    await this.flush().catch(() => undefined);
+    this.packs.closeReaders();
+  }
+}

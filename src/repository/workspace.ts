@@ -1,0 +1,55 @@
+import type { Placed } from './index/placement.js';
+import type { Item } from './item.js';
+import type { Problem } from './problems.js';
+
+/** One path on which the directory differs from its placement. */
+export interface Edit {
+  readonly path: string;
+  readonly before: Item | null;
+  /** What is there now, its bytes in the store; null if it is gone. The item is not dated yet. */
+  readonly after: Placed | null;
+  /** By this node's clock. */
+  readonly changedAt: number;
+  readonly modifiedAt: number;
+}
+
+/** A deployment that has settled and been read. It is scanned again until `done` is called. */
+export interface Scanned {
+  readonly deployment: string;
+  readonly edits: readonly Edit[];
+  done(): void;
+}
+
+/** What a deployment's paths must become. Null removes one. */
+export interface Plan {
+  readonly deployment: string;
+  readonly targets: ReadonlyMap<string, Item | null>;
+}
+
+/** `edited`: a path changed since the scan, which makes it a local edit to be scanned first. */
+export type Failure = Problem | 'edited';
+
+export interface Staged {
+  /** Makes the plans visible and records their placement; `alongside` joins that transaction. */
+  switchOver(alongside: (applied: readonly Plan[]) => void): Promise<Map<string, Failure>>;
+}
+
+/** The content directory, as a member sees it. */
+export interface Workspace {
+  /** Called when there may be something to scan. */
+  onSettled: () => void;
+  /** Some change has been seen and not yet scanned. */
+  readonly unsettled: boolean;
+  /** A directory other than the one that the placement describes: `accept` starts afresh with it. */
+  replacement(): { deployments: string[]; accept(): void } | null;
+  deployments(): string[];
+  /** Has the deployments, or all, scanned in full at the next `scan`. */
+  rescan(deployments?: readonly string[]): void;
+  /** With `takeAnything`, an incomplete archive counts as an edit like any other. */
+  scan(options: { takeAnything: boolean }): Promise<Scanned[]>;
+  /** A local change to it is under way, so that applying now could blend two versions. */
+  busy(deployment: string): Promise<boolean>;
+  stage(plans: readonly Plan[]): Promise<Staged>;
+  /** Upkeep that must not overlap with a scan or an apply. */
+  tidy(): Promise<void>;
+}

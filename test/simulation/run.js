@@ -1,0 +1,14 @@
+// `npm run simulate -- 0 10000` runs a range of seeds; `npm run simulate -- 17` tells the story of one.
+import { simulate } from './simulate.js';
+
+const [first = 0, end] = process.argv.slice(2).map(Number);
+let [failed, revisions] = [0, 0];
+for (let seed = first; seed < (end ?? first + 1); seed++) {
+  const result = await simulate(seed, { print: end === undefined ? console.log : undefined });
+  revisions += result.revisions;
+  if (result.failures.length === 0) continue;
+  failed += 1;
+  console.log(`seed ${seed}: ${result.failures.join('; ').slice(0, end === undefined ? undefined : 200)}`);
+}
+console.log(`${(end ?? first + 1) - first} seeds, ${revisions} revisions, ${failed} seeds failed`);
+process.exitCode = failed === 0 ? 0 : 1;

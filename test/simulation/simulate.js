@@ -1,0 +1,230 @@
+import { createHash } from 'node:crypto';
+import { Machine } from './machine.js';
+import { SimulatedNetwork } from './network.js';
+import { Scheduler, seededRandom } from './scheduler.js';
+
+const HOUR_MS = 3_600_000;
+
+/** The users of a simulated cluster, and what they are entitled to expect in the end. */
+class Users {
+  /** Every content written, by hash, until a user overwrites or removes it somewhere. */
+  standing = new Map();
+  builds = new Map();
+  /** Deployments that are written once and removed at most once, so that no conflict excuses anything. */
+  once = new Map();
+  #count = 0;
+
+  constructor({ random, trace }) {
+    Object.assign(this, { random, trace });
+  }
+
+  #write(machine, path) {
+    const hash = (++this.#count).toString(16).padStart(64, '0');
+    this.trace(`${machine.name} USER writes ${path} #${this.#count}`);
+    const names = path.split('/');
+    for (let depth = 1; depth < names.length; depth++)
+      this.#forget(machine.write(names.slice(0, depth).join('/')));
+    this.#forget(machine.write(path, hash));
+    this.standing.set(hash, `${path} #${this.#count}`);
+    return hash;
+  }
+
+  #remove(machine, path) {
+    this.trace(`${machine.name} USER removes ${path}`);
+    this.#forget(machine.remove(path));
+  }
+
+  #forget(hashes) {
+    for (const hash of hashes) this.standing.delete(hash);
+  }
+
+  editSite(machine) {
+    const path = [
+      this.random.pick(['site', 'docs']),
+      ...Array.from({ length: this.random.between(0, 2) }, () => this.random.pick(['x', 'y', 'z'])),
+    ].join('/');
+    if (this.random.chance(0.3)) this.#remove(machine, path);
+    else this.#write(machine, path);
+  }
+
+  deployBuild(machine) {
+    this.#remove(machine, 'app');
+    if (this.random.chance(0.15)) return;
+    const build = this.#count;
+    for (const name of ['index', ...['a', 'b', 'lib/c'].filter(() => this.random.chance(0.5))])
+      this.builds.set(this.#write(machine, `app/${name}`), build);
+  }
+
+  addOnce(machine, oneHistory) {
+    const name = `once-${this.#count}`;
+    this.#write(machine, this.random.pick([name, `${name}/file`]));
+    // A node that gives its history up has no records, and can prove no removal.
+    if (oneHistory) this.once.set(name, 'present');
+  }
+
+  removeOnce(machine) {
+    const name = this.random.pick([...this.once.keys()].filter((other) => machine.files.has(other)));
+    if (!name) return;
+    this.#remove(machine, name);
+    this.once.set(name, 'removed');
+  }
+}
+
+function faultsOf({ random, network, scheduler, machines, trace }) {
+  const cut = (oneWay) => {
+    const side = machines.filter(() => random.chance(0.5));
+    const pairs = side.flatMap(({ name }) =>
+      machines
+        .filter((other) => !side.includes(other))
+        .flatMap((other) => [`${name}>${other.name}`, ...(oneWay ? [] : [`${other.name}>${name}`])]),
+    );
+    trace(`CUT ${pairs}`);
+    for (const pair of pairs) network.blocked.add(pair);
+    return pairs;
+  };
+  const heal = () => {
+    trace('HEAL');
+    network.blocked.clear();
+  };
+  return [
+    (machine) => machine.crash(random.chance(0.3)),
+    (machine) => machine.running && (machine.life.commitsLeft = random.between(1, 4)),
+    ...Array(3).fill((machine) => machine.start()),
+    () => cut(false),
+    () => cut(true),
+    () => network.blocked.add(`${random.pick(machines).name}>${random.pick(machines).name}`),
+    heal,
+    heal,
+    function flap() {
+      const pairs = cut(false);
+      for (let turn = 1, atMs = 0; turn <= 5; turn++) {
+        scheduler.after((atMs += random.between(100, 4000)), () =>
+          pairs.forEach((pair) => network.blocked[turn % 2 ? 'delete' : 'add'](pair)),
+        );
+      }
+    },
+    function pause({ life }) {
+      if (!life) return;
+      life.paused = true;
+      scheduler.after(random.between(100, 8000), () => (life.paused = false));
+    },
+    () => (network.slowestMs = random.pick([2, 5, 50, 400])),
+    (machine) =>
+      (machine.skewMs = random.pick([0, HOUR_MS, -HOUR_MS, random.between(-5000, 5000), 1000 * HOUR_MS])),
+  ];
+}
+
+const listing = ({ files }) =>
+  JSON.stringify([...files].map(([path, { hash }]) => [path, hash?.replace(/^0+/, '')]).sort());
+
+function unsettled(machines) {
+  const said = machines.map(({ life }) => life.node.peers.announcement);
+  if (new Set(said.map(({ master }) => master)).size > 1 || !said[0].master)
+    return `not one master: ${said.map(({ master }) => master)}`;
+  if (said.some(({ state, head }) => state !== 'in-sync' || head?.id !== said[0].head?.id))
+    return `not in sync: ${JSON.stringify(said)}`;
+  return new Set(machines.map(listing)).size > 1 ? `diverged: ${machines.map(listing).join('\n')}` : null;
+}
+
+/**
+ * Runs one cluster through edits and faults, lets it settle, and checks the promises. Resolves to
+ * the failures, and a digest of all that happened. `broken` breaks a rule on purpose.
+ */
+export async function simulate(seed, { broken = {}, print } = {}) {
+  const random = seededRandom(seed);
+  const scheduler = new Scheduler();
+  const digest = createHash('sha256');
+  const names = [...'abcdefg'.slice(0, random.pick([2, 2, 3, 3, 3, 4, 5, 6, 7]))];
+  const removalTrackingTime = random.pick([0, 5000, 720 * HOUR_MS]);
+  const world = {
+    random,
+    scheduler,
+    network: new SimulatedNetwork(scheduler, random),
+    failures: [],
+    keeps: broken.keeps ?? true,
+    policyOptions: { removalTrackingTime, ...broken.policy },
+    settings: {
+      cluster: 'simulated',
+      seeds: names.map((name) => `${name}:1`),
+      ignore: [],
+      immutable: false,
+      policy: '',
+      failureTimeoutMs: 3000,
+      purgeIntervalMs: 1000,
+      localChanges: 'publish',
+      conflictScope: broken.conflictScope ?? 'deployment',
+      majorityOnly: random.chance(0.2),
+      clusterSize: names.length,
+    },
+    trace(line) {
+      digest.update(`${scheduler.nowMs} ${line}`);
+      print?.(`${scheduler.nowMs} ${line}`);
+    },
+    applied({ name, files }) {
+      const builds = new Set([...files.values()].flatMap(({ hash }) => users.builds.get(hash) ?? []));
+      if (builds.size > 1) world.failures.push(`blended: ${name} holds builds ${[...builds]}`);
+    },
+  };
+  const users = new Users(world);
+  const machines = (world.machines = names.map((name) => new Machine(name, world)));
+  const faults = faultsOf(world);
+  for (const machine of machines) if (random.chance(0.3)) machine.skewMs = random.between(-HOUR_MS, HOUR_MS);
+
+  if (random.chance(0.75)) {
+    users.editSite(machines[0]);
+    users.deployBuild(machines[0]);
+    for (const machine of machines) machine.start();
+    await scheduler.runFor(2000);
+  }
+  for (let step = random.between(20, 70); step > 0; step--) {
+    const machine = random.pick(machines);
+    const foundings = new Set(machines.map(({ life }) => life?.node.replica.head?.founding.id));
+    const oneHistory =
+      foundings.size === 1 &&
+      !foundings.has(undefined) &&
+      machines.every(
+        ({ tables }) =>
+          tables.unrecorded.size === 0 &&
+          tables.meta.get('placed-founding') === JSON.stringify([...foundings][0]),
+      );
+    if (random.chance(0.45)) random.pick(faults)(machine);
+    else
+      users[random.pick(['editSite', 'editSite', 'deployBuild', 'addOnce', 'removeOnce'])](
+        machine,
+        oneHistory,
+      );
+    await scheduler.runFor(random.pick([0, 10, 60, 300, 1500, 4000]));
+  }
+
+  let waiting = 'never looked';
+  for (let seconds = 0, calm = 0; seconds < 120 && calm < 3; seconds++) {
+    if (!broken.staysCut) world.network.blocked.clear();
+    world.network.slowestMs = 5;
+    for (const machine of machines) {
+      machine.start();
+      machine.life.commitsLeft = Infinity;
+      if (!machine.life.paused) machine.life.node.member.ruleOnHeld(true);
+    }
+    await scheduler.runFor(1000);
+    waiting = unsettled(machines);
+    calm = waiting || machines.some(({ life }) => life.paused) ? 0 : calm + 1;
+  }
+
+  const { failures } = world;
+  if (waiting) failures.push(waiting);
+  const { files } = machines[0];
+  const held = new Set(
+    machines.flatMap((machine) => [...machine.kept, ...[...machine.files.values()].map(({ hash }) => hash)]),
+  );
+  for (const [hash, what] of users.standing)
+    if (!held.has(hash)) failures.push(`lost: ${what} is neither live nor kept`);
+  for (const [name, fate] of waiting ? [] : users.once) {
+    if (fate === 'removed' && files.has(name)) failures.push(`resurrected: ${name}`);
+    if (fate === 'present' && !files.has(name)) failures.push(`lost: ${name}, which nobody removed`);
+  }
+  return {
+    failures,
+    digest: digest.digest('hex'),
+    revisions: machines[0].life.node.replica.head?.number ?? 0,
+  };
+}

@@ -1,0 +1,34 @@
+import { expect, test } from 'vitest';
+import { simulate } from './simulate.js';
+
+const seeds = (first, count) => Array.from({ length: count }, (_, index) => first + index);
+
+test.each([0, 50, 100, 150, 200, 250])('the promises hold for 50 seeds from %i', async (first) => {
+  for (const seed of seeds(first, 50))
+    expect({ seed, failures: (await simulate(seed)).failures }).toEqual({ seed, failures: [] });
+});
+
+test('a seed replays exactly', async () => {
+  const [once, again, other] = [await simulate(7), await simulate(7), await simulate(8)];
+  expect(again).toEqual(once);
+  expect(other.digest).not.toBe(once.digest);
+});
+
+test.each([
+  [
+    'untouched copies are accepted',
+    { policy: { allowJoinReincarnations: true, allowJoinAdditions: true } },
+    /^resurrected/,
+  ],
+  ['merges reject what was committed', { policy: { allowMergeAdditions: false } }, /^lost: once/],
+  ['rejected bytes are not kept', { keeps: false }, /^lost: .* neither live nor kept/],
+  ['conflicts are settled file by file', { conflictScope: 'file' }, /^blended/],
+  ['a partition never heals', { staysCut: true }, /^not one master/],
+])('the checks fail when %s', async (_rule, broken, expected) => {
+  const failures = [];
+  for (const seed of seeds(0, 100)) {
+    failures.push(...(await simulate(seed, { broken })).failures);
+    if (failures.some((failure) => expected.test(failure))) break;
+  }
+  expect(failures).toContainEqual(expect.stringMatching(expected));
+});

@@ -1,0 +1,44 @@
+import { once } from 'node:events';
+import { connect, createServer } from 'node:net';
+
+/** A TCP proxy that counts bytes, and that can go silent as a broken network does. */
+export async function startProxy(target) {
+  const [host, port] = target.split(':');
+  const sockets = new Set();
+  const proxy = { bytesToTarget: 0, bytesFromTarget: 0, silent: false, onData: () => {} };
+  const server = createServer({ noDelay: true }, (client) => {
+    if (proxy.silent) return client.destroy();
+    const upstream = connect({ host, port, noDelay: true });
+    for (const [from, to, counter] of [
+      [client, upstream, 'bytesToTarget'],
+      [upstream, client, 'bytesFromTarget'],
+    ]) {
+      sockets.add(from);
+      from.on('error', () => {});
+      from.on('close', () => sockets.delete(from) && !proxy.silent && to.end());
+      from.on('data', (chunk) => {
+        if (proxy.silent) return;
+        proxy[counter] += chunk.length;
+        proxy.onData(chunk);
+        if (!to.write(chunk)) {
+          from.pause();
+          to.once('drain', () => from.resume());
+        }
+      });
+    }
+  });
+  await once(server.listen(0, '127.0.0.1'), 'listening');
+  const dropAll = () => sockets.forEach((socket) => socket.destroy());
+  return Object.assign(proxy, {
+    address: `127.0.0.1:${server.address().port}`,
+    cut: () => void (proxy.silent = true),
+    heal() {
+      if (proxy.silent) dropAll();
+      proxy.silent = false;
+    },
+    close() {
+      dropAll();
+      server.close();
+    },
+  });
+}
