@@ -55,14 +55,10 @@ export function showKept(options: PageOptions): Promise<void> {
 }
 
 export function showHistory(options: PageOptions): Promise<void> {
-  return showList(
-    'revisions',
-    options,
-    'No revisions yet.',
-    {
-      REVISION: ({ number }) => String(number),
-      TIME: ({ time }) => formatTime(time),
-      FROM: ({ origin }) => origin,
-      CHANGE: ({ message }) => message, } satisfies Columns<{ number: number; time: string; origin: string; message: string }>,
-  );
+  return showList('revisions', options, 'No revisions yet.', {
+    REVISION: ({ number }) => String(number),
+    TIME: ({ time }) => formatTime(time),
+    FROM: ({ origin }) => origin,
+    CHANGE: ({ message }) => message,
+  } satisfies Columns<{ number: number; time: string; origin: string; message: string }>);
 }

@@ -15,7 +15,8 @@ export const systemClock: Clock = {
       const immediate = setImmediate(run);
       return () => clearImmediate(immediate);
     }
-    const timer = setTimeout(run, Math.min(delayMs, 2 ** 31 - 1));
+    // The ports keep the process alive; a timer must not outlast them.
+    const timer = setTimeout(run, Math.min(delayMs, 2 ** 31 - 1)).unref();
     return () => clearTimeout(timer);
   },
 };

@@ -22,8 +22,7 @@ export async function checkPayload<Body, Row>(
   }
 }
 
-// A slow round trip says little about a clock.
-const LONGEST_USEFUL_ROUND_TRIP_MS = 1000;
+const USUAL_ROUND_TRIP_MS = 200;
 
 /** Requests and heartbeats over one link. */
 export class Connection {
@@ -66,9 +65,15 @@ export class Connection {
     if (first) this.beat();
     if (echoMs === null) return;
     const roundTripMs = Math.max(0, receivedMs - echoMs);
-    if (roundTripMs > LONGEST_USEFUL_ROUND_TRIP_MS) return;
     this.roundTripMs = Math.min(this.roundTripMs, roundTripMs);
-    this.clockOffsetMs = Math.round(wallMs + roundTripMs / 2 - this.clock.now());
+    this.readClock(wallMs, roundTripMs);
+  }
+
+  /** The other clock showed `wallMs` at most `ageMs` ago. A busy moment says little, so the offset moves only if that rules it out. */
+  readClock(wallMs: number, ageMs: number): void {
+    const leastMs = wallMs - this.clock.now();
+    if (this.clockOffsetMs < leastMs - 1 || this.clockOffsetMs > leastMs + ageMs + 1)
+      this.clockOffsetMs = Math.round(leastMs + Math.min(ageMs, USUAL_ROUND_TRIP_MS) / 2);
   }
 
   async request<Body, Row, ReplyBody, ReplyRow>(

@@ -319,7 +319,7 @@ export class Mesh implements Peers {
     }
     session.hello = { identity, startedAtMs };
     if (!session.dialed) session.linkId = linkId;
-    session.connection.clockOffsetMs = wallMs - clock.now();
+    session.connection.readClock(wallMs, LIMITS.handshakeMs);
     session.connection.send({ type: 'announcement', announcement: this.announcement });
   }
 

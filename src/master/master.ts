@@ -16,7 +16,7 @@ import { describeChanges } from './describe-changes.js';
 import { meet, type MeetParts } from './meet.js';
 import { reconcile } from './reconcile.js';
 
-export interface MasterParts extends CommitterParts, MeetParts {
+export interface MasterParts extends CommitterParts, Omit<MeetParts, 'givenUp'> {
   readonly roster: Roster;
   readonly clock: Clock;
   readonly purgeIntervalMs: number;
@@ -33,8 +33,9 @@ export class Master {
   constructor(private readonly parts: MasterParts) {
     const { peers, replica, clock } = parts;
     this.#committer = new Committer(parts);
+    const meeting = { ...parts, givenUp: new Set<string>() };
     peers.serve(MEET, async ({ body }, peer) => ({
-      body: await this.#asMaster(() => meet(parts, this.#committer, peer, body)),
+      body: await this.#asMaster(() => meet(meeting, this.#committer, peer, body)),
     }));
     peers.serve(OFFER, async ({ body, rows }, peer) => {
       // Our records may move while this waits; `#isCurrent` then turns the offer back.

@@ -8,7 +8,7 @@ import type { Replica } from '../repository/index/replica.js';
 import type { Revision } from '../repository/index/revision.js';
 import type { Item } from '../repository/item.js';
 import type { Log } from '../repository/log.js';
-import { hasSeen } from '../repository/version.js';
+import { hasSeen, type Version } from '../repository/version.js';
 import type { Committer } from './committer.js';
 import { mergeDifference } from './merge-differences.js';
 import { reconcile, type Circumstances } from './reconcile.js';
@@ -20,6 +20,8 @@ export interface MeetParts extends Pick<Circumstances, 'policy' | 'conflictScope
   readonly time: ClusterTime;
   readonly immutableSince: Cell<number | null>;
   readonly log: Log;
+  /** The foundings of histories that this master has left for another. */
+  readonly givenUp: Set<Version>;
 }
 
 async function merge(
@@ -85,7 +87,10 @@ export async function meet(
     // Both by this node's clock, so that a wrong clock cannot make a founding early.
     if (ours && request.foundedAt - peer.connection.clockOffsetMs >= time.foundedAt(ours.founding))
       return 'refounded';
+    // Clocks that have jumped can make each of two histories seem the earlier, so there is no way back.
+    if (ours && parts.givenUp.has(theirs.founding.id)) return 'refounded';
     await replication.adopt(other, peer);
+    if (ours) parts.givenUp.add(ours.founding.id);
     log.info(
       { peer: peer.identity.name, revision: theirs.number },
       'took the content of a node whose cluster was founded first',

@@ -40,7 +40,7 @@ export class Publisher {
   #unjoined = new Set<string>();
   /** Those of them that came with a directory or history that we have no records of. */
   readonly #unrecorded: Table<string>;
-  readonly #founding: Cell<Version | null>;
+  readonly #refoundings: Cell<number>;
   readonly #runningAt: Cell<number>;
   readonly #stoppedAt: number;
   #ignores: Replica['ignores'];
@@ -49,7 +49,7 @@ export class Publisher {
     const { database, replica, newId } = parts;
     this.#term = newId();
     this.#unrecorded = database.table('unrecorded');
-    this.#founding = new Cell<Version | null>(database, 'placed-founding', null);
+    this.#refoundings = new Cell(database, 'placed-refoundings', 0);
     this.#runningAt = new Cell(database, 'running-at', 0);
     this.#stoppedAt = this.#runningAt.value;
     this.#ignores = replica.ignores;
@@ -73,7 +73,7 @@ export class Publisher {
 
   /** The placement belongs to another history than the records do. */
   get refounded(): boolean {
-    return this.#founding.value !== null && this.#founding.value !== this.parts.replica.head?.founding.id;
+    return this.#refoundings.value !== this.parts.replica.refoundings;
   }
 
   /** Starts afresh if the directory or the cluster's history is not the one that the placement describes. */
@@ -92,8 +92,11 @@ export class Publisher {
             ? 'is missing or empty, so it is refilled'
             : 'is another one than before, so it joins with no records';
         log.warn({}, `the content directory ${outcome}; this counts as no removal`);
-      }
-      else if (deployments.length > 0) log.info({}, 'this node has no records of its directory, so it founds the cluster or joins as a new node');
+      } else if (deployments.length > 0)
+        log.info(
+          {},
+          'this node has no records of its directory, so it founds the cluster or joins as a new node',
+        );
       database.transaction(() => {
         replacement?.accept();
         placement.clear();
@@ -105,14 +108,11 @@ export class Publisher {
             .filter(isLive)
             .map((item) => item.relativePath),
         );
-        this.#founding.set(null);
+        this.#refoundings.set(replica.refoundings);
       });
       this.beginJoin();
     }
-    if (this.#founding.value === null && replica.head) {
-      time.foundedAt(replica.head.founding);
-      this.#founding.set(replica.head.founding.id);
-    }
+    if (replica.head) time.foundedAt(replica.head.founding);
     if (this.#ignores !== replica.ignores) workspace.rescan();
     this.#ignores = replica.ignores;
   }

@@ -3,29 +3,32 @@ import { newCluster, startCluster, until } from '../support/cluster.js';
 
 const revisionOf = async (node) => (await node.status()).revision?.number;
 
-test.each(['SIGKILL', 'SIGTERM', 'SIGSTOP'])('after the master gets %s, another takes changes and its decisions live on', async (signal) => {
-  const [cluster, a, b, c] = await startCluster(3, { file: 'one', old: 'old' });
-  await c.stop();
-  a.remove('old');
-  await b.holds({ file: 'one' });
-  await c.start();
-  await until(async () => (await b.decisions()).length === 1);
+test.each(['SIGKILL', 'SIGTERM', 'SIGSTOP'])(
+  'after the master gets %s, another takes changes and its decisions live on',
+  async (signal) => {
+    const [cluster, a, b, c] = await startCluster(3, { file: 'one', old: 'old' });
+    await c.stop();
+    a.remove('old');
+    await b.holds({ file: 'one' });
+    await c.start();
+    await until(async () => (await b.decisions()).length === 1);
 
-  a.process.kill(signal);
-  c.write({ file: 'two' });
-  await b.holds({ file: 'two' });
-  expect((await b.status()).master).not.toBe('a');
-  expect(await b.decisions()).toMatchObject([{ node: 'c', kind: 'reincarnation', accepted: false }]);
-  expect((await c.request('/readyz')).status).toBe(200);
+    a.process.kill(signal);
+    c.write({ file: 'two' });
+    await b.holds({ file: 'two' });
+    expect((await b.status()).master).not.toBe('a');
+    expect(await b.decisions()).toMatchObject([{ node: 'c', kind: 'reincarnation', accepted: false }]);
+    expect((await c.request('/readyz')).status).toBe(200);
 
-  if (signal === 'SIGSTOP') a.process.kill('SIGCONT');
-  else {
-    expect(await a.exited).toBe(signal === 'SIGTERM' ? 0 : signal);
-    await a.start();
-  }
-  await cluster.converged({ file: 'two' });
-  expect((await a.status()).role).toBe('member');
-});
+    if (signal === 'SIGSTOP') a.process.kill('SIGCONT');
+    else {
+      expect(await a.exited).toBe(signal === 'SIGTERM' ? 0 : signal);
+      await a.start();
+    }
+    await cluster.converged({ file: 'two' });
+    expect((await a.status()).role).toBe('member');
+  },
+);
 
 test('SIGTERM hands over without waiting for the failure timeout', async () => {
   const [, a, b] = await startCluster(2, { file: 'one' }, { failureTimeout: '10m' });
@@ -36,7 +39,12 @@ test('SIGTERM hands over without waiting for the failure timeout', async () => {
 
 test('after a full stop, starting the stalest node first loses nothing, whatever the flags say', async () => {
   const kinds = ['Additions', 'Updates', 'Removals'];
-  const policy = Object.fromEntries(kinds.flatMap((kind) => [[`allowJoin${kind}`, false], [`allowMerge${kind}`, false]]));
+  const policy = Object.fromEntries(
+    kinds.flatMap((kind) => [
+      [`allowJoin${kind}`, false],
+      [`allowMerge${kind}`, false],
+    ]),
+  );
   const [cluster, a, b, c] = await startCluster(3, { updated: 'old', removed: 'old' }, { policy });
   await a.stop();
   await b.stop();
@@ -53,7 +61,12 @@ test('after a full stop, starting the stalest node first loses nothing, whatever
 });
 
 test('a partition with edits on both sides heals by itself, and the larger side decides', async () => {
-  const [cluster, a, b, c] = await startCluster(3, { 'site/x': '0', 'site/y': '0', both: '0', gone: '0' }, {}, { proxied: true });
+  const [cluster, a, b, c] = await startCluster(
+    3,
+    { 'site/x': '0', 'site/y': '0', both: '0', gone: '0' },
+    {},
+    { proxied: true },
+  );
   await cluster.partition(a);
   b.write({ 'site/x': 'b', both: 'b' });
   b.remove('gone');
@@ -124,7 +137,10 @@ test('with majority-only, a minority holds its edits until it is back', async ()
 
 test('with majority-only, retiring the lost nodes lets the last one go on', async () => {
   const [cluster, a, b, c] = await majorityCluster({});
-  expect(await a.cli('retire', 'b')).toMatchObject({ code: 1, stderr: expect.stringContaining('b is running') });
+  expect(await a.cli('retire', 'b')).toMatchObject({
+    code: 1,
+    stderr: expect.stringContaining('b is running'),
+  });
   await Promise.all([b.stop(), c.stop()]);
   await a.problem('no-majority');
   a.write({ file: 'alone' });

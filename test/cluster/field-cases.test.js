@@ -35,13 +35,21 @@ describe('a content directory that goes away', () => {
     await a.holds({ 'site/index.html': 'three' });
   });
 
-  test.runIf(canMount)('is refilled if its volume is unmounted; on a mount point, staging hides inside', async () => {
-    const [cluster, a, b] = await startCluster(2, FILES, {}, { prepare: (_a, second) => mountTmpfs(second.cluster, second.dir, '20m') });
-    expect(fs.readdirSync(b.dir).sort()).toEqual(['.deploysync', 'shop.war', 'site']);
-    expect(a.has('.deploysync')).toBe(false);
-    execFileSync('umount', ['--lazy', b.dir]);
-    expect(await cluster.converged(FILES)).toBe(1);
-  });
+  test.runIf(canMount)(
+    'is refilled if its volume is unmounted; on a mount point, staging hides inside',
+    async () => {
+      const [cluster, a, b] = await startCluster(
+        2,
+        FILES,
+        {},
+        { prepare: (_a, second) => mountTmpfs(second.cluster, second.dir, '20m') },
+      );
+      expect(fs.readdirSync(b.dir).sort()).toEqual(['.deploysync', 'shop.war', 'site']);
+      expect(a.has('.deploysync')).toBe(false);
+      execFileSync('umount', ['--lazy', b.dir]);
+      expect(await cluster.converged(FILES)).toBe(1);
+    },
+  );
 });
 
 describe.runIf(canMount)('a full disk', () => {
@@ -95,7 +103,9 @@ describe('copies of a node', () => {
     await b.start();
     clone.write({ 'shop.war': 'from the clone' });
     expect(await clone.spawn().exited).toBe(1);
-    expect(clone.output).toMatch(/^deploysync: the state directory of \w+ is a copy of that of the running node b; remove the copy/m);
+    expect(clone.output).toMatch(
+      /^deploysync: the state directory of \w+ is a copy of that of the running node b; remove the copy/m,
+    );
     await cluster.converged(FILES, [a, b]);
   });
 
@@ -103,7 +113,9 @@ describe('copies of a node', () => {
     const [cluster] = await startCluster(1, FILES, { failureTimeout: '1500ms' });
     const twin = cluster.add('twin', { name: 'a' });
     expect(await twin.spawn().exited).toBe(1);
-    expect(twin.output).toContain('deploysync: a node named a is already running; give this one another --name');
+    expect(twin.output).toContain(
+      'deploysync: a node named a is already running; give this one another --name',
+    );
   });
 
   test('a node restored from a snapshot rejoins and reverts nothing', async () => {
@@ -124,7 +136,12 @@ describe('copies of a node', () => {
 
 test("the cluster's ignore rules hold until every node agrees, and newly ignored files are left alone", async () => {
   const files = { 'app/index': 'i', 'app/x.log': 'log' };
-  const [cluster, a, b] = await startCluster(2, files, { ignore: ['*.tmp'] }, { prepare: (_a, second) => (second.config = { ignore: ['*.log'] }) });
+  const [cluster, a, b] = await startCluster(
+    2,
+    files,
+    { ignore: ['*.tmp'] },
+    { prepare: (_a, second) => (second.config = { ignore: ['*.log'] }) },
+  );
   expect(await a.problem('ignore-mismatch')).toMatchObject({ node: 'b' });
   await a.stop();
   b.write({ 'app/x.log': 'still synced', 'app/y.tmp': 'still ignored' });
@@ -139,7 +156,9 @@ test("the cluster's ignore rules hold until every node agrees, and newly ignored
 });
 
 describe('a script that removes most deployments', () => {
-  const apps = Object.fromEntries(Array.from({ length: 10 }, (_, index) => [`app${index}/index`, `${index}`]));
+  const apps = Object.fromEntries(
+    Array.from({ length: 10 }, (_, index) => [`app${index}/index`, `${index}`]),
+  );
 
   test('is held, also across a restart, and reject puts them back', async () => {
     const [cluster, a, b] = await startCluster(2, apps);
@@ -151,9 +170,15 @@ describe('a script that removes most deployments', () => {
     await b.start();
     await until(async () => (await b.problem('removals-held')).message.includes('8 removals'));
     expect(a.files()).toEqual(apps);
-    expect(await a.cli('reject')).toMatchObject({ code: 0, stdout: expect.stringContaining('Putting 8 deployments back on b') });
+    expect(await a.cli('reject')).toMatchObject({
+      code: 0,
+      stdout: expect.stringContaining('Putting 8 deployments back on b'),
+    });
     expect(await cluster.converged(apps)).toBe(1);
-    expect(await a.cli('reject')).toMatchObject({ code: 1, stderr: expect.stringContaining('no node within reach is holding') });
+    expect(await a.cli('reject')).toMatchObject({
+      code: 1,
+      stderr: expect.stringContaining('no node within reach is holding'),
+    });
   });
 
   test('one by one is stopped at the sixth, and approve lets the rest through', async () => {
@@ -172,21 +197,37 @@ describe('a script that removes most deployments', () => {
   });
 });
 
-test.each([3_600_000, -3_600_000])('a clock that is off by %i ms is warned of, and does not change which edit is the later', async (skewMs) => {
-  const nodeFlags = ['--import', `data:text/javascript,const now = Date.now; Date.now = () => now() + ${skewMs}`];
-  const prepare = (_a, _b, third) => (third.options = { nodeFlags });
-  const [cluster, a, b, c] = await startCluster(3, { first: '0', second: '0' }, {}, { proxied: true, prepare });
-  expect(await a.problem('clock-offset')).toMatchObject({ node: 'c' });
-  expect(Math.abs((await a.status()).members[2].clockOffsetMs - skewMs)).toBeLessThan(60_000);
-  await cluster.partition(c);
-  for (const [node, path] of [[c, 'first'], [a, 'first'], [a, 'second'], [c, 'second']]) {
-    const { number } = (await node.status()).revision;
-    node.write({ [path]: node.name });
-    await until(async () => (await node.status()).revision.number > number);
-    // Further apart than the error of measuring a clock.
-    const writtenAt = Date.now();
-    await until(() => Date.now() > writtenAt + 1000);
-  }
-  cluster.heal();
-  await cluster.converged({ first: 'a', second: 'c' }, [a, b, c]);
-});
+test.each([3_600_000, -3_600_000])(
+  'a clock that is off by %i ms is warned of, and does not change which edit is the later',
+  async (skewMs) => {
+    const nodeFlags = [
+      '--import',
+      `data:text/javascript,const now = Date.now; Date.now = () => now() + ${skewMs}`,
+    ];
+    const prepare = (_a, _b, third) => (third.options = { nodeFlags });
+    const [cluster, a, b, c] = await startCluster(
+      3,
+      { first: '0', second: '0' },
+      {},
+      { proxied: true, prepare },
+    );
+    expect(await a.problem('clock-offset')).toMatchObject({ node: 'c' });
+    expect(Math.abs((await a.status()).members[2].clockOffsetMs - skewMs)).toBeLessThan(60_000);
+    await cluster.partition(c);
+    for (const [node, path] of [
+      [c, 'first'],
+      [a, 'first'],
+      [a, 'second'],
+      [c, 'second'],
+    ]) {
+      const { number } = (await node.status()).revision;
+      node.write({ [path]: node.name });
+      await until(async () => (await node.status()).revision.number > number);
+      // Further apart than the error of measuring a clock.
+      const writtenAt = Date.now();
+      await until(() => Date.now() > writtenAt + 1000);
+    }
+    cluster.heal();
+    await cluster.converged({ first: 'a', second: 'c' }, [a, b, c]);
+  },
+);

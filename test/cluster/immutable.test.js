@@ -23,11 +23,17 @@ test("an immutable cluster whose empty nodes start first ends with the founder's
   expect((await a.keptTexts()).sort()).toEqual(['defaced', 'dropped']);
   expect(await c.keptTexts()).toEqual(['offline']);
   await until(async () => (await b.decisions()).length === 4);
-  for (const decision of await b.decisions()) expect(decision).toMatchObject({ accepted: false, reason: 'the cluster is immutable' });
+  for (const decision of await b.decisions())
+    expect(decision).toMatchObject({ accepted: false, reason: 'the cluster is immutable' });
 });
 
 test('a read-only replica puts back what is changed or removed on it, and still follows the others', async () => {
-  const [cluster, a, b] = await startCluster(2, FILES, {}, { prepare: (_a, second) => (second.config = { localChanges: 'revert' }) });
+  const [cluster, a, b] = await startCluster(
+    2,
+    FILES,
+    {},
+    { prepare: (_a, second) => (second.config = { localChanges: 'revert' }) },
+  );
   b.write({ 'site/index.html': 'defaced', 'shop.war': '' });
   b.remove('site/about.html');
   fs.chmodSync(b.path('site'), 0o700);
@@ -51,7 +57,9 @@ test('an immutable node keeps its content under a mutable master, whose changes 
   await a.start(IMMUTABLE);
   await b.start();
   await cluster.converged(FILES);
-  expect(await a.decisions()).toMatchObject([{ node: 'a', occasion: 'merge', kind: 'update', path: 'shop.war', accepted: false }]);
+  expect(await a.decisions()).toMatchObject([
+    { node: 'a', occasion: 'merge', kind: 'update', path: 'shop.war', accepted: false },
+  ]);
   expect(await a.keptTexts()).toEqual(['sneaked in']);
 });
 

@@ -6,7 +6,12 @@ import { run, startCluster, unprivileged, until } from '../support/cluster.js';
 import { readTree, writeTree } from '../support/files.js';
 
 test('an edit that keeps size and mtime is replicated, live or offline', async () => {
-  const [cluster, a, b] = await startCluster(2, { file: 'one' }, {}, { prepare: (first) => fs.utimesSync(first.path('file'), 1.7e9, 1.7e9) });
+  const [cluster, a, b] = await startCluster(
+    2,
+    { file: 'one' },
+    {},
+    { prepare: (first) => fs.utimesSync(first.path('file'), 1.7e9, 1.7e9) },
+  );
   const edit = (text) => {
     b.write({ file: text });
     fs.utimesSync(b.path('file'), 1.7e9, 1.7e9);
@@ -32,7 +37,11 @@ test('an older file that is copied back is the newest change', async () => {
 });
 
 test.each(['swap', 'in-place'])('every change of type is one revision, with apply: %s', async (apply) => {
-  const [cluster, a] = await startCluster(2, { 'app/keep': 'k', 'app/x': 'file', x: 'file' }, { apply, settleTime: '50ms' });
+  const [cluster, a] = await startCluster(
+    2,
+    { 'app/keep': 'k', 'app/x': 'file', x: 'file' },
+    { apply, settleTime: '50ms' },
+  );
   const makers = {
     file: (path) => a.write({ [path]: 'file' }),
     directory: (path) => a.write({ [`${path}/x`]: 'inner' }),
@@ -52,9 +61,27 @@ test.each(['swap', 'in-place'])('every change of type is one revision, with appl
 
 test('names keep their bytes', async () => {
   const [cluster, a, b] = await startCluster(2);
-  const names = ['Readme', 'README', 'caf\u00e9', 'cafe\u0301', ' ', '-rf', 'a\nb', 'a\\b', '*', '...', 'x~', '__proto__', 'app##002.war', '\ufffd', '😀', 'n'.repeat(255)].map((name) => Buffer.from(name));
+  const names = [
+    'Readme',
+    'README',
+    'caf\u00e9',
+    'cafe\u0301',
+    ' ',
+    '-rf',
+    'a\nb',
+    'a\\b',
+    '*',
+    '...',
+    'x~',
+    '__proto__',
+    'app##002.war',
+    '\ufffd',
+    '😀',
+    'n'.repeat(255),
+  ].map((name) => Buffer.from(name));
   names.push(Buffer.from([0x63, 0xe9]), Buffer.from([0xed, 0xb3, 0xa9]), Buffer.alloc(255, 0xff));
-  const at = (node, ...parts) => Buffer.concat([Buffer.from(node.dir), ...parts.flatMap((part) => [Buffer.from('/'), part])]);
+  const at = (node, ...parts) =>
+    Buffer.concat([Buffer.from(node.dir), ...parts.flatMap((part) => [Buffer.from('/'), part])]);
   for (const name of names) {
     fs.mkdirSync(at(a, name));
     fs.writeFileSync(at(a, name, name), name);
@@ -70,13 +97,18 @@ test('names keep their bytes', async () => {
 
 test('paths longer than PATH_MAX, and a thousand levels deep, replicate and are removed', async () => {
   const [cluster, a, b] = await startCluster(2, { other: 'o' });
-  const dig = (name, depth) => `for i in $(seq ${depth}); do mkdir ${name} && cd ${name}; done; echo bottom > file`;
+  const dig = (name, depth) =>
+    `for i in $(seq ${depth}); do mkdir ${name} && cd ${name}; done; echo bottom > file`;
   for (const script of [dig('l'.repeat(250), 24), dig('d', 1000)]) {
     const scratch = fs.mkdtempSync(join(cluster.root, 'deep-'));
     execFileSync('bash', ['-c', script], { cwd: scratch });
     fs.renameSync(scratch, a.path(`deep${script.length}`));
   }
-  const bottoms = async (node) => (await run('find', ['.', '-name', 'file', '-size', '1', '-printf', '%d\n'], { cwd: node.dir })).stdout.split('\n').filter(Boolean).sort();
+  const bottoms = async (node) =>
+    (await run('find', ['.', '-name', 'file', '-size', '1', '-printf', '%d\n'], { cwd: node.dir })).stdout
+      .split('\n')
+      .filter(Boolean)
+      .sort();
   await until(async () => (await bottoms(b)).length === 2);
   expect(await bottoms(b)).toEqual(['1002', '26']);
   await cluster.inSync();
@@ -85,7 +117,12 @@ test('paths longer than PATH_MAX, and a thousand levels deep, replicate and are 
 });
 
 test('a mode arrives with a script and on its own, and setuid does not travel', async () => {
-  const [cluster, a, b] = await startCluster(2, { 'bin/run': '#!' }, {}, { prepare: (first) => fs.chmodSync(first.path('bin/run'), 0o755) });
+  const [cluster, a, b] = await startCluster(
+    2,
+    { 'bin/run': '#!' },
+    {},
+    { prepare: (first) => fs.chmodSync(first.path('bin/run'), 0o755) },
+  );
   const mode = (path) => fs.statSync(b.path(path)).mode & 0o7777;
   expect(mode('bin/run')).toBe(0o755);
   fs.chmodSync(a.path('bin/run'), 0o6700);
@@ -109,7 +146,12 @@ test('a pipe is a listed problem, and holds nothing up', async () => {
 test('nothing is read, written or removed through a symlink', async () => {
   // b never scans its edits in time, so it meets the symlinks while it applies.
   const prepare = (_a, second) => (second.config = { watcher: 'polling', settleTime: '3s' });
-  const [cluster, a, b] = await startCluster(2, { 'one/sub/x': 'x', 'two/sub/x': 'x', 'two/sub/y': 'y' }, {}, { prepare });
+  const [cluster, a, b] = await startCluster(
+    2,
+    { 'one/sub/x': 'x', 'two/sub/x': 'x', 'two/sub/y': 'y' },
+    {},
+    { prepare },
+  );
   const outside = join(cluster.root, 'outside');
   const files = { x: 'private', y: 'private' };
   writeTree(outside, files);
@@ -141,24 +183,29 @@ test('a directory that becomes unreadable is a listed problem, and nothing is re
   expect(await cluster.converged({ ...files, other: '2' })).toBe(2);
 });
 
-test.each(['swap', 'in-place'])('read-only directories and files can be updated and removed by an ordinary user, with apply: %s', async (apply) => {
-  const [cluster, a] = await startCluster(2, { other: 'o' }, { apply }, asUser);
-  const deploy = async (files) => {
-    a.process.kill('SIGSTOP');
-    if (a.has('app')) execFileSync('chmod', ['-R', 'u+w', a.path('app')]);
-    if (files) a.write(files);
-    else a.remove('app');
-    if (files) execFileSync('chmod', ['-R', 'a-w', a.path('app')]);
-    a.process.kill('SIGCONT');
-    return cluster.converged();
-  };
-  expect(await deploy({ 'app/lib/one': '1', 'app/two': '2' })).toBe(2);
-  expect(await deploy({ 'app/lib/one': 'one' })).toBe(3);
-  expect(await deploy({ 'app/lib/one': 'uno', 'app/two': 'due' })).toBe(4);
-  expect(await deploy(null)).toBe(5);
-});
+test.each(['swap', 'in-place'])(
+  'read-only directories and files can be updated and removed by an ordinary user, with apply: %s',
+  async (apply) => {
+    const [cluster, a] = await startCluster(2, { other: 'o' }, { apply }, asUser);
+    const deploy = async (files) => {
+      a.process.kill('SIGSTOP');
+      if (a.has('app')) execFileSync('chmod', ['-R', 'u+w', a.path('app')]);
+      if (files) a.write(files);
+      else a.remove('app');
+      if (files) execFileSync('chmod', ['-R', 'a-w', a.path('app')]);
+      a.process.kill('SIGCONT');
+      return cluster.converged();
+    };
+    expect(await deploy({ 'app/lib/one': '1', 'app/two': '2' })).toBe(2);
+    expect(await deploy({ 'app/lib/one': 'one' })).toBe(3);
+    expect(await deploy({ 'app/lib/one': 'uno', 'app/two': 'due' })).toBe(4);
+    expect(await deploy(null)).toBe(5);
+  },
+);
 
-const MANY = Object.fromEntries(Array.from({ length: 9000 }, (_, index) => [`app/${index % 3}/${index}`, '']));
+const MANY = Object.fromEntries(
+  Array.from({ length: 9000 }, (_, index) => [`app/${index % 3}/${index}`, '']),
+);
 
 test('when the watch queue overflows, all files arrive and the limit is named', async () => {
   const first = { 'app/0/x': '', 'app/1/x': '', 'app/2/x': '', 'late/x': '' };
@@ -175,12 +222,27 @@ test('when the watch queue overflows, all files arrive and the limit is named', 
   expect((await b.status()).content.files).toBe(9005);
 });
 
-const FEW_WATCHES = ['unshare', '-Ur', 'sh', '-c', 'echo 2 > /proc/sys/user/max_inotify_watches && exec "$@"', 'sh'];
+const FEW_WATCHES = [
+  'unshare',
+  '-Ur',
+  'sh',
+  '-c',
+  'echo 2 > /proc/sys/user/max_inotify_watches && exec "$@"',
+  'sh',
+];
 
-test.runIf((await run(FEW_WATCHES[0], [...FEW_WATCHES.slice(1), 'true'])).code === 0)('when watches run out, the agent scans instead and names the limit', async () => {
-  const files = { 'a/x': '', 'b/x': '', 'c/d/x': '' };
-  const [, a, b] = await startCluster(2, files, { rescanInterval: '1h' }, { prepare: (first) => (first.options = { wrap: FEW_WATCHES }) });
-  expect((await a.problem('watch-limit')).message).toContain('fs.inotify.max_user_watches');
-  a.write({ 'c/d/x': 'unwatched' });
-  await b.holds({ ...files, 'c/d/x': 'unwatched' });
-});
+test.runIf((await run(FEW_WATCHES[0], [...FEW_WATCHES.slice(1), 'true'])).code === 0)(
+  'when watches run out, the agent scans instead and names the limit',
+  async () => {
+    const files = { 'a/x': '', 'b/x': '', 'c/d/x': '' };
+    const [, a, b] = await startCluster(
+      2,
+      files,
+      { rescanInterval: '1h' },
+      { prepare: (first) => (first.options = { wrap: FEW_WATCHES }) },
+    );
+    expect((await a.problem('watch-limit')).message).toContain('fs.inotify.max_user_watches');
+    a.write({ 'c/d/x': 'unwatched' });
+    await b.holds({ ...files, 'c/d/x': 'unwatched' });
+  },
+);

@@ -4,8 +4,10 @@ import { describe, expect, test } from 'vitest';
 import { newCluster, startCluster, until } from '../support/cluster.js';
 
 const KINDS = ['Additions', 'Updates', 'Removals', 'Reincarnations'];
-const flags = (occasion, value) => Object.fromEntries(KINDS.map((kind) => [`allow${occasion}${kind}`, value]));
-const summary = (decisions) => decisions.map(({ occasion, kind, path, accepted }) => `${occasion} ${kind} ${path} ${accepted}`).sort();
+const flags = (occasion, value) =>
+  Object.fromEntries(KINDS.map((kind) => [`allow${occasion}${kind}`, value]));
+const summary = (decisions) =>
+  decisions.map(({ occasion, kind, path, accepted }) => `${occasion} ${kind} ${path} ${accepted}`).sort();
 
 /** Takes c away from a and b, by stopping it or by a partition. Resolves to the function that brings it back. */
 async function separate(occasion, cluster, c) {
@@ -24,7 +26,12 @@ describe.each([
 ])('at a %s', (occasion, Occasion) => {
   /** c makes one change of each kind, each on top of what the cluster has. */
   async function soundChanges(policy) {
-    const [cluster, a, b, c] = await startCluster(3, { updated: 'old', removed: 'old', back: 'old' }, { policy }, { proxied: true });
+    const [cluster, a, b, c] = await startCluster(
+      3,
+      { updated: 'old', removed: 'old', back: 'old' },
+      { policy },
+      { proxied: true },
+    );
     a.remove('back');
     await cluster.converged({ updated: 'old', removed: 'old' });
     const reunite = await separate(occasion, cluster, c);
@@ -35,19 +42,29 @@ describe.each([
     await reunite();
     return [cluster, b, c];
   }
-  const fourCalls = (accepted) => ['addition added', 'reincarnation back', 'removal removed', 'update updated'].map((what) => `${occasion} ${what} ${accepted}`);
+  const fourCalls = (accepted) =>
+    ['addition added', 'reincarnation back', 'removal removed', 'update updated'].map(
+      (what) => `${occasion} ${what} ${accepted}`,
+    );
 
   /** c holds an old copy of what the cluster has removed, and loses a conflict of each other kind. */
   async function unsoundChanges(policy) {
     const files = { added: 'old', updated: 'old', removed: 'old', back: 'old' };
-    const [cluster, a, b, c] = await startCluster(3, files, { policy: { ...policy, removalTrackingTime: '8s' } }, { proxied: true });
+    const prepare = (first) =>
+      (first.config = { ...first.config, policy: { ...policy, removalTrackingTime: 0 } });
+    const [cluster, a, b, c] = await startCluster(3, files, { policy }, { proxied: true, prepare });
     const reunite = await separate(occasion, cluster, c);
+    a.remove('added');
+    await until(async () => !b.has('added') && (await b.status()).content.tombstones === 0);
+    // Only that one tombstone is to be purged.
+    await a.stop();
+    await a.start({ policy });
     c.write({ updated: 'updated on c' });
     c.remove('removed');
-    if (occasion === 'merge') await until(async () => (await c.status()).content.deployments === 3 && (await cluster.inSync([c])));
-    a.remove('added');
-    await until(() => !b.has('added'));
-    await until(async () => (await a.status()).content.tombstones === 0);
+    if (occasion === 'merge')
+      await until(async () => (await c.status()).content.deployments === 3 && (await cluster.inSync([c])));
+    const editedAt = Date.now();
+    await until(() => Date.now() > editedAt);
     a.write({ updated: 'updated on a', removed: 'updated on a' });
     a.remove('back');
     await b.holds({ updated: 'updated on a', removed: 'updated on a' });
@@ -68,7 +85,9 @@ describe.each([
     await cluster.converged({ updated: 'old', removed: 'old', other: 'a' });
     await until(async () => (await b.decisions()).length === 4);
     expect(summary(await b.decisions())).toEqual(fourCalls(false));
-    expect((await b.decisions()).map(({ reason }) => reason).sort()).toEqual(KINDS.map((kind) => `policy.allow${Occasion}${kind} is false`).sort());
+    expect((await b.decisions()).map(({ reason }) => reason).sort()).toEqual(
+      KINDS.map((kind) => `policy.allow${Occasion}${kind} is false`).sort(),
+    );
     expect((await c.keptTexts()).sort()).toEqual(['added on c', 'back on c', 'updated on c']);
   });
 
@@ -77,25 +96,40 @@ describe.each([
     await cluster.converged({ updated: 'updated on a', removed: 'updated on a' });
     await until(async () => (await b.decisions()).length === 4);
     const decisions = await b.decisions();
-    // On a slow machine the second tombstone may be purged too, which makes its copy an addition.
-    expect(summary(decisions).map((line) => line.replace('addition back', 'reincarnation back')).sort()).toEqual(fourCalls(false));
-    for (const { reason } of decisions) expect(reason).toMatch(new RegExp(`policy.allow${Occasion}\\w+: true would accept it`));
+    expect(summary(decisions)).toEqual(fourCalls(false));
+    for (const { reason } of decisions)
+      expect(reason).toMatch(new RegExp(`policy.allow${Occasion}\\w+: true would accept it`));
     expect((await c.keptTexts()).sort()).toEqual(['old', 'old', 'updated on c']);
   });
 
   test.each([
     ['a flag set to true', flags(Occasion, true), /^policy.allow\w+ is true$/],
-    ['developer mode, even against the flags,', { ...flags(Occasion, false), developerMode: true }, /developer mode/],
+    [
+      'developer mode, even against the flags,',
+      { ...flags(Occasion, false), developerMode: true },
+      /developer mode/,
+    ],
   ])('%s accepts what the rule would reject', async (_name, policy, reason) => {
     const [cluster, b] = await unsoundChanges(policy);
     await cluster.converged({ added: 'old', updated: 'updated on c', back: 'old' });
     await until(async () => (await b.decisions()).length === 4);
-    for (const decision of await b.decisions()) expect(decision).toMatchObject({ occasion, node: 'c', accepted: true, reason: expect.stringMatching(reason) });
+    for (const decision of await b.decisions())
+      expect(decision).toMatchObject({
+        occasion,
+        node: 'c',
+        accepted: true,
+        reason: expect.stringMatching(reason),
+      });
   });
 });
 
 test('a node that missed a removal does not bring the app back, and its copy can be restored', async () => {
-  const [cluster, a, b] = await startCluster(2, { 'shop/index.html': 'shop', 'shop/lib/x.jar': 'x', other: 'o' }, {}, { prepare: (first) => fs.symlinkSync('/opt/x', first.path('shop/link')) });
+  const [cluster, a, b] = await startCluster(
+    2,
+    { 'shop/index.html': 'shop', 'shop/lib/x.jar': 'x', other: 'o' },
+    {},
+    { prepare: (first) => fs.symlinkSync('/opt/x', first.path('shop/link')) },
+  );
   await b.stop();
   a.remove('shop');
   await until(async () => (await a.status()).content.deployments === 1);
@@ -111,7 +145,11 @@ test('a node that missed a removal does not bring the app back, and its copy can
 });
 
 test('an empty node joining in developer mode removes nothing', async () => {
-  const [cluster, a] = await startCluster(1, { 'site/index.html': 'one' }, { policy: { developerMode: true } });
+  const [cluster, a] = await startCluster(
+    1,
+    { 'site/index.html': 'one' },
+    { policy: { developerMode: true } },
+  );
   await cluster.add('b').start();
   expect(await cluster.converged({ 'site/index.html': 'one' })).toBe(1);
   expect(await a.decisions()).toEqual([]);
@@ -130,12 +168,27 @@ test('a node that is only behind changes nothing, even in developer mode', async
 test('a server built from an old image does not overwrite production, but may add what is recent', async () => {
   const [cluster, a] = await startCluster(1, { 'site/index.html': 'production', same: 'same' });
   const b = cluster.add('b');
-  b.write({ 'site/index.html': 'image', 'site/extra': 'image', same: 'same', 'recent/file': 'recent', 'ancient/file': 'ancient' });
+  b.write({
+    'site/index.html': 'image',
+    'site/extra': 'image',
+    same: 'same',
+    'recent/file': 'recent',
+    'ancient/file': 'ancient',
+  });
   fs.utimesSync(b.path('ancient/file'), 1e9, 1e9);
   await b.start();
   await cluster.converged({ 'site/index.html': 'production', same: 'same', 'recent/file': 'recent' });
-  expect(summary(await a.decisions())).toEqual(['join addition ancient false', 'join addition recent true', 'join addition site/extra false', 'join update site/index.html false']);
-  expect((await b.kept()).map(({ path }) => path).sort()).toEqual(['ancient', 'site/extra', 'site/index.html']);
+  expect(summary(await a.decisions())).toEqual([
+    'join addition ancient false',
+    'join addition recent true',
+    'join addition site/extra false',
+    'join update site/index.html false',
+  ]);
+  expect((await b.kept()).map(({ path }) => path).sort()).toEqual([
+    'ancient',
+    'site/extra',
+    'site/index.html',
+  ]);
 });
 
 test('a node that starts alone puts its own offline edits through the join policy', async () => {
@@ -167,7 +220,10 @@ describe("a user's policy module", () => {
     const cluster = newCluster();
     const module = join(cluster.root, 'policy.mjs');
     const library = new URL('../../dist/src/index.js', import.meta.url);
-    fs.writeFileSync(module, `import { DefaultSynchronizationPolicy } from '${library}';\nexport default class Careful extends DefaultSynchronizationPolicy { ${body} }`);
+    fs.writeFileSync(
+      module,
+      `import { DefaultSynchronizationPolicy } from '${library}';\nexport default class Careful extends DefaultSynchronizationPolicy { ${body} }`,
+    );
     cluster.config = { policy: { type: module } };
     const [a, b] = [cluster.add('a'), cluster.add('b')];
     a.write({ first: 'a' });
@@ -178,7 +234,10 @@ describe("a user's policy module", () => {
   }
 
   test('rules on a join', async () => {
-    const [cluster, a] = await joinWith("acceptAddition(item) { return item.relativePath.startsWith('ok'); }", { ok: 'b', no: 'b' });
+    const [cluster, a] = await joinWith(
+      "acceptAddition(item) { return item.relativePath.startsWith('ok'); }",
+      { ok: 'b', no: 'b' },
+    );
     await cluster.converged({ first: 'a', ok: 'b' });
     expect((await a.decisions()).find(({ path }) => path === 'no').reason).toMatch(/^Careful rejected it/);
   });
@@ -189,13 +248,21 @@ describe("a user's policy module", () => {
   ])('that %s has rejected, and is a listed problem', async (_name, body, message) => {
     const [cluster, a, b] = await joinWith(body, { file: 'b' });
     await cluster.converged({ first: 'a' });
-    expect(await a.problem('policy-error')).toMatchObject({ node: 'a', path: 'file', message: expect.stringMatching(message) });
+    expect(await a.problem('policy-error')).toMatchObject({
+      node: 'a',
+      path: 'file',
+      message: expect.stringMatching(message),
+    });
     expect(await b.keptTexts()).toEqual(['b']);
   });
 });
 
 test('tombstones are purged on every node, without a revision', async () => {
-  const [cluster, a, b] = await startCluster(2, { x: 'x', y: 'y' }, { policy: { removalTrackingTime: '2s' } });
+  const [cluster, a, b] = await startCluster(
+    2,
+    { x: 'x', y: 'y' },
+    { policy: { removalTrackingTime: '2s' } },
+  );
   a.remove('x');
   await until(async () => (await b.status()).revision.number === 2);
   await until(async () => (await b.status()).content.tombstones === 0);
@@ -205,5 +272,8 @@ test('tombstones are purged on every node, without a revision', async () => {
 test('a member whose policy settings differ is a listed problem', async () => {
   const [cluster, a] = await startCluster(1, { x: 'x' });
   await cluster.add('b', { policy: { allowJoinRemovals: false } }).start();
-  expect(await a.problem('policy-mismatch')).toMatchObject({ node: 'b', message: expect.stringContaining('allowJoinRemovals: false') });
+  expect(await a.problem('policy-mismatch')).toMatchObject({
+    node: 'b',
+    message: expect.stringContaining('allowJoinRemovals: false'),
+  });
 });

@@ -9,7 +9,11 @@ const FILES = { 'site/index.html': 'one', 'shop.war': 'shop' };
 const nodeFlags = ['--import', new URL('../support/crash-at.js', import.meta.url).href];
 
 describe('SIGKILL after each step in turn', () => {
-  const version = (number) => ({ 'app/same': 'same', 'app/index': `${number}`, [`app/dir${number}/file`]: `${number}` });
+  const version = (number) => ({
+    'app/same': 'same',
+    'app/index': `${number}`,
+    [`app/dir${number}/file`]: `${number}`,
+  });
 
   test.each([
     ['an exchange', 'a', {}, {}],
@@ -33,7 +37,11 @@ describe('SIGKILL after each step in turn', () => {
       writer.write({ 'app/index': `${step}`, [`app/dir${step}/file`]: `${step}` });
       writer.remove(`app/dir${step - 1}`);
       writer.process.kill('SIGCONT');
-      await until(async () => !b.running || ((await b.status()).revision.number > before && (await b.status()).state === 'in-sync'));
+      await until(
+        async () =>
+          !b.running ||
+          ((await b.status()).revision.number > before && (await b.status()).state === 'in-sync'),
+      );
       if (b.running) await b.stop();
       if ((await b.exited) === 'SIGKILL') crashes += 1;
 
@@ -41,7 +49,11 @@ describe('SIGKILL after each step in turn', () => {
       expect(await cluster.converged(version(step))).toBe(before + 1);
     }
     expect(crashes).toBeGreaterThan(2);
-    expect((await a.decisions()).filter(({ accepted, reason }) => accepted ? writer === a : !reason.includes('untouched copy'))).toEqual([]);
+    expect(
+      (await a.decisions()).filter(({ accepted, reason }) =>
+        accepted ? writer === a : !reason.includes('untouched copy'),
+      ),
+    ).toEqual([]);
   });
 });
 
@@ -67,7 +79,12 @@ describe('a damaged stored object', () => {
   });
 
   test('is not passed on, and is mended from the content directory', async () => {
-    const [cluster, a] = await startCluster(1, undefined, {}, { prepare: (first) => first.write({ ...FILES, big: randomBytes(1_000_000) }) });
+    const [cluster, a] = await startCluster(
+      1,
+      undefined,
+      {},
+      { prepare: (first) => first.write({ ...FILES, big: randomBytes(1_000_000) }) },
+    );
     damagePacks(a);
     await cluster.add('b').start();
     expect(await cluster.converged()).toBe(1);
@@ -80,7 +97,11 @@ const index = (node) => join(node.stateDir, 'index.mdb');
 test.each([
   ['lost', (node) => fs.rmSync(node.stateDir, { recursive: true }), null],
   ['without its index', (node) => fs.rmSync(index(node)), /was lost/],
-  ['overwritten', (node) => fs.writeFileSync(index(node), randomBytes(fs.statSync(index(node)).size)), /was damaged/],
+  [
+    'overwritten',
+    (node) => fs.writeFileSync(index(node), randomBytes(fs.statSync(index(node)).size)),
+    /was damaged/,
+  ],
   ['cut short', (node) => fs.truncateSync(index(node), 12_288), /was damaged/],
 ])('a state directory that is %s makes the node a joiner with no records', async (_how, damage, message) => {
   const [cluster, a, b] = await startCluster(2, FILES);
@@ -105,28 +126,38 @@ describe('history', () => {
     expect((await b.cli('history')).stdout).toMatch(/^2 .* a +updated site$/m);
     const target = join(cluster.root, 'restored');
     expect(await b.cli('history', 'restore', '2', '--to', target)).toMatchObject({ code: 0 });
-    expect(['index.html', 'old.html'].map((name) => fs.readFileSync(join(target, 'site', name), 'utf8'))).toEqual(['one', 'old']);
-    expect(await b.cli('history', 'restore', '2', '--to', target)).toMatchObject({ code: 2, stderr: expect.stringContaining('exists already') });
+    expect(
+      ['index.html', 'old.html'].map((name) => fs.readFileSync(join(target, 'site', name), 'utf8')),
+    ).toEqual(['one', 'old']);
+    expect(await b.cli('history', 'restore', '2', '--to', target)).toMatchObject({
+      code: 2,
+      stderr: expect.stringContaining('exists already'),
+    });
     expect(await b.cli('history', 'restore', '9', '--to', `${target}9`)).toMatchObject({ code: 1 });
   });
 
-  test.each([[{ revisions: 3 }], [{ maxBytes: '3MB' }]])('of a cluster that redeploys all day stops growing at %j', async (history) => {
-    const [cluster, a, b] = await startCluster(2, FILES, { history, settleTime: '10ms' });
-    let previous;
-    let war;
-    for (let round = 0; round < 40; round++) {
-      [previous, war] = [war, randomBytes(1_000_000)];
-      const [from, to] = round % 2 ? [a, b] : [b, a];
-      from.write({ 'shop.war': war });
-      await until(() => fs.readFileSync(to.path('shop.war')).equals(war));
-    }
-    const revision = await cluster.converged();
-    for (const node of [a, b]) await until(() => bytesBelow(node.stateDir) < 9_000_000);
-    expect(await b.cli('history', 'restore', String(revision), '--to', join(cluster.root, 'last'))).toMatchObject({ code: 0 });
-    expect(fs.readFileSync(join(cluster.root, 'last/shop.war')).equals(previous)).toBe(true);
-    await cluster.add('c').start();
-    await cluster.converged();
-  });
+  test.each([[{ revisions: 3 }], [{ maxBytes: '3MB' }]])(
+    'of a cluster that redeploys all day stops growing at %j',
+    async (history) => {
+      const [cluster, a, b] = await startCluster(2, FILES, { history, settleTime: '10ms' });
+      let previous;
+      let war;
+      for (let round = 0; round < 40; round++) {
+        [previous, war] = [war, randomBytes(1_000_000)];
+        const [from, to] = round % 2 ? [a, b] : [b, a];
+        from.write({ 'shop.war': war });
+        await until(() => fs.readFileSync(to.path('shop.war')).equals(war));
+      }
+      const revision = await cluster.converged();
+      for (const node of [a, b]) await until(() => bytesBelow(node.stateDir) < 9_000_000);
+      expect(
+        await b.cli('history', 'restore', String(revision), '--to', join(cluster.root, 'last')),
+      ).toMatchObject({ code: 0 });
+      expect(fs.readFileSync(join(cluster.root, 'last/shop.war')).equals(previous)).toBe(true);
+      await cluster.add('c').start();
+      await cluster.converged();
+    },
+  );
 
   test('kept content goes after keptTime', async () => {
     const [, a] = await startCluster(1, FILES, { localChanges: 'revert', history: { keptTime: '2s' } });

@@ -7,7 +7,9 @@ import { buildOf, deployBuild, startReader } from '../support/builds.js';
 import { isRoot, startCluster, until } from '../support/cluster.js';
 import { zipOf } from '../support/files.js';
 
-const PORTABLE = { prepare: (...nodes) => nodes.forEach((node) => (node.options = { env: { DEPLOYSYNC_PORTABLE: '1' } })) };
+const PORTABLE = {
+  prepare: (...nodes) => nodes.forEach((node) => (node.options = { env: { DEPLOYSYNC_PORTABLE: '1' } })),
+};
 
 describe.each([
   ['one exchange', {}],
@@ -28,7 +30,12 @@ describe.each([
   });
 
   test('node-local files come along, and unchanged files are not touched', async () => {
-    const [cluster, a, b] = await startCluster(2, { 'app/same': 's', 'app/one': '1', 'app/old/two': '2' }, { ignore: ['*.log', 'cache/'] }, options);
+    const [cluster, a, b] = await startCluster(
+      2,
+      { 'app/same': 's', 'app/one': '1', 'app/old/two': '2' },
+      { ignore: ['*.log', 'cache/'] },
+      options,
+    );
     b.write({ 'app/server.log': 'before\n', 'app/cache/deep/x': 'x' });
     const log = fs.openSync(b.path('app/server.log'), 'a');
     const { ino, mtimeMs } = fs.statSync(b.path('app/same'));
@@ -37,14 +44,24 @@ describe.each([
     await until(() => b.has('app/three'));
     fs.writeSync(log, 'after\n');
     fs.closeSync(log);
-    expect(b.files()).toEqual({ 'app/same': 's', 'app/one': 'one', 'app/three': '3', 'app/server.log': 'before\nafter\n', 'app/cache/deep/x': 'x' });
+    expect(b.files()).toEqual({
+      'app/same': 's',
+      'app/one': 'one',
+      'app/three': '3',
+      'app/server.log': 'before\nafter\n',
+      'app/cache/deep/x': 'x',
+    });
     expect(fs.statSync(b.path('app/same'))).toMatchObject({ ino, mtimeMs });
     expect(await cluster.inSync()).toBe(2);
   });
 });
 
 test('with apply: in-place the directory keeps its inode', async () => {
-  const [cluster, a, b] = await startCluster(2, { 'app/one': '1', 'app/old/two': '2' }, { apply: 'in-place' });
+  const [cluster, a, b] = await startCluster(
+    2,
+    { 'app/one': '1', 'app/old/two': '2' },
+    { apply: 'in-place' },
+  );
   const { ino } = fs.statSync(b.path('app'));
   a.write({ 'app/one': 'one', 'app/new/three': '3' });
   a.remove('app/old');
@@ -55,7 +72,9 @@ test('with apply: in-place the directory keeps its inode', async () => {
 
 test('a copy that pauses for longer than the settle time, once many files are changing, is one revision', async () => {
   const [cluster, a] = await startCluster(2, { first: '' }, { settleTime: '400ms' });
-  const files = Object.fromEntries(Array.from({ length: 30 }, (_, index) => [`app/d${index % 3}/${index}`, 'x']));
+  const files = Object.fromEntries(
+    Array.from({ length: 30 }, (_, index) => [`app/d${index % 3}/${index}`, 'x']),
+  );
   for (const [index, path] of Object.keys(files).entries()) {
     a.write({ [path]: 'x' });
     // The pause is the input here, not a wait for an outcome.
@@ -108,7 +127,11 @@ test('a truncated archive waits as a listed problem, and where writers cannot be
 });
 
 test('a removed directory that holds ignored files on another node leaves them, and stays removed', async () => {
-  const [cluster, a, b] = await startCluster(2, { 'app/index': 'i', 'app/logs/readme': 'r', other: 'o' }, { ignore: ['*.log'], rescanInterval: '200ms' });
+  const [cluster, a, b] = await startCluster(
+    2,
+    { 'app/index': 'i', 'app/logs/readme': 'r', other: 'o' },
+    { ignore: ['*.log'], rescanInterval: '200ms' },
+  );
   b.write({ 'app/logs/x.log': 'local' });
   a.remove('app');
   await b.holds({ 'app/logs/x.log': 'local', other: 'o' });

@@ -183,9 +183,9 @@ export async function simulate(seed, { broken = {}, print } = {}) {
       foundings.size === 1 &&
       !foundings.has(undefined) &&
       machines.every(
-        ({ tables }) =>
+        ({ tables, life }) =>
           tables.unrecorded.size === 0 &&
-          tables.meta.get('placed-founding') === JSON.stringify([...foundings][0]),
+          Number(tables.meta.get('placed-refoundings') ?? 0) === life.node.replica.refoundings,
       );
     if (random.chance(0.45)) random.pick(faults)(machine);
     else

@@ -213,7 +213,17 @@ export class Cluster {
           status.revision?.id === revision?.id,
       );
       if (!agreed || master === null)
-        throw new Error(JSON.stringify(all.map(({ node, state, master, revision, problems }) => [node, state, master, revision?.number, problems])));
+        throw new Error(
+          JSON.stringify(
+            all.map(({ node, state, master, revision, problems }) => [
+              node,
+              state,
+              master,
+              revision?.number,
+              problems,
+            ]),
+          ),
+        );
       return also() && { number: revision?.number };
     });
     return number;

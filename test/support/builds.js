@@ -8,12 +8,18 @@ import { writeTree } from './files.js';
 
 /** Builds differ in which files they have, and every file says which build it is of. */
 function filesOf(build) {
-  const names = ['index', ...Array.from({ length: 40 }, (_, index) => `lib/${index % 4}/${index + (build % 5)}`)];
+  const names = [
+    'index',
+    ...Array.from({ length: 40 }, (_, index) => `lib/${index % 4}/${index + (build % 5)}`),
+  ];
   return Object.fromEntries(names.map((name) => [name, `${build}\n`.repeat(200)]));
 }
 
 export function warOf(build) {
-  return Buffer.concat([Buffer.from(`${build}\n`), createHash('shake128', { outputLength: 600_000 }).update(String(build)).digest()]);
+  return Buffer.concat([
+    Buffer.from(`${build}\n`),
+    createHash('shake128', { outputLength: 600_000 }).update(String(build)).digest(),
+  ]);
 }
 
 /** Moves `app/` and `app.bin` into a node's directory, as a careful operator would. */
@@ -30,12 +36,15 @@ export const buildOf = (app) => parseInt(fs.readFileSync(join(app, 'index'), 'ut
 
 function tearIn(dir) {
   const war = fs.readFileSync(join(dir, 'app.bin'));
-  if (!war.equals(warOf(parseInt(war.toString('latin1', 0, 10), 10)))) return 'app.bin is not one whole build';
+  if (!war.equals(warOf(parseInt(war.toString('latin1', 0, 10), 10))))
+    return 'app.bin is not one whole build';
   const fd = fs.openSync(join(dir, 'app'), 'r');
   try {
     const app = `/proc/self/fd/${fd}`;
     const files = filesOf(buildOf(app));
-    const present = fs.readdirSync(`${app}/`, { recursive: true }).filter((name) => !/^lib(\/\d)?$/.test(name));
+    const present = fs
+      .readdirSync(`${app}/`, { recursive: true })
+      .filter((name) => !/^lib(\/\d)?$/.test(name));
     if (present.length !== Object.keys(files).length) return `app has ${present.length} files`;
     return present.find((name) => fs.readFileSync(join(app, name), 'utf8') !== files[name]);
   } catch (error) {

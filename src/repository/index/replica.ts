@@ -19,6 +19,7 @@ interface State {
   readonly head: Revision | null;
   readonly seen: Seen;
   readonly totals: Totals;
+  readonly refoundings: number;
 }
 
 function count(totals: Totals, item: Item | null, sign: 1 | -1): void {
@@ -53,7 +54,7 @@ export class Replica {
     this.pending = new Pending(database);
     this.#records = database.table('records', { encode: toRow, decode: fromRow });
     const totals = { deployments: 0, files: 0, bytes: 0, tombstones: 0 };
-    this.#state = new Cell<State>(database, 'replica', { head: null, seen: {}, totals });
+    this.#state = new Cell<State>(database, 'replica', { head: null, seen: {}, totals, refoundings: 0 });
   }
 
   get head(): Revision | null {
@@ -66,6 +67,11 @@ export class Replica {
 
   get seen(): Seen {
     return this.#state.value.seen;
+  }
+
+  /** How often this node has given its history up for an earlier founded one. */
+  get refoundings(): number {
+    return this.#state.value.refoundings;
   }
 
   get totals(): Readonly<Totals> {
@@ -114,16 +120,17 @@ export class Replica {
   ): void {
     if (this.headId !== from) throw new DeploysyncError('moved', 'the records changed meanwhile');
     this.database.transaction(() => {
-      let { head, seen } = this.#state.value;
+      let { head, seen, refoundings } = this.#state.value;
       const totals = { ...this.totals };
       for (const step of steps) {
         const changes = this.#write(step, totals, head === null);
         this.history.add(step.revision, head ? { base: head.id, changes } : undefined);
         this.pending.add(changes.map((change) => change.path));
+        if (head && head.founding.id !== step.revision.founding.id) refoundings += 1;
         head = step.revision;
         seen = unionOf(seen, head.saw);
       }
-      this.#state.set({ head, seen: options.seen ?? seen, totals });
+      this.#state.set({ head, seen: options.seen ?? seen, totals, refoundings });
       options.alongside?.();
     });
     for (const { revision } of steps) for (const listener of this.#listeners) listener(revision);

@@ -1,0 +1,106 @@
+import fs from 'node:fs';
+import { join } from 'node:path';
+import { expect, test } from 'vitest';
+import { checkConfig } from '../../dist/agents/config/check-config.js';
+import { readConfig } from '../../dist/agents/config/read-config.js';
+import { newCluster } from '../support/cluster.js';
+
+const SECRET = '0123456789abcdef'.repeat(4);
+const CLEAN =
+  'dir: ./wébapps\nname: web-1\nsecretFile: secret\nignore: ["*.log"]\npolicy:\n  developerMode: false\n  allowJoinUpdates: true\n  removalTrackingTime: 30d\n';
+
+function reader() {
+  const { root } = newCluster();
+  const read = async (config, { secret = SECRET, flags = {}, environment = {} } = {}) => {
+    fs.writeFileSync(join(root, 'config'), config);
+    fs.writeFileSync(join(root, 'secret'), secret);
+    return checkConfig(await readConfig(join(root, 'config'), flags, environment));
+  };
+  return [read, root];
+}
+
+const utf16 = (text) => Buffer.from(text, 'utf16le');
+
+test.each([
+  ['a BOM', (text) => `\ufeff${text}`],
+  ['CRLF', (text) => `${text}\n`.replaceAll('\n', '\r\n')],
+  ['CR', (text) => `${text}\n`.replaceAll('\n', '\r')],
+  ['UTF-16 with a BOM', (text) => utf16(`\ufeff${text}\r\n`)],
+  ['UTF-16 without one', utf16],
+  ['big-endian UTF-16', (text) => utf16(`\ufeff${text}`).swap16()],
+  ['blank lines and spaces', (text) => `\n${text} \n\n`],
+  [
+    'other spellings',
+    (text) => text.replace('30d', '30D').replace('false', '"false"').replace('true', 'True'),
+  ],
+])('a config and a secret saved with %s read as clean ones do', async (_how, save) => {
+  const [read] = reader();
+  expect(await read(save(CLEAN), { secret: save(SECRET) })).toEqual(await read(CLEAN));
+});
+
+test('paths start at the file, text stays as typed, and JSON is read too', async () => {
+  const [read, root] = reader();
+  expect(await read(CLEAN.replace('web-1', '010'))).toMatchObject({
+    dir: join(root, 'wébapps'),
+    stateDir: join(root, '.wébapps.deploysync'),
+    name: '010',
+    secret: SECRET,
+    settleTime: 100,
+    policy: {
+      developerMode: false,
+      allowJoinUpdates: true,
+      allowJoinRemovals: null,
+      removalTrackingTime: 2_592_000_000,
+    },
+    history: { revisions: 100, maxBytes: 10e9 },
+  });
+  const json = JSON.stringify(
+    { dir: 'w', secretFile: 'secret', settleTime: 250, policy: { allowJoinUpdates: null } },
+    null,
+    '\t',
+  );
+  expect(await read(json)).toMatchObject({ settleTime: 250, policy: { allowJoinUpdates: null } });
+});
+
+test('flags beat variables, which beat the file', async () => {
+  const [read, root] = reader();
+  const environment = {
+    DEPLOYSYNC_NAME: 'variable',
+    DEPLOYSYNC_PEERS: 'a:1, b:2',
+    DEPLOYSYNC_DEVELOPER_MODE: 'TRUE',
+    DEPLOYSYNC_HISTORY_MAX_BYTES: '1 GiB',
+    DEPLOYSYNC_SECRET: 'v'.repeat(32),
+  };
+  expect(await read(CLEAN, { environment })).toMatchObject({
+    name: 'variable',
+    peers: ['a:1', 'b:2'],
+    secret: 'v'.repeat(32),
+    history: { maxBytes: 2 ** 30 },
+    policy: { developerMode: true, allowJoinUpdates: true },
+  });
+  expect(
+    await read(CLEAN, { environment, flags: { name: 'flag', secretFile: join(root, 'secret') } }),
+  ).toMatchObject({ name: 'flag', secret: SECRET });
+});
+
+test.each([
+  [Buffer.from(CLEAN, 'latin1'), 'is not UTF-8 or UTF-16 text'],
+  [`${CLEAN}name: again`, /not valid YAML or JSON: Map keys must be unique at line 9/],
+  [`${CLEAN}settleTime: 1M`, 'settleTime must be milliseconds, or a duration'],
+  [`${CLEAN}failureTimeout: 3`, 'from 200ms to 10m, not "3"'],
+  [`${CLEAN}peers: [web-2]`, 'peers[0] must be HOST:PORT, not "web-2"'],
+  [`${CLEAN}peers: web-2:7420`, 'peers must be a list'],
+  [`${CLEAN}developerMode: true`, 'it belongs under "policy"'],
+  [`${CLEAN}  type: immutable`, 'policy.allowJoinUpdates cannot be true in an immutable cluster'],
+  [`${CLEAN}secret: ${SECRET}`, 'the secret does not go in the config'],
+  [CLEAN.replace('secretFile: secret', 'secretFile: wébapps/secret'), 'is inside the content directory'],
+  [SECRET, 'must hold keys and values'],
+])('a bad config is refused with its cause, and shows no secret, case %#', async (config, message) => {
+  const error = await reader()[0](config).catch((thrown) => thrown);
+  expect(error.message).toMatch(message);
+  expect([error.code, error.message.includes(SECRET), error.message.includes('\n')]).toEqual([
+    'config',
+    false,
+    false,
+  ]);
+});
