@@ -130,6 +130,7 @@ async function launch(config: Config, undo: (() => Promise<unknown>)[]): Promise
   );
   if (state.reset) node.problems.report('state', 'state-reset', state.reset);
   relayEvents(node, events);
+  events.once('ready', () => log.info({ revision: node.replica.head?.number }, 'ready'));
   log.info({ name: config.name, dir: config.dir, listen: listening, http: url }, 'started');
   if (config.policy.developerMode)
     log.warn({}, 'developer mode is on: whatever a joining node brings is accepted, removed apps too');

@@ -2,7 +2,11 @@ import { existsSync } from 'node:fs';
 import { basename, resolve } from 'node:path';
 import { pathToFileURL } from 'node:url';
 import { messageOf } from '../src/repository/errors.js';
-import { POLICY_FLAGS, type SynchronizationPolicyOptions } from '../src/sync-policy/abstract-policy.js';
+import {
+  DEFAULT_REMOVAL_TRACKING_TIME,
+  POLICY_FLAGS,
+  type SynchronizationPolicyOptions,
+} from '../src/sync-policy/abstract-policy.js';
 import { DefaultSynchronizationPolicy } from '../src/sync-policy/default-policy.js';
 import { ImmutableSynchronizationPolicy } from '../src/sync-policy/immutable-policy.js';
 import { POLICY_CALLS, type SynchronizationPolicy } from '../src/sync-policy/synchronization-policy.js';
@@ -51,6 +55,8 @@ export async function loadPolicy(
     );
   // A subclass's constructor may not pass the options on, and what the operator set must still hold.
   for (const key of POLICY_FLAGS) if (settings[key] !== null) Reflect.set(policy, key, settings[key]);
+  if (settings.removalTrackingTime !== DEFAULT_REMOVAL_TRACKING_TIME)
+    Reflect.set(policy, 'removalTrackingTime', settings.removalTrackingTime);
   if (settings.developerMode) Reflect.set(policy, 'developerMode', true);
   return policy;
 }

@@ -86,9 +86,12 @@ export function assembleNode<Disk extends { content: Content; workspace: Workspa
   // Listeners run in this order, so each sees the master that the election has just chosen.
   runElection({ ...settings, peers, clock, problems, log });
   const time = new ClusterTime(clock, peers, database, problems);
-  // A node that has met nobody cannot tell how many its seeds stand for, but they are not it alone.
+  // A retired node may still be among the seeds.
   const nodesKnown = () =>
-    1 + (roster.entries.length > 0 ? roster.others.length : Math.min(1, peers.unknownSeeds));
+    Math.max(
+      1 + roster.others.length,
+      peers.seededNodes - roster.entries.filter(({ retired }) => retired).length,
+    );
   const majority = new Majority(
     peers,
     settings.majorityOnly ? () => Math.max(settings.clusterSize ?? 0, nodesKnown()) : null,

@@ -131,3 +131,5 @@ try {
     process.exitCode = ['config', 'in-use'].includes(codeOf(error) ?? '') ? 2 : 1;
   } else throw error;
 }
+// A user's policy module may hold a timer or a connection, which must not keep a finished agent alive.
+if (program.args[0] === 'agent') setTimeout(() => process.exit(), 100).unref();

@@ -29,7 +29,8 @@ export function readTextFile(file: string, what: string): string {
   try {
     bytes = readBounded(file);
   } catch (error) {
-    throw configError(`cannot read the ${what} ${file}: ${causeOf(error)}`);
+    const name = /(?:^|\/)[0-9a-f]{32,}$/i.test(file) ? '(its name looks like the secret itself)' : file;
+    throw configError(`cannot read the ${what} ${name}: ${causeOf(error)}`);
   }
   if (bytes.length > MOST_BYTES) throw configError(`the ${what} ${file} is larger than ${MOST_BYTES} bytes`);
   const encoding = encodingOf(bytes);

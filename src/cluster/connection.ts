@@ -22,6 +22,11 @@ export async function checkPayload<Body, Row>(
   }
 }
 
+/** A peer's full disk must not be taken for ours. */
+export function peerFailure(peer: string, { code, message }: { code: string; message: string }): Error {
+  return new DeploysyncError(/^E[A-Z]+$/.test(code) ? 'failed' : code, `${peer}: ${message}`);
+}
+
 const USUAL_ROUND_TRIP_MS = 200;
 
 /** Requests and heartbeats over one link. */

@@ -1,5 +1,5 @@
 import type { Log } from '../repository/log.js';
-import type { Problems } from '../repository/problems.js';
+import type { ProblemCode, Problems } from '../repository/problems.js';
 import type { Clock } from './clock.js';
 import { followersOf, type Peer, type Peers } from './peers.js';
 
@@ -7,8 +7,11 @@ type Candidate = Pick<Peer, 'identity' | 'announcement'>;
 
 const claims = ({ identity, announcement }: Candidate) => announcement.master === identity.name;
 
-const diskFull = ({ announcement }: Candidate) =>
-  announcement.problems.some(({ code }) => code === 'disk-full');
+const lists = ({ announcement }: Candidate, problem: ProblemCode) =>
+  announcement.problems.some(({ code }) => code === problem);
+const diskFull = (candidate: Candidate) => lists(candidate, 'disk-full');
+/** An election changes no rule, as long as a node with the last master's settings is left. */
+const unfit = (candidate: Candidate) => diskFull(candidate) || lists(candidate, 'policy-mismatch');
 
 /** More nodes, then the higher revision number, then the lower name. */
 function best(first: Candidate, ...others: Candidate[]): string {
@@ -31,11 +34,10 @@ export function chooseMaster(
 ): string | null {
   const masters = peers.filter(claims);
   // A master must store what it commits, so one with a full disk would stop everybody's deploys.
-  const fit = peers.filter((peer) => !diskFull(peer));
   if (
     claims(self) &&
     diskFull(self) &&
-    fit.some(({ announcement }) => announcement.master === self.identity.name)
+    peers.some((peer) => !diskFull(peer) && peer.announcement.master === self.identity.name)
   )
     return null;
   if (claims(self)) return best(self, ...masters);
@@ -46,8 +48,11 @@ export function chooseMaster(
   if (!mayClaim) return null;
   if (!patient) return self.identity.name;
   if (peers.some(({ announcement }) => announcement.master !== null)) return null;
-  if (diskFull(self) && fit.length > 0) return null;
-  return best(self, ...(diskFull(self) ? peers : fit)) === self.identity.name ? self.identity.name : null;
+  const all = [self, ...peers];
+  const [first = self, ...rest] =
+    [unfit, diskFull].map((worse) => all.filter((node) => !worse(node))).find((nodes) => nodes.length > 0) ??
+    all;
+  return best(first, ...rest) === self.identity.name ? self.identity.name : null;
 }
 
 export interface ElectionParts {

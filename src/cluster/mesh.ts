@@ -4,7 +4,7 @@ import type { Log } from '../repository/log.js';
 import type { Problems } from '../repository/problems.js';
 import { duplicateOf, mismatchOf } from './admission.js';
 import { every, type Clock } from './clock.js';
-import { checkPayload, Connection } from './connection.js';
+import { checkPayload, Connection, peerFailure } from './connection.js';
 import { Dialer } from './dialer.js';
 import { joinAddress, splitAddress, type Link, type Message, type Network } from './network.js';
 import type { Handler, Peer, Peers } from './peers.js';
@@ -119,13 +119,16 @@ export class Mesh implements Peers {
   /** This node has looked for a sitting master long enough, and nobody holds it to be a duplicate. */
   get discovered(): boolean {
     const now = this.parts.clock.monotonic();
-    if (this.#duplicate) return false;
+    if (this.#duplicateSinceMs !== undefined) return false;
     return this.#dialer.triedAll || now - this.#startedAtMs > this.parts.failureTimeoutMs;
   }
 
-  /** Seeds that have never answered, so that we cannot say which nodes they are. */
-  get unknownSeeds(): number {
-    return this.parts.seeds.filter((address) => this.#dialer.nameAt(address) === undefined).length;
+  /** How many nodes the seeds and this node are. A seed that has never answered counts as one more. */
+  get seededNodes(): number {
+    return new Set([
+      this.identity.name,
+      ...this.parts.seeds.map((address) => this.#dialer.nameAt(address) ?? address),
+    ]).size;
   }
 
   all(): Peer[] {
@@ -191,7 +194,6 @@ export class Mesh implements Peers {
         this.#close(session, `it was silent for ${failureTimeoutMs} ms`);
       else if (session.peer) connection.beat();
     }
-    if (this.#duplicate && now - this.#duplicate.lastMs > failureTimeoutMs / 2) this.#duplicate = undefined;
     this.#refusals.expire();
     this.#dialAll();
     this.#changed();
@@ -244,10 +246,18 @@ export class Mesh implements Peers {
     this.#close(session, reason);
   }
 
+  /** Since when peers have refused this node as a duplicate without a break, if they still do. */
+  get #duplicateSinceMs(): number | undefined {
+    const { clock, failureTimeoutMs } = this.parts;
+    return this.#duplicate && clock.monotonic() - this.#duplicate.lastMs < failureTimeoutMs
+      ? this.#duplicate.sinceMs
+      : undefined;
+  }
+
   /** Our predecessor may merely not have timed out yet, so only a lasting refusal is final. */
   #heldDuplicate(reason: string): void {
     const now = this.parts.clock.monotonic();
-    this.#duplicate = { sinceMs: this.#duplicate?.sinceMs ?? now, lastMs: now };
+    this.#duplicate = { sinceMs: this.#duplicateSinceMs ?? now, lastMs: now };
     if (now - this.#duplicate.sinceMs > 2 * this.parts.failureTimeoutMs)
       this.parts.fatal(new DeploysyncError('duplicate', reason));
   }
@@ -269,8 +279,7 @@ export class Mesh implements Peers {
     if (head.type === 'heartbeat') connection.hearBeat(head);
     else if (head.type === 'roster') this.#mergeRoster(head);
     else if (head.type === 'response') connection.answered(head.id, { body: head.body, rows, bytes });
-    else if (head.type === 'failure')
-      connection.answered(head.id, new DeploysyncError(head.code, `${peer.identity.name}: ${head.message}`));
+    else if (head.type === 'failure') connection.answered(head.id, peerFailure(peer.identity.name, head));
     else if (head.type === 'request') {
       const handler = this.#handlers.get(head.name);
       void connection.serve(head.id, () => {
@@ -343,7 +352,7 @@ export class Mesh implements Peers {
       );
     else log.info({ peer: identity.name }, 'connected to a peer');
     const { host, port } = splitAddress(identity.address);
-    roster.met(identity.name, joinAddress(host || connection.link.remoteHost, port));
+    roster.met(identity.name, joinAddress(host || connection.link.remoteHost, port), clock.now());
     connection.send({ type: 'roster', entries: [...roster.entries] });
     connection.beat();
     this.#refusals.expire(dialed?.address, connection.link.remoteHost);

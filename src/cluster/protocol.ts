@@ -19,7 +19,7 @@ export const messageHead = z.discriminatedUnion('type', [
     reason: z.string().max(2000),
   }),
   z.object({ type: z.literal('announcement'), announcement: is.announcement }),
-  z.object({ type: z.literal('roster'), entries: z.array(is.rosterEntry).max(8 * LIMITS.nodes) }),
+  z.object({ type: z.literal('roster'), entries: z.array(is.rosterEntry).max(LIMITS.rosterEntries) }),
   // `echoMs` is the receiver's own last `sentMs`, plus the time that the sender held it.
   z.object({
     type: z.literal('heartbeat'),

@@ -1,4 +1,5 @@
 import { Cell, type Database } from '../repository/index/database.js';
+import { LIMITS } from '../repository/limits.js';
 import type { RosterEntry } from './schemas.js';
 
 /**
@@ -26,10 +27,10 @@ export class Roster {
     return this.#entries.filter(({ name, retired }) => name !== this.self && !retired);
   }
 
-  met(name: string, address: string): void {
+  met(name: string, address: string, since: number): void {
     const known = this.#find(name);
     if (known?.address === address && !known.retired) return;
-    this.merge([{ name, address, generation: (known?.generation ?? 0) + 1, retired: false }]);
+    this.merge([{ name, address, generation: (known?.generation ?? 0) + 1, since, retired: false }]);
   }
 
   /** False if the roster has no such member. */
@@ -39,8 +40,8 @@ export class Roster {
     return known !== undefined;
   }
 
-  merge(entries: readonly RosterEntry[]): void {
-    const newer = entries.filter(({ name, generation, retired }) => {
+  merge(heard: readonly RosterEntry[]): void {
+    const newer = heard.filter(({ name, generation, retired }) => {
       const known = this.#find(name);
       return (
         !known ||
@@ -49,10 +50,15 @@ export class Roster {
       );
     });
     if (newer.length === 0) return;
-    this.#entries = [
+    // Every node forgets the same ones, or gossip would hand them back and forth.
+    const entries = [
       ...this.#entries.filter(({ name }) => !newer.some((entry) => entry.name === name)),
       ...newer,
-    ];
+    ]
+      .sort((a, b) => b.since - a.since || (a.name < b.name ? -1 : 1))
+      .slice(0, LIMITS.rosterEntries);
+    if (!newer.some((entry) => entries.includes(entry))) return;
+    this.#entries = entries;
     try {
       this.#cell.set(this.#entries);
     } catch {

@@ -103,6 +103,7 @@ export const rosterEntry = z.object({
   name: nodeName,
   address: z.string().max(300),
   generation: count,
+  /** Only for choosing whom to forget. */ since: time,
   retired: z.boolean(),
 });
 export type RosterEntry = z.infer<typeof rosterEntry>;

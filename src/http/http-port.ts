@@ -1,4 +1,5 @@
 import { createServer, type RequestListener } from 'node:http';
+import type { Socket } from 'node:net';
 import { LIMITS } from '../repository/limits.js';
 import type { RouteParts } from './routes.js';
 
@@ -14,8 +15,18 @@ export class HttpPort {
   constructor() {
     const parts = new Promise<RouteParts>((resolve) => (this.serve = resolve));
     let app: Promise<RequestListener> | undefined;
-    this.server.maxConnections = LIMITS.connections;
+    // Whoever holds connections open cannot lock a health probe out: the oldest that is not being answered makes room.
+    const waiting = new Set<Socket>();
+    this.server.maxConnections = 2 * LIMITS.connections;
+    this.server.on('connection', (socket) => {
+      waiting.add(socket.on('close', () => waiting.delete(socket)));
+      const [oldest] = waiting;
+      if (waiting.size > LIMITS.connections && oldest) waiting.delete(oldest.destroy());
+    });
     this.server.on('request', (request, response) => {
+      const { socket } = request;
+      waiting.delete(socket);
+      response.on('finish', () => socket.destroyed || waiting.add(socket));
       app ??= parts.then(async (given) => (await import('./routes.js')).createApp(given));
       app.then((handle) => handle(request, response)).catch(() => response.destroy());
     });

@@ -81,7 +81,7 @@ export class Committer {
   record({ decisions, policyErrors }: Draft['outcome']): void {
     const { problems, time } = this.parts;
     this.parts.decisions.record(decisions, time.now());
-    if (policyErrors.length > 0) {
+    if (decisions.some(({ occasion }) => occasion !== 'live')) {
       problems.set(
         'policy',
         policyErrors.map(({ path, reason }) => ({
@@ -103,7 +103,7 @@ export class Committer {
     // A merge cannot be refused for good: the other side has committed already.
     if (lacking && !merged) throw lacking;
     await majority.confirm();
-    await replication.keepLosers([outcome], outcome.changes);
+    await replication.keepLosers([outcome, ...(merged?.revisions ?? [])], outcome.changes);
     if (!isMaster(peers)) throw new DeploysyncError('not-master', 'this node is no longer the master');
 
     const { from, id, number, time } = slot;

@@ -11,6 +11,7 @@ import { isFile, type Item } from '../repository/item.js';
 import { LIMITS } from '../repository/limits.js';
 import { deploymentOf } from '../repository/path.js';
 import { hasSeen, seenOf } from '../repository/version.js';
+import { requireBoolean } from '../sync-policy/ask-policy.js';
 import { Committer, type CommitterParts } from './committer.js';
 import { describeChanges } from './describe-changes.js';
 import { meet, type MeetParts } from './meet.js';
@@ -178,7 +179,7 @@ export class Master {
       await this.#inTurn(async () => {
         await forEachPaced(clock, replica.all(), (item) => item.removed && tombstones.push(item));
         const content = new RepositoryContentMetadata(tombstones);
-        if (!policy.purgeRemovedItems(content)) return;
+        if (!requireBoolean(policy.purgeRemovedItems(content))) return;
         replica.purge(tombstones.filter(({ relativePath }) => !content.get(relativePath)));
         log.info({ tombstones: tombstones.length - content.size }, 'purged old tombstones');
       });

@@ -70,8 +70,13 @@ function orderOf(
   return all.some((difference) => difference.oursNew) ? 'concurrent' : 'successor';
 }
 
-function isConflict({ order, kind }: Unit): boolean {
+function isContested({ order, kind }: Unit): boolean {
   return order === 'concurrent' || (order === 'foreign' && kind === 'update');
+}
+
+/** Two sides that made the same directory under different umasks have not made two builds. */
+function isConflict(unit: Unit): boolean {
+  return isContested(unit) && !(isDirectory(unit.root.ours) && isDirectory(unit.root.theirs));
 }
 
 /** Equal content is no conflict, but a `touch` on top of the current version is a change. */
@@ -120,13 +125,14 @@ function judgeDeployment(units: readonly Unit[], given: Circumstances): Map<Unit
   const winsAll = entire && units.some(isConflict) && theirsWins(units.flatMap((unit) => unit.all));
   const answers = new Map<Unit, Answer>();
   for (const unit of units) {
-    const wins = entire ? winsAll : isConflict(unit) && theirsWins(unit.all);
+    const wins = entire && isConflict(unit) ? winsAll : isContested(unit) && theirsWins(unit.all);
     if (unit.order) answers.set(unit, judge(unit, unit.order, wins, given));
   }
   if (!entire) return answers;
 
   // An untouched old copy is no change of theirs, so rejecting it says nothing about their changes.
-  const refused = units.find((unit) => unit.order !== 'stale' && answers.get(unit)?.accepted === false);
+  const binds = (unit: Unit) => unit.order !== 'stale' && isConflict(unit) === isContested(unit);
+  const refused = units.find((unit) => binds(unit) && answers.get(unit)?.accepted === false);
   const won = units.find(isConflict);
   if (!refused && !won) return answers;
   const accepted = !refused;
@@ -153,7 +159,7 @@ function recordFor(difference: Difference, side: 'ours' | 'theirs', given: Circu
 
 function settle(deployment: string, units: readonly Unit[], given: Circumstances, outcome: Outcome): void {
   const answers = judgeDeployment(units, given);
-  const conflicted = units.some(isConflict);
+  const conflicted = units.some(isContested);
   const decisions: Decision[] = [];
   const lost = new Set<Version>();
   let lostBecause = '';

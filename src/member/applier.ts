@@ -77,7 +77,14 @@ export class Applier {
         2 * (this.#failed.get(deployment)?.delayMs ?? FIRST_RETRY_MS / 2),
       );
       this.#failed.set(deployment, { delayMs, retryAtMs: clock.monotonic() + delayMs });
-      problems.set(`apply ${deployment}`, failure === 'edited' ? [] : [failure]);
+      const message = 'an incoming change waits for a local edit of the same files, which has not settled';
+      const listed =
+        failure !== 'edited'
+          ? [failure]
+          : delayMs < LAST_RETRY_MS
+            ? []
+            : [{ code: 'unsettled', path: deployment, message } as const];
+      problems.set(`apply ${deployment}`, listed);
     }
     if (failures.size < plans.length)
       log.info({ revision: head?.number, deployments: plans.length - failures.size }, 'applied');

@@ -10,6 +10,7 @@ import { causeOf, codeOf, DeploysyncError, isDiskFull } from '../repository/erro
 import type { Cell } from '../repository/index/database.js';
 import { placedBelow } from '../repository/index/placement.js';
 import { LIMITS } from '../repository/limits.js';
+import { deploymentOf } from '../repository/path.js';
 import { degrades } from '../repository/problems.js';
 import { hasSeen } from '../repository/version.js';
 import { Applier, type ApplierParts } from './applier.js';
@@ -150,7 +151,11 @@ export class Member {
     try {
       while (this.#again && !this.#stopped) {
         this.#again = false;
-        await this.#turn();
+        await this.#turn().catch(async (error: unknown) => {
+          // What has no room must hold up neither the other deployments, nor the upkeep that may make room.
+          if (isDiskFull(error)) await this.#apply(false);
+          throw error;
+        });
         problems.clear('member');
         this.#announce();
       }
@@ -173,7 +178,7 @@ export class Member {
   }
 
   async #turn(): Promise<void> {
-    const { peers, replica, workspace, problems, immutableSince, time } = this.parts;
+    const { peers, problems } = this.parts;
     const master = masterPeer(peers);
     if (!master && !isMaster(peers)) return;
     const { writable } = (master ?? peers).announcement;
@@ -196,24 +201,34 @@ export class Member {
       this.#joined = true;
       this.#publishing = false;
     }
-    if (!this.#joined) return;
+    await this.#apply(following);
+  }
 
+  /** `following`: the records are level with the master's. */
+  async #apply(following: boolean): Promise<void> {
+    const { peers, replica, workspace, immutableSince, time } = this.parts;
+    if (!this.#joined) return workspace.tidy();
     const inFlight = new Set(this.outbox.letter?.deployments);
     const stagedUpTo = replica.head?.number ?? 0;
     await this.#applier.apply(
       (deployment) => this.#publisher.refounded || inFlight.has(deployment) || this.#guard.holds(deployment),
       (revision) => this.#released(revision),
     );
-    this.#ready ||= following && replica.pending.empty && !this.outbox.letter;
-    // A path that cannot be synced must not keep an app server waiting for good.
-    this.#ready ||=
-      this.#state() === 'degraded' &&
-      !problems.list().some(({ code }) => code === 'disk-full' || code === 'content-unavailable');
+    this.#ready ||= this.#caughtUp();
     peers.announce({ staged: following && this.#ready ? stagedUpTo : null });
     if (peers.identity.immutable && replica.head && following && immutableSince.value === null)
       immutableSince.set(time.now());
     this.#publisher.markRunning();
     await workspace.tidy();
+  }
+
+  /** A path that cannot be synced must not keep an app server waiting for good, but missing content does. */
+  #caughtUp(): boolean {
+    const { problems, replica } = this.parts;
+    const listed = problems.list();
+    if (this.outbox.letter || listed.some(({ code }) => code === 'disk-full' || code === 'content-unavailable')) return false;
+    const excused = new Set(listed.map(({ path }) => deploymentOf(path ?? '')));
+    return [...this.#publisher.unjoined, ...replica.pending.all().keys()].every((deployment) => excused.has(deployment) || this.#guard.holds(deployment));
   }
 
   /** Why this node's edits are reverted, or null if it offers them. Any node may found the cluster. */

@@ -89,7 +89,9 @@ export class Outbox {
         const path = item.relativePath;
         const ours = replica.get(path);
         // A record that never reached the disk is one that the edit's author had not seen.
-        const unseen = pending.delete(path) && !(isLive(before) && sameContent(before, ours));
+        const sameChange =
+          isLive(before) && sameContent(before, ours) && (ours?.timestamp ?? 0) <= before.timestamp;
+        const unseen = pending.delete(path) && !sameChange;
         if (ignores(path, item.directory)) continue;
         differences.push({
           path,

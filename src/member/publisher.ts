@@ -56,13 +56,19 @@ export class Publisher {
   }
 
   beginJoin(): void {
-    const { workspace, placement } = this.parts;
+    const { workspace, placement, replica } = this.parts;
     this.#unjoined = new Set([
       ...workspace.deployments(),
       ...placement.children('').map(({ item }) => item.relativePath),
       ...this.#unrecorded.values(),
+      ...replica.pending.all().keys(),
     ]);
     workspace.rescan([...this.#unjoined]);
+  }
+
+  /** The deployments that were here at the start and have yet to be offered. */
+  get unjoined(): ReadonlySet<string> {
+    return this.#unjoined;
   }
 
   /** Notes that the node is up, as the lower bound for dating the edits of its next downtime. */

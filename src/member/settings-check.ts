@@ -1,10 +1,12 @@
-import { masterPeer, type Peers } from '../cluster/peers.js';
+import { isMaster, masterPeer, type Peers } from '../cluster/peers.js';
+import type { Identity } from '../cluster/schemas.js';
 import { samePatterns } from '../repository/ignore-rules.js';
 import type { Replica } from '../repository/index/replica.js';
 import type { Problem, Problems } from '../repository/problems.js';
 
 /** Lists it as a problem while this node's config differs from what is in force. */
 export function checkSettings(peers: Peers, replica: Replica, problems: Problems): void {
+  let master: Identity | undefined;
   peers.onChange(() => {
     const found: Problem[] = [];
     const { ignore, policy } = peers.identity;
@@ -13,7 +15,8 @@ export function checkSettings(peers: Peers, replica: Replica, problems: Problems
       const message = `this node's ignore rules are ${JSON.stringify(ignore)}, but the cluster's ${JSON.stringify(inForce)} hold until every node's config agrees`;
       found.push({ code: 'ignore-mismatch', path: null, message });
     }
-    const master = masterPeer(peers)?.identity;
+    // The last master's settings count until there is a new one, so that the election can see who differs.
+    master = isMaster(peers) ? undefined : (masterPeer(peers)?.identity ?? master);
     if (master && master.policy !== policy) {
       const message = `this node's policy settings are (${policy}), but those of the master ${master.name} hold (${master.policy}); give every node the same`;
       found.push({ code: 'policy-mismatch', path: null, message });

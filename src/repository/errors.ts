@@ -29,7 +29,10 @@ export function isAbsence(error: unknown): boolean {
   return code === 'ENOENT' || code === 'ENOTDIR';
 }
 
+/** LMDB's errors have no such code, only the text. */
 export function isDiskFull(error: unknown): boolean {
   const code = codeOf(error);
-  return code === 'ENOSPC' || code === 'EDQUOT' || /no space left/i.test(messageOf(error));
+  return (
+    code === 'ENOSPC' || code === 'EDQUOT' || (code === undefined && /no space left/i.test(messageOf(error)))
+  );
 }

@@ -14,6 +14,7 @@ export const LIMITS = {
   connections: 256,
   requestsPerPeer: 64,
   nodes: 128,
+  rosterEntries: 512,
   handshakeMs: 5_000,
   requestMs: 60_000,
   /** For a request that makes the master fetch content first. */

@@ -102,7 +102,7 @@ export function pathFault(path: string): string | null {
   if (toBytes(path).length > LIMITS.pathBytes) return `it is longer than ${LIMITS.pathBytes} bytes`;
   const names = path.split('/');
   if (names.length > LIMITS.pathDepth) return `it is deeper than ${LIMITS.pathDepth} levels`;
-  if (names.some((name) => toBytes(name).length > LIMITS.nameBytes)) {
+  if (names.some((name) => name.length * 3 > LIMITS.nameBytes && toBytes(name).length > LIMITS.nameBytes)) {
     return `a name in it is longer than ${LIMITS.nameBytes} bytes`;
   }
   return null;

@@ -15,6 +15,7 @@ const EFFECTS = {
   'watch-limit': 'none',
   'disk-full': 'degraded',
   'cannot-apply': 'degraded',
+  'cannot-clean': 'none',
   'name-collision': 'degraded',
   'content-unavailable': 'degraded',
   'removals-held': 'degraded',

@@ -45,7 +45,8 @@ export function describeOrder({ kind, offered }: Pick<Question, 'kind' | 'offere
     case 'unproven':
       return `the node has no records, and this was last modified on ${new Date(offered.timestamp).toISOString()}`;
     case 'concurrent':
-      if (kind === 'addition') return 'it was changed there since the cluster last held it';
+      if (kind === 'addition' && offered.winsConflict)
+        return 'it was changed there since the cluster last held it';
       return `both sides changed it, and ${offered.winsConflict ? 'this change is the later' : "the cluster's change is no earlier"}`;
     default:
       if (kind === 'addition') return 'it is new or changed there';
@@ -72,20 +73,22 @@ function reasonFor(policy: SynchronizationPolicy, question: Question, accepted: 
   return accepted ? fact + age : `${fact}${age}; policy.${flag}: true would accept it`;
 }
 
+/** Throws unless a policy answered at once, with true or false. */
+export function requireBoolean(answer: unknown): boolean {
+  if (typeof answer === 'boolean') return answer;
+  if (answer instanceof Promise) answer.catch(() => undefined);
+  throw new Error(
+    `it returned ${answer instanceof Promise ? 'a promise' : typeof answer}, not true or false`,
+  );
+}
+
 /** Makes the one call that fits, and says why it answered as it did. A policy that fails has rejected. */
 export function askPolicy(policy: SynchronizationPolicy, question: Question): Answer {
   try {
     // Copies, so that a policy cannot alter the records.
-    const accepted = call(policy, {
-      ...question,
-      offered: { ...question.offered },
-      current: question.current && { ...question.current },
-    });
-    if (typeof accepted === 'boolean') return { accepted, reason: reasonFor(policy, question, accepted) };
-    if (accepted instanceof Promise) accepted.catch(() => undefined);
-    throw new Error(
-      `it returned ${accepted instanceof Promise ? 'a promise' : typeof accepted}, not true or false`,
-    );
+    const copies = { offered: { ...question.offered }, current: question.current && { ...question.current } };
+    const accepted = requireBoolean(call(policy, { ...question, ...copies }));
+    return { accepted, reason: reasonFor(policy, question, accepted) };
   } catch (error) {
     return { accepted: false, reason: `the policy failed: ${messageOf(error).slice(0, 500)}`, failed: true };
   }

@@ -12,8 +12,9 @@ export class DefaultSynchronizationPolicy extends AbstractSynchronizationPolicy 
   protected acceptAddition(toAdd: Item, joinersPrevious: Item | null, _merge: boolean): boolean {
     switch (toAdd.order) {
       case 'successor':
-      case 'concurrent':
         return true;
+      case 'concurrent':
+        return toAdd.winsConflict ?? true;
       case 'stale':
       case 'foreign':
         return false;

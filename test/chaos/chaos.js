@@ -50,6 +50,7 @@ function edit() {
     const number = builds.length + 1;
     const replaced = (path, read) => (node.has(path) ? read(node.path(path)) : 0);
     builds.push({
+      node,
       number,
       overApp: replaced('app', buildOf),
       overWar: replaced('app.bin', (file) => parseInt(fs.readFileSync(file, 'latin1'), 10)),
@@ -136,10 +137,11 @@ async function check(readers) {
     if (nodes[0].has(name) !== exists) failures.push(`${name} ${exists ? 'is lost' : 'came back'}`);
   const found = await recoverableBuilds();
   // A build that our own next deploy replaced on the same node may never have been seen by an agent.
-  for (const { number } of builds) {
-    if (!found.app.has(number) && !builds.some(({ overApp }) => overApp === number))
+  for (const { number, node } of builds) {
+    const own = builds.filter((other) => other.node === node);
+    if (!found.app.has(number) && !own.some(({ overApp }) => overApp === number))
       failures.push(`app of build ${number} is lost`);
-    if (!found.war.has(number) && !builds.some(({ overWar }) => overWar === number))
+    if (!found.war.has(number) && !own.some(({ overWar }) => overWar === number))
       failures.push(`app.bin of build ${number} is lost`);
   }
   const results = await Promise.all(readers.map((reader) => reader.stop()));

@@ -6,7 +6,8 @@ const ip = (...args) => execFileSync('ip', args, { stdio: 'pipe' });
 export function canIsolate() {
   return (
     process.getuid() === 0 &&
-    spawnSync('unshare', ['-n', 'sh', '-c', 'ip link add b type bridge && nft add table ip t']).status === 0
+    spawnSync('unshare', ['-n', 'sh', '-c', 'ip link add name hub type bridge && nft add table ip t'])
+      .status === 0
   );
 }
 

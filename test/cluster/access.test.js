@@ -165,6 +165,15 @@ describe('the HTTP port', () => {
     });
   });
 
+  test('answers a health probe while more connections than its limit lie idle', async () => {
+    const [cluster, a] = await startCluster(1, FILES);
+    const idle = [];
+    cluster.cleanups.push(() => idle.forEach((socket) => socket.destroy()));
+    while (idle.length < 600)
+      await once(idle[idle.push(connect(17421, a.host).on('error', () => {})) - 1], 'connect');
+    expect((await a.request('/healthz')).status).toBe(200);
+  });
+
   test('is not ready before the node has caught up', async () => {
     const a = newCluster({ partitionHandling: 'majority-only', clusterSize: 3 }).add('a').spawn();
     await a.problem('no-majority');

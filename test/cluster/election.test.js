@@ -135,6 +135,20 @@ test('with majority-only, a minority holds its edits until it is back', async ()
   expect(await b.decisions()).toEqual([]);
 });
 
+test('with majority-only, peers that have never answered count too', async () => {
+  const cluster = newCluster({ partitionHandling: 'majority-only' });
+  const [a, b, c] = [...'abcde'].map((name) => cluster.add(name));
+  a.write({ file: '0' });
+  for (const node of [a, b]) node.spawn();
+  await until(
+    async () => (await a.status()).problems.filter(({ code }) => code === 'no-majority').length === 2,
+  );
+  await until(async () => (await a.status()).master === (await b.status()).master);
+  expect(await revisionOf(a)).toBeUndefined();
+  await c.start();
+  await cluster.converged({ file: '0' });
+});
+
 test('with majority-only, retiring the lost nodes lets the last one go on', async () => {
   const [cluster, a, b, c] = await majorityCluster({});
   expect(await a.cli('retire', 'b')).toMatchObject({

@@ -78,6 +78,25 @@ describe.runIf(canMount)('a full disk', () => {
     expect(fs.readFileSync(full.path('shop.war')).equals(war)).toBe(true);
   });
 
+  test.each([
+    ['stored', 24_000_000, 'publish'],
+    ['kept', 14_000_000, 'revert'],
+  ])(
+    'on which a local file cannot be %s still takes other deployments',
+    async (_what, size, localChanges) => {
+      const prepare = (_a, second) => {
+        mountTmpfs(second.cluster, second.home, '40m');
+        second.config = { localChanges };
+      };
+      const [, a, b] = await startCluster(2, FILES, {}, { prepare });
+      b.write({ 'heap.dump': randomBytes(size) });
+      await b.problem('disk-full');
+      a.write({ 'site/big': randomBytes(2_000_000) });
+      await until(() => b.has('site/big'));
+      expect(fs.statSync(b.path('heap.dump')).size).toBe(size);
+    },
+  );
+
   test('to the last byte does not end the agent', async () => {
     const prepare = (_a, second) => mountTmpfs(second.cluster, second.home, '20m');
     const [cluster, a, b] = await startCluster(2, FILES, {}, { prepare });

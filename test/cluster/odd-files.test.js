@@ -2,7 +2,7 @@ import { execFileSync } from 'node:child_process';
 import fs from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
-import { run, startCluster, unprivileged, until } from '../support/cluster.js';
+import { isRoot, run, startCluster, unprivileged, until } from '../support/cluster.js';
 import { readTree, writeTree } from '../support/files.js';
 
 test('an edit that keeps size and mtime is replicated, live or offline', async () => {
@@ -97,12 +97,19 @@ test('names keep their bytes', async () => {
 
 test('paths longer than PATH_MAX, and a thousand levels deep, replicate and are removed', async () => {
   const [cluster, a, b] = await startCluster(2, { other: 'o' });
-  const dig = (name, depth) =>
-    `for i in $(seq ${depth}); do mkdir ${name} && cd ${name}; done; echo bottom > file`;
-  for (const script of [dig('l'.repeat(250), 24), dig('d', 1000)]) {
-    const scratch = fs.mkdtempSync(join(cluster.root, 'deep-'));
-    execFileSync('bash', ['-c', script], { cwd: scratch });
-    fs.renameSync(scratch, a.path(`deep${script.length}`));
+  for (const [name, depth] of [
+    ['l'.repeat(250), 24],
+    ['d', 1000],
+  ]) {
+    // Built from the bottom up, so that no call here needs a long path.
+    const [tree, above] = ['tree', 'above'].map((scratch) => join(cluster.root, scratch));
+    writeTree(tree, { file: 'bottom' });
+    for (let level = 0; level < depth; level++) {
+      fs.mkdirSync(above);
+      fs.renameSync(tree, join(above, name));
+      fs.renameSync(above, tree);
+    }
+    fs.renameSync(tree, a.path(`deep${depth}`));
   }
   const bottoms = async (node) =>
     (await run('find', ['.', '-name', 'file', '-size', '1', '-printf', '%d\n'], { cwd: node.dir })).stdout
@@ -202,6 +209,50 @@ test.each(['swap', 'in-place'])(
     expect(await deploy(null)).toBe(5);
   },
 );
+
+test('a deployment with hard links in it can be updated', async () => {
+  const prepare = (first) => {
+    first.write({ 'app/a': 'x' });
+    for (const name of ['b', 'c']) fs.linkSync(first.path('app/a'), first.path(`app/${name}`));
+  };
+  const [cluster, , b] = await startCluster(2, undefined, {}, { prepare });
+  b.write({ 'app/b': 'b', 'app/c': 'c' });
+  await cluster.converged({ 'app/a': 'x', 'app/b': 'b', 'app/c': 'c' });
+});
+
+test.runIf(isRoot)(
+  "another user's directory is a listed problem, and its mode is not taken for an edit",
+  async () => {
+    const [cluster, a, b] = await startCluster(2, { 'app/dir/x': 'x' }, {}, asUser);
+    fs.chownSync(b.path('app/dir'), 0, 0);
+    fs.chmodSync(a.path('app/dir'), 0o775);
+    expect(await a.problem('cannot-apply')).toMatchObject({ node: 'b', path: 'app' });
+    fs.chownSync(b.path('app/dir'), 65534, 65534);
+    expect(await cluster.converged()).toBe(2);
+  },
+);
+
+test.runIf(isRoot)("another user's node-local files are not taken from it by an exchange", async () => {
+  const [, a, b] = await startCluster(2, { 'app/one': '1' }, { ignore: ['logs/'] }, asUser);
+  b.write({ 'app/logs/server.log': 'log' });
+  a.write({ 'app/one': 'one', 'app/two': '2' });
+  expect((await a.problem('cannot-apply')).message).toMatch(/app\/logs .*apply: in-place/);
+  await b.stop();
+  await b.start({ apply: 'in-place' });
+  await b.holds({ 'app/one': 'one', 'app/two': '2', 'app/logs/server.log': 'log' });
+  expect(fs.statSync(b.path('app/logs')).uid).toBe(0);
+});
+
+test('a deployment that is moved away leaves no watches behind', async () => {
+  const [cluster, a] = await startCluster(1, { 'app/a/b/x': '', 'app/c/x': '', other: '' });
+  const info = `/proc/${a.process.pid}/fdinfo`;
+  const watches = () =>
+    fs.readdirSync(info).flatMap((fd) => fs.readFileSync(join(info, fd), 'utf8').match(/^inotify/gm) ?? [])
+      .length;
+  await until(() => watches() === 5);
+  fs.renameSync(a.path('app'), join(cluster.root, 'away'));
+  await until(() => watches() === 1);
+});
 
 const MANY = Object.fromEntries(
   Array.from({ length: 9000 }, (_, index) => [`app/${index % 3}/${index}`, '']),

@@ -191,6 +191,18 @@ test('a server built from an old image does not overwrite production, but may ad
   ]);
 });
 
+test('a rollback to the same bytes is a change that an offline edit has not seen', async () => {
+  const [cluster, a, b] = await startCluster(2, { app: 'v1' });
+  await b.stop();
+  b.remove('app');
+  for (const [index, app] of ['v2', 'v1'].entries()) {
+    a.write({ app });
+    await until(async () => (await a.status()).revision.number === index + 2);
+  }
+  await b.start();
+  await cluster.converged({ app: 'v1' });
+});
+
 test('a node that starts alone puts its own offline edits through the join policy', async () => {
   const [cluster, a] = await startCluster(1, { file: 'old' }, { policy: { allowJoinUpdates: false } });
   await a.stop();
@@ -242,6 +254,19 @@ describe("a user's policy module", () => {
     expect((await a.decisions()).find(({ path }) => path === 'no').reason).toMatch(/^Careful rejected it/);
   });
 
+  test('whose purge fails, or that holds a timer, neither ends the agent nor keeps it alive', async () => {
+    const [cluster, a, b] = await joinWith(
+      "timer = setInterval(() => {}, 1000); async purgeRemovedItems() { throw new Error('oops'); }",
+      {},
+    );
+    await a.stop();
+    await b.stop();
+    await a.start({ policy: { ...cluster.config.policy, removalTrackingTime: 0 } });
+    a.remove('first');
+    expect((await a.problem('policy-error')).message).toContain('cannot purge');
+    expect(await a.stop()).toBe(0);
+  });
+
   test.each([
     ['throws', "acceptAddition() { throw new Error('oops'); }", /oops/],
     ['returns a promise', 'async acceptAddition() { return true; }', /a promise/],
@@ -269,11 +294,16 @@ test('tombstones are purged on every node, without a revision', async () => {
   expect(await cluster.converged({ y: 'y' })).toBe(2);
 });
 
-test('a member whose policy settings differ is a listed problem', async () => {
+test('a member whose policy settings differ is a listed problem, and does not win the next election', async () => {
   const [cluster, a] = await startCluster(1, { x: 'x' });
+  const c = await cluster.add('c').start();
   await cluster.add('b', { policy: { allowJoinRemovals: false } }).start();
   expect(await a.problem('policy-mismatch')).toMatchObject({
     node: 'b',
     message: expect.stringContaining('allowJoinRemovals: false'),
   });
+  await c.problem('policy-mismatch');
+  await a.stop();
+  await cluster.inSync();
+  expect(await c.status()).toMatchObject({ master: 'c', problems: [{ node: 'b', code: 'policy-mismatch' }] });
 });

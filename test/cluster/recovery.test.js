@@ -8,6 +8,15 @@ import { bytesBelow } from '../support/files.js';
 const FILES = { 'site/index.html': 'one', 'shop.war': 'shop' };
 const nodeFlags = ['--import', new URL('../support/crash-at.js', import.meta.url).href];
 
+async function arm(node, env) {
+  await node.stop();
+  await node.start({}, { nodeFlags, env: { CRASH_AT: '1', ...env } });
+  await node.cluster.inSync();
+  node.output = '';
+  node.process.kill('SIGUSR2');
+  await until(() => node.output.includes('armed'));
+}
+
 describe('SIGKILL after each step in turn', () => {
   const version = (number) => ({
     'app/same': 'same',
@@ -25,12 +34,7 @@ describe('SIGKILL after each step in turn', () => {
     const writer = { a, b }[writerName];
     let crashes = 0;
     for (let step = 1; step === crashes + 1; step++) {
-      await b.stop();
-      await b.start({}, { nodeFlags, env: { ...env, CRASH_AT: String(step) } });
-      await cluster.inSync();
-      b.output = '';
-      b.process.kill('SIGUSR2');
-      await until(() => b.output.includes('armed'));
+      await arm(b, { ...env, CRASH_AT: String(step) });
       const before = (await a.status()).revision.number;
 
       writer.process.kill('SIGSTOP');
@@ -55,6 +59,59 @@ describe('SIGKILL after each step in turn', () => {
       ),
     ).toEqual([]);
   });
+});
+
+describe('after SIGKILL just past a rename', () => {
+  test.each([
+    [
+      'emptying the directory removes nothing',
+      (node) => fs.readdirSync(node.dir).forEach(node.remove),
+      { ...FILES, added: 'new' },
+    ],
+    ['removing the new file is an edit', (node) => node.remove('added'), FILES],
+  ])('%s', async (_what, meddle, expected) => {
+    const [cluster, a, b] = await startCluster(2, FILES);
+    await arm(b, { CRASH_ON: 'rename' });
+    a.write({ added: 'new' });
+    await b.exited;
+    meddle(b);
+    await b.start();
+    await cluster.converged(expected);
+  });
+});
+
+test('after SIGKILL just past a chmod, changing the mode back is an edit', async () => {
+  const [cluster, a, b] = await startCluster(2, FILES);
+  const { mode } = fs.statSync(a.path('site'));
+  await arm(b, { CRASH_ON: 'chmodSync' });
+  fs.chmodSync(a.path('site'), 0o711);
+  await b.exited;
+  await b.start();
+  expect(await cluster.converged()).toBe(2);
+  fs.chmodSync(b.path('site'), mode);
+  await until(() => fs.statSync(a.path('site')).mode === mode);
+});
+
+test('what a user does to a deployment while it is being exchanged still counts', async () => {
+  const files = {
+    'app/one': '1',
+    'app/two': '2',
+    'app/removed/x': 'x',
+    'app/renamed': 'r',
+    'app/saved': 's',
+  };
+  const [cluster, a, b] = await startCluster(2, files);
+  // b stops itself when it has linked the last of the three files that stay.
+  await arm(b, { CRASH_ON: 'linkSync', CRASH_AT: '3', CRASH_WITH: 'SIGSTOP' });
+  a.write({ 'app/one': 'one', 'app/two': 'two' });
+  await until(() => / T /.test(fs.readFileSync(`/proc/${b.process.pid}/stat`, 'utf8')));
+  b.remove('app/removed');
+  fs.renameSync(b.path('app/renamed'), b.path('app/moved'));
+  b.write({ 'app/saved.tmp': 'saved' });
+  fs.renameSync(b.path('app/saved.tmp'), b.path('app/saved'));
+  b.process.kill('SIGCONT');
+  await cluster.converged({ 'app/one': 'one', 'app/two': 'two', 'app/moved': 'r', 'app/saved': 'saved' });
+  expect(a.has('app/removed')).toBe(false);
 });
 
 describe('a damaged stored object', () => {

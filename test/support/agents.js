@@ -242,10 +242,14 @@ export class Cluster {
     });
   }
 
-  async close() {
+  async stop() {
     await Promise.all(this.nodes.map((node) => node.stop('SIGKILL')));
     for (const proxy of this.proxies) proxy.close();
-    for (const cleanup of this.cleanups.reverse()) await cleanup();
+    for (const cleanup of this.cleanups.splice(0).reverse()) await cleanup();
+  }
+
+  async close() {
+    await this.stop();
     // Node's own removal gives up on paths past PATH_MAX and on read-only directories.
     execFileSync('chmod', ['-R', 'u+rwx', this.root]);
     execFileSync('rm', ['-rf', this.root]);

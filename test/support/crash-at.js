@@ -1,4 +1,5 @@
 // Preloaded into an agent. After SIGUSR2 it kills the process at the CRASH_AT'th durable or visible step.
+// CRASH_ON counts only the steps of that name, and CRASH_WITH names another signal.
 import fs from 'node:fs';
 import { syncBuiltinESMExports } from 'node:module';
 
@@ -8,11 +9,16 @@ process.on('SIGUSR2', () => {
   console.log('armed');
 });
 
+function step(name) {
+  if ((process.env.CRASH_ON ?? name) === name && --stepsLeft === 0)
+    process.kill(process.pid, process.env.CRASH_WITH ?? 'SIGKILL');
+}
+
 function countCalls(owner, name) {
   const original = owner[name];
   owner[name] = function (...args) {
     const result = original.apply(this, args);
-    if (--stepsLeft === 0) process.kill(process.pid, 'SIGKILL');
+    step(name);
     return result;
   };
 }
@@ -32,5 +38,5 @@ LmdbDatabase.prototype.transaction = function (write) {
   } finally {
     depth -= 1;
   }
-  if (depth === 0 && --stepsLeft === 0) process.kill(process.pid, 'SIGKILL');
+  if (depth === 0) step('transaction');
 };

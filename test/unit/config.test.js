@@ -94,6 +94,7 @@ test.each([
   [`${CLEAN}  type: immutable`, 'policy.allowJoinUpdates cannot be true in an immutable cluster'],
   [`${CLEAN}secret: ${SECRET}`, 'the secret does not go in the config'],
   [CLEAN.replace('secretFile: secret', 'secretFile: wébapps/secret'), 'is inside the content directory'],
+  [CLEAN.replace('secretFile: secret', `secretFile: ${SECRET}`), 'looks like the secret itself'],
   [SECRET, 'must hold keys and values'],
 ])('a bad config is refused with its cause, and shows no secret, case %#', async (config, message) => {
   const error = await reader()[0](config).catch((thrown) => thrown);

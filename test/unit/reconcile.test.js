@@ -204,11 +204,32 @@ describe('under the default policy', () => {
       1,
     ],
     ['a later removal takes an unseen file with it', [write('app/z', 'a', 2)], [remove('app', 5)], {}, 1],
+    [
+      'an earlier edit of a purged file does not take a later build back',
+      [remove('app/x'), { action: 'purge' }, write('app/y', 'a', 5)],
+      [write('app/x', 'b', 2)],
+      app({ y: 'a' }),
+      1,
+    ],
     ['seen and gone means removed', [], [remove('app'), { action: 'purge' }], {}, 1],
     ['a purged removal stays removed', [remove('app'), { action: 'purge' }], [], {}, 1],
   ])('%s', (_story, left, right, expected, decisions) => {
     const result = merge(edited(base, 'a', left), edited(base, 'b', right));
     expect([contents(result), result.decisions.length]).toEqual([expected, decisions]);
+  });
+
+  test("a directory's mode is no conflict between builds", () => {
+    const [ours, theirs] = [
+      edited(base, 'a', [write('site/x', 'a', 2)]),
+      edited(base, 'b', [write('site/y', 'b', 5)]),
+    ];
+    theirs.records.set('site', { ...theirs.records.get('site'), mode: 0o775 });
+    for (const result of [merge(ours, theirs), merge(theirs, ours)]) {
+      expect([contents(result), result.records.get('site').mode]).toMatchObject([
+        { 'site/x': 'a', 'site/y': 'b' },
+        0o775,
+      ]);
+    }
   });
 
   test('one rejected change rejects all that the side made to the deployment', () => {

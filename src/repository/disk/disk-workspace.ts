@@ -2,7 +2,6 @@ import type { Database } from '../index/database.js';
 import type { Placement } from '../index/placement.js';
 import type { Replica } from '../index/replica.js';
 import { isLive, type FileItem } from '../item.js';
-import type { Log } from '../log.js';
 import { Pace } from '../pace.js';
 import type { Problems } from '../problems.js';
 import type { ContentStore } from '../store/content-store.js';
@@ -31,7 +30,6 @@ export interface DiskWorkspaceParts {
   readonly store: ContentStore;
   readonly kept: Kept;
   readonly problems: Problems;
-  readonly log: Log;
   readonly signal: AbortSignal;
   readonly obtain: (files: readonly FileItem[]) => Promise<Map<string, Error>>;
   /** The store's upkeep. */
@@ -51,10 +49,10 @@ export class DiskWorkspace implements Workspace {
   #leftovers = true;
 
   constructor(private readonly parts: DiskWorkspaceParts) {
-    const { directory, stateDirectory, database, replica, settleMs, kept, log } = parts;
+    const { directory, stateDirectory, database, replica, settleMs, kept, problems } = parts;
     this.#root = new ContentDirectory(directory, stateDirectory, database);
     this.#intent = new Intent(database);
-    this.#displaced = new Displaced(database, kept, log);
+    this.#displaced = new Displaced(database, kept, problems);
     const hints = (this.#hints = new Hints(settleMs, () => this.onSettled()));
     const hint = (path: string) => {
       if (replica.ignores(path, false) && replica.ignores(path, true)) return;
@@ -76,10 +74,7 @@ export class DiskWorkspace implements Workspace {
 
   replacement() {
     const hadContent = () => this.parts.placement.children('').some(({ item }) => isLive(item));
-    // A crash between the two portable renames may have left the directory empty for now.
-    const adopt = this.#root.check(
-      () => !this.#intent.open && this.deployments().length === 0 && hadContent(),
-    );
+    const adopt = this.#root.check(() => this.deployments().length === 0 && hadContent());
     if (!adopt) return null;
     const accept = () => {
       adopt();

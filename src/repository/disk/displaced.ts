@@ -3,8 +3,8 @@ import { causeOf } from '../errors.js';
 import { Cell, type Database } from '../index/database.js';
 import type { Placed } from '../index/placement.js';
 import type { Item } from '../item.js';
-import type { Log } from '../log.js';
 import { childOf, parentOf } from '../path.js';
+import type { Problems } from '../problems.js';
 import type { Kept } from '../store/kept.js';
 import { native } from './native.js';
 import { readItem } from './read-item.js';
@@ -63,7 +63,7 @@ export class Displaced {
   constructor(
     private readonly database: Database,
     private readonly kept: Kept,
-    private readonly log: Log,
+    private readonly problems: Problems,
   ) {
     this.#entries = new Cell<readonly Entry[]>(database, 'displaced', []);
   }
@@ -89,28 +89,47 @@ export class Displaced {
     return this.#due(false).length > 0;
   }
 
-  /** Right after an exchange: brings over what was written to the old tree since it was linked. */
+  /** Right after an exchange: repeats in the new tree what was done to the old one since it was linked. */
   async carryOver(swap: Swap, site: Site): Promise<void> {
-    if (swap.old?.isDirectory()) await this.#search(swap, site, () => undefined);
+    if (!swap.old?.isDirectory()) return;
+    const { live } = site;
+    const removed = new Map(swap.carried).set(swap.path, -1);
+    await this.#search(
+      swap,
+      site,
+      () => undefined,
+      (path) => removed.delete(path),
+    );
+    // With the whole old tree gone, it was not a user who removed these.
+    if (removed.has(swap.path)) return;
+    // Children come before their directory.
+    for (const [path, inode] of removed) {
+      const stats = live.stat(path);
+      if (stats?.isDirectory() && live.list(path).length === 0) rmdirSync(live.entry(path));
+      else if (stats?.ino === inode && !stats.isDirectory()) unlinkSync(live.entry(path));
+    }
   }
 
-  /** Calls `unknown` for each file that is in neither the new tree nor the store, and cannot be carried over. */
+  /** Calls `unknown` for each file that is not accounted for and cannot be carried over, and `present` for all. */
   async #search(
     { slot, path: root }: Entry,
     site: Site,
     unknown: (staged: string, path: string, stats: Stats) => Promise<void> | void,
+    present?: (path: string) => void,
   ): Promise<void> {
     const { live, staging, placement } = site;
     const memory = this.#memories.get(slot);
     for (const name of [slot, asideOf(slot)]) {
       const visit = (staged: string, stats: Stats) => {
-        if (stats.isDirectory() || isSpecial(stats)) return;
-        if (memory?.carried.has(stats.ino) || memory?.replaced.get(stats.ino) === stats.mtimeMs) return;
         const path = root + staged.slice(name.length);
+        present?.(path);
+        if (stats.isDirectory() || isSpecial(stats)) return;
+        if (memory?.carried.get(path) === stats.ino || memory?.replaced.get(stats.ino) === stats.mtimeMs)
+          return;
         const current = live.stat(path);
         if (current?.ino === stats.ino) return;
         const free = current
-          ? memory?.carried.has(current.ino) && current.mtimeMs <= stats.ctimeMs
+          ? memory?.carried.get(path) === current.ino && current.mtimeMs <= stats.ctimeMs
           : !placement.get(path);
         if (
           !memory ||
@@ -122,7 +141,7 @@ export class Displaced {
           return unknown(staged, path, stats);
         }
         (current ? renameSync : linkSync)(staging.entry(staged), live.entry(path));
-        memory.carried.add(stats.ino);
+        memory.carried.set(path, stats.ino);
         return;
       };
       await walk(staging, name, site, visit, true);
@@ -137,9 +156,15 @@ export class Displaced {
       try {
         await this.#sweep(entry, site, refreshed);
         swept.push(entry);
+        this.problems.clear(`displaced ${entry.slot}`);
       } catch (error) {
         this.#dueMs.set(entry.slot, performance.now() + GRACE_MS);
-        this.log.debug({ path: entry.path, reason: causeOf(error) }, 'a displaced copy stays for now');
+        this.problems.report(
+          `displaced ${entry.slot}`,
+          'cannot-clean',
+          `its old version stays in ${site.staging.root} for now: ${causeOf(error)}`,
+          entry.path,
+        );
       }
     }
     if (swept.length === 0) return;
@@ -153,7 +178,7 @@ export class Displaced {
     const { live, staging, store, placement, pace } = site;
     const { slot, path: root } = entry;
     if (staging.stat(slot)?.isFile() && hasWriter(staging, slot)) throw new Error('it is open for writing');
-    const late: Item[] = [];
+    const late = new Map<Item, Stats>();
     await this.#search(entry, site, async (staged, path, stats) => {
       const finding = { path: staged, placed: undefined, observed: observe(stats), changedAt: stats.ctimeMs };
       const addedBytes = store.addedBytes;
@@ -161,13 +186,14 @@ export class Displaced {
         store.addFile(fd, size, pace),
       );
       if (this.#memories.has(slot) || store.addedBytes > addedBytes)
-        late.push({ ...item, relativePath: path });
+        late.set({ ...item, relativePath: path }, stats);
     });
     await this.kept.keep(
-      late,
+      [...late.keys()],
       () =>
         'it was node-local, or written just as the cluster replaced it, and has no place in the new version',
     );
+    for (const { ino, mtimeMs } of late.values()) this.#memories.get(slot)?.replaced.set(ino, mtimeMs);
     for (const name of [slot, asideOf(slot)]) {
       await walk(staging, name, site, (staged, stats) => {
         if (stats.isDirectory()) return rmdirSync(staging.entry(staged));

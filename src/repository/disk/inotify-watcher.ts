@@ -1,6 +1,6 @@
 import { readFileSync, watch, type FSWatcher, type Stats } from 'node:fs';
 import { codeOf } from '../errors.js';
-import { childOf, fromBytes } from '../path.js';
+import { childOf, fromBytes, parentOf } from '../path.js';
 import type { Watcher, WatchEvents } from './watcher.js';
 
 function queueLimit(): number {
@@ -14,7 +14,10 @@ function queueLimit(): number {
 /** One watch for each directory, set by the scans themselves. It holds nothing for each file. */
 export class InotifyWatcher implements Watcher {
   readonly lags = false;
-  readonly #watches = new Map<string, { watch: FSWatcher; inode: number; bornAt: number }>();
+  readonly #watches = new Map<
+    string,
+    { watch: FSWatcher; inode: number; bornAt: number; children: Set<string> }
+  >();
   // libuv drops the kernel's overflow notice, so a burst near the queue's size is taken for one.
   readonly #suspectBurst = queueLimit() * 0.75;
   #burst = 0;
@@ -32,7 +35,8 @@ export class InotifyWatcher implements Watcher {
         this.#event(path, name ? fromBytes(name) : '.'),
       );
       watcher.on('error', () => this.#event(path, '.'));
-      this.#watches.set(path, { watch: watcher, inode, bornAt });
+      this.#watches.set(path, { watch: watcher, inode, bornAt, children: new Set() });
+      if (path !== '') this.#watches.get(parentOf(path))?.children.add(path);
     } catch (error) {
       const limit = { ENOSPC: 'max_user_watches', EMFILE: 'max_user_instances' }[codeOf(error) ?? ''];
       if (limit)
@@ -56,9 +60,16 @@ export class InotifyWatcher implements Watcher {
     this.events.hint(name === '.' ? directory : childOf(directory, name));
   }
 
+  /** With all below it, whose watches would go on in a tree that was moved away. */
   #forget(path: string): void {
-    this.#watches.get(path)?.watch.close();
-    this.#watches.delete(path);
+    this.#watches.get(parentOf(path))?.children.delete(path);
+    const paths = [path];
+    for (const below of paths) {
+      const known = this.#watches.get(below);
+      known?.watch.close();
+      for (const child of known?.children ?? []) paths.push(child);
+      this.#watches.delete(below);
+    }
   }
 
   close(): Promise<void> {

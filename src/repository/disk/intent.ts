@@ -1,4 +1,4 @@
-import { chmodSync, renameSync } from 'node:fs';
+import { chmodSync, renameSync, statSync } from 'node:fs';
 import { Cell, type Database } from '../index/database.js';
 import { fromPlacedRow, place, toPlacedRow, type Placed, type PlacedRow } from '../index/placement.js';
 import { asideOf } from './rename-into-place.js';
@@ -21,6 +21,8 @@ export interface IntendedSwap {
 }
 
 interface Stored {
+  /** Tells whether an empty slot was renamed away, or lost with the staging directory. */
+  readonly staging: string;
   readonly swaps: (Omit<IntendedSwap, 'placed'> & { rows: (PlacedRow | string)[] })[];
   readonly modes: readonly FinalMode[];
   /** Directories whose new mode is one of `modes`. */
@@ -32,6 +34,20 @@ export function setModes(live: Tree, modes: readonly FinalMode[]): void {
     const stats = live.stat(path);
     if (stats?.ino === inode && modeOf(stats) !== mode) chmodSync(live.directory(path), mode);
   }
+}
+
+/** Records the new modes that took hold. Were one recorded that did not, the old would pass for an edit. */
+export function placeRemoded({ live, placement }: Site, remoded: readonly Placed[]): void {
+  for (const placed of remoded) {
+    const { relativePath: path, mode } = placed.item;
+    const stats = live.stat(path);
+    if (stats?.isDirectory() && modeOf(stats) === mode) placement.put(path, placed);
+  }
+}
+
+function identityOf({ root }: Tree): string {
+  const { ino, birthtimeMs } = statSync(root);
+  return `${ino} ${birthtimeMs}`;
 }
 
 /**
@@ -49,8 +65,14 @@ export class Intent {
     return this.#cell.value !== null;
   }
 
-  declare(swaps: readonly IntendedSwap[], modes: readonly FinalMode[], remoded: readonly Placed[]): void {
+  declare(
+    staging: Tree,
+    swaps: readonly IntendedSwap[],
+    modes: readonly FinalMode[],
+    remoded: readonly Placed[],
+  ): void {
     this.#cell.set({
+      staging: identityOf(staging),
       swaps: swaps.map(({ path, slot, inode, placed }) => ({
         path,
         slot,
@@ -67,25 +89,33 @@ export class Intent {
   }
 
   /** Finishes a half-made rename, and records those that were made. The rest is staged anew. */
-  recover({ live, staging, placement }: Site): void {
+  recover(site: Site): void {
+    const { live, staging, placement } = site;
     const intent = this.#cell.value;
     if (!intent) return;
     const made = intent.swaps.filter(({ path, slot, inode }) => {
       const aside = staging.stat(asideOf(slot)) !== null;
       if (inode === null) return aside;
       const staged = staging.stat(slot);
-      // If staging was lost with the state, only the live inode can tell.
-      if (staged?.ino !== inode) return staged !== null || aside || live.stat(path)?.ino === inode;
+      if (staged?.ino !== inode)
+        return intent.staging === identityOf(staging) || live.stat(path)?.ino === inode;
       if (!aside || live.stat(path)) return false;
       renameSync(staging.entry(slot), live.entry(path));
       return true;
     });
-    setModes(live, intent.modes);
+    for (const mode of intent.modes) {
+      try {
+        setModes(live, [mode]);
+      } catch {
+        // The next apply tries it again, and lists the problem for that deployment alone.
+      }
+    }
     this.database.transaction(() => {
-      for (const row of [...made.flatMap((swap) => swap.rows), ...intent.remoded]) {
+      for (const row of made.flatMap((swap) => swap.rows)) {
         if (typeof row === 'string') place(placement, row, null);
         else place(placement, row[0][1], fromPlacedRow(row));
       }
+      placeRemoded(site, intent.remoded.map(fromPlacedRow));
       this.close();
     });
   }

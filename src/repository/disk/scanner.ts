@@ -1,5 +1,6 @@
 import { closeSync } from 'node:fs';
 import { causeOf, codeOf, DeploysyncError, isAbsence, isDiskFull, messageOf } from '../errors.js';
+import { requireSpace } from '../file-io.js';
 import type { Database } from '../index/database.js';
 import { place, type Placed, type Placement } from '../index/placement.js';
 import type { Replica } from '../index/replica.js';
@@ -56,7 +57,7 @@ function problemOf(path: string, error: unknown): Problem | null {
 /** Finds the edits in deployments that have settled, and puts their bytes in the store. */
 export class Scanner {
   /** The file that held each deployment up last time: checking it first spares reading the rest again. */
-  readonly #blockers = new WeakMap<Hint, string>();
+  readonly #blockers = new WeakMap<Hint, Problem>();
 
   constructor(private readonly parts: ScannerParts) {}
 
@@ -177,9 +178,15 @@ export class Scanner {
     }
 
     const edits: Edit[] = [];
-    let path = this.#blockers.get(hint) ?? '';
+    let path = this.#blockers.get(hint)?.path ?? '';
     try {
       const blocker = findings.find((finding) => finding.path === path)?.observed;
+      // Storing it part way, again and again, would take the room that other deployments need.
+      if (blocker && this.#blockers.get(hint)?.code === 'disk-full')
+        requireSpace(
+          store.packs.directory,
+          findings.reduce((sum, { observed }) => sum + (observed?.type === 'file' ? observed.size : 0), 0),
+        );
       if (blocker?.type === 'file') this.#checkPath(tree, path, blocker.size, takeAnything);
       this.#blockers.delete(hint);
       for (const finding of findings) {
@@ -211,7 +218,7 @@ export class Scanner {
       signal.throwIfAborted();
       const problem = problemOf(path, error);
       if (!problem) return wait(settleMs);
-      this.#blockers.set(hint, path);
+      this.#blockers.set(hint, problem);
       return wait(problem.code === 'open-for-writing' ? WRITER_RETRY_MS : PROBLEM_RETRY_MS, problem);
     } finally {
       tree.release();

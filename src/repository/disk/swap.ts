@@ -44,6 +44,19 @@ export class Edited extends Error {
   }
 }
 
+/**
+ * What becomes of a directory. In a `removed` one the node-local files live on, in a husk. In one that
+ * is `overwritten` by a file they have no place, and are kept when the old tree is swept.
+ */
+type Fate = 'stays' | 'removed' | 'overwritten';
+
+function cannotCarry(path: string): Error {
+  return new DeploysyncError(
+    'cannot-carry',
+    `the node-local ${path} cannot be linked into the new version, most likely as it is another user's`,
+  );
+}
+
 // Half a microsecond up, since libuv cuts to microseconds. A negative number would mean "now".
 const fileTime = (ms: number) => (ms < 0 ? new Date(ms) : (ms + 0.0005) / 1000);
 
@@ -52,14 +65,16 @@ export class Swap {
   readonly slot = randomBytes(8).toString('hex');
   /** How the placement changes once this is visible. */
   readonly placed = new Map<string, Placed | null>();
-  /** The inodes that the old tree shares with the new. */
-  readonly carried = new Set<number>();
+  /** The inode of each file that the old tree shares with the new, and of each directory copied from it. */
+  readonly carried = new Map<string, number>();
   /** The mtime of each inode that is replaced or removed. */
   readonly replaced = new Map<number, number>();
   /** What was at the path when it was last checked. */
   old: Stats | null = null;
   /** The mode that the top directory must have once it is in place. */
   rootMode?: number;
+  /** Linking changes a file's ctime, also under any other name that it has. */
+  readonly #ctimesBeforeLinking = new Map<number, number>();
   /** Staged directories, parents first, with the live one that each stands for. */
   readonly #directories = new Map<string, Stats | undefined>();
 
@@ -128,7 +143,7 @@ export class Swap {
     const { live, placement, pace } = this.site;
     this.old = live.stat(this.path);
     const root = placement.get(this.path);
-    if (this.old) await this.#visit(this.path, root, this.old, true);
+    if (this.old) await this.#visit(this.path, root, this.old, 'stays');
     else if (isLive(root?.item) && this.targets.get(this.path) !== null) throw new Edited(this.path);
 
     for (const [path, old] of [...this.#directories].reverse()) {
@@ -138,27 +153,38 @@ export class Swap {
     }
   }
 
-  /** `stays`: the parent directory lives on. Otherwise only node-local files do, in a husk. */
-  async #visit(path: string, placed: Placed | undefined, stats: Stats, stays: boolean): Promise<void> {
+  async #visit(path: string, placed: Placed | undefined, stats: Stats, parent: Fate): Promise<void> {
+    const stays = parent === 'stays';
     const { live, placement, ignores, pace } = this.site;
     const target = this.targets.get(path);
     const local = ignores(path, stats.isDirectory());
     const husk = placed?.item.removed === true && stats.isDirectory();
+    stats.ctimeMs = this.#ctimesBeforeLinking.get(stats.ino) ?? stats.ctimeMs;
     const unchanged = placed !== undefined && isUnchanged(placed, stats);
     const known = unchanged || husk || local || isSpecial(stats);
     if (!known && (target !== undefined || !stays)) throw this.#inTheWay(path);
     if (!stats.isDirectory()) {
-      if (target === undefined ? stays || local : target === null && local)
+      if (
+        path !== this.path &&
+        parent !== 'overwritten' &&
+        !target &&
+        (local || (stays && target === undefined))
+      )
         this.#carry(path, unchanged ? placed : undefined, stats);
       else if (unchanged) this.replaced.set(stats.ino, stats.mtimeMs);
       return;
     }
 
-    // A file takes the directory's place. What is node-local in it is kept when the old tree is swept.
-    const overwritten = this.#overwritten(path);
+    const overwritten = parent === 'overwritten' || (isLive(target) && !target.directory);
     const lives =
       !overwritten && (target === undefined ? (stays && !husk) || local : target !== null || local);
+    if (lives && local && !this.#mayRecreate(stats)) throw cannotCarry(path);
     if (lives) this.#makeDirectory(path);
+    const fate = overwritten
+      ? 'overwritten'
+      : lives || (husk && stays && target === undefined)
+        ? 'stays'
+        : 'removed';
     // Unwinds the stack, which a deep tree would overflow.
     await Promise.resolve();
     const children = new Map(
@@ -167,13 +193,7 @@ export class Swap {
     for (const name of live.list(path)) {
       const child = childOf(path, name);
       const childStats = live.stat(child);
-      if (childStats)
-        await this.#visit(
-          child,
-          children.get(name),
-          childStats,
-          lives || (husk && stays && target === undefined),
-        );
+      if (childStats) await this.#visit(child, children.get(name), childStats, fate);
       if (childStats) children.delete(name);
       if (pace.due) await pace.rest();
     }
@@ -181,16 +201,15 @@ export class Swap {
       const rewritten = this.targets.get(item.relativePath) ?? this.#directories.has(item.relativePath);
       if (isLive(item) && rewritten) throw new Edited(item.relativePath);
     }
-    if (this.#directories.has(path)) this.#directories.set(path, stats);
-    else if (husk && !this.targets.get(path)) this.placed.set(path, null);
+    if (this.#directories.has(path)) {
+      this.#directories.set(path, stats);
+      if (target === undefined) this.carried.set(path, stats.ino);
+    } else if (husk && !this.targets.get(path)) this.placed.set(path, null);
   }
 
-  #overwritten(path: string): boolean {
-    for (let at = path; at.length >= this.path.length; at = parentOf(at)) {
-      const target = this.targets.get(at);
-      if (target) return !target.directory;
-    }
-    return false;
+  /** Only root can give a directory to its owner, and a node-local one is there for that owner to write in. */
+  #mayRecreate({ uid }: Stats): boolean {
+    return [0, uid, undefined].includes(process.getuid?.());
   }
 
   #inTheWay(path: string): Error {
@@ -200,14 +219,15 @@ export class Swap {
 
   #carry(path: string, placed: Placed | undefined, stats: Stats): void {
     const { live, staging } = this.site;
-    if (path === this.path || this.#overwritten(parentOf(path))) return;
     this.#makeDirectory(parentOf(path));
     const [from, to] = [live.entry(path), staging.entry(this.#staged(path))];
     try {
       linkSync(from, to);
     } catch (error) {
       // The kernel may forbid a link to another user's file, or the filesystem may have none.
-      if (codeOf(error) !== 'EPERM' || isSpecial(stats)) throw error;
+      if (codeOf(error) !== 'EPERM') throw error;
+      // A copy would cut a node-local file off from whoever is writing to it.
+      if (!placed) throw cannotCarry(path);
       if (stats.isSymbolicLink()) symlinkSync(forSystem(live.linkTarget(path)), to);
       else {
         copyFileSync(from, to, constants.COPYFILE_EXCL);
@@ -216,7 +236,8 @@ export class Swap {
       this.replaced.set(stats.ino, stats.mtimeMs);
     }
     const linked = lstatSync(to);
-    if (linked.ino === stats.ino) this.carried.add(stats.ino);
+    if (linked.ino === stats.ino) this.carried.set(path, stats.ino);
+    if (stats.nlink > 1) this.#ctimesBeforeLinking.set(stats.ino, stats.ctimeMs);
     // Linking changes the ctime. If the mtime moved as well, someone wrote to it: let a scan read it.
     const written = linked.ino === stats.ino && linked.mtimeMs !== stats.mtimeMs;
     if (placed && !written) this.placed.set(path, { item: placed.item, signature: signatureOf(linked) });

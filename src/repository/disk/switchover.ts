@@ -1,4 +1,4 @@
-import { chmodSync } from 'node:fs';
+import { chmodSync, constants } from 'node:fs';
 import { causeOf, codeOf, isAbsence, isDiskFull } from '../errors.js';
 import { requireSpace } from '../file-io.js';
 import type { Database } from '../index/database.js';
@@ -7,7 +7,7 @@ import { isDirectory, isFile, type FileItem } from '../item.js';
 import { inTreeOrder, parentOf, subtrees } from '../path.js';
 import type { Failure, Plan, Staged } from '../workspace.js';
 import type { Displaced } from './displaced.js';
-import { setModes, type FinalMode, type Intent } from './intent.js';
+import { placeRemoded, setModes, type FinalMode, type Intent } from './intent.js';
 import { renameIntoPlace } from './rename-into-place.js';
 import { isUnchanged } from './survey.js';
 import { Edited, Swap, type Site } from './swap.js';
@@ -54,7 +54,9 @@ function problemOf(path: string, error: unknown): Failure {
   const cure =
     code === 'EXDEV' || code === 'EBUSY'
       ? 'a mount point lies in it; ignore that path and set "apply: in-place"'
-      : 'the agent keeps trying';
+      : code === 'cannot-carry'
+        ? 'run the agent as that user, or set "apply: in-place"'
+        : 'the agent keeps trying';
   return { code: 'cannot-apply', path, message: `cannot update it: ${cause}; ${cure}` };
 }
 
@@ -83,7 +85,11 @@ export class Switchover implements Staged {
     )) {
       const [path, item] = run[0];
       const placed = site.placement.get(path);
-      if (item && placed && staysDirectory(path)) work.remoded.push({ item, signature: placed.signature });
+      if (item && placed && staysDirectory(path))
+        work.remoded.push({
+          item,
+          signature: [placed.signature[0], constants.S_IFDIR | (item.mode ?? 0), 0, 0],
+        });
       else work.swaps.push(new Swap(path, new Map(run), site));
     }
     // In place, what is new arrives before what is old goes.
@@ -166,6 +172,7 @@ export class Switchover implements Staged {
           inode: staging.stat(slot)?.ino ?? null,
         }));
         intent.declare(
+          staging,
           intended,
           works.flatMap((work) => finalModes.get(work) ?? []),
           works.flatMap((work) => work.remoded),
@@ -189,12 +196,10 @@ export class Switchover implements Staged {
       await renamed.finish();
       database.transaction(() => {
         for (const swap of this.#made) swap.placed.forEach((placed, path) => place(placement, path, placed));
-        for (const { item, signature } of works.flatMap((work) => work.remoded)) {
-          place(placement, item.relativePath, {
-            item,
-            signature: [signature[0], (signature[1] & ~0o7777) | (item.mode ?? 0), 0, 0],
-          });
-        }
+        placeRemoded(
+          site,
+          works.flatMap((work) => work.remoded),
+        );
         intent.close();
         displaced.forget(this.#abandoned);
         alongside(this.#works.map((work) => work.plan));

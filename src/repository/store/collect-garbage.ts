@@ -108,7 +108,7 @@ export async function collectGarbage(
     for (const [pack, locations] of sparse) {
       for (const [hash] of locations.sort((a, b) => a[2] - b[2])) {
         const object = store.read(hash, true);
-        if (object) store.add([object]);
+        if (object) store.add([object], true);
         if (pace.due) await pace.rest();
       }
       await store.flush();

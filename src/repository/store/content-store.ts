@@ -57,9 +57,12 @@ export class ContentStore {
   }
 
   /** Appends the objects, even those that the store has. They are durable after the next `flush`. */
-  add(objects: readonly StoredObject[]): void {
+  add(objects: readonly StoredObject[], intoReserve = false): void {
     if (objects.length === 0) return;
-    const { pack, offset: start } = this.packs.append(objects.map((object) => object.bytes));
+    const { pack, offset: start } = this.packs.append(
+      objects.map((object) => object.bytes),
+      intoReserve,
+    );
     let offset = start;
     for (const { hash, bytes, list } of objects) {
       this.#fresh.set(hash, [hash, pack, offset, bytes.length, list ? 1 : 0]);

@@ -56,9 +56,10 @@ export class Packs {
     return join(this.directory, `${pack}.pack`);
   }
 
-  append(buffers: readonly Buffer[]): { pack: number; offset: number } {
+  /** `intoReserve`: for a write that is about to free more than it takes. */
+  append(buffers: readonly Buffer[], intoReserve: boolean): { pack: number; offset: number } {
     const length = buffers.reduce((sum, buffer) => sum + buffer.length, 0);
-    if ((this.#uncheckedBytes += length) >= SPACE_CHECK_BYTES) {
+    if (!intoReserve && (this.#uncheckedBytes += length) >= SPACE_CHECK_BYTES) {
       requireSpace(this.directory, length);
       this.#uncheckedBytes = 0;
     }
