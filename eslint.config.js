@@ -21,6 +21,7 @@ const oneWayImports = layers.slice(1).flatMap((layer, index) =>
 );
 
 const nodeGlobals = [
+  'AbortController',
   'AbortSignal',
   'Buffer',
   'URL',

@@ -1,3 +1,4 @@
+import { setFlagsFromString } from 'node:v8';
 import { startAgent, type AgentConfig } from '../agent.js';
 import { readConfig, splitList } from '../config/read-config.js';
 
@@ -18,6 +19,8 @@ export async function runAgent({
   developerMode,
   ...rest
 }: AgentFlags): Promise<void> {
+  // V8 would let the heap grow to four times what is in use, and the machine is the app server's.
+  setFlagsFromString('--heap-growing-percent=40');
   const flags = {
     ...rest,
     peers: peers === undefined ? undefined : splitList(peers),

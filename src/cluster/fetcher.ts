@@ -7,6 +7,7 @@ import { Pace } from '../repository/pace.js';
 import { MAX_CHUNK_BYTES } from '../repository/store/chunker.js';
 import type { ContentStore } from '../repository/store/content-store.js';
 import { isSound, partsIn, type Part, type StoredObject } from '../repository/store/objects.js';
+import { returnBuffer } from './buffer-pool.js';
 import { MOST_OBJECTS_PER_REQUEST, MOST_REPLY_BYTES, serveObjects } from './object-server.js';
 import { masterPeer, type Peer, type Peers } from './peers.js';
 import { OBJECTS } from './protocol.js';
@@ -147,7 +148,8 @@ export class Fetcher {
         files.map(({ hash, size }) => ({ hash, size: 100 + size / 2048 })),
         sources,
         (objects) => {
-          for (const object of objects.filter(({ list }) => list)) {
+          for (const { hash, bytes } of objects.filter(({ list }) => list)) {
+            const object = { hash, bytes: Buffer.from(bytes), list: true };
             lists.push(object);
             this.#arriving.set(object.hash, object);
           }
@@ -175,7 +177,7 @@ export class Fetcher {
     for (const { hash } of files) if (!store.has(hash)) lacking.set(hash, cause);
   }
 
-  /** Hands verified objects to `take`, several batches in flight. Resolves to the parts that no source had. */
+  /** Lends verified objects to `take`, with several batches in flight. Resolves to the parts that no source had. */
   async #download(
     parts: readonly Part[],
     sources: Source[],
@@ -220,7 +222,7 @@ export class Fetcher {
     take: (objects: StoredObject[]) => void,
     verify: boolean,
   ): Promise<Part[]> {
-    const { bandwidthLimit, signal } = this.parts;
+    const { store, bandwidthLimit, signal } = this.parts;
     const { connection } = source.peer;
     const compress =
       bandwidthLimit !== null ||
@@ -238,6 +240,7 @@ export class Fetcher {
       return [...batch];
     }
     await this.#throttle.pass(reply.bytes.length, signal);
+    await store.packs.behind.room();
     signal.throwIfAborted();
     const bytes = reply.body.deflated
       ? await promisify(inflateRaw)(reply.bytes, { maxOutputLength: MOST_REPLY_BYTES })
@@ -257,6 +260,7 @@ export class Fetcher {
       else (object && !verify ? damaged : absent).push(part);
     }
     take(sound);
+    returnBuffer(reply.bytes);
     if (source.relay && absent.length > 0) source.failed = true;
     // Asking again with `verify` has the source find its own damage, and mend it.
     return damaged.length > 0 ? [...absent, ...(await this.#ask(source, damaged, take, true))] : absent;

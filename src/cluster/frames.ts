@@ -1,6 +1,7 @@
 import { z } from 'zod';
 import { DeploysyncError } from '../repository/errors.js';
 import { LIMITS } from '../repository/limits.js';
+import { borrowBuffer, returnBuffer } from './buffer-pool.js';
 import type { Message } from './network.js';
 
 // A frame is: JSON length (u32), bytes length (u32), JSON, bytes. A message with many rows is
@@ -46,7 +47,7 @@ export function* encodeFrames({ head, rows = [], bytes }: Message, part: number)
 /** Turns a byte stream into messages. After it throws, the stream is beyond repair. */
 export class FrameDecoder {
   readonly #prefix = Buffer.alloc(PREFIX_BYTES);
-  #target = this.#prefix;
+  #target: Buffer = this.#prefix;
   #filled = 0;
   readonly #parts = new Map<number, { rows: unknown[]; bytes: number }>();
   #heldBytes = 0;
@@ -67,7 +68,7 @@ export class FrameDecoder {
         if (jsonBytes === 0) throw badFrame('a frame is empty');
         if (length > LIMITS.frameBytes)
           throw badFrame(`a frame of ${length} bytes passes the limit of ${LIMITS.frameBytes}`);
-        this.#target = Buffer.allocUnsafe(length);
+        this.#target = borrowBuffer(length);
       } else {
         this.#target = this.#prefix;
         this.#complete(full, jsonBytes);
@@ -82,6 +83,7 @@ export class FrameDecoder {
     } catch {
       throw badFrame('a frame is not a message');
     }
+    if (body.length === jsonBytes) returnBuffer(body);
     const { part = -1, head, rows = [] } = parsed;
     const held = this.#parts.get(part) ?? { rows: [], bytes: 0 };
     for (const row of rows) held.rows.push(row);
@@ -90,7 +92,11 @@ export class FrameDecoder {
     if (head !== undefined) {
       this.#parts.delete(part);
       this.#heldBytes -= held.bytes;
-      this.deliver({ head, rows: held.rows, bytes: body.subarray(jsonBytes) });
+      this.deliver({
+        head,
+        rows: held.rows,
+        bytes: body.length > jsonBytes ? body.subarray(jsonBytes) : Buffer.alloc(0),
+      });
       return;
     }
     held.bytes += jsonBytes;

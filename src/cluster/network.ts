@@ -2,6 +2,7 @@ export interface Message {
   readonly head: unknown;
   /** A list of any length; the link sends it in pages. */
   readonly rows?: readonly unknown[];
+  /** Sending gives them up: a borrowed buffer goes back to its pool. */
   readonly bytes?: Buffer;
 }
 

@@ -4,6 +4,7 @@ import { DeploysyncError } from '../repository/errors.js';
 import { LIMITS } from '../repository/limits.js';
 import type { ContentStore } from '../repository/store/content-store.js';
 import type { StoredObject } from '../repository/store/objects.js';
+import { borrowBuffer } from './buffer-pool.js';
 import type { Peers } from './peers.js';
 import { OBJECTS } from './protocol.js';
 import { Throttle } from './throttle.js';
@@ -70,7 +71,7 @@ export function serveObjects({ peers, store, arriving, bandwidthLimit, signal }:
     const total = lengths.reduce((sum, length) => sum + length, 0);
     if (total > MOST_REPLY_BYTES)
       throw new DeploysyncError('bad-message', `a reply holds at most ${MOST_REPLY_BYTES} bytes`);
-    const buffer = Buffer.allocUnsafe(total);
+    const buffer = borrowBuffer(total);
     let filled = 0;
     const objects = hashes.map((hash): [number, boolean] | null => {
       const list = arriving.get(hash);

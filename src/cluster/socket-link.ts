@@ -1,5 +1,6 @@
 import type { Socket } from 'node:net';
 import { messageOf } from '../repository/errors.js';
+import { returnBuffer } from './buffer-pool.js';
 import { encodeFrames, FrameDecoder } from './frames.js';
 import type { Link, LinkListener, Message } from './network.js';
 
@@ -9,6 +10,9 @@ export class SocketLink implements Link {
   readonly remoteHost: string;
   /** Messages that have more frames to send, once the socket has room. */
   readonly #unfinished: Generator<Buffer[]>[] = [];
+  readonly #early: Buffer[] = [];
+  /** For a socket that reads into a buffer of its own. The chunk is not used after the call. */
+  receive = (chunk: Buffer): void => void this.#early.push(Buffer.from(chunk));
   #parts = 0;
   #reason = 'the connection closed';
 
@@ -21,15 +25,17 @@ export class SocketLink implements Link {
 
   listen(listener: LinkListener): void {
     const decoder = new FrameDecoder((message) => listener.message(message));
-    this.socket.on('close', () => listener.closed(this.#reason));
-    this.socket.on('data', (chunk: Buffer) => {
+    this.receive = (chunk) => {
       listener.activity();
       try {
         decoder.push(chunk);
       } catch (error) {
         this.#fail(error);
       }
-    });
+    };
+    this.socket.on('close', () => listener.closed(this.#reason));
+    this.socket.on('data', this.receive);
+    for (const chunk of this.#early.splice(0)) this.receive(chunk);
   }
 
   send(message: Message): void {
@@ -54,7 +60,7 @@ export class SocketLink implements Link {
     try {
       const next = frames.next();
       if (next.done) return false;
-      for (const buffer of next.value) this.socket.write(buffer);
+      for (const buffer of next.value) this.socket.write(buffer, () => returnBuffer(buffer));
       return true;
     } catch (error) {
       this.#fail(error);

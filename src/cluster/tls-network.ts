@@ -23,6 +23,7 @@ export class TlsNetwork implements Network {
   readonly #key: Buffer;
   // An empty `ca` keeps Node from loading the public authorities: none of them may vouch for a peer.
   readonly #context = createSecureContext({ ...TLS, ca: [] });
+  readonly #readBuffer = Buffer.allocUnsafe(64 * 1024);
   readonly #sockets = new Set<Socket>();
   readonly #unproven = new Map<string, Socket>();
   #onLink: (link: Link) => void = (link) => link.close();
@@ -81,8 +82,18 @@ export class TlsNetwork implements Network {
 
   dial(address: string): Promise<Link> {
     return new Promise((resolve, reject) => {
+      let link: SocketLink | undefined;
+      // Otherwise Node allocates 64 KiB for every TLS record. It has no such option for the accepting side.
+      const onread = {
+        buffer: this.#readBuffer,
+        callback: (length: number) => {
+          link?.receive(this.#readBuffer.subarray(0, length));
+          return true;
+        },
+      };
       const socket = connect({
         ...splitAddress(address),
+        ...{ onread },
         secureContext: this.#context,
         pskCallback: () => ({ psk: this.#key, identity: IDENTITY }),
         checkServerIdentity: () => undefined,
@@ -105,7 +116,7 @@ export class TlsNetwork implements Network {
         clearTimeout(timer);
         // A server that lacks the key can still finish a handshake with a certificate. Only a
         // handshake that used the key counts as a reused session, as we offer no other.
-        if (socket.isSessionReused()) resolve(new SocketLink(socket));
+        if (socket.isSessionReused()) resolve((link = new SocketLink(socket)));
         else {
           reject(new DeploysyncError('wrong-secret', 'it showed a certificate and did not prove the secret'));
           socket.destroy();

@@ -101,9 +101,10 @@ export class Applier {
     const records = new Map<string, Item | null>();
     const targets = new Map<string, Item | null>();
     const forgotten: string[] = [];
+    const anyPlaced = placement.has(deployment);
     for (const path of replica.pending.in(deployment)) {
       const record = replica.get(path);
-      const placed = placement.get(path);
+      const placed = anyPlaced ? placement.get(path) : undefined;
       records.set(path, record);
       if (placed && !isLive(record) && ignores(path, placed.item.directory)) forgotten.push(path);
       else if (!sameOnDisk(record, placed?.item)) targets.set(path, isLive(record) ? record : null);

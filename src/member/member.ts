@@ -182,6 +182,8 @@ export class Member {
     const master = masterPeer(peers);
     if (!master && !isMaster(peers)) return;
     const { writable } = (master ?? peers).announcement;
+    // First too: starting afresh costs less before the records arrive than after.
+    await this.#publisher.checkFooting();
     const following = master ? await this.#catchUp(master, writable) : true;
     if (!master) problems.clear('immutability');
     await this.#publisher.checkFooting();
@@ -226,9 +228,15 @@ export class Member {
   #caughtUp(): boolean {
     const { problems, replica } = this.parts;
     const listed = problems.list();
-    if (this.outbox.letter || listed.some(({ code }) => code === 'disk-full' || code === 'content-unavailable')) return false;
+    if (
+      this.outbox.letter ||
+      listed.some(({ code }) => code === 'disk-full' || code === 'content-unavailable')
+    )
+      return false;
     const excused = new Set(listed.map(({ path }) => deploymentOf(path ?? '')));
-    return [...this.#publisher.unjoined, ...replica.pending.all().keys()].every((deployment) => excused.has(deployment) || this.#guard.holds(deployment));
+    return [...this.#publisher.unjoined, ...replica.pending.all().keys()].every(
+      (deployment) => excused.has(deployment) || this.#guard.holds(deployment),
+    );
   }
 
   /** Why this node's edits are reverted, or null if it offers them. Any node may found the cluster. */

@@ -2,6 +2,7 @@ import type { Content } from '../cluster/content.js';
 import type { Offer } from '../cluster/offer.js';
 import type { Difference } from '../repository/difference.js';
 import { Cell, type Database } from '../repository/index/database.js';
+import { PagedList } from '../repository/index/paged-list.js';
 import { place, UNKNOWN_SIGNATURE, type Placement } from '../repository/index/placement.js';
 import type { Replica } from '../repository/index/replica.js';
 import { isLive, sameContent, sameOnDisk, type Item } from '../repository/item.js';
@@ -16,14 +17,17 @@ export interface Letter extends Pick<Offer, 'version' | 'occasion' | 'withoutRec
   readonly edits: readonly { readonly item: Item; readonly before: Item | null }[];
 }
 
-type StoredLetter = (Omit<Letter, 'edits'> & { edits: [ItemRow, ItemRow | null][] }) | null;
+type Heading = Omit<Letter, 'edits'>;
+type EditRow = [item: ItemRow, before: ItemRow | null];
 
 /**
  * The one offer that awaits its verdict. It is durable, and is sent again unchanged after a crash or
  * a failover: were it scanned anew, an edit that had been committed and then removed would come back.
  */
 export class Outbox {
-  readonly #cell: Cell<Letter | null, StoredLetter>;
+  readonly #heading: Cell<Heading | null>;
+  readonly #rows: PagedList<EditRow>;
+  #letter?: Letter;
 
   constructor(
     private readonly database: Database,
@@ -31,40 +35,42 @@ export class Outbox {
     private readonly placement: Placement,
     private readonly content: Content,
   ) {
-    this.#cell = new Cell<Letter | null, StoredLetter>(database, 'outbox', null, {
-      encode: (letter) =>
-        letter && {
-          ...letter,
-          edits: letter.edits.map(({ item, before }) => [toRow(item), toRowOrNull(before)]),
-        },
-      decode: (stored) =>
-        stored && {
-          ...stored,
-          edits: stored.edits.map(([item, before]) => ({
-            item: fromRow(item),
-            before: fromRowOrNull(before),
-          })),
-        },
-    });
+    this.#heading = new Cell<Heading | null>(database, 'outbox', null);
+    this.#rows = new PagedList(database, 'outbox');
+    database.onAbort(() => (this.#letter = undefined));
   }
 
   get letter(): Letter | null {
-    return this.#cell.value;
+    const heading = this.#heading.value;
+    if (!heading) return null;
+    this.#letter ??= {
+      ...heading,
+      edits: Array.from(this.#rows.rows(), ([item, before]) => ({
+        item: fromRow(item),
+        before: fromRowOrNull(before),
+      })),
+    };
+    return this.#letter;
+  }
+
+  #store(heading: Heading | null, edits: Letter['edits'] = []): void {
+    function* rows(): Generator<EditRow> {
+      for (const { item, before } of edits) yield [toRow(item), toRowOrNull(before)];
+    }
+    this.#rows.replace(rows());
+    this.#heading.set(heading);
+    this.#letter = heading ? { ...heading, edits } : undefined;
   }
 
   /** From here on the placement holds the edits, and only the letter says that they are unsent. */
-  post(
-    heading: Omit<Letter, 'edits'>,
-    edits: readonly Edit[],
-    itemOf: (edit: Edit, version: Version) => Item,
-  ): void {
+  post(heading: Heading, edits: readonly Edit[], itemOf: (edit: Edit, version: Version) => Item): void {
     this.database.transaction(() => {
       const dated = edits.map((edit) => {
         const item = itemOf(edit, heading.version);
         place(this.placement, edit.path, edit.after && { item, signature: edit.after.signature });
         return { item, before: edit.before };
       });
-      this.#cell.set({ ...heading, edits: dated });
+      this.#store(heading, dated);
     });
   }
 
@@ -73,7 +79,7 @@ export class Outbox {
     this.database.transaction(() => {
       for (const { item, before } of letter.edits)
         place(this.placement, item.relativePath, before && { item: before, signature: UNKNOWN_SIGNATURE });
-      this.#cell.set(null);
+      this.#store(null);
     });
   }
 
@@ -139,7 +145,7 @@ export class Outbox {
       for (const deployment of new Set(Array.from(agreed, deploymentOf)))
         replica.pending.retain(deployment, (path) => !agreed.has(path));
       replica.pending.add(differing);
-      this.#cell.set(null);
+      this.#store(null);
     });
   }
 }

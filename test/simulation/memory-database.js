@@ -19,6 +19,7 @@ export function memoryDatabase(tables, { guard = () => {}, committed = () => {} 
           .map((key) => decode(rows.get(key)));
       return {
         get: (key) => (rows.has(key) ? decode(rows.get(key)) : undefined),
+        has: (key) => rows.has(key),
         put: (key, value) => write(key, JSON.stringify(codec ? codec.encode(value) : value)),
         delete: (key) => write(key),
         clear: () => [...rows.keys()].forEach((key) => write(key)),

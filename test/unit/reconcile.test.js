@@ -204,18 +204,20 @@ describe('under the default policy', () => {
       1,
     ],
     ['a later removal takes an unseen file with it', [write('app/z', 'a', 2)], [remove('app', 5)], {}, 1],
-    [
-      'an earlier edit of a purged file does not take a later build back',
-      [remove('app/x'), { action: 'purge' }, write('app/y', 'a', 5)],
-      [write('app/x', 'b', 2)],
-      app({ y: 'a' }),
-      1,
-    ],
+
     ['seen and gone means removed', [], [remove('app'), { action: 'purge' }], {}, 1],
     ['a purged removal stays removed', [remove('app'), { action: 'purge' }], [], {}, 1],
   ])('%s', (_story, left, right, expected, decisions) => {
     const result = merge(edited(base, 'a', left), edited(base, 'b', right));
     expect([contents(result), result.decisions.length]).toEqual([expected, decisions]);
+  });
+
+  test('an earlier edit in a purged directory does not take a later build back', () => {
+    const old = edited(base, 'd', [write('app/lib/z', 'z')]);
+    const ours = edited(old, 'a', [remove('app/lib'), { action: 'purge' }, write('app/y', 'a', 5)]);
+    expect(contents(merge(ours, edited(old, 'b', [write('app/lib/z', 'b', 2)])))).toEqual(
+      app({ x: 'x', y: 'a' }),
+    );
   });
 
   test("a directory's mode is no conflict between builds", () => {

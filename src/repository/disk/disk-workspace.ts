@@ -12,7 +12,8 @@ import { Displaced } from './displaced.js';
 import { Hints } from './hints.js';
 import { Intent } from './intent.js';
 import { Scanner } from './scanner.js';
-import type { Site } from './swap.js';
+import type { Site } from './site.js';
+import { SCRATCH_BYTES } from './stage-file.js';
 import { Switchover } from './switchover.js';
 import { Tree } from './tree.js';
 import { Watching, type WatcherKind } from './watching.js';
@@ -45,6 +46,7 @@ export class DiskWorkspace implements Workspace {
   readonly #scanner: Scanner;
   readonly #intent: Intent;
   readonly #displaced: Displaced;
+  readonly #scratch = Buffer.allocUnsafe(SCRATCH_BYTES);
   #rescanAll = false;
   #leftovers = true;
 
@@ -159,7 +161,7 @@ export class DiskWorkspace implements Workspace {
     const { directory, placement, store, replica, signal } = this.parts;
     const [live, staging] = [new Tree(directory), new Tree(this.#root.stagingPath())];
     const pace = new Pace(signal, () => [live, staging].forEach((tree) => tree.release()));
-    return { live, staging, placement, store, ignores: replica.ignores, pace };
+    return { live, staging, placement, store, ignores: replica.ignores, pace, scratch: this.#scratch };
   }
 
   async #onSite(work: (site: Site) => Promise<void>): Promise<void> {

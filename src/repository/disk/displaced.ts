@@ -10,7 +10,8 @@ import { native } from './native.js';
 import { readItem } from './read-item.js';
 import { asideOf } from './rename-into-place.js';
 import { isUnchanged, observe } from './survey.js';
-import type { Site, Swap } from './swap.js';
+import type { Site } from './site.js';
+import type { Swap } from './swap.js';
 import { isSpecial, signatureOf, type Tree } from './tree.js';
 
 interface Entry {

@@ -1,8 +1,9 @@
 import { chmodSync, renameSync, statSync } from 'node:fs';
 import { Cell, type Database } from '../index/database.js';
+import { PagedList } from '../index/paged-list.js';
 import { fromPlacedRow, place, toPlacedRow, type Placed, type PlacedRow } from '../index/placement.js';
 import { asideOf } from './rename-into-place.js';
-import type { Site } from './swap.js';
+import type { Site } from './site.js';
 import { modeOf, type Tree } from './tree.js';
 
 /** A mode that a directory must have when the switch is over, provided that it is still that inode. */
@@ -23,7 +24,7 @@ export interface IntendedSwap {
 interface Stored {
   /** Tells whether an empty slot was renamed away, or lost with the staging directory. */
   readonly staging: string;
-  readonly swaps: (Omit<IntendedSwap, 'placed'> & { rows: (PlacedRow | string)[] })[];
+  readonly swaps: readonly Omit<IntendedSwap, 'placed'>[];
   readonly modes: readonly FinalMode[];
   /** Directories whose new mode is one of `modes`. */
   readonly remoded: readonly PlacedRow[];
@@ -56,35 +57,40 @@ function identityOf({ root }: Tree): string {
  */
 export class Intent {
   readonly #cell: Cell<Stored | null>;
+  /** Each swap's changes to the placement, by its index. A bare path is a removal. */
+  readonly #rows: PagedList<[swap: number, PlacedRow | string]>;
 
   constructor(private readonly database: Database) {
     this.#cell = new Cell<Stored | null>(database, 'intent', null);
+    this.#rows = new PagedList(database, 'intent');
   }
 
   get open(): boolean {
     return this.#cell.value !== null;
   }
 
+  /** Like `close`, only inside a transaction. */
   declare(
     staging: Tree,
     swaps: readonly IntendedSwap[],
     modes: readonly FinalMode[],
     remoded: readonly Placed[],
   ): void {
+    function* rows(): Generator<[number, PlacedRow | string]> {
+      for (const [index, { placed }] of swaps.entries())
+        for (const [path, entry] of placed) yield [index, entry ? toPlacedRow(entry) : path];
+    }
+    this.#rows.replace(rows());
     this.#cell.set({
       staging: identityOf(staging),
-      swaps: swaps.map(({ path, slot, inode, placed }) => ({
-        path,
-        slot,
-        inode,
-        rows: Array.from(placed, ([at, entry]) => (entry ? toPlacedRow(entry) : at)),
-      })),
+      swaps: swaps.map(({ path, slot, inode }) => ({ path, slot, inode })),
       modes,
       remoded: remoded.map(toPlacedRow),
     });
   }
 
   close(): void {
+    this.#rows.replace([]);
     this.#cell.set(null);
   }
 
@@ -93,7 +99,7 @@ export class Intent {
     const { live, staging, placement } = site;
     const intent = this.#cell.value;
     if (!intent) return;
-    const made = intent.swaps.filter(({ path, slot, inode }) => {
+    const made = intent.swaps.map(({ path, slot, inode }) => {
       const aside = staging.stat(asideOf(slot)) !== null;
       if (inode === null) return aside;
       const staged = staging.stat(slot);
@@ -111,7 +117,8 @@ export class Intent {
       }
     }
     this.database.transaction(() => {
-      for (const row of made.flatMap((swap) => swap.rows)) {
+      for (const [swap, row] of [...this.#rows.rows()]) {
+        if (!made[swap]) continue;
         if (typeof row === 'string') place(placement, row, null);
         else place(placement, row[0][1], fromPlacedRow(row));
       }

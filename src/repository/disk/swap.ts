@@ -2,40 +2,24 @@ import { randomBytes } from 'node:crypto';
 import {
   chmodSync,
   chownSync,
-  closeSync,
   constants,
   copyFileSync,
-  fchmodSync,
-  fstatSync,
-  futimesSync,
   linkSync,
   lstatSync,
   mkdirSync,
-  openSync,
   symlinkSync,
   utimesSync,
   type Stats,
 } from 'node:fs';
 import { codeOf, DeploysyncError } from '../errors.js';
-import { writeAll } from '../file-io.js';
-import type { Ignores } from '../ignore-rules.js';
-import { UNKNOWN_SIGNATURE, type Placed, type Placement } from '../index/placement.js';
-import { isDirectory, isFile, isLive, tombstoneOf, type FileItem, type Item } from '../item.js';
-import type { Pace } from '../pace.js';
+import { UNKNOWN_SIGNATURE, type Placed } from '../index/placement.js';
+import { isDirectory, isFile, isLive, tombstoneOf, type Item } from '../item.js';
 import { childOf, nameOf, parentOf } from '../path.js';
-import type { ContentStore } from '../store/content-store.js';
+import type { Site } from './site.js';
+import { fileTime, stageFile } from './stage-file.js';
 import { isUnchanged } from './survey.js';
 import type { SyncBatch } from './sync-batch.js';
-import { forSystem, isSpecial, signatureOf, type Tree } from './tree.js';
-
-export interface Site {
-  readonly live: Tree;
-  readonly staging: Tree;
-  readonly placement: Placement;
-  readonly store: ContentStore;
-  readonly ignores: Ignores;
-  readonly pace: Pace;
-}
+import { forSystem, isSpecial, signatureOf } from './tree.js';
 
 /** Thrown where the disk differs from the placement: that is a local edit, and must be scanned first. */
 export class Edited extends Error {
@@ -56,9 +40,6 @@ function cannotCarry(path: string): Error {
     `the node-local ${path} cannot be linked into the new version, most likely as it is another user's`,
   );
 }
-
-// Half a microsecond up, since libuv cuts to microseconds. A negative number would mean "now".
-const fileTime = (ms: number) => (ms < 0 ? new Date(ms) : (ms + 0.0005) / 1000);
 
 /** One rename's worth: the future of a path and all below it, built in staging under the name `slot`. */
 export class Swap {
@@ -108,7 +89,11 @@ export class Swap {
         continue;
       }
       this.#makeDirectory(item.directory ? path : parentOf(path));
-      if (isFile(item)) await this.#writeFile(item, batch);
+      if (isFile(item))
+        this.placed.set(path, {
+          item,
+          signature: await stageFile(item, this.#staged(path), this.site, batch),
+        });
       else if (item.linkTarget !== undefined) {
         const address = staging.entry(this.#staged(path));
         symlinkSync(forSystem(item.linkTarget), address);
@@ -117,25 +102,6 @@ export class Swap {
       if (batch.full) await batch.drain();
       if (pace.due) await pace.rest();
     }
-  }
-
-  async #writeFile(item: FileItem, batch: SyncBatch): Promise<void> {
-    const { staging, store, pace } = this.site;
-    const fd = openSync(staging.entry(this.#staged(item.relativePath)), 'wx', 0o600);
-    try {
-      for (const block of store.blocksOf(item)) {
-        writeAll(fd, block);
-        if (pace.due) await pace.rest();
-      }
-      fchmodSync(fd, item.mode ?? 0o644);
-      const mtime = fileTime(item.mtime ?? item.timestamp);
-      futimesSync(fd, mtime, mtime);
-      this.placed.set(item.relativePath, { item, signature: signatureOf(fstatSync(fd)) });
-    } catch (error) {
-      closeSync(fd);
-      throw error;
-    }
-    batch.addOpen(fd);
   }
 
   /** Checks the live tree against the placement, and links all that stays into the staged one. */

@@ -10,7 +10,8 @@ import type { Displaced } from './displaced.js';
 import { placeRemoded, setModes, type FinalMode, type Intent } from './intent.js';
 import { renameIntoPlace } from './rename-into-place.js';
 import { isUnchanged } from './survey.js';
-import { Edited, Swap, type Site } from './swap.js';
+import type { Site } from './site.js';
+import { Edited, Swap } from './swap.js';
 import { SyncBatch } from './sync-batch.js';
 import { modeOf, signatureOf } from './tree.js';
 

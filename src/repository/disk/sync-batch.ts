@@ -3,12 +3,14 @@ import { fsyncFd } from '../file-io.js';
 import { native } from './native.js';
 
 const MOST_SINGLE_SYNCS = 32;
+const FILES_BETWEEN_SYNCS = 2000;
 
 /** Makes files and directories durable: a few one by one, many by one sync of their filesystem. */
 export class SyncBatch {
   #running: Promise<unknown>[] = [];
   #count = 0;
   #wholeFilesystem = false;
+  #ahead = false;
 
   constructor(private readonly anyDirectory: string) {}
 
@@ -25,6 +27,15 @@ export class SyncBatch {
   addOpen(fd: number): void {
     if (this.#covered()) closeSync(fd);
     else this.#start(fd);
+    // The disk works while the rest is written, so that the last sync has little left to do.
+    if (this.#wholeFilesystem && !this.#ahead && ++this.#count % FILES_BETWEEN_SYNCS === 0) {
+      this.#ahead = true;
+      this.#running.push(
+        this.#syncFilesystem()
+          .catch((error: unknown) => error)
+          .finally(() => (this.#ahead = false)),
+      );
+    }
   }
 
   addDirectory(address: () => string | Buffer): void {
@@ -49,7 +60,10 @@ export class SyncBatch {
 
   async finish(): Promise<void> {
     await this.drain();
-    if (!this.#wholeFilesystem) return;
+    if (this.#wholeFilesystem) await this.#syncFilesystem();
+  }
+
+  async #syncFilesystem(): Promise<void> {
     const fd = openSync(this.anyDirectory, 'r');
     try {
       await native()?.syncFilesystem(fd);

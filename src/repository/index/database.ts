@@ -1,6 +1,7 @@
 /** Values by path. A key without a slash is a child of ''. */
 export interface Table<Value> {
   get(key: string): Value | undefined;
+  has(key: string): boolean;
   put(key: string, value: Value): void;
   delete(key: string): void;
   clear(): void;
@@ -20,6 +21,8 @@ export const TABLES = [
   'placed',
   'pending',
   'unrecorded',
+  'outbox',
+  'intent',
   'revisions',
   'steps',
   'decisions',
@@ -36,7 +39,7 @@ export interface Database {
 }
 
 /** One named value of the `meta` table, cached in memory. */
-export class Cell<Value, Stored = Value> {
+export class Cell<Value> {
   readonly #table: Table<Value>;
   #value: Value;
 
@@ -44,9 +47,8 @@ export class Cell<Value, Stored = Value> {
     private readonly database: Database,
     private readonly name: string,
     initial: Value,
-    codec?: Codec<Value, Stored>,
   ) {
-    this.#table = database.table('meta', codec);
+    this.#table = database.table('meta');
     const read = () => this.#table.get(name) ?? initial;
     this.#value = read();
     database.onAbort(() => (this.#value = read()));

@@ -1,6 +1,6 @@
 import { hash } from 'node:crypto';
 import { open, type Database as Lmdb, type RootDatabase } from 'lmdb';
-import { hasRawBytes, toBytes } from '../path.js';
+import { toBytes } from '../path.js';
 import { TABLES, type Codec, type Database, type Table, type TableName } from './database.js';
 
 // LMDB's keys end at 1,978 bytes, so a long parent is replaced by its hash.
@@ -19,7 +19,12 @@ function keyOf(path: string): string {
 
 const keyEncoder = {
   writeKey(key: string | Uint8Array, target: Buffer, start: number): number {
-    if (typeof key === 'string' && !hasRawBytes(key)) return start + target.write(key, start);
+    if (typeof key === 'string') {
+      // Most keys are ASCII, which is copied faster here than by a call into Node.
+      let at = 0;
+      for (let code; at < key.length && (code = key.charCodeAt(at)) < 0x80; at++) target[start + at] = code;
+      if (at === key.length) return start + at;
+    }
     const bytes = typeof key === 'string' ? toBytes(key) : key;
     target.set(bytes, start);
     return start + bytes.length;
@@ -42,6 +47,10 @@ class LmdbTable<Value, Stored> implements Table<Value> {
   get(key: string): Value | undefined {
     const text = this.lmdb.get(keyOf(key));
     return text === undefined ? undefined : this.#decode(text);
+  }
+
+  has(key: string): boolean {
+    return this.lmdb.doesExist(keyOf(key));
   }
 
   put(key: string, value: Value): void {

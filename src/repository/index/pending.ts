@@ -24,9 +24,14 @@ export class Pending {
     return this.#table.get(deployment)?.[1] ?? [];
   }
 
+  /** The paths must be distinct. */
   add(paths: Iterable<string>): void {
     for (const [deployment, added] of byDeployment(paths, (path) => path)) {
-      this.#table.put(deployment, [deployment, [...new Set([...this.in(deployment), ...added])]]);
+      const known = this.in(deployment);
+      this.#table.put(deployment, [
+        deployment,
+        known.length === 0 ? added : [...new Set([...known, ...added])],
+      ]);
     }
   }
 

@@ -3,13 +3,16 @@ import { readSync } from 'node:fs';
 import { DeploysyncError } from '../errors.js';
 import type { Database, Table } from '../index/database.js';
 import type { Pace } from '../pace.js';
-import { MAX_CHUNK_BYTES, nextCut } from './chunker.js';
+import { MAX_CHUNK_BYTES, MIN_CHUNK_BYTES, nextCut } from './chunker.js';
 import { blobOf, isSound, partOf, partsIn, treeOf, type Part, type StoredObject } from './objects.js';
 import { Packs } from './packs.js';
 
-export type Location = readonly [hash: string, pack: number, offset: number, length: number, list: 0 | 1];
+/** A blob, a file's list, or a blob that was written in bulk and is best read so. */
+type Kind = 'b' | 'l' | 'k';
+export type Location = readonly [hash: string, pack: number, offset: number, length: number, kind: Kind];
 
 const BLOCK_BYTES = 1024 * 1024;
+const LEAST_BULK_BYTES = 256 * 1024;
 
 /** Bytes by SHA-256. A file's list is added only after all its parts, so `has` speaks for the whole file. */
 export class ContentStore {
@@ -36,16 +39,21 @@ export class ContentStore {
   }
 
   has(hash: string): boolean {
-    return this.locate(hash) !== undefined;
+    return this.#fresh.has(hash) || this.index.has(hash);
   }
 
   /** Null if the object is missing. With `verify`, a damaged one is dropped and so is missing too. */
   read(hash: string, verify: boolean, into?: Buffer): StoredObject | null {
     const location = this.locate(hash);
     if (!location) return null;
-    const [, pack, offset, length, list] = location;
-    const object = { hash, bytes: into?.subarray(0, length) ?? Buffer.allocUnsafe(length), list: list === 1 };
-    if (this.packs.read(pack, offset, object.bytes) && (!verify || isSound(object))) return object;
+    const [, pack, offset, length, kind] = location;
+    const object = {
+      hash,
+      bytes: into?.subarray(0, length) ?? Buffer.allocUnsafe(length),
+      list: kind === 'l',
+    };
+    if (this.packs.read(pack, offset, object.bytes, kind === 'k') && (!verify || isSound(object)))
+      return object;
     this.#drop(hash);
     return null;
   }
@@ -59,18 +67,19 @@ export class ContentStore {
   /** Appends the objects, even those that the store has. They are durable after the next `flush`. */
   add(objects: readonly StoredObject[], intoReserve = false): void {
     if (objects.length === 0) return;
-    const { pack, offset: start } = this.packs.append(
-      objects.map((object) => object.bytes),
-      intoReserve,
-    );
+    const buffers = objects.map((object) => object.bytes);
+    const bulk =
+      buffers.reduce((sum, { length }) => sum + length, 0) >=
+      Math.max(LEAST_BULK_BYTES, objects.length * MIN_CHUNK_BYTES);
+    const { pack, offset: start, sealed } = this.packs.append(buffers, bulk, intoReserve);
     let offset = start;
     for (const { hash, bytes, list } of objects) {
-      this.#fresh.set(hash, [hash, pack, offset, bytes.length, list ? 1 : 0]);
+      this.#fresh.set(hash, [hash, pack, offset, bytes.length, list ? 'l' : bulk ? 'k' : 'b']);
       offset += bytes.length;
     }
     this.addedBytes += offset - start;
     // Pack by pack, so that the disk works while the rest arrives and a broken transfer resumes.
-    if (this.packs.hasSealed && start < offset) this.flush().catch(() => undefined);
+    if (sealed) this.flush().catch(() => undefined);
     this.onAdd();
   }
 
@@ -133,6 +142,7 @@ export class ContentStore {
       chunks.push(...blobs.map(partOf));
       this.#addMissing(blobs);
       held = block.copy(block, 0, start, end);
+      await this.packs.behind.room();
       if (pace.due) await pace.rest();
     }
     const hash = whole.digest('hex');
@@ -159,27 +169,29 @@ export class ContentStore {
     return false;
   }
 
-  /** A file's bytes in blocks, each valid until the next. Throws at the end if they do not match the hash. */
-  *blocksOf(file: Part): Generator<Buffer> {
+  /**
+   * A file's bytes in blocks, each valid until the next. All but the last fill `scratch` up to its
+   * last chunk's worth. Throws at the end if they do not match the hash.
+   */
+  *blocksOf(file: Part, scratch?: Buffer): Generator<Buffer> {
     const lacking = () => new DeploysyncError('content-unavailable', 'its stored copy is missing or damaged');
     if (file.size <= MAX_CHUNK_BYTES) {
-      const blob = this.read(file.hash, true);
+      const blob = this.read(file.hash, true, scratch);
       if (!blob) throw lacking();
       yield blob.bytes;
       return;
     }
     const chunks = this.treeOf(file.hash)?.chunks ?? [];
     const whole = createHash('sha256');
-    const block = Buffer.allocUnsafe(Math.min(file.size, BLOCK_BYTES));
+    const block = scratch ?? Buffer.allocUnsafe(Math.min(file.size, BLOCK_BYTES) + MAX_CHUNK_BYTES);
+    const full = block.subarray(0, block.length - MAX_CHUNK_BYTES);
     let filled = 0;
     for (const chunk of chunks) {
-      if (filled + chunk.size > block.length) {
-        whole.update(block.subarray(0, filled));
-        yield block.subarray(0, filled);
-        filled = 0;
-      }
       if (!this.read(chunk.hash, false, block.subarray(filled))) break;
-      filled += chunk.size;
+      if ((filled += chunk.size) < full.length) continue;
+      whole.update(full);
+      yield full;
+      filled = block.copy(block, 0, full.length, filled);
     }
     if (whole.update(block.subarray(0, filled)).digest('hex') === file.hash) {
       yield block.subarray(0, filled);
@@ -196,6 +208,6 @@ export class ContentStore {
   async close(): Promise<void> {
     this.packs.seal();
     await this.flush().catch(() => undefined);
-    this.packs.closeReaders();
+    this.packs.closeReader();
   }
 }

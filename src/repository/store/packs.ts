@@ -1,35 +1,36 @@
 import {
   closeSync,
-  ftruncateSync,
+  constants,
   mkdirSync,
   openSync,
   readdirSync,
-  readSync,
   rmSync,
   statSync,
   writevSync,
 } from 'node:fs';
 import { join } from 'node:path';
-import { codeOf } from '../errors.js';
+import { alignedUp, openDirect } from '../direct-io.js';
 import { fsyncFd, fsyncPath, requireSpace, writeAll } from '../file-io.js';
+import { SLOT_BYTES, WriteBehind, type BulkFile } from '../write-behind.js';
+import { PackReader } from './pack-reader.js';
 
 const PACK_BYTES = 32 * 1024 * 1024;
 const SPACE_CHECK_BYTES = 1024 * 1024;
-const MOST_OPEN_READERS = 32;
 
-interface Writer {
+interface Writer extends BulkFile {
   readonly pack: number;
-  readonly fd: number;
   size: number;
   syncedSize: number;
 }
 
 /** Append-only files of objects laid end to end. The index says where each one is. */
 export class Packs {
+  readonly behind = new WriteBehind();
+  readonly #reader = new PackReader((pack) => this.#file(pack));
   readonly #sizes = new Map<number, number>();
-  readonly #readers = new Map<number, number>();
-  #writer?: Writer;
-  #sealed: Writer[] = [];
+  /** The packs that are not yet durable and closed. */
+  readonly #writers = new Map<number, Writer>();
+  #current?: Writer;
   #uncheckedBytes = 0;
   /** Never reused, so that an index entry cannot outlive its pack and point into another. */
   #next = Date.now();
@@ -47,85 +48,112 @@ export class Packs {
     return this.#sizes;
   }
 
-  /** A full pack is waiting for `sync`. */
-  get hasSealed(): boolean {
-    return this.#sealed.length > 0;
-  }
-
   #file(pack: number): string {
     return join(this.directory, `${pack}.pack`);
   }
 
-  /** `intoReserve`: for a write that is about to free more than it takes. */
-  append(buffers: readonly Buffer[], intoReserve: boolean): { pack: number; offset: number } {
+  #begin(): Writer {
+    const pack = this.#next++;
+    const fd = openSync(this.#file(pack), 'wx', 0o600);
+    const writer = {
+      pack,
+      fd,
+      direct: openDirect(this.#file(pack), constants.O_WRONLY),
+      size: 0,
+      syncedSize: -1,
+    };
+    this.#writers.set(pack, writer);
+    this.#sizes.set(pack, 0);
+    return writer;
+  }
+
+  /**
+   * `bulk`: behind our back and past the page cache. `intoReserve`: for a write that is about to free
+   * more than it takes. `sealed` in the result: the pack is full, and waits for `sync`.
+   */
+  append(
+    buffers: readonly Buffer[],
+    bulk: boolean,
+    intoReserve: boolean,
+  ): { pack: number; offset: number; sealed: boolean } {
     const length = buffers.reduce((sum, buffer) => sum + buffer.length, 0);
     if (!intoReserve && (this.#uncheckedBytes += length) >= SPACE_CHECK_BYTES) {
       requireSpace(this.directory, length);
       this.#uncheckedBytes = 0;
     }
-    if (!this.#writer) {
-      const pack = this.#next++;
-      this.#writer = { pack, fd: openSync(this.#file(pack), 'wx', 0o600), size: 0, syncedSize: -1 };
+    const writer = (this.#current ??= this.#begin());
+    let offset = writer.size;
+    if (bulk && length <= SLOT_BYTES) {
+      offset = alignedUp(offset);
+      writer.size = offset + this.behind.write(writer, buffers, offset);
+    } else {
+      try {
+        const written = writevSync(writer.fd, buffers, offset);
+        if (written < length) writeAll(writer.fd, Buffer.concat(buffers).subarray(written), offset + written);
+      } catch (error) {
+        // A reader may have read ahead into the part that was written, so it is not written over.
+        if (offset > 0) this.seal();
+        throw error;
+      }
+      writer.size += length;
     }
-    const writer = this.#writer;
-    const offset = writer.size;
-    try {
-      const written = writevSync(writer.fd, buffers, offset);
-      if (written < length) writeAll(writer.fd, Buffer.concat(buffers).subarray(written), offset + written);
-    } catch (error) {
-      ftruncateSync(writer.fd, offset);
-      throw error;
-    }
-    writer.size += length;
     this.#sizes.set(writer.pack, writer.size);
     if (writer.size >= PACK_BYTES) this.seal();
-    return { pack: writer.pack, offset };
+    return { pack: writer.pack, offset, sealed: this.#current === undefined };
   }
 
   seal(): void {
-    if (this.#writer) this.#sealed.push(this.#writer);
-    this.#writer = undefined;
+    this.#current = undefined;
   }
 
   /** Makes all that was appended before the call durable. Calls must not overlap. */
   async sync(): Promise<void> {
-    const sealed = this.#sealed.splice(0);
-    const writers = [...sealed, ...(this.#writer ? [this.#writer] : [])];
+    const writers = [...this.#writers.values()];
+    const sealed = writers.filter((writer) => writer !== this.#current);
     try {
       if (writers.some((writer) => writer.syncedSize < 0)) await fsyncPath(this.directory);
       for (const writer of writers) {
         const { size } = writer;
+        await this.behind.finish(writer);
         if (size > writer.syncedSize) await fsyncFd(writer.fd);
         writer.syncedSize = size;
       }
+    } catch (error) {
+      this.seal();
+      sealed.splice(0, sealed.length, ...writers);
+      throw error;
     } finally {
-      for (const { fd } of sealed) closeSync(fd);
+      for (const writer of sealed) {
+        await this.behind.finish(writer).catch(() => undefined);
+        this.#writers.delete(writer.pack);
+        for (const fd of [writer.fd, writer.direct]) if (fd !== undefined) closeSync(fd);
+      }
     }
   }
 
   /** False if the pack is gone, too short or unreadable. */
-  read(pack: number, offset: number, into: Buffer): boolean {
-    try {
-      let fd = this.#readers.get(pack);
-      if (fd === undefined) {
-        if (this.#readers.size >= MOST_OPEN_READERS) this.closeReaders();
-        this.#readers.set(pack, (fd = openSync(this.#file(pack), 'r')));
-      }
-      return into.length === 0 || readSync(fd, into, 0, into.length, offset) === into.length;
-    } catch (error) {
-      if (codeOf(error) === 'ENOENT' || codeOf(error) === 'EIO') return false;
-      throw error;
-    }
+  read(pack: number, offset: number, into: Buffer, bulk: boolean): boolean {
+    const writer = this.#writers.get(pack);
+    const flights = writer ? this.behind.flightsOf(writer) : [];
+    const flight = flights.find(
+      ({ position, bytes }) => position <= offset && offset < position + bytes.length,
+    );
+    if (flight) return flight.bytes.copy(into, 0, offset - flight.position) === into.length;
+    // Reading ahead must stop short of what has not landed.
+    const end = Math.min(
+      this.#sizes.get(pack) ?? 0,
+      ...flights.map(({ position }) => (position > offset ? position : Infinity)),
+    );
+    return this.#reader.read(pack, offset, into, bulk, end);
   }
 
   remove(pack: number): void {
-    this.closeReaders();
+    this.#reader.close();
     rmSync(this.#file(pack), { force: true });
     this.#sizes.delete(pack);
   }
 
-  closeReaders(): void {
-    for (const fd of this.#readers.values()) closeSync(fd);
-    this.#readers.clear();
+  closeReader(): void {
+    this.#reader.close();
   }
 }

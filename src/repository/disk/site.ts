@@ -1,0 +1,17 @@
+import type { Ignores } from '../ignore-rules.js';
+import type { Placement } from '../index/placement.js';
+import type { Pace } from '../pace.js';
+import type { ContentStore } from '../store/content-store.js';
+import type { Tree } from './tree.js';
+
+/** What one round of applying or sweeping works with. */
+export interface Site {
+  readonly live: Tree;
+  readonly staging: Tree;
+  readonly placement: Placement;
+  readonly store: ContentStore;
+  readonly ignores: Ignores;
+  readonly pace: Pace;
+  /** For one file's blocks at a time. */
+  readonly scratch: Buffer;
+}

@@ -1,0 +1,65 @@
+import { closeSync, constants, fchmodSync, fstatSync, ftruncateSync, futimesSync, openSync } from 'node:fs';
+import { openDirect } from '../direct-io.js';
+import { writeAll } from '../file-io.js';
+import type { Signature } from '../index/placement.js';
+import type { FileItem } from '../item.js';
+import { MAX_CHUNK_BYTES } from '../store/chunker.js';
+import { SLOT_BYTES, type BulkFile } from '../write-behind.js';
+import type { Site } from './site.js';
+import type { SyncBatch } from './sync-batch.js';
+import { modeOf, signatureOf } from './tree.js';
+
+export const SCRATCH_BYTES = SLOT_BYTES + MAX_CHUNK_BYTES;
+const LEAST_BULK_BYTES = 8 * 1024 * 1024;
+
+// Half a microsecond up, since libuv cuts to microseconds. A negative number would mean "now".
+export const fileTime = (ms: number): Date | number => (ms < 0 ? new Date(ms) : (ms + 0.0005) / 1000);
+
+async function writeBulk(file: BulkFile, item: FileItem, { store, scratch, pace }: Site): Promise<void> {
+  const { behind } = store.packs;
+  try {
+    let position = 0;
+    for (const block of store.blocksOf(item, scratch)) {
+      if (block.length > 0) position += behind.write(file, [block], position);
+      if (behind.full || pace.due) await pace.rest();
+      await behind.room();
+    }
+  } finally {
+    await behind.finish(file).finally(() => file.direct !== undefined && closeSync(file.direct));
+  }
+  ftruncateSync(file.fd, item.size);
+}
+
+/** Writes a file from the store to `path` in staging, verified, with its mode and mtime. */
+export async function stageFile(
+  item: FileItem,
+  path: string,
+  site: Site,
+  batch: SyncBatch,
+): Promise<Signature> {
+  const { staging, store, scratch, pace } = site;
+  const address = staging.entry(path);
+  const bulk = item.size >= LEAST_BULK_BYTES;
+  const mode = item.mode ?? 0o644;
+  const fd = openSync(address, 'wx', bulk ? 0o600 : mode);
+  let stats;
+  try {
+    if (bulk) await writeBulk({ fd, direct: openDirect(address, constants.O_WRONLY) }, item, site);
+    for (const block of bulk ? [] : store.blocksOf(item, scratch)) {
+      writeAll(fd, block);
+      if (pace.due) await pace.rest();
+    }
+    const mtime = fileTime(item.mtime ?? item.timestamp);
+    futimesSync(fd, mtime, mtime);
+    stats = fstatSync(fd);
+    if (modeOf(stats) !== mode) {
+      fchmodSync(fd, mode);
+      stats = fstatSync(fd);
+    }
+  } catch (error) {
+    closeSync(fd);
+    throw error;
+  }
+  batch.addOpen(fd);
+  return signatureOf(stats);
+}
