@@ -27,16 +27,20 @@ function layered(under: Section, over: Section): Section {
 
 export async function readConfigFile(file: string): Promise<Section> {
   const text = readTextFile(file, 'config file');
-  const { parse } = await import('yaml');
+  const { parseDocument } = await import('yaml');
   let parsed: unknown;
   try {
     // Every scalar stays text, so that `name: 010` or `name: no` is what was typed.
-    parsed = parse(text, { schema: 'failsafe', logLevel: 'error' }) ?? {};
+    const document = parseDocument(text, { schema: 'failsafe', logLevel: 'error' });
+    // A warning means that something was dropped, such as the pattern !keep.log read as a tag.
+    const [fault] = [...document.errors, ...document.warnings];
+    if (fault) throw fault;
+    parsed = document.toJS() ?? {};
   } catch (error) {
     // The rest of the message quotes the file, which may be a secret passed by mistake.
     const cause = messageOf(error).split('\n')[0]?.replace(/:$/, '') ?? '';
     throw configError(
-      `${file} is not valid YAML or JSON: ${cause}${/alias/i.test(cause) ? '; put patterns that start with * in quotes' : ''}`,
+      `${file} is not valid YAML or JSON: ${cause}${/alias|tag/i.test(cause) ? '; put patterns that start with * or ! in quotes' : ''}`,
     );
   }
   if (!isSection(parsed)) throw configError(`${file} must hold keys and values, such as "dir: ./webapps"`);

@@ -1,29 +1,25 @@
 import type { Clock } from '../cluster/clock.js';
 import type { Content } from '../cluster/content.js';
-import { refusesHistory } from '../cluster/immutability.js';
 import { toOfferRow, type Offer, type Verdict } from '../cluster/offer.js';
 import { isMaster, masterPeer, type Peer, type Peers } from '../cluster/peers.js';
-import { MEET, OFFER, RULE_ON_HELD } from '../cluster/protocol.js';
-import type { Replication } from '../cluster/replication.js';
+import { OFFER, RULE_ON_HELD } from '../cluster/protocol.js';
 import type { NodeState } from '../cluster/schemas.js';
 import { causeOf, codeOf, DeploysyncError, isDiskFull } from '../repository/errors.js';
-import type { Cell } from '../repository/index/database.js';
 import { placedBelow } from '../repository/index/placement.js';
 import { LIMITS } from '../repository/limits.js';
 import { deploymentOf } from '../repository/path.js';
 import { degrades } from '../repository/problems.js';
 import { hasSeen } from '../repository/version.js';
 import { Applier, type ApplierParts } from './applier.js';
+import { catchUp, type CatchUpParts } from './catch-up.js';
 import { Outbox, type Letter } from './outbox.js';
 import { Publisher, type PublisherParts } from './publisher.js';
 import { RemovalGuard } from './removal-guard.js';
 
-export interface MemberParts extends ApplierParts, Omit<PublisherParts, 'outbox' | 'guard'> {
+export interface MemberParts extends ApplierParts, CatchUpParts, Omit<PublisherParts, 'outbox' | 'guard'> {
   readonly peers: Peers;
-  readonly replication: Replication;
   readonly content: Content;
   readonly clock: Clock;
-  readonly immutableSince: Cell<number | null>;
   readonly localChanges: 'publish' | 'revert';
   /** This node's own master logic. */
   readonly own: { offer(offer: Offer): Promise<Verdict>; refuse(offer: Offer, reason: string): Verdict };
@@ -184,7 +180,7 @@ export class Member {
     const { writable } = (master ?? peers).announcement;
     // First too: starting afresh costs less before the records arrive than after.
     await this.#publisher.checkFooting();
-    const following = master ? await this.#catchUp(master, writable) : true;
+    const following = master ? await catchUp(this.parts, master, writable) : true;
     if (!master) problems.clear('immutability');
     await this.#publisher.checkFooting();
 
@@ -245,55 +241,6 @@ export class Member {
     if (!replica.head) return null;
     if (peers.identity.immutable || master?.identity.immutable) return 'the cluster is immutable';
     return localChanges === 'revert' ? 'this node has localChanges: revert' : null;
-  }
-
-  /** Brings the records level with the master's. False if that cannot be done for now. */
-  async #catchUp(master: Peer, writable: boolean): Promise<boolean> {
-    const { replica, replication, immutableSince, problems, time } = this.parts;
-    const meet = async () => {
-      const foundedAt = replica.head ? time.foundedAt(replica.head.founding) : 0;
-      return (
-        await master.connection.request(MEET, { body: { immutableSince: immutableSince.value, foundedAt } })
-      ).body;
-    };
-    const { head, tombstones } = master.announcement;
-    if (
-      head &&
-      head.founding === replica.head?.founding.id &&
-      refusesHistory(immutableSince.value, replica.seen, head.lastMutable)
-    ) {
-      const { name, immutable } = master.identity;
-      if (!immutable || !writable) {
-        problems.report(
-          'immutability',
-          'mutable-master',
-          `the master ${name} has changed content that this node serves as immutable, so this node keeps its own; give both the same policy`,
-        );
-        return false;
-      }
-      await meet();
-    }
-    problems.clear('immutability');
-    if ((head?.id ?? null) === replica.headId) {
-      if (replica.totals.tombstones > tombstones) await this.#followPurge(master);
-      return true;
-    }
-    if (await replication.pull(master)) return true;
-    try {
-      if ((await meet()) === 'refounded') await replication.adopt(await replication.compare(master), master);
-    } catch (error) {
-      if (codeOf(error) === 'no-majority') return false;
-      throw error;
-    }
-    if (await replication.pull(master)) return true;
-    throw new DeploysyncError('moved', "the master's history changed meanwhile");
-  }
-
-  async #followPurge(master: Peer): Promise<void> {
-    const { replica, replication } = this.parts;
-    const { from, head, records } = await replication.compare(master);
-    if (from !== head?.id || from !== replica.headId) return;
-    replica.purge([...records].flatMap(([path, theirs]) => (theirs === null && replica.get(path)) || []));
   }
 
   /** Sends the letter in the outbox, if there is one, until the master has ruled on it. */

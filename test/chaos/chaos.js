@@ -46,7 +46,8 @@ async function throughProxies() {
 function edit() {
   const node = random.pick(nodes);
   const removable = [...markers].filter(([name, exists]) => exists && node.has(name));
-  if (random.chance(0.5)) {
+  const kind = random.pick(['build', 'build', 'add', 'remove']);
+  if (kind === 'build') {
     const number = builds.length + 1;
     const replaced = (path, read) => (node.has(path) ? read(node.path(path)) : 0);
     builds.push({
@@ -56,7 +57,7 @@ function edit() {
       overWar: replaced('app.bin', (file) => parseInt(fs.readFileSync(file, 'latin1'), 10)),
     });
     deployBuild(node, number);
-  } else if (removable.length > 20 && random.chance(0.5)) {
+  } else if (kind === 'remove' && removable.length > 20) {
     const [name] = random.pick(removable);
     node.remove(name);
     markers.set(name, false);

@@ -95,6 +95,7 @@ test.each([
   [`${CLEAN}secret: ${SECRET}`, 'the secret does not go in the config'],
   [CLEAN.replace('secretFile: secret', 'secretFile: wébapps/secret'), 'is inside the content directory'],
   [CLEAN.replace('secretFile: secret', `secretFile: ${SECRET}`), 'looks like the secret itself'],
+  [CLEAN.replace('["*.log"]', '\n  - "*.log"\n  - !keep.log'), 'start with * or ! in quotes'],
   [SECRET, 'must hold keys and values'],
 ])('a bad config is refused with its cause, and shows no secret, case %#', async (config, message) => {
   const error = await reader()[0](config).catch((thrown) => thrown);

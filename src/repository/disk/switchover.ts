@@ -67,8 +67,11 @@ export class Switchover implements Staged {
   readonly #failures = new Map<string, Failure>();
   readonly #abandoned: Swap[] = [];
   readonly #made = new Set<Swap>();
+  readonly #batch: SyncBatch;
 
-  constructor(private readonly parts: SwitchoverParts) {}
+  constructor(private readonly parts: SwitchoverParts) {
+    this.#batch = new SyncBatch(parts.site.staging.root);
+  }
 
   /** One changed path is one rename; several are one exchange of the whole deployment. */
   #workFor(plan: Plan): Work {
@@ -121,11 +124,9 @@ export class Switchover implements Staged {
     this.#works = this.#works.filter(({ plan }) => !this.#failures.has(plan.deployment));
   }
 
-  #batch?: SyncBatch;
-
   async stage(plans: readonly Plan[]): Promise<void> {
     const { site, obtain } = this.parts;
-    const batch = (this.#batch = new SyncBatch(site.staging.root));
+    const batch = this.#batch;
     const filesOf = (plan: Plan) => [...plan.targets.values()].filter(isFile);
     const lacking = await obtain(plans.flatMap(filesOf));
     this.#works = plans.map((plan) => this.#workFor(plan));
@@ -145,7 +146,7 @@ export class Switchover implements Staged {
   async switchOver(alongside: (applied: readonly Plan[]) => void): Promise<Map<string, Failure>> {
     const { site, database, intent, displaced } = this.parts;
     const { live, staging, placement } = site;
-    const batch = this.#batch ?? new SyncBatch(staging.root);
+    const batch = this.#batch;
     await this.#forEach(async ({ swaps, remoded }) => {
       for (const swap of swaps) await swap.complete(batch);
       for (const { item } of remoded) {

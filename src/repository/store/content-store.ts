@@ -24,6 +24,8 @@ export class ContentStore {
   readonly index: Table<Location>;
   /** Readable already, but not durable and not in the index. */
   readonly #fresh = new Map<string, Location>();
+  /** From a flush that nobody waited for. What was added since may rest on what it lost. */
+  #unreported?: Error;
   #flushing: Promise<unknown> = Promise.resolve();
 
   constructor(
@@ -79,7 +81,7 @@ export class ContentStore {
     }
     this.addedBytes += offset - start;
     // Pack by pack, so that the disk works while the rest arrives and a broken transfer resumes.
-    if (sealed) this.flush().catch(() => undefined);
+    if (sealed) this.flush().catch((error: unknown) => (this.#unreported = error as Error));
     this.onAdd();
   }
 
@@ -94,8 +96,11 @@ export class ContentStore {
   flush(): Promise<void> {
     const flushed = this.#flushing.then(async () => {
       const locations = [...this.#fresh.values()];
+      const unreported = this.#unreported;
+      this.#unreported = undefined;
       try {
         await this.packs.sync();
+        if (unreported) throw unreported;
       } catch (error) {
         // The kernel may have thrown these pages away, and a second fsync would not say so.
         this.#fresh.clear();
