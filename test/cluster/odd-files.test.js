@@ -2,7 +2,7 @@ import { execFileSync } from 'node:child_process';
 import fs from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
-import { isRoot, run, startCluster, unprivileged, until } from '../support/cluster.js';
+import { canMount, isRoot, run, startCluster, unprivileged, until } from '../support/cluster.js';
 import { readTree, writeTree } from '../support/files.js';
 
 test('an edit that keeps size and mtime is replicated, live or offline', async () => {
@@ -94,6 +94,41 @@ test('names keep their bytes', async () => {
   await cluster.converged();
   expect((await a.status()).content).toMatchObject({ deployments: names.length, files: 2 * names.length });
 });
+
+const canFoldCase =
+  canMount &&
+  fs.existsSync('/dev/fuse') &&
+  fs.existsSync('/dev/loop-control') &&
+  fs.existsSync('/usr/sbin/mount.exfat-fuse');
+
+test.runIf(canFoldCase)(
+  'on a filesystem that folds case, a second spelling is a listed problem and overwrites nothing',
+  async () => {
+    const prepare = (_a, { cluster, dir }) => {
+      const image = join(cluster.root, 'exfat.img');
+      execFileSync('truncate', ['-s', '64M', image]);
+      execFileSync('/usr/sbin/mkfs.exfat', [image]);
+      const device = execFileSync('losetup', ['--find', '--show', image], { encoding: 'utf8' }).trim();
+      cluster.cleanups.push(() => void execFileSync('losetup', ['--detach', device]));
+      execFileSync('/usr/sbin/mount.exfat-fuse', [device, dir], { stdio: 'ignore' });
+      cluster.cleanups.push(() => void execFileSync('umount', [dir]));
+    };
+    const [cluster, a, b] = await startCluster(2, undefined, {}, { prepare });
+    a.write({ Readme: 'first', other: '1' });
+    await b.holds({ Readme: 'first', other: '1' });
+    a.write({ README: 'second', 'app/x': 'lower', 'app/X': 'upper' });
+    await until(
+      async () => (await a.status()).problems.filter(({ code }) => code === 'name-collision').length === 2,
+    );
+    a.write({ other: '2' });
+    await b.holds({ Readme: 'first', other: '2' });
+    for (const path of ['README', 'app/X']) a.remove(path);
+    await b.holds({ Readme: 'first', other: '2', 'app/x': 'lower' });
+    await cluster.inSync();
+    expect(a.files()).toEqual(b.files());
+    expect((await a.get('/revisions')).revisions.filter(({ origin }) => origin === 'b')).toEqual([]);
+  },
+);
 
 test('paths longer than PATH_MAX, and a thousand levels deep, replicate and are removed', async () => {
   const [cluster, a, b] = await startCluster(2, { other: 'o' });

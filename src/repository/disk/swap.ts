@@ -52,7 +52,7 @@ export class Swap {
   readonly replaced = new Map<number, number>();
   /** What was at the path when it was last checked. */
   old: Stats | null = null;
-  /** The mode that the top directory must have once it is in place. */
+  /** A mode that the top directory can get only once it is in place. */
   rootMode?: number;
   /** Linking changes a file's ctime, also under any other name that it has. */
   readonly #ctimesBeforeLinking = new Map<number, number>();
@@ -216,16 +216,15 @@ export class Swap {
     const address = staging.directory(this.#staged(path));
     batch.addDirectory(() => address);
     if (old && process.getuid?.() === 0) chownSync(address, old.uid, old.gid);
-    const { ino, mode: fullMode, mtimeMs, ctimeMs } = lstatSync(staging.entry(this.#staged(path)));
     // Moving a directory rewrites its "..", for which its owner needs leave to write.
-    if (path === this.path) this.rootMode = mode;
-    chmodSync(
-      staging.directory(this.#staged(path)),
-      path === this.path && process.getuid?.() !== 0 ? mode | 0o700 : mode,
-    );
+    const later = path === this.path && process.getuid?.() !== 0 && (mode & 0o700) !== 0o700;
+    if (later) this.rootMode = mode;
+    chmodSync(address, later ? mode | 0o700 : mode);
 
+    // The mode that the filesystem made of it, which must not pass for an edit.
+    const { ino, mode: stored, mtimeMs, ctimeMs } = lstatSync(staging.entry(this.#staged(path)));
+    const signature = [ino, later ? constants.S_IFDIR | mode : stored, mtimeMs, ctimeMs] as const;
     const placed = placement.get(path);
-    const signature = [ino, (fullMode & ~0o7777) | mode, mtimeMs, ctimeMs] as const;
     if (target) this.placed.set(path, { item: target, signature });
     else if (placed?.item.directory && target === null)
       this.placed.set(path, { item: tombstoneOf(placed.item, '', 0), signature });
