@@ -126,7 +126,8 @@ export class Publisher {
   /** Scans, and posts one letter after another; `deliver` must have closed each before the next. */
   async publish(reverting: boolean, deliver: () => Promise<void>): Promise<void> {
     const { workspace, guard, replica, outbox } = this.parts;
-    const found = await workspace.scan({ takeAnything: reverting });
+    // Whatever misses the founding would be reverted in an immutable cluster.
+ const found = await workspace.scan({ takeAnything: reverting, together: replica.head === null });
     const removes = ({ deployment, edits }: Scanned) =>
       edits.some(({ path, after }) => path === deployment && !after);
     if (!reverting && found.length > 0) {

@@ -34,6 +34,13 @@ export interface Staged {
   switchOver(alongside: (applied: readonly Plan[]) => void): Promise<Map<string, Failure>>;
 }
 
+export interface ScanManner {
+  /** An incomplete archive counts as an edit like any other. */
+  readonly takeAnything: boolean;
+  /** No deployment is given while another is still settling. */
+  readonly together: boolean;
+}
+
 /** The content directory, as a member sees it. */
 export interface Workspace {
   /** Called when there may be something to scan. */
@@ -45,8 +52,7 @@ export interface Workspace {
   deployments(): string[];
   /** Has the deployments, or all, scanned in full at the next `scan`. */
   rescan(deployments?: readonly string[]): void;
-  /** With `takeAnything`, an incomplete archive counts as an edit like any other. */
-  scan(options: { takeAnything: boolean }): Promise<Scanned[]>;
+  scan(manner: ScanManner): Promise<Scanned[]>;
   /** A local change to it is under way, so that applying now could blend two versions. */
   busy(deployment: string): Promise<boolean>;
   stage(plans: readonly Plan[]): Promise<Staged>;

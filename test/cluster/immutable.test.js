@@ -27,6 +27,12 @@ test("an immutable cluster whose empty nodes start first ends with the founder's
     expect(decision).toMatchObject({ accepted: false, reason: 'the cluster is immutable' });
 });
 
+test('deployments that are copied in together found the cluster together, though one settles first', async () => {
+  const [cluster, a] = await startCluster(2, undefined, IMMUTABLE);
+  a.write(FILES);
+  expect(await cluster.converged(FILES)).toBe(1);
+});
+
 test('a read-only replica puts back what is changed or removed on it, and still follows the others', async () => {
   const [cluster, a, b] = await startCluster(
     2,

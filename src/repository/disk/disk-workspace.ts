@@ -6,7 +6,7 @@ import { Pace } from '../pace.js';
 import type { Problems } from '../problems.js';
 import type { ContentStore } from '../store/content-store.js';
 import type { Kept } from '../store/kept.js';
-import type { Plan, Scanned, Staged, Workspace } from '../workspace.js';
+import type { Plan, ScanManner, Scanned, Staged, Workspace } from '../workspace.js';
 import { ContentDirectory } from './content-directory.js';
 import { Displaced } from './displaced.js';
 import { Hints } from './hints.js';
@@ -94,7 +94,7 @@ export class DiskWorkspace implements Workspace {
     }
   }
 
-  async scan({ takeAnything }: { takeAnything: boolean }): Promise<Scanned[]> {
+  async scan(manner: ScanManner): Promise<Scanned[]> {
     await this.#recover();
     if (this.#rescanAll) {
       this.rescan([
@@ -103,7 +103,7 @@ export class DiskWorkspace implements Workspace {
       ]);
       this.#rescanAll = false;
     }
-    return this.#scanner.scan(takeAnything);
+    return this.#scanner.scan(manner);
   }
 
   busy(deployment: string): Promise<boolean> {

@@ -10,7 +10,7 @@ import { Pace } from '../pace.js';
 import { parentOf } from '../path.js';
 import type { Problem, Problems } from '../problems.js';
 import type { ContentStore } from '../store/content-store.js';
-import type { Edit, Scanned } from '../workspace.js';
+import type { Edit, ScanManner, Scanned } from '../workspace.js';
 import type { Hint, Hints } from './hints.js';
 import { native } from './native.js';
 import { readItem } from './read-item.js';
@@ -80,7 +80,7 @@ export class Scanner {
     return (await survey(hint.paths, this.#surveyor())).findings.length > 0;
   }
 
-  async scan(takeAnything: boolean): Promise<Scanned[]> {
+  async scan({ takeAnything, together }: ScanManner): Promise<Scanned[]> {
     const { hints, store, database, placement, problems } = this.parts;
     const surveyor = this.#surveyor();
     const refreshed = new Map<string, Placed | null>();
@@ -111,8 +111,9 @@ export class Scanner {
       // The events of the last slice have yet to be delivered.
       await surveyor.pace.rest();
     }
-    return read
-      .filter(({ hint, events }) => hint.events === events)
+    const undisturbed = read.filter(({ hint, events }) => hint.events === events);
+    if (together && this.#awaitOthers(new Set(undisturbed.map(({ hint }) => hint)))) return [];
+    return undisturbed
       .map(({ hint, events, edits, lasting }) => ({
         deployment: hint.deployment,
         edits,
@@ -127,6 +128,16 @@ export class Scanner {
             );
         },
       }));
+  }
+
+  /** Puts the settled deployments off until the others are due, if any are still settling. */
+  #awaitOthers(settled: ReadonlySet<Hint>): boolean {
+    const { hints } = this.parts;
+    const now = performance.now();
+    const settling = hints.all().filter((hint) => !settled.has(hint) && now - (hint.changingSinceMs ?? -Infinity) < PATIENCE_MS);
+    const delayMs = settling.reduce((longest, hint) => Math.max(longest, hint.dueMs - now), 0);
+    for (const hint of settling.length > 0 ? settled : []) hints.postpone(hint, delayMs);
+    return settling.length > 0;
   }
 
   /** How much longer the deployment must be quiet. A tree that is renamed in or out counts as one path. */
