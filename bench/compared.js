@@ -83,9 +83,10 @@ export const compared = {
     work: joining('An empty node receives a node_modules tree', (dir) =>
       execFileSync('cp', ['-a', NODE_MODULES, dir]),
     ),
+    once: ['syncthing'],
   },
   war: { work: deploying('a WAR', () => randomJars(200)) },
-  jars: { work: deploying("a WAR of Debian's jars", debianJars) },
+  jars: { work: deploying("a WAR of Debian's jars", debianJars), once: ['syncthing'] },
   save: {
     work: saving('Save a small file, until three nodes hold it', (dir) => smallFiles(dir, 20)),
     without: ['rsync'],

@@ -35,6 +35,8 @@ export class Connection {
   /** The other clock minus ours. */
   clockOffsetMs = 0;
   roundTripMs = Infinity;
+  /** When the peer is proven to have been running. What it sent may arrive long after it has died. */
+  aliveAtMs = -Infinity;
   closed = false;
   readonly #waiting = new Map<number, (outcome: Payload<unknown, unknown> | Error) => void>();
   #requests = 0;
@@ -69,6 +71,7 @@ export class Connection {
     this.#lastBeat = { sentMs, receivedMs };
     if (first) this.beat();
     if (echoMs === null) return;
+    this.aliveAtMs = echoMs;
     const roundTripMs = Math.max(0, receivedMs - echoMs);
     this.roundTripMs = Math.min(this.roundTripMs, roundTripMs);
     this.readClock(wallMs, roundTripMs);

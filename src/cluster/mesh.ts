@@ -236,7 +236,7 @@ export class Mesh implements Peers {
     this.#changed();
   }
 
-  #refuse(session: Session, code: 'duplicate' | 'mismatch', reason: string): void {
+  #refuse(session: Session, code: Extract<MessageHead, { type: 'refusal' }>['code'], reason: string): void {
     session.connection.send({ type: 'refusal', code, reason });
     this.#refused(session, reason);
   }
@@ -254,11 +254,11 @@ export class Mesh implements Peers {
       : undefined;
   }
 
-  /** Our predecessor may merely not have timed out yet, so only a lasting refusal is final. */
-  #heldDuplicate(reason: string): void {
+  /** Only a lasting refusal is final, and only if the other is `proven` to run: it may be our dead predecessor. */
+  #heldDuplicate(reason: string, proven = true): void {
     const now = this.parts.clock.monotonic();
     this.#duplicate = { sinceMs: this.#duplicateSinceMs ?? now, lastMs: now };
-    if (now - this.#duplicate.sinceMs > 2 * this.parts.failureTimeoutMs)
+    if (proven && now - this.#duplicate.sinceMs > 2 * this.parts.failureTimeoutMs)
       this.parts.fatal(new DeploysyncError('duplicate', reason));
   }
 
@@ -272,7 +272,7 @@ export class Mesh implements Peers {
     if (head?.type === 'announcement' && session.hello)
       return this.#announced(session, session.hello.identity, head.announcement);
     if (head?.type === 'refusal') {
-      if (head.code === 'duplicate') this.#heldDuplicate(head.reason);
+      if (head.code !== 'mismatch') this.#heldDuplicate(head.reason, head.code === 'duplicate');
       return this.#refused(session, head.reason);
     }
     if (!head || !peer) return this.#refuse(session, 'mismatch', 'a message was malformed or out of turn');
@@ -320,8 +320,10 @@ export class Mesh implements Peers {
     for (const other of this.#sessions) {
       const clash = other.hello && duplicateOf(other.hello.identity, identity);
       if (!clash || !other.hello) continue;
-      if (other.hello.startedAtMs <= startedAtMs) return this.#refuse(session, 'duplicate', clash);
-      this.#refuse(other, 'duplicate', duplicateOf(identity, other.hello.identity) ?? clash);
+      const unproven = `an earlier run of ${identity.name} is still connected; this passes within failureTimeout if it has ended`;
+      if (other.hello.startedAtMs > startedAtMs) this.#refuse(other, 'name-in-use', unproven);
+      else if (other.connection.aliveAtMs > startedAtMs) return this.#refuse(session, 'duplicate', clash);
+      else return this.#refuse(session, 'name-in-use', unproven);
     }
     if (this.#byName.size + 1 >= LIMITS.nodes && !this.#byName.has(identity.name)) {
       return this.#refuse(session, 'mismatch', `a cluster holds at most ${LIMITS.nodes} nodes`);

@@ -15,7 +15,7 @@ export const messageHead = z.discriminatedUnion('type', [
   greeting.extend({ identity: is.identity, uptimeMs: z.number(), wallMs: is.time, linkId: is.term }),
   z.object({
     type: z.literal('refusal'),
-    code: z.enum(['duplicate', 'mismatch']),
+    code: z.enum(['duplicate', 'name-in-use', 'mismatch']),
     reason: z.string().max(2000),
   }),
   z.object({ type: z.literal('announcement'), announcement: is.announcement }),

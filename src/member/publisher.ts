@@ -127,7 +127,7 @@ export class Publisher {
   async publish(reverting: boolean, deliver: () => Promise<void>): Promise<void> {
     const { workspace, guard, replica, outbox } = this.parts;
     // Whatever misses the founding would be reverted in an immutable cluster.
- const found = await workspace.scan({ takeAnything: reverting, together: replica.head === null });
+    const found = await workspace.scan({ takeAnything: reverting, together: replica.head === null });
     const removes = ({ deployment, edits }: Scanned) =>
       edits.some(({ path, after }) => path === deployment && !after);
     if (!reverting && found.length > 0) {

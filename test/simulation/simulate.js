@@ -105,6 +105,7 @@ function faultsOf({ random, network, scheduler, machines, trace }) {
     },
     function pause({ life }) {
       if (!life) return;
+      trace(`${life.name} PAUSES`);
       life.paused = true;
       scheduler.after(random.between(100, 8000), () => (life.paused = false));
     },

@@ -113,28 +113,29 @@ export class Scanner {
     }
     const undisturbed = read.filter(({ hint, events }) => hint.events === events);
     if (together && this.#awaitOthers(new Set(undisturbed.map(({ hint }) => hint)))) return [];
-    return undisturbed
-      .map(({ hint, events, edits, lasting }) => ({
-        deployment: hint.deployment,
-        edits,
-        done: () => {
-          problems.set(`scan ${hint.deployment}`, lasting);
-          if (hint.events !== events) return;
-          hints.remove(hint);
-          for (const { path, code } of lasting)
-            hints.routine(
-              code === 'bad-path' ? hint.deployment : (path ?? ''),
-              code === 'unreadable' ? PROBLEM_RETRY_MS : 60_000,
-            );
-        },
-      }));
+    return undisturbed.map(({ hint, events, edits, lasting }) => ({
+      deployment: hint.deployment,
+      edits,
+      done: () => {
+        problems.set(`scan ${hint.deployment}`, lasting);
+        if (hint.events !== events) return;
+        hints.remove(hint);
+        for (const { path, code } of lasting)
+          hints.routine(
+            code === 'bad-path' ? hint.deployment : (path ?? ''),
+            code === 'unreadable' ? PROBLEM_RETRY_MS : 60_000,
+          );
+      },
+    }));
   }
 
   /** Puts the settled deployments off until the others are due, if any are still settling. */
   #awaitOthers(settled: ReadonlySet<Hint>): boolean {
     const { hints } = this.parts;
     const now = performance.now();
-    const settling = hints.all().filter((hint) => !settled.has(hint) && now - (hint.changingSinceMs ?? -Infinity) < PATIENCE_MS);
+    const settling = hints
+      .all()
+      .filter((hint) => !settled.has(hint) && now - (hint.changingSinceMs ?? -Infinity) < PATIENCE_MS);
     const delayMs = settling.reduce((longest, hint) => Math.max(longest, hint.dueMs - now), 0);
     for (const hint of settling.length > 0 ? settled : []) hints.postpone(hint, delayMs);
     return settling.length > 0;
