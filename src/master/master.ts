@@ -200,9 +200,13 @@ export class Master {
         samePatterns(replica.head.ignore.patterns, patterns)
       )
         return false;
+      // A file that becomes ignored is left as it is, so every node applies its last version first.
+      if (peers.announcement.state === 'syncing') return false;
       const agreeing = followersOf(peers).filter(
         ({ identity, announcement }) =>
-          samePatterns(identity.ignore, patterns) && announcement.head?.id === replica.headId,
+          samePatterns(identity.ignore, patterns) &&
+          announcement.head?.id === replica.headId &&
+          announcement.state !== 'syncing',
       );
       return roster.others.every((entry) => agreeing.some(({ identity }) => identity.name === entry.name));
     };
