@@ -6,7 +6,7 @@ import { isFile, isLive, sameContent, type Item } from '../repository/item.js';
 import { fromRow, toRow, type ItemRow } from '../repository/item-row.js';
 import { LIMITS } from '../repository/limits.js';
 import { deploymentOf } from '../repository/path.js';
-import { hasSeen, type Seen, type Version } from '../repository/version.js';
+import { hasSeen, unseenIn, type Seen, type Version } from '../repository/version.js';
 import { forEachPaced, type Clock } from './clock.js';
 import type { Content } from './content.js';
 import { refusesHistory } from './immutability.js';
@@ -34,6 +34,10 @@ export interface ReplicationParts {
 }
 
 const MOST_REVISIONS_SENT = 1000;
+
+function distinct<Value>(values: readonly Value[]): Value[] {
+  return [...new Map(values.map((value) => [JSON.stringify(value), value])).values()];
+}
 
 /** Moves records between replicas, along with the bytes that they name. */
 export class Replication {
@@ -120,11 +124,7 @@ export class Replication {
           ),
       ),
     }));
-    await this.#prepare(
-      steps,
-      steps.map((step) => step.revision),
-      peer,
-    );
+    await this.#prepare(steps, peer);
     if (steps.length > 0) this.parts.replica.advance(from, steps);
     return true;
   }
@@ -133,11 +133,18 @@ export class Replication {
   async adopt({ from, head, seen, records, revisions }: Comparison, peer: Peer): Promise<void> {
     if (!head || head.id === from) return;
     const { replica } = this.parts;
-    const steps = [{ revision: head, changes: records }];
-    await this.#prepare(steps, revisions, peer);
+    const skipped = revisions.filter(({ id }) => id !== head.id);
+    // A node that later takes this step from us skips the same revisions, so it must stand for them all.
+    const revision = {
+      ...head,
+      saw: unseenIn(replica.seen, seen),
+      losers: distinct([head, ...skipped].flatMap(({ losers }) => losers)),
+    };
+    const steps = [{ revision, changes: records }];
+    await this.#prepare(steps, peer);
     replica.advance(from, steps, {
       seen,
-      alongside: () => revisions.forEach((revision) => replica.history.add(revision)),
+      alongside: () => skipped.forEach((other) => replica.history.add(other)),
     });
   }
 
@@ -145,7 +152,7 @@ export class Replication {
    * The bytes come first, so that a successor to the master holds whatever it has recorded. A file
    * that no peer has, or that does not fit, is let through: it then blocks its own deployment only.
    */
-  async #prepare(steps: readonly Step[], revisions: readonly Revision[], peer: Peer): Promise<void> {
+  async #prepare(steps: readonly Step[], peer: Peer): Promise<void> {
     const { replica, content, immutableSince } = this.parts;
     const last = steps.at(-1);
     if (!last) return;
@@ -155,7 +162,10 @@ export class Replication {
     }
     const changes = steps.length === 1 ? last.changes : new Map(steps.flatMap((step) => [...step.changes]));
     await content.fetch([...changes.values()].filter(isFile), peer);
-    await this.keepLosers(revisions, changes);
+    await this.keepLosers(
+      steps.map((step) => step.revision),
+      changes,
+    );
   }
 
   /** Keeps our records that `changes` replaces because they were rejected or lost a conflict. */

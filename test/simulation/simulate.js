@@ -124,6 +124,8 @@ function unsettled(machines) {
     return `not one master: ${said.map(({ master }) => master)}`;
   if (said.some(({ state, head }) => state !== 'in-sync' || head?.id !== said[0].head?.id))
     return `not in sync: ${JSON.stringify(said)}`;
+  const seenBy = ({ life }) => JSON.stringify(Object.entries(life.node.replica.seen).sort());
+  if (new Set(machines.map(seenBy)).size > 1) return 'the same head, but not the same versions seen';
   return new Set(machines.map(listing)).size > 1 ? `diverged: ${machines.map(listing).join('\n')}` : null;
 }
 

@@ -8,6 +8,16 @@ test.each([0, 50, 100, 150, 200, 250])('the promises hold for 50 seeds from %i',
     expect({ seed, failures: (await simulate(seed)).failures }).toEqual({ seed, failures: [] });
 });
 
+test.each([
+  ['clocks make each of two foundings seem the earlier', 353],
+  ['a founder gives its history up at once', 447],
+  ['a rejection arrives by way of a second merge', 1678],
+  ["a paused peer holds a dead node's connection", 1002],
+  ['a node catches up from one that skipped revisions', 4995],
+])('the promises hold when %s', async (_story, seed) => {
+  expect((await simulate(seed)).failures).toEqual([]);
+});
+
 test('a seed replays exactly', async () => {
   const [once, again, other] = [await simulate(7), await simulate(7), await simulate(8)];
   expect(again).toEqual(once);

@@ -21,7 +21,7 @@ export interface Revision {
   readonly time: number;
   readonly origin: string;
   readonly message: string;
-  /** What this revision adds to its first parent's `Seen`. */
+  /** What the step to this revision adds to `Seen`. */
   readonly saw: Seen;
   readonly losers: readonly Losers[];
   readonly founding: Landmark;
