@@ -51,11 +51,14 @@ export interface Procedure<Body, Row, ReplyBody, ReplyRow> {
   readonly timeoutMs: number;
 }
 
-function shape<Body, Row = never>(body: z.ZodType<Body>, row: z.ZodType<Row> = z.never()): Shape<Body, Row> {
+export function shape<Body, Row = never>(
+  body: z.ZodType<Body>,
+  row: z.ZodType<Row> = z.never(),
+): Shape<Body, Row> {
   return { body, row };
 }
 
-function procedure<Body, Row, ReplyBody, ReplyRow>(
+export function procedure<Body, Row, ReplyBody, ReplyRow>(
   name: string,
   request: Shape<Body, Row>,
   reply: Shape<ReplyBody, ReplyRow>,
@@ -64,7 +67,7 @@ function procedure<Body, Row, ReplyBody, ReplyRow>(
   return { name, request, reply, timeoutMs };
 }
 
-const nothing = shape(z.null());
+export const nothing = shape(z.null());
 
 /** What came after `since`. The rows of all steps follow each other; a bare path drops a record. */
 export const STEPS = procedure(
