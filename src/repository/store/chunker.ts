@@ -2,8 +2,11 @@ export const MIN_CHUNK_BYTES = 16 * 1024;
 /** A file up to this size is stored as one object. */
 export const MAX_CHUNK_BYTES = 128 * 1024;
 
-// Past the minimum, one position in 2^14 is a cut, so chunks average 32 KiB.
+// Past the minimum, one position in 2^14 is a cut, so chunks average 30 KiB.
 const CUT_SHIFT = 32 - 14;
+// In a long chunk it is one in 2^12, since a change is likeliest to fall in a long one, and costs all of it.
+const LONG_CHUNK_BYTES = 48 * 1024;
+const LONG_CUT_SHIFT = 32 - 12;
 
 // The table is part of the storage format only in that other values would stop old chunks from being reused.
 const GEAR = new Int32Array(256);
@@ -24,9 +27,13 @@ export function nextCut(bytes: Uint8Array, start: number, end: number): number {
   let at = start + MIN_CHUNK_BYTES - 32;
   for (const warm = Math.min(limit, at + 32); at < warm; at++)
     rolling = ((rolling << 1) + (GEAR[bytes[at] ?? 0] ?? 0)) | 0;
-  for (; at < limit; at++) {
+  for (const long = Math.min(limit, start + LONG_CHUNK_BYTES); at < long; at++) {
     rolling = ((rolling << 1) + (GEAR[bytes[at] ?? 0] ?? 0)) | 0;
     if (rolling >>> CUT_SHIFT === 0) return at + 1;
+  }
+  for (; at < limit; at++) {
+    rolling = ((rolling << 1) + (GEAR[bytes[at] ?? 0] ?? 0)) | 0;
+    if (rolling >>> LONG_CUT_SHIFT === 0) return at + 1;
   }
   return limit;
 }

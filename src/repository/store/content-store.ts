@@ -1,11 +1,11 @@
 import { createHash } from 'node:crypto';
-import { readSync } from 'node:fs';
 import { DeploysyncError } from '../errors.js';
 import type { Database, Table } from '../index/database.js';
 import type { Pace } from '../pace.js';
-import { MAX_CHUNK_BYTES, MIN_CHUNK_BYTES, nextCut } from './chunker.js';
-import { blobOf, isSound, partOf, partsIn, treeOf, type Part, type StoredObject } from './objects.js';
+import { MAX_CHUNK_BYTES, MIN_CHUNK_BYTES } from './chunker.js';
+import { isSound, partsIn, type Part, type StoredObject } from './objects.js';
 import { Packs } from './packs.js';
+import { splitFile } from './split-file.js';
 
 /** A blob, a file's list, or a blob that was written in bulk and is best read so. */
 type Kind = 'b' | 'l' | 'k';
@@ -86,11 +86,10 @@ export class ContentStore {
   }
 
   #addMissing(objects: readonly StoredObject[]): void {
-    this.add([
-      ...new Map(
-        objects.filter(({ hash }) => !this.has(hash)).map((object) => [object.hash, object]),
-      ).values(),
-    ]);
+    const missing = objects.filter(({ hash }) => !this.has(hash));
+    this.add(
+      missing.length > 1 ? [...new Map(missing.map((object) => [object.hash, object])).values()] : missing,
+    );
   }
 
   flush(): Promise<void> {
@@ -120,39 +119,13 @@ export class ContentStore {
 
   /** Stores the first `size` bytes of an open file, and returns their hash. */
   async addFile(fd: number, size: number, pace: Pace): Promise<string> {
-    const block = Buffer.allocUnsafe(Math.min(size, BLOCK_BYTES));
-    const fill = (at: number, position: number) => {
-      const wanted = Math.min(block.length - at, size - position);
-      if (wanted > 0 && readSync(fd, block, at, wanted, position) < wanted)
-        throw new DeploysyncError('changed', 'it shrank while it was read');
-      return wanted;
-    };
-    if (size <= MAX_CHUNK_BYTES) {
-      fill(0, 0);
-      const blob = blobOf(block);
-      if (!this.has(blob.hash)) this.add([blob]);
-      return blob.hash;
+    for (const batches = splitFile(fd, size); ;) {
+      const { done, value } = batches.next();
+      this.#addMissing(done ? value.tree : value);
+      if (done) return value.hash;
+      if (this.packs.behind.full) await this.packs.behind.room();
+      if (size > MAX_CHUNK_BYTES && pace.due) await pace.rest();
     }
-    const whole = createHash('sha256');
-    const chunks: Part[] = [];
-    for (let position = 0, held = 0; position < size;) {
-      const end = held + fill(held, position);
-      whole.update(block.subarray(held, end));
-      position += end - held;
-      const blobs: StoredObject[] = [];
-      let start = 0;
-      while (position === size ? start < end : end - start >= MAX_CHUNK_BYTES) {
-        blobs.push(blobOf(block.subarray(start, (start = nextCut(block, start, end)))));
-      }
-      chunks.push(...blobs.map(partOf));
-      this.#addMissing(blobs);
-      held = block.copy(block, 0, start, end);
-      await this.packs.behind.room();
-      if (pace.due) await pace.rest();
-    }
-    const hash = whole.digest('hex');
-    this.#addMissing(treeOf(hash, chunks));
-    return hash;
   }
 
   /** A large file's groups and chunks; null if its list or a group is missing or damaged. */
