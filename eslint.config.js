@@ -3,7 +3,15 @@ import { defineConfig } from 'eslint/config';
 import typescript from 'typescript-eslint';
 
 // Imports point one way: a folder may use only the layers after its own.
-const layers = [['agents'], ['http'], ['master', 'member'], ['cluster', 'sync-policy'], ['repository']];
+const layers = [
+  ['agents'],
+  ['http'],
+  ['git'],
+  ['deploy'],
+  ['master', 'member'],
+  ['cluster', 'sync-policy'],
+  ['repository'],
+];
 const oneWayImports = layers.slice(1).flatMap((layer, index) =>
   layer.map((folder) => {
     const forbidden = layers
@@ -25,6 +33,7 @@ const nodeGlobals = [
   'AbortSignal',
   'Buffer',
   'URL',
+  'btoa',
   'clearInterval',
   'clearTimeout',
   'console',

@@ -1,39 +1,35 @@
 import { randomBytes } from 'node:crypto';
 import { EventEmitter, setMaxListeners } from 'node:events';
 import { accessSync, constants, mkdirSync } from 'node:fs';
+import { join } from 'node:path';
 import { systemClock } from '../src/cluster/clock.js';
 import { splitAddress } from '../src/cluster/network.js';
 import { apiToken } from '../src/cluster/secret.js';
 import { TlsNetwork } from '../src/cluster/tls-network.js';
+import { runExpiries } from '../src/deploy/expire.js';
+import { OrderDesk } from '../src/deploy/order-desk.js';
+import { Past } from '../src/deploy/past.js';
 import { isLoopback } from '../src/http/access.js';
+import { relayEvents, type AgentEvents } from '../src/http/events.js';
 import { HttpPort } from '../src/http/http-port.js';
 import { statusOf, type Status } from '../src/http/status.js';
 import { causeOf, codeOf, DeploysyncError } from '../src/repository/errors.js';
-import type { Decision } from '../src/repository/index/decision-log.js';
 import { openStateDirectory, refuseForeignState } from '../src/repository/state-directory.js';
 import { lockDirectories, refuseIfLocked } from '../src/repository/state-lock.js';
 import { ImmutableSynchronizationPolicy } from '../src/sync-policy/immutable-policy.js';
 import { checkConfig, type Config } from './config/check-config.js';
 import { configError } from './config/config-error.js';
 import type { AgentConfig } from './config/schema.js';
+import { HookedServer } from './hooks/hooked-server.js';
 import { listen } from './listen.js';
 import { describePolicy, loadPolicy } from './load-policy.js';
 import { createLog } from './logger.js';
 import { assembleNode, type NodeSettings } from './node.js';
+import { PROFILES } from './profiles/profiles.js';
+import type { Profile } from './profiles/profile.js';
 import { openDisk } from './real-disk.js';
 
-export type { AgentConfig, Status };
-
-export interface AgentEvents {
-  /** The node has caught up for the first time since it started. */
-  ready: [];
-  master: [name: string | null];
-  /** The node has recorded a revision. Its files follow. */
-  revision: [{ id: string; number: number; time: string; origin: string; message: string }];
-  decision: [Decision & { time: string }];
-  /** With an error if the agent had to stop by itself. */
-  stopped: [error?: Error];
-}
+export type { AgentConfig, AgentEvents, Status };
 
 export interface Agent extends EventEmitter<AgentEvents> {
   /** Where other agents reach it, as HOST:PORT. */
@@ -46,14 +42,21 @@ export interface Agent extends EventEmitter<AgentEvents> {
 
 const HOUR_MS = 3_600_000;
 
-function settingsOf(config: Config, listening: string, immutable: boolean): NodeSettings {
+function settingsOf(
+  config: Config,
+  listening: string,
+  immutable: boolean,
+  gateMs: number | null,
+): NodeSettings {
+  const { batchSize, maxFailures } = config.rollout;
   const { host, port } = splitAddress(listening);
   return {
     ...config,
     address: config.advertise ?? (host === '0.0.0.0' || host === '::' ? `:${port}` : listening),
     seeds: config.peers,
     immutable,
-    policy: `${describePolicy(config.policy)}, partitionHandling: ${config.partitionHandling}`,
+    gateMs,
+    policy: `${describePolicy(config.policy)}, partitionHandling: ${config.partitionHandling}, rollout: ${batchSize === Infinity ? 'all' : batchSize} at a time, ${maxFailures} may fail`,
     failureTimeoutMs: config.failureTimeout,
     purgeIntervalMs: Math.min(HOUR_MS, Math.max(1000, config.policy.removalTrackingTime / 4)),
     conflictScope: config.policy.conflictScope,
@@ -81,6 +84,7 @@ function makeDirectories({ dir, stateDir }: Config): void {
 async function launch(config: Config, undo: (() => Promise<unknown>)[]): Promise<Agent> {
   let now = () => Date.now();
   const policy = await loadPolicy(config.policy, () => now());
+  const git = config.git && { ...config.git, ...(await import('../src/git/git-source.js')) };
   // All that can refuse the start comes before the first write.
   refuseForeignState(config.stateDir);
   await refuseIfLocked(config.stateDir, config.dir);
@@ -112,15 +116,28 @@ async function launch(config: Config, undo: (() => Promise<unknown>)[]): Promise
     })());
 
   const { database } = state;
-  const node = assembleNode(settingsOf(config, listening, policy instanceof ImmutableSynchronizationPolicy), {
+  const { signal } = stopping;
+  const profile: Profile = config.server
+    ? PROFILES[config.server]({ directory: config.dir, database, owner: config.fileOwner })
+    : {};
+  const server = new HookedServer(config, profile, signal);
+  const settings = settingsOf(
+    config,
+    listening,
+    policy instanceof ImmutableSynchronizationPolicy,
+    server.gateMs,
+  );
+  const node = assembleNode(settings, {
     clock: systemClock,
     network,
     database,
     log,
     policy,
+    server: server.gateMs === null ? null : server,
+    serverFiles: profile.serverFiles,
     newId: () => randomBytes(8).toString('hex'),
     fatal: (error) => void stop(error),
-    makeDisk: (needs) => openDisk(config, { ...needs, database, log, signal: stopping.signal }),
+    makeDisk: (needs) => openDisk(config, { ...needs, database, log, signal, layout: profile }),
   });
   now = () => node.time.now();
   undo.push(
@@ -128,6 +145,19 @@ async function launch(config: Config, undo: (() => Promise<unknown>)[]): Promise
     () => node.disk.workspace.close(),
     () => node.stop(),
   );
+  const shared = { ...node, ...node.disk, log, signal, clock: systemClock };
+  const past = new Past(shared);
+  const desk = new OrderDesk({
+    ...shared,
+    past,
+    failureTimeoutMs: config.failureTimeout,
+    rivalOf: profile.rivalOf,
+  });
+  runExpiries(shared);
+  if (git) {
+    const source = new git.GitSource({ ...git, directory: join(config.stateDir, 'git') }, shared);
+    undo.splice(-1, 0, () => source.stop());
+  }
   if (state.reset) node.problems.report('state', 'state-reset', state.reset);
   relayEvents(node, events);
   events.once('ready', () => log.info({ revision: node.replica.head?.number }, 'ready'));
@@ -137,30 +167,10 @@ async function launch(config: Config, undo: (() => Promise<unknown>)[]): Promise
   node.start();
 
   const { type, developerMode } = config.policy;
-  const parts = { ...node, ...node.disk, log, cluster: config.cluster, policy: { type, developerMode } };
+  const parts = { ...shared, past, desk, events, cluster: config.cluster, policy: { type, developerMode } };
   const access = { token: apiToken(config.secret), loopback: isLoopback(splitAddress(config.http).host) };
   http.serve({ ...parts, ...access });
   return Object.assign(events, { listen: listening, url, status: () => statusOf(parts), stop: () => stop() });
-}
-
-function relayEvents(
-  { peers, replica, decisions }: Pick<ReturnType<typeof assembleNode>, 'peers' | 'replica' | 'decisions'>,
-  events: EventEmitter<AgentEvents>,
-): void {
-  // Outside our own call stack, so that a listener cannot break a transaction.
-  const later = (emit: () => void) => void setImmediate(emit);
-  let last = peers.announcement;
-  peers.onChange(() => {
-    const { master, ready } = peers.announcement;
-    if (master !== last.master) later(() => events.emit('master', master));
-    if (ready && !last.ready) later(() => events.emit('ready'));
-    last = peers.announcement;
-  });
-  replica.onAdvance(({ id, number, time, origin, message }) =>
-    later(() => events.emit('revision', { id, number, time: new Date(time).toISOString(), origin, message })),
-  );
-  decisions.onAdd = (decision) =>
-    later(() => events.emit('decision', { ...decision, time: new Date(decision.time).toISOString() }));
 }
 
 async function closeAll(undo: (() => Promise<unknown>)[]): Promise<void> {

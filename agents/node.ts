@@ -13,10 +13,13 @@ import type { Identity } from '../src/cluster/schemas.js';
 import { Majority } from '../src/master/majority.js';
 import { Master } from '../src/master/master.js';
 import { runReleases } from '../src/master/release.js';
+import type { RolloutSettings } from '../src/master/rollout.js';
+import type { AppServer } from '../src/member/app-server.js';
 import { Member } from '../src/member/member.js';
 import { checkSettings } from '../src/member/settings-check.js';
 import type { Workspace } from '../src/repository/workspace.js';
 import type { DeploysyncError } from '../src/repository/errors.js';
+import type { Ignores } from '../src/repository/ignore-rules.js';
 import { Cell, type Database } from '../src/repository/index/database.js';
 import { DecisionLog } from '../src/repository/index/decision-log.js';
 import { openPlacement, type Placement } from '../src/repository/index/placement.js';
@@ -34,6 +37,7 @@ export interface NodeSettings extends Omit<Identity, 'nodeId' | 'instance'> {
   readonly conflictScope: 'deployment' | 'file';
   readonly majorityOnly: boolean;
   readonly clusterSize?: number;
+  readonly rollout: RolloutSettings;
 }
 
 export interface DiskNeeds {
@@ -53,6 +57,9 @@ export interface Surroundings<Disk> {
   readonly log: Log;
   readonly fatal: (error: DeploysyncError) => void;
   readonly policy: SynchronizationPolicy;
+  /** Null for a node with no hooks and no health check. */
+  readonly server: AppServer | null;
+  readonly serverFiles?: Ignores;
   readonly makeDisk: (needs: DiskNeeds) => Disk;
 }
 
@@ -62,7 +69,7 @@ export function assembleNode<Disk extends { content: Content; workspace: Workspa
   world: Surroundings<Disk>,
 ) {
   const { clock, database, newId, log } = world;
-  const { name, address, ignore, immutable } = settings;
+  const { name, address, ignore, immutable, gateMs } = settings;
   const nodeId = new Cell(database, 'node-id', '');
   if (nodeId.value === '') nodeId.set(newId());
   const identity = {
@@ -70,13 +77,14 @@ export function assembleNode<Disk extends { content: Content; workspace: Workspa
     address,
     ignore,
     immutable,
+    gateMs,
     policy: settings.policy,
     nodeId: nodeId.value,
     instance: newId(),
   };
 
   const problems = new Problems(log);
-  const replica = new Replica(database, ignore);
+  const replica = new Replica(database, ignore, world.serverFiles);
   const placement = openPlacement(database);
   const decisions = new DecisionLog(database, newId(), log);
   const roster = new Roster(database, name);
@@ -129,7 +137,7 @@ export function assembleNode<Disk extends { content: Content; workspace: Workspa
     roster,
     policy: world.policy,
   });
-  const member = new Member({ ...shared, replication, own: master });
+  const member = new Member({ ...shared, replication, own: master, server: world.server });
   gossipDecisions(peers, decisions);
 
   return {

@@ -3,10 +3,12 @@ import { Fetcher } from '../src/cluster/fetcher.js';
 import { StoredContent } from '../src/member/stored-content.js';
 import { Upkeep } from '../src/member/upkeep.js';
 import { DiskWorkspace } from '../src/repository/disk/disk-workspace.js';
+import type { Layout } from '../src/repository/disk/layout.js';
 import type { Database } from '../src/repository/index/database.js';
 import type { Log } from '../src/repository/log.js';
 import { ContentStore } from '../src/repository/store/content-store.js';
 import { Kept } from '../src/repository/store/kept.js';
+import { Leases } from '../src/repository/store/leases.js';
 import type { Config } from './config/check-config.js';
 import type { DiskNeeds } from './node.js';
 
@@ -14,13 +16,15 @@ interface Given extends DiskNeeds {
   readonly signal: AbortSignal;
   readonly database: Database;
   readonly log: Log;
+  readonly layout: Layout;
 }
 
 /** Wires the store, the kept area and the content directory. */
 export function openDisk(config: Config, given: Given) {
   const store = new ContentStore(join(config.stateDir, 'packs'), given.database);
   const kept = new Kept(join(config.stateDir, 'kept'), store, given.log);
-  const shared = { ...given, directory: config.dir, store, kept };
+  const leases = new Leases();
+  const shared = { ...given, directory: config.dir, store, kept, leases };
   const fetcher = new Fetcher({ ...shared, bandwidthLimit: config.bandwidthLimit ?? null });
   const content = new StoredContent({ ...shared, fetcher });
   const upkeep = new Upkeep({
@@ -35,8 +39,9 @@ export function openDisk(config: Config, given: Given) {
     rescanIntervalMs: config.rescanInterval,
     watcher: config.watcher,
     inPlace: config.apply === 'in-place',
+    owner: config.fileOwner,
     obtain: (files) => content.fetch(files),
     tidyStore: () => upkeep.run(),
   });
-  return { store, kept, content, workspace };
+  return { store, kept, leases, content, workspace };
 }

@@ -1,4 +1,5 @@
 import { request, type IncomingMessage } from 'node:http';
+import { Readable } from 'node:stream';
 import { text } from 'node:stream/consumers';
 import { apiToken } from '../../src/cluster/secret.js';
 import { codeOf, DeploysyncError, messageOf } from '../../src/repository/errors.js';
@@ -11,6 +12,13 @@ export interface ClientOptions {
   readonly json?: boolean;
   readonly secretFile?: string;
   readonly config?: string;
+}
+
+export interface Sending {
+  /** Of silence. */
+  readonly timeoutMs?: number;
+  readonly json?: object;
+  readonly body?: Iterable<Buffer> | AsyncIterable<Buffer>;
 }
 
 async function configOf(options: ClientOptions): Promise<{ http?: string; secretFile?: string }> {
@@ -62,7 +70,11 @@ export class Client {
   }
 
   /** Resolves only to a successful response. */
-  async open(method: string, path: string, timeoutMs: number = LIMITS.requestMs): Promise<IncomingMessage> {
+  async open(
+    method: string,
+    path: string,
+    { timeoutMs = LIMITS.requestMs, json, body }: Sending = {},
+  ): Promise<IncomingMessage> {
     const headers = this.token === undefined ? {} : { Authorization: `Bearer ${this.token}` };
     const response = await new Promise<IncomingMessage>((resolve, reject) => {
       const call = request(
@@ -86,9 +98,19 @@ export class Client {
           ),
         );
       });
-      call.end();
+      if (!body) return void call.end(json && JSON.stringify(json));
+      // Hanging up, not ending, tells the agent that the upload is not whole.
+      const source = Readable.from(body).on('error', (error) => {
+        reject(new DeploysyncError('failed', `cannot read what was being uploaded: ${messageOf(error)}`));
+        call.destroy();
+      });
+      source.pipe(call).on('response', (early: IncomingMessage) => {
+        if (call.writableEnded) return;
+        source.unpipe().destroy();
+        early.on('end', () => call.destroy());
+      });
     });
-    if (response.statusCode === 200) return response;
+    if (response.statusCode === 200 || response.statusCode === 202) return response;
     const { error } = (parseJson(await text(response).catch(() => '')) ?? {}) as {
       error?: { code?: string; message?: string };
     };
@@ -99,13 +121,13 @@ export class Client {
       );
     }
     throw new DeploysyncError(
-      response.statusCode === 400 ? 'config' : (error?.code ?? 'failed'),
+      error?.code === 'bad-request' ? 'config' : (error?.code ?? 'failed'),
       error?.message ?? this.#notAnAgent(),
     );
   }
 
-  async json<Body>(method: string, path: string, timeoutMs?: number): Promise<Body> {
-    const response = await this.open(method, path, timeoutMs);
+  async json<Body>(method: string, path: string, sending?: Sending): Promise<Body> {
+    const response = await this.open(method, path, sending);
     const body = await text(response).catch((error: unknown) => {
       throw new DeploysyncError(
         'unreachable',

@@ -1,3 +1,4 @@
+import type { ChangeEntry, DeploymentEntry, RevisionEntry } from '../../src/http/history-routes.js';
 import type { Decision } from '../../src/repository/index/decision-log.js';
 import type { KeptEntry } from '../../src/repository/store/kept.js';
 import { Client, type ClientOptions } from './client.js';
@@ -15,13 +16,14 @@ async function showList(
   options: PageOptions,
   whenEmpty: string,
   columns: Columns<never>,
+  route = `/${key}?`,
 ): Promise<void> {
   const query = new URLSearchParams();
   for (const name of ['limit', 'cursor'] as const)
     if (options[name] !== undefined) query.set(name, options[name]);
   const body = await (
     await Client.from(options)
-  ).json<Record<string, unknown>>('GET', `/${key}?${query.toString()}`);
+  ).json<Record<string, unknown>>('GET', route + query.toString());
   if (options.json) return printJson(body);
   const entries = body[key] as never[];
   if (entries.length === 0) return printLine(whenEmpty);
@@ -59,6 +61,39 @@ export function showHistory(options: PageOptions): Promise<void> {
     REVISION: ({ number }) => String(number),
     TIME: ({ time }) => formatTime(time),
     FROM: ({ origin }) => origin,
-    CHANGE: ({ message }) => message,
-  } satisfies Columns<{ number: number; time: string; origin: string; message: string }>);
+    STATE: ({ state }) => state,
+    CHANGE: ({ message, reason }) => (reason === null ? message : `${message} (${reason})`),
+  } satisfies Columns<RevisionEntry>);
+}
+
+export function showDeployments(options: PageOptions): Promise<void> {
+  return showList('deployments', options, 'Nothing is deployed.', {
+    NAME: ({ name, type }) => (type === 'directory' ? `${name}/` : name),
+    FILES: ({ files }) => String(files),
+    SIZE: ({ bytes }) => formatBytes(bytes),
+    CHANGED: ({ time }) => formatTime(time),
+    FROM: ({ origin }) => origin,
+    EXPIRES: ({ expires }) => (expires === null ? '-' : formatTime(expires)),
+  } satisfies Columns<DeploymentEntry>);
+}
+
+function describeSide(side: ChangeEntry['before']): string {
+  if (!side) return '-';
+  if (side.linkTarget !== undefined) return `-> ${side.linkTarget}`;
+  const mode = (side.mode ?? 0).toString(8);
+  return side.type === 'file'
+    ? `${formatBytes(side.size ?? 0)}, ${mode}, ${side.hash?.slice(0, 8) ?? ''}`
+    : `directory, ${mode}`;
+}
+
+/** With one revision, what it changed. */
+export function showDiff(first: string, second: string | undefined, options: PageOptions): Promise<void> {
+  const route = `/revisions/${encodeURIComponent(second ?? first)}/diff?${second === undefined ? '' : `from=${encodeURIComponent(first)}&`}`;
+  const columns = {
+    CHANGE: ({ change }) => change,
+    PATH: ({ path }) => path,
+    BEFORE: ({ before }) => describeSide(before),
+    AFTER: ({ after }) => describeSide(after),
+  } satisfies Columns<ChangeEntry>;
+  return showList('changes', options, 'No difference.', columns, route);
 }

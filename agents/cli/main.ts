@@ -4,6 +4,8 @@ import { Command, CommanderError } from 'commander';
 import { codeOf, DeploysyncError } from '../../src/repository/errors.js';
 import { printable } from '../printable.js';
 import type { ClientOptions } from './client.js';
+import type { DeployOptions } from './deploy.js';
+import type { WriteOptions } from './follow-rollout.js';
 import type { PageOptions } from './lists.js';
 import type { AgentFlags } from './run-agent.js';
 
@@ -46,6 +48,13 @@ function listCommand(name: string, description: string): Command {
     .option('--cursor <cursor>', 'where to go on from');
 }
 
+function writeCommand(name: string, description: string): Command {
+  return clientCommand(name, description)
+    .option('-m, --message <text>', "the revision's message")
+    .option('--no-wait', 'return once the revision is made')
+    .option('--no-check', 'go to all nodes at once, with no health check and no rollback');
+}
+
 program
   .command('keygen')
   .description('print a new cluster secret')
@@ -66,6 +75,7 @@ withSecretOptions(program.command('agent').description('run the agent beside an 
   .option('--advertise <host:port>', 'where other agents reach this one, if not at --listen')
   .option('--http <host:port>', 'for the HTTP API (default 127.0.0.1:7421)')
   .option('--policy <policy>', 'default, immutable, or the path of a module')
+  .option('--server <name>', 'the app server: tomcat, wildfly, jetty or nginx')
   .option('--developer-mode', 'accept whatever a joining node brings')
   .action(async (flags: AgentFlags) => (await import('./run-agent.js')).runAgent(flags));
 
@@ -75,9 +85,48 @@ clientCommand('status', 'show the nodes, the revision and any problems').action(
 
 clientCommand('wait', 'wait until every reachable node is in sync')
   .option('--timeout <duration>', 'how long to wait', '60s')
+  .option('--local', 'only until this node has the content, as before starting its server')
   .action(async (options: ClientOptions & { timeout: string }) =>
     (await import('./status.js')).waitForSync(options),
   );
+
+writeCommand('deploy <path...>', 'deploy files or directories to every node, as one revision')
+  .option('--as <name>', 'the name to deploy one path under')
+  .option('--extract', 'deploy each tar or tar.gz as a directory')
+  .option('--expires <duration>', 'remove it after this long')
+  .option('--max-idle <duration>', 'remove it once it has had no update for this long')
+  .action(async (paths: string[], options: DeployOptions) =>
+    (await import('./deploy.js')).deploy(paths, options),
+  );
+
+writeCommand('undeploy <name...>', 'remove deployments from every node').action(
+  async (names: string[], options: WriteOptions) => (await import('./deploy.js')).undeploy(names, options),
+);
+
+writeCommand('rollback [rev]', 'go back to a revision (default: the previous healthy one)')
+  .option('--deployment <name>', 'only this deployment')
+  .action(async (revision: string | undefined, options: WriteOptions) =>
+    (await import('./deploy.js')).rollback(revision, options),
+  );
+
+listCommand('deployments', 'list what is deployed').action(async (options: PageOptions) =>
+  (await import('./lists.js')).showDeployments(options),
+);
+
+listCommand('diff <rev> [rev]', 'list what a revision changed, or what differs between two').action(
+  async (first: string, second: string | undefined, options: PageOptions) =>
+    (await import('./lists.js')).showDiff(first, second, options),
+);
+
+clientCommand('export <file>', 'write all content as a tar; "-" is standard output')
+  .option('--revision <rev>', 'default: the last healthy one')
+  .action(async (file: string, options: ClientOptions) =>
+    (await import('./deploy.js')).exportContent(file, options),
+  );
+
+writeCommand('import <file>', 'replace all content by that of a tar; "-" is standard input').action(
+  async (file: string, options: WriteOptions) => (await import('./deploy.js')).importContent(file, options),
+);
 
 listCommand('decisions', 'list what the policy accepted and rejected, and why').action(
   async (options: PageOptions) => (await import('./lists.js')).showDecisions(options),

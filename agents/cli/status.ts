@@ -2,7 +2,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import type { Status } from '../../src/http/status.js';
 import { codeOf, DeploysyncError, messageOf } from '../../src/repository/errors.js';
 import { configError } from '../config/config-error.js';
-import { DURATION_FORMS, parseDuration } from '../config/units.js';
+import { DURATION_FORMS, parseDuration } from '../../src/repository/units.js';
 import { Client, type ClientOptions } from './client.js';
 import { counted, formatBytes, formatTime, printJson, printLine, printTable } from './output.js';
 
@@ -12,13 +12,17 @@ const POLL_TIMEOUT_MS = 5_000;
 export async function showStatus(options: ClientOptions): Promise<void> {
   const status = await (await Client.from(options)).json<Status>('GET', '/status');
   if (options.json) return printJson(status);
-  const { cluster, node, master, revision, content, policy, members, problems } = status;
+  const { cluster, node, master, revision, content, policy, members, problems, rollout } = status;
   printLine(
     `Cluster   ${cluster}, as ${node} sees it; ${master === null ? 'no master yet' : `the master is ${master}`}`,
   );
   printLine(
     `Revision  ${revision ? `${revision.number}, of ${formatTime(revision.time)}` : 'none: no node has brought content yet'}`,
   );
+  if (rollout) {
+    const failed = rollout.failed.length > 0 ? `; failed on ${rollout.failed.join(', ')}` : '';
+    printLine(`Rollout   under way; so far on ${rollout.admitted.join(', ') || 'no node'}${failed}`);
+  }
   printLine(
     `Content   ${counted(content.deployments, 'deployment')}, ${counted(content.files, 'file')}, ${formatBytes(content.bytes)}, ${counted(content.tombstones, 'tombstone')}`,
   );
@@ -43,8 +47,9 @@ export async function showStatus(options: ClientOptions): Promise<void> {
 }
 
 /** What the cluster still lacks, or null if every reachable node holds the same revision on disk. */
-export function whyNotInSync({ master, members, problems }: Status): string | null {
+export function whyNotInSync({ master, members, problems, rollout }: Status): string | null {
   if (master === null) return 'there is no master';
+  if (rollout) return `revision ${rollout.revision} is still rolling out`;
   const behind = members.find(
     ({ state, role }) => state !== 'unreachable' && (state !== 'in-sync' || role === 'joining'),
   );
@@ -53,7 +58,21 @@ export function whyNotInSync({ master, members, problems }: Status): string | nu
   return `${behind.name} is ${behind.state === 'in-sync' ? 'joining' : behind.state}${problem ? ` (${problem.path === null ? '' : `${problem.path}: `}${problem.message})` : ''}`;
 }
 
-export async function waitForSync(options: ClientOptions & { timeout: string }): Promise<void> {
+/** What keeps the server beside this node from starting. Other nodes and rollouts do not. */
+async function whyNotReady(client: Client, { node, revision }: Status): Promise<string | null> {
+  if (!revision) return 'no node has brought content yet';
+  try {
+    await client.json('GET', '/readyz', { timeoutMs: POLL_TIMEOUT_MS });
+    return null;
+  } catch (error) {
+    if (codeOf(error) === 'not-ready') return `${node} has not caught up`;
+    throw error;
+  }
+}
+
+export async function waitForSync(
+  options: ClientOptions & { timeout: string; local?: boolean },
+): Promise<void> {
   const timeoutMs = parseDuration(options.timeout);
   if (timeoutMs === undefined) throw configError(`--timeout must be ${DURATION_FORMS}`);
   const client = await Client.from(options);
@@ -61,9 +80,10 @@ export async function waitForSync(options: ClientOptions & { timeout: string }):
   for (;;) {
     let reason;
     try {
-      const status = await client.json<Status>('GET', '/status', POLL_TIMEOUT_MS);
-      reason = whyNotInSync(status);
-      if (reason === null) return options.json ? printJson(status) : printLine(summaryOf(status));
+      const status = await client.json<Status>('GET', '/status', { timeoutMs: POLL_TIMEOUT_MS });
+      reason = options.local ? await whyNotReady(client, status) : whyNotInSync(status);
+      const summary = options.local ? `${status.node} has the content of its cluster` : summaryOf(status);
+      if (reason === null) return options.json ? printJson(status) : printLine(summary);
     } catch (error) {
       // The agent may be starting.
       if (codeOf(error) !== 'unreachable') throw error;

@@ -3,13 +3,20 @@ import { hostname } from 'node:os';
 import { basename, dirname, join, resolve, sep } from 'node:path';
 import type { z } from 'zod';
 import { nodeName } from '../../src/cluster/schemas.js';
+import type { Owner } from '../../src/repository/disk/layout.js';
 import { causeOf } from '../../src/repository/errors.js';
 import { POLICY_FLAGS } from '../../src/sync-policy/abstract-policy.js';
 import { configError } from './config-error.js';
 import { readSecret, secretFromEnvironment } from './read-secret.js';
-import { configSchema, historySchema, policySchema, type AgentConfig } from './schema.js';
+import { resolveOwner } from './resolve-owner.js';
+import { configSchema, SECTIONS, type AgentConfig } from './schema.js';
 
-export type Config = z.output<typeof configSchema> & { name: string; stateDir: string; secret: string };
+export type Config = z.output<typeof configSchema> & {
+  name: string;
+  stateDir: string;
+  secret: string;
+  fileOwner: Owner | undefined;
+};
 
 function describeIssue(issue: z.core.$ZodIssue): string {
   const at = issue.path
@@ -18,18 +25,19 @@ function describeIssue(issue: z.core.$ZodIssue): string {
     .slice(1);
   if (issue.code !== 'unrecognized_keys') return `${at || 'the config'} ${issue.message}`;
   const [key = ''] = issue.keys;
-  const known = Object.keys(({ policy: policySchema, history: historySchema }[at] ?? configSchema).shape);
+  const known = Object.keys(
+    (Object.entries(SECTIONS).find(([name]) => name === at)?.[1] ?? configSchema).shape,
+  );
   const plain = (word: string) =>
     word
       .toLowerCase()
       .replace(/[^a-z]/g, '')
       .replace(/s$/, '');
   const near = known.find((candidate) => plain(candidate) === plain(key));
-  const hint = near
-    ? `did you mean ${near}?`
-    : at === '' && key in policySchema.shape
-      ? 'it belongs under "policy"'
-      : 'docs/config.md lists the keys';
+  const home =
+    at === '' ? Object.entries(SECTIONS).find(([, { shape }]) => Object.hasOwn(shape, key))?.[0] : undefined;
+  const elsewhere = home ? `it belongs under "${home}"` : 'docs/config.md lists the keys';
+  const hint = near ? `did you mean ${near}?` : elsewhere;
   return `unknown key ${JSON.stringify((at && `${at}.`) + key.slice(0, 80))}; ${hint}`;
 }
 
@@ -92,5 +100,5 @@ export function checkConfig(input: AgentConfig): Config {
   const opening = (['developerMode', ...POLICY_FLAGS] as const).find((key) => policy[key] === true);
   if (builtIn === 'immutable' && opening)
     throw configError(`policy.${opening} cannot be true in an immutable cluster; remove one of the two`);
-  return { ...data, name, dir, stateDir, policy, secret: readSecret(source) };
+  return { ...data, name, dir, stateDir, policy, secret: readSecret(source), fileOwner: resolveOwner(data) };
 }

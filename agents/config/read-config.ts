@@ -1,8 +1,9 @@
 import { dirname, resolve } from 'node:path';
 import { messageOf } from '../../src/repository/errors.js';
 import { configError } from './config-error.js';
+import { isLocalPath } from './git-schema.js';
 import { secretFromEnvironment } from './read-secret.js';
-import { configSchema, historySchema, policySchema } from './schema.js';
+import { configSchema, SECTIONS } from './schema.js';
 import { readTextFile } from './text-file.js';
 
 type Section = Record<string, unknown>;
@@ -50,7 +51,14 @@ export async function readConfigFile(file: string): Promise<Section> {
   const fromFile = (path: string) => resolve(dirname(file), path.trim());
   for (const key of ['dir', 'stateDir', 'secretFile'])
     if (typeof config[key] === 'string') config[key] = fromFile(config[key]);
-  const { policy } = config;
+  const { policy, git } = config;
+  config.hooks ??= {};
+  if (isSection(config.hooks)) {
+    const { cwd = '.' } = config.hooks;
+    if (typeof cwd === 'string') config.hooks.cwd = fromFile(cwd);
+  }
+  if (isSection(git) && typeof git.url === 'string' && isLocalPath(git.url.trim()))
+    git.url = fromFile(git.url);
   if (isSection(policy) && typeof policy.type === 'string' && /^\.|\.[cm]?js$/.test(policy.type))
     policy.type = fromFile(policy.type);
   return config;
@@ -69,13 +77,17 @@ function fromEnvironment(environment: NodeJS.ProcessEnv): Section {
   const read = (shape: object, prefix = ''): Section =>
     Object.fromEntries(Object.keys(shape).map((key) => [key, variable(prefix + key)]));
   const list = (key: string) => (variable(key) === undefined ? undefined : splitList(variable(key) ?? ''));
+  const sections = Object.entries(SECTIONS).map(([name, { shape }]): [string, Section | undefined] => {
+    const keys = { ...read(shape, `${name}_`), paths: 'paths' in shape ? list(`${name}_paths`) : undefined };
+    return [name, Object.values(keys).some(Boolean) ? keys : undefined];
+  });
   const flagNames = { type: variable('policy'), developerMode: variable('developerMode') };
   return {
     ...read(configSchema.shape),
     peers: list('peers'),
     ignore: list('ignore'),
-    policy: layered(flagNames, read(policySchema.shape, 'policy_')),
-    history: read(historySchema.shape, 'history_'),
+    ...Object.fromEntries(sections),
+    policy: layered(flagNames, read(SECTIONS.policy.shape, 'policy_')),
     coordinator: undefined,
     ...secretFromEnvironment(environment),
   };

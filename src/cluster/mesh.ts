@@ -49,6 +49,8 @@ export class Mesh implements Peers {
     head: null,
     staged: null,
     released: 0,
+    rollout: null,
+    attempt: null,
     writable: false,
     ready: false,
     state: 'syncing',

@@ -13,9 +13,9 @@ export interface Offer {
   readonly differences: readonly Difference[];
 }
 
-/** `behind`: catch up and offer again. */
+/** `behind`: catch up and offer again. `later`: offer again when the rollout is over. */
 export type Verdict =
-  'behind' | { readonly head: Version | null; readonly rejected: ReadonlyMap<string, string> };
+  'behind' | 'later' | { readonly head: Version | null; readonly rejected: ReadonlyMap<string, string> };
 
 type OfferRow = [
   path: string,

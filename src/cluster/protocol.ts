@@ -78,7 +78,7 @@ export const STEPS = procedure(
       z.enum(['diverged', 'compare']),
       z.array(z.object({ revision: is.revision, rowCount: is.count })),
     ]),
-    z.union([is.itemRow, is.path]),
+    is.changeRow,
   ),
 );
 
@@ -97,6 +97,13 @@ export const COMPARE = procedure(
   ),
 );
 
+/** The way back from the peer's head, which is gated: the last healthy records of the paths on trial. */
+export const WAY_BACK = procedure(
+  'way-back',
+  shape(z.object({ revision: is.version })),
+  shape(z.enum(['on-trial', 'passed', 'moved']), is.changeRow),
+);
+
 const maybeItem = is.itemRow.nullable();
 
 /** A node's edits. A row is: path, its item, whether it edited it, whether the record is news to its disk, its item before. */
@@ -112,7 +119,7 @@ export const OFFER = procedure(
     z.tuple([is.path, maybeItem, z.boolean(), z.boolean(), maybeItem]),
   ),
   shape(
-    z.union([z.literal('behind'), z.object({ head: is.version.nullable() })]),
+    z.union([z.enum(['behind', 'later']), z.object({ head: is.version.nullable() })]),
     z.tuple([is.path, z.string()]),
   ),
   LIMITS.commitRequestMs,

@@ -3,6 +3,7 @@ import type { Cell } from '../repository/index/database.js';
 import type { Replica } from '../repository/index/replica.js';
 import type { RecordChanges, Revision, Step } from '../repository/index/revision.js';
 import { isFile, isLive, sameContent, type Item } from '../repository/item.js';
+import { fromChangeRow, toChangeRows } from '../repository/index/change-rows.js';
 import { fromRow, toRow, type ItemRow } from '../repository/item-row.js';
 import { LIMITS } from '../repository/limits.js';
 import { deploymentOf } from '../repository/path.js';
@@ -11,7 +12,7 @@ import { forEachPaced, type Clock } from './clock.js';
 import type { Content } from './content.js';
 import { refusesHistory } from './immutability.js';
 import type { Peer, Peers } from './peers.js';
-import { COMPARE, STEPS } from './protocol.js';
+import { COMPARE, STEPS, WAY_BACK } from './protocol.js';
 import { digestOf, segmentCountFor, segmentsOf } from './segments.js';
 
 /** Another replica, as its differences from ours. */
@@ -44,6 +45,13 @@ export class Replication {
   constructor(private readonly parts: ReplicationParts) {
     parts.peers.serve(STEPS, ({ body }) => this.#stepsSince(body.since, body.founding));
     parts.peers.serve(COMPARE, ({ body }) => this.#differingSegments(body.digests, body.seen));
+    parts.peers.serve(WAY_BACK, ({ body }) => {
+      const { headId, trial } = parts.replica;
+      if (headId !== body.revision) return { body: 'moved' as const };
+      return trial.rollout
+        ? { body: 'on-trial' as const, rows: [...toChangeRows(trial.healthy)] }
+        : { body: 'passed' as const };
+    });
   }
 
   #stepsSince(since: Version | null, founding: Version | null) {
@@ -54,9 +62,7 @@ export class Replication {
     if (!steps || steps.length > MOST_REVISIONS_SENT) return { body: 'compare' as const };
     return {
       body: steps.map(({ revision, changes }) => ({ revision, rowCount: changes.size })),
-      rows: steps.flatMap(({ changes }) =>
-        Array.from(changes, ([path, item]) => (item ? toRow(item) : path)),
-      ),
+      rows: steps.flatMap(({ changes }) => [...toChangeRows(changes)]),
     };
   }
 
@@ -116,16 +122,10 @@ export class Replication {
     let next = 0;
     const steps = body.map(({ revision, rowCount }) => ({
       revision,
-      changes: new Map(
-        rows
-          .slice(next, (next += rowCount))
-          .map((row): [string, Item | null] =>
-            typeof row === 'string' ? [row, null] : [row[1], fromRow(row)],
-          ),
-      ),
+      changes: new Map(rows.slice(next, (next += rowCount)).map(fromChangeRow)),
     }));
-    await this.#prepare(steps, peer);
-    if (steps.length > 0) this.parts.replica.advance(from, steps);
+    const healthy = await this.#prepare(steps, peer);
+    if (steps.length > 0) this.parts.replica.advance(from, steps, { healthy });
     return true;
   }
 
@@ -141,8 +141,9 @@ export class Replication {
       losers: distinct([head, ...skipped].flatMap(({ losers }) => losers)),
     };
     const steps = [{ revision, changes: records }];
-    await this.#prepare(steps, peer);
+    const healthy = await this.#prepare(steps, peer);
     replica.advance(from, steps, {
+      healthy,
       seen,
       alongside: () => skipped.forEach((other) => replica.history.add(other)),
     });
@@ -151,21 +152,30 @@ export class Replication {
   /**
    * The bytes come first, so that a successor to the master holds whatever it has recorded. A file
    * that no peer has, or that does not fit, is let through: it then blocks its own deployment only.
+   * Resolves to the way back, if the last step is still on trial.
    */
-  async #prepare(steps: readonly Step[], peer: Peer): Promise<void> {
+  async #prepare(steps: readonly Step[], peer: Peer): Promise<RecordChanges | undefined> {
     const { replica, content, immutableSince } = this.parts;
     const last = steps.at(-1);
-    if (!last) return;
+    if (!last) return undefined;
     const related = last.revision.founding.id === replica.head?.founding.id;
     if (related && refusesHistory(immutableSince.value, replica.seen, last.revision.lastMutable)) {
       throw new DeploysyncError('moved', 'a mutable master has changed the content');
     }
     const changes = steps.length === 1 ? last.changes : new Map(steps.flatMap((step) => [...step.changes]));
-    await content.fetch([...changes.values()].filter(isFile), peer);
+    const healthy = last.revision.gated ? await this.#wayBack(last.revision, peer) : undefined;
+    await content.fetch([...changes.values(), ...(healthy?.values() ?? [])].filter(isFile), peer);
     await this.keepLosers(
       steps.map((step) => step.revision),
       changes,
     );
+    return healthy;
+  }
+
+  async #wayBack({ id }: Revision, peer: Peer): Promise<RecordChanges | undefined> {
+    const { body, rows } = await peer.connection.request(WAY_BACK, { body: { revision: id } });
+    if (body === 'moved') throw new DeploysyncError('moved', 'the records changed meanwhile');
+    return body === 'on-trial' ? new Map(rows.map(fromChangeRow)) : undefined;
   }
 
   /** Keeps our records that `changes` replaces because they were rejected or lost a conflict. */

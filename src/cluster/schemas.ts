@@ -1,5 +1,6 @@
 import { z } from 'zod';
-import type { Revision } from '../repository/index/revision.js';
+import { CAUSES, type Revision } from '../repository/index/revision.js';
+import type { Rollout } from '../repository/index/trial.js';
 import type { ItemRow } from '../repository/item-row.js';
 import { LIMITS } from '../repository/limits.js';
 import { pathFault } from '../repository/path.js';
@@ -42,6 +43,12 @@ export const itemRow = z.custom<ItemRow>().check((context) => {
   if (message) context.issues.push({ code: 'custom', message, input: row });
 });
 
+/** A bare path stands for no record. */
+export const changeRow = z.union([itemRow, path]);
+
+export const deployment = path.refine((name) => !name.includes('/'), { error: 'not a top-level name' });
+export const reason = z.string().max(2 * LIMITS.reasonChars);
+
 const landmark = z.object({ id: version, time });
 
 export const revision: z.ZodType<Revision> = z.object({
@@ -56,7 +63,32 @@ export const revision: z.ZodType<Revision> = z.object({
   founding: landmark,
   lastMutable: landmark.nullable(),
   ignore: z.object({ patterns: z.array(z.string()), version }),
+  cause: z.enum(CAUSES),
+  deployments: z.array(deployment).nullable(),
+  gated: z.boolean(),
+  previous: version.nullable(),
+  undoes: z.object({ id: version, reason: z.string(), sameAs: version.nullable() }).optional(),
+  request: term.optional(),
+  expiries: z.array(
+    z.object({ deployment, at: time, idleMs: count.nullable(), latest: time.nullable(), version }),
+  ),
+  git: z.object({ commit: z.string(), path: z.string() }).nullable(),
 });
+
+const rollout: z.ZodType<Rollout> = z.object({
+  revision: version,
+  admitted: z.array(nodeName),
+  released: z.array(nodeName),
+  failures: z.array(z.object({ node: nodeName, reason })),
+});
+
+/** A node's own part in a rollout. `left-out`: it cannot apply the revision, which says nothing against it. */
+export const attempt = z.object({
+  revision: version,
+  stage: z.enum(['staged', 'checking', 'healthy', 'failed', 'left-out']),
+  reason: reason.nullable(),
+});
+export type Attempt = z.infer<typeof attempt>;
 
 export const decision = z.object({
   id: version,
@@ -79,12 +111,21 @@ export const announcement = z.object({
   /** A master's followers and itself. */
   groupSize: count,
   head: z
-    .object({ id: version, number: count, founding: version, lastMutable: landmark.nullable() })
+    .object({
+      id: version,
+      number: count,
+      founding: version,
+      lastMutable: landmark.nullable(),
+      onTrial: z.boolean(),
+    })
     .nullable(),
   /** The revision number that it could switch to now. Null: do not wait for this node. */
   staged: count.nullable(),
   /** From a master: the highest revision number that may be switched to. */
   released: count,
+  /** From a master, while its head is on trial. */
+  rollout: rollout.nullable(),
+  attempt: attempt.nullable(),
   /** From a master: it may commit. */
   writable: z.boolean(),
   ready: z.boolean(),
@@ -121,5 +162,7 @@ export const identity = z.object({
   immutable: z.boolean(),
   /** The policy settings, as text to compare. */
   policy: z.string(),
+  /** How long its hooks and health check may take for a revision; null if it has none. */
+  gateMs: count.nullable(),
 });
 export type Identity = z.infer<typeof identity>;

@@ -1,4 +1,4 @@
-import { DeploysyncError } from '../repository/errors.js';
+import { causeOf, codeOf, DeploysyncError, isDiskFull, messageOf } from '../repository/errors.js';
 
 export class HttpError extends DeploysyncError {
   constructor(
@@ -8,4 +8,32 @@ export class HttpError extends DeploysyncError {
   ) {
     super(code, message);
   }
+}
+
+const CODES_BY_STATUS = {
+  400: [
+    'bad-request',
+    'bad-name',
+    'bad-path',
+    'bad-archive',
+    'bad-upload',
+    'incomplete-archive',
+    'newer-format',
+  ],
+  403: ['immutable'],
+  404: ['not-found', 'not-here'],
+  409: ['ambiguous', 'name-clash', 'content-missing', 'content-unavailable', 'moved'],
+  413: ['too-large'],
+  503: ['busy', 'no-master', 'no-majority', 'disconnected', 'timeout'],
+};
+
+/** Null for a failure that nobody foresaw. */
+export function asHttpError(error: unknown): HttpError | null {
+  if (error instanceof HttpError) return error;
+  if (error instanceof URIError)
+    return new HttpError(400, 'bad-request', 'the path is not valid percent-encoding');
+  if (isDiskFull(error)) return new HttpError(507, 'disk-full', causeOf(error));
+  const code = codeOf(error) ?? '';
+  const status = Object.entries(CODES_BY_STATUS).find(([, codes]) => codes.includes(code))?.[0];
+  return status === undefined ? null : new HttpError(Number(status), code, messageOf(error));
 }

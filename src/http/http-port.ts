@@ -6,7 +6,7 @@ import type { RouteParts } from './routes.js';
 /** A port that can be bound before the node exists. Requests wait for `serve`, and express loads at the first. */
 export class HttpPort {
   readonly server = createServer({
-    requestTimeout: LIMITS.requestMs,
+    requestTimeout: LIMITS.uploadMs,
     headersTimeout: LIMITS.handshakeMs,
     connectionsCheckingInterval: LIMITS.handshakeMs,
   });

@@ -2,6 +2,7 @@ import { z } from 'zod';
 import { HttpError } from './http-error.js';
 
 const MOST_PER_PAGE = 1000;
+const BAD_CURSOR = 'cursor must be the "next" of an earlier page';
 
 const query = z.object({
   limit: z.coerce.number().int().min(1).max(MOST_PER_PAGE).default(100),
@@ -22,7 +23,7 @@ export function pageOf<Entry>(
     const message =
       error.issues[0]?.path[0] === 'limit'
         ? `limit must be a whole number from 1 to ${MOST_PER_PAGE}`
-        : 'cursor must be the "next" of an earlier page';
+        : BAD_CURSOR;
     throw new HttpError(400, 'bad-request', message);
   }
   const entries: Entry[] = [];
@@ -31,4 +32,17 @@ export function pageOf<Entry>(
     entries.push(entry);
   }
   return { entries, next: null };
+}
+
+/** For a list that is worked out anew for each page. Its cursor counts entries. */
+export function pageOfList<Entry>(
+  rawQuery: unknown,
+  list: readonly Entry[],
+): { entries: Entry[]; next: string | null } {
+  const from = (cursor = '0') => {
+    if (!/^\d+$/.test(cursor)) throw new HttpError(400, 'bad-request', BAD_CURSOR);
+    return [...list.entries()].slice(Number(cursor));
+  };
+  const { entries, next } = pageOf(rawQuery, from, ([index]) => String(index));
+  return { entries: entries.map(([, entry]) => entry), next };
 }

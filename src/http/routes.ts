@@ -1,33 +1,46 @@
+import type { EventEmitter } from 'node:events';
 import { createReadStream } from 'node:fs';
-import { Readable } from 'node:stream';
 import { pipeline } from 'node:stream/promises';
-import express, { type ErrorRequestHandler, type Express } from 'express';
+import express, { type ErrorRequestHandler, type Express, type Request, type Response } from 'express';
 import { RULE_ON_HELD } from '../cluster/protocol.js';
-import type { Member } from '../member/member.js';
 import { messageOf } from '../repository/errors.js';
 import { cursorOf, type DecisionLog } from '../repository/index/decision-log.js';
+import { LIMITS } from '../repository/limits.js';
 import type { Log } from '../repository/log.js';
-import type { ContentStore } from '../repository/store/content-store.js';
 import type { Kept } from '../repository/store/kept.js';
 import { requireLoopbackHost, requireToken } from './access.js';
-import { HttpError } from './http-error.js';
+import { deployRoutes, type DeployRouteParts } from './deploy-routes.js';
+import { EventStreams, MOST_STREAMS, type AgentEvents } from './events.js';
+import { historyRoutes, type HistoryRouteParts } from './history-routes.js';
+import { asHttpError, HttpError } from './http-error.js';
 import { pageOf } from './page.js';
-import { replacedBy, revisionList } from './revisions.js';
 import { statusOf, type StatusParts } from './status.js';
 
-export interface RouteParts extends StatusParts {
+export interface RouteParts extends StatusParts, DeployRouteParts, HistoryRouteParts {
   readonly token: string;
   /** The port is bound to loopback. */
   readonly loopback: boolean;
   readonly decisions: DecisionLog;
   readonly kept: Kept;
-  readonly store: ContentStore;
-  readonly member: Member;
+  readonly events: EventEmitter<AgentEvents>;
   readonly log: Log;
 }
 
+/** A client that is still sending would lose the answer if we hung up at once, so we read on for a while. */
+function refuse(request: Request, response: Response, { status, code, message }: HttpError): void {
+  const body = Buffer.from(JSON.stringify({ error: { code, message } }));
+  response.status(status).type('json').set('Content-Length', String(body.length)).write(body);
+  if (request.complete) return void response.end();
+  const timer = setTimeout(() => request.socket.destroy(), LIMITS.handshakeMs).unref();
+  request.removeAllListeners('readable').resume();
+  request.on('end', () => {
+    clearTimeout(timer);
+    response.end();
+  });
+}
+
 export function createApp(parts: RouteParts): Express {
-  const { peers, roster, replica, decisions, kept, store, member, log } = parts;
+  const { peers, roster, decisions, kept, member, log } = parts;
   const app = express().disable('x-powered-by').disable('etag');
   const withToken = requireToken(parts.token);
 
@@ -85,12 +98,12 @@ export function createApp(parts: RouteParts): Express {
     await pipeline(createReadStream(kept.fileOf(entry.id)), response);
   });
 
-  app.get('/revisions', (request, response) => void response.json(revisionList(replica, request.query)));
+  app.use(historyRoutes(parts, withToken), deployRoutes(parts, withToken));
 
-  app.get('/revisions/:revision/replaced', withToken, async (request, response) => {
-    const blocks = await replacedBy(String(request.params.revision), replica, store);
-    response.type('application/x-tar').set('Content-Disposition', 'attachment');
-    await pipeline(Readable.from(blocks, { objectMode: false }), response);
+  const streams = new EventStreams(parts.events);
+  app.get('/events', (_request, response) => {
+    if (streams.full) throw new HttpError(503, 'busy', `${MOST_STREAMS} event streams are open on this node`);
+    streams.add(response);
   });
 
   for (const approve of [true, false]) {
@@ -119,17 +132,11 @@ export function createApp(parts: RouteParts): Express {
   app.use(() => {
     throw new HttpError(404, 'not-found', 'no such route');
   });
-  const answerError: ErrorRequestHandler = (error: unknown, _request, response, _next) => {
+  const answerError: ErrorRequestHandler = (error: unknown, request, response, _next) => {
     if (response.headersSent) return void response.destroy();
-    const known =
-      error instanceof HttpError
-        ? error
-        : error instanceof URIError
-          ? new HttpError(400, 'bad-request', 'the path is not valid percent-encoding')
-          : null;
+    const known = asHttpError(error);
     if (!known) log.error({ reason: messageOf(error) }, 'an HTTP request failed');
-    const { status, code, message } = known ?? new HttpError(500, 'failed', messageOf(error));
-    response.status(status).json({ error: { code, message } });
+    refuse(request, response, known ?? new HttpError(500, 'failed', messageOf(error)));
   };
   return app.use(answerError);
 }

@@ -21,6 +21,12 @@ export interface Status {
   readonly state: NodeState;
   readonly master: string | null;
   readonly revision: { readonly id: string; readonly number: number; readonly time: string } | null;
+  /** While the latest revision goes through the nodes. */
+  readonly rollout: {
+    readonly revision: number;
+    readonly admitted: readonly string[];
+    readonly failed: readonly string[];
+  } | null;
   readonly members: readonly MemberStatus[];
   readonly content: Totals;
   readonly policy: { readonly type: string; readonly developerMode: boolean };
@@ -47,6 +53,7 @@ function roleOf({ identity, announcement }: Pick<Peer, 'identity' | 'announcemen
 
 export function statusOf({ cluster, policy, peers, roster, replica }: StatusParts): Status {
   const { head, totals } = replica;
+  const { rollout } = replica.trial;
   const reachable = [peers, ...peers.all()];
   const { master } = peers.announcement;
   const mastersHead = (masterPeer(peers) ?? peers).announcement.head?.id;
@@ -78,6 +85,12 @@ export function statusOf({ cluster, policy, peers, roster, replica }: StatusPart
     state: stateOf(peers),
     master,
     revision: head && { id: head.id, number: head.number, time: new Date(head.time).toISOString() },
+    rollout: head &&
+      rollout && {
+        revision: head.number,
+        admitted: rollout.admitted,
+        failed: rollout.failures.map(({ node }) => node),
+      },
     members: members.sort((a, b) => a.name.localeCompare(b.name, 'en', { numeric: true })),
     content: { ...totals },
     policy,

@@ -1,14 +1,15 @@
 import type { ClusterTime } from '../cluster/cluster-time.js';
 import type { Content } from '../cluster/content.js';
-import { isMaster, type Peer, type Peers } from '../cluster/peers.js';
+import { followersOf, isMaster, type Peer, type Peers } from '../cluster/peers.js';
 import type { Replication } from '../cluster/replication.js';
 import { DeploysyncError } from '../repository/errors.js';
 import type { DecisionLog } from '../repository/index/decision-log.js';
 import type { Replica } from '../repository/index/replica.js';
-import type { Landmark, RecordChanges, Revision } from '../repository/index/revision.js';
+import { contentOf, type Landmark, type RecordChanges, type Revision } from '../repository/index/revision.js';
 import { isDirectory, isFile, isLive } from '../repository/item.js';
 import type { Log } from '../repository/log.js';
-import { parentOf } from '../repository/path.js';
+import { LIMITS } from '../repository/limits.js';
+import { deploymentOf, parentOf } from '../repository/path.js';
 import type { Problems } from '../repository/problems.js';
 import {
   hasSeen,
@@ -19,8 +20,10 @@ import {
   type Seen,
   type Version,
 } from '../repository/version.js';
+import { expiriesAfter } from './expiries.js';
 import type { Majority } from './majority.js';
 import type { Outcome } from './reconcile.js';
+import type { RolloutSettings } from './rollout.js';
 
 export interface CommitterParts {
   readonly replica: Replica;
@@ -33,6 +36,7 @@ export interface CommitterParts {
   readonly newId: () => string;
   readonly problems: Problems;
   readonly log: Log;
+  readonly rollout: RolloutSettings;
 }
 
 /** The place of the next revision, taken before its changes are worked out. */
@@ -43,18 +47,28 @@ export interface Slot {
   readonly time: number;
 }
 
-export interface Draft {
+export interface Draft
+  extends Pick<Revision, 'cause' | 'undoes' | 'request'>, Partial<Pick<Revision, 'expiries' | 'git'>> {
   readonly outcome: Pick<Outcome, 'decisions' | 'losers' | 'policyErrors'> & {
     readonly changes: RecordChanges;
   };
   readonly origin: string;
   readonly message: string;
+  /** Which of the changed deployments must pass the nodes' hooks and health checks. */
+  readonly checked: (deployment: string) => boolean;
   readonly saw?: Seen;
   readonly source?: Peer;
   readonly merged?: { readonly head: Revision; readonly revisions: readonly Revision[] };
   readonly ignore?: Revision['ignore'];
   /** Only for an immutable master, which otherwise leaves it as it is. */
   readonly lastMutable?: Landmark | null;
+}
+
+export const rollingOut = (): Error => new DeploysyncError('rolling-out', 'a rollout is under way');
+
+/** For changes that no policy was asked about. */
+export function outcomeOf(changes: RecordChanges): Draft['outcome'] {
+  return { changes, decisions: [], losers: [], policyErrors: [] };
 }
 
 /** Turns outcomes into revisions: the bytes first, then the records and decisions in one transaction. */
@@ -93,15 +107,16 @@ export class Committer {
     }
   }
 
-  async commit(slot: Slot, draft: Draft): Promise<void> {
+  async commit(slot: Slot, draft: Draft): Promise<Revision> {
     const { replica, replication, content, majority, peers, log } = this.parts;
     const { outcome, merged } = draft;
+    if (replica.trial.rollout && !draft.undoes) throw rollingOut();
     this.#checkTree(outcome.changes);
     const [lacking] = (
       await content.fetch([...outcome.changes.values()].filter(isFile), draft.source)
     ).values();
-    // A merge cannot be refused for good: the other side has committed already.
-    if (lacking && !merged) throw lacking;
+    // A merge cannot be refused for good, as the other side has committed already; nor can the way back.
+    if (lacking && !merged && !draft.undoes) throw lacking;
     await majority.confirm();
     await replication.keepLosers([outcome, ...(merged?.revisions ?? [])], outcome.changes);
     if (!isMaster(peers)) throw new DeploysyncError('not-master', 'this node is no longer the master');
@@ -109,6 +124,8 @@ export class Committer {
     const { from, id, number, time } = slot;
     const landmark = { id, time };
     const unchanged = draft.lastMutable === undefined ? (from?.lastMutable ?? null) : draft.lastMutable;
+    const deployments = new Set(Array.from(outcome.changes.keys(), deploymentOf));
+    const healthy = this.#wayBack(draft);
     const revision: Revision = {
       id,
       number,
@@ -121,8 +138,20 @@ export class Committer {
       founding: from?.founding ?? landmark,
       lastMutable: from && !peers.identity.immutable ? landmark : unchanged,
       ignore: draft.ignore ?? from?.ignore ?? { patterns: replica.configuredIgnore, version: id },
+      cause: draft.cause,
+      deployments: deployments.size > LIMITS.namedDeployments ? null : [...deployments],
+      gated: healthy !== undefined,
+      previous: draft.undoes ? (from?.previous ?? null) : from && contentOf(from),
+      undoes: draft.undoes,
+      request: draft.request,
+      expiries: expiriesAfter(draft.expiries ?? from?.expiries ?? [], slot, {
+        stays: (name) => isLive(outcome.changes.has(name) ? outcome.changes.get(name) : replica.get(name)),
+        updated: (name) => !draft.undoes && deployments.has(name),
+      }),
+      git: draft.git === undefined ? (from?.git ?? null) : draft.git,
     };
     replica.advance(from?.id ?? null, [{ revision, changes: outcome.changes }], {
+      healthy,
       alongside: () => {
         for (const other of merged?.revisions ?? []) replica.history.add(other);
         this.record(outcome);
@@ -130,6 +159,17 @@ export class Committer {
     });
     this.#last = id;
     log.info({ revision: number, origin: draft.origin, change: draft.message }, 'committed');
+    return revision;
+  }
+
+  /** The records that the draft's checked changes replace; undefined if it needs no rollout. */
+  #wayBack({ outcome, checked }: Draft): RecordChanges | undefined {
+    const { peers, replica, rollout } = this.parts;
+    const nodes = [peers, ...followersOf(peers)];
+    if (rollout.batchSize === Infinity && nodes.every(({ identity }) => identity.gateMs === null))
+      return undefined;
+    const paths = [...outcome.changes.keys()].filter((path) => checked(deploymentOf(path)));
+    return paths.length > 0 ? new Map(paths.map((path) => [path, replica.get(path)])) : undefined;
   }
 
   /** No record may lie below a symlink or a file: applying it would mean writing through one. */

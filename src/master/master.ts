@@ -12,29 +12,38 @@ import { LIMITS } from '../repository/limits.js';
 import { deploymentOf } from '../repository/path.js';
 import { hasSeen, seenOf } from '../repository/version.js';
 import { requireBoolean } from '../sync-policy/ask-policy.js';
-import { Committer, type CommitterParts } from './committer.js';
+import { Committer, outcomeOf, type CommitterParts } from './committer.js';
 import { describeChanges } from './describe-changes.js';
 import { meet, type MeetParts } from './meet.js';
 import { reconcile } from './reconcile.js';
+import { runRollouts } from './rollout.js';
+import { undo } from './undo.js';
 
-export interface MasterParts extends CommitterParts, Omit<MeetParts, 'givenUp'> {
+export interface MasterParts extends CommitterParts, Omit<MeetParts, 'givenUp' | 'waiting'> {
   readonly roster: Roster;
   readonly clock: Clock;
   readonly purgeIntervalMs: number;
+  readonly failureTimeoutMs: number;
 }
+
+const busy = () => new DeploysyncError('busy', `${LIMITS.masterQueue} changes are waiting for the master`);
 
 /** What a node does while it is the master. Whatever moves the head runs one at a time, in order of arrival. */
 export class Master {
   readonly #committer: Committer;
   #queue: Promise<unknown> = Promise.resolve();
   #queued = 0;
+  /** Changes that wait for a rollout to end, in order of arrival. */
+  #afterRollouts: Promise<unknown> = Promise.resolve();
+  #waiting = 0;
+  #wakeWaiting?: () => void;
   #changingRules = false;
   #stopPurging?: () => void;
 
   constructor(private readonly parts: MasterParts) {
     const { peers, replica, clock } = parts;
     this.#committer = new Committer(parts);
-    const meeting = { ...parts, givenUp: new Set<string>() };
+    const meeting = { ...parts, givenUp: new Set<string>(), waiting: new WeakMap<Peer, string>() };
     peers.serve(MEET, async ({ body }, peer) => ({
       body: await this.#asMaster(() => meet(meeting, this.#committer, peer, body)),
     }));
@@ -44,11 +53,15 @@ export class Master {
       const reached = body.head === null || hasSeen(replica.seen, body.head);
       await forEachPaced(clock, rows, (row) => differences.push(fromOfferRow(row, replica)));
       const verdict = reached ? await this.offer({ ...body, differences }, peer) : 'behind';
-      return verdict === 'behind'
+      return typeof verdict === 'string'
         ? { body: verdict }
         : { body: { head: verdict.head }, rows: [...verdict.rejected] };
     });
-    peers.onChange(() => this.#followAgreedRules());
+    runRollouts({ ...parts, undo: (rollout) => this.#asMaster(() => undo(parts, this.#committer, rollout)) });
+    peers.onChange(() => {
+      this.#wakeWaiting?.();
+      this.#followAgreedRules();
+    });
   }
 
   start(): void {
@@ -57,6 +70,7 @@ export class Master {
 
   async stop(): Promise<void> {
     this.#stopPurging?.();
+    this.#wakeWaiting?.();
     await this.#queue;
   }
 
@@ -66,11 +80,7 @@ export class Master {
   }
 
   #inTurn<Result>(work: () => Promise<Result>): Promise<Result> {
-    if (this.#queued >= LIMITS.masterQueue) {
-      return Promise.reject(
-        new DeploysyncError('busy', `${LIMITS.masterQueue} changes are waiting for the master`),
-      );
-    }
+    if (this.#queued >= LIMITS.masterQueue) return Promise.reject(busy());
     this.#queued += 1;
     const result = this.#queue.then(work).finally(() => (this.#queued -= 1));
     this.#queue = result.catch(() => undefined);
@@ -82,6 +92,25 @@ export class Master {
       if (!isMaster(this.parts.peers)) throw new DeploysyncError('not-master', 'this node is not the master');
       return work();
     });
+  }
+
+  /** Runs `work` in its turn, once no revision is on trial. It is how other parts of the agent commit. */
+  change<Result>(work: (committer: Committer) => Promise<Result>): Promise<Result> {
+    const { replica, peers } = this.parts;
+    if (this.#waiting >= LIMITS.masterQueue) return Promise.reject(busy());
+    this.#waiting += 1;
+    const result = this.#afterRollouts.then(async () => {
+      for (;;) {
+        while (replica.trial.rollout && isMaster(peers))
+          await new Promise<void>((resolve) => (this.#wakeWaiting = resolve));
+        const done = await this.#asMaster(async () =>
+          replica.trial.rollout ? null : { result: await work(this.#committer) },
+        );
+        if (done) return done.result;
+      }
+    });
+    this.#afterRollouts = result.catch(() => undefined).finally(() => (this.#waiting -= 1));
+    return result;
   }
 
   /** Rules on an offer from a peer, or with no `source` from this node. */
@@ -110,11 +139,15 @@ export class Master {
         refusal,
       );
       if (outcome.changes.size === 0) this.#committer.record(outcome);
+      else if (replica.trial.rollout) return 'later';
       else {
         const message = describeChanges(outcome.changes, replica);
         const ignore = founds ? { patterns, version: slot.id } : undefined;
         await this.#committer.commit(slot, {
           outcome,
+          cause: 'edit',
+          // What a node founds with at its start has nothing to go back to, and its server may not be up.
+          checked: () => !founds || offer.occasion === 'live',
           origin,
           message,
           saw: seenOf(offer.version),
@@ -222,9 +255,10 @@ export class Master {
         replica.all(),
         ({ relativePath, directory }) => ignores(relativePath, directory) && changes.set(relativePath, null),
       );
-      const outcome = { changes, decisions: [], losers: [], policyErrors: [] };
       await this.#committer.commit(slot, {
-        outcome,
+        outcome: outcomeOf(changes),
+        cause: 'rules',
+        checked: () => false,
         origin: name,
         message: 'changed the ignore rules',
         ignore: { patterns, version: slot.id },

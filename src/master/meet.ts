@@ -6,10 +6,12 @@ import { ignoreRules } from '../repository/ignore-rules.js';
 import type { Cell } from '../repository/index/database.js';
 import type { Replica } from '../repository/index/replica.js';
 import type { Revision } from '../repository/index/revision.js';
-import type { Item } from '../repository/item.js';
+import { isLive, type Item } from '../repository/item.js';
 import type { Log } from '../repository/log.js';
+import { deploymentOf } from '../repository/path.js';
 import { hasSeen, type Version } from '../repository/version.js';
-import type { Committer } from './committer.js';
+import { rollingOut, type Committer } from './committer.js';
+import { mergeExpiries } from './expiries.js';
 import { mergeDifference } from './merge-differences.js';
 import { reconcile, type Circumstances } from './reconcile.js';
 
@@ -22,6 +24,8 @@ export interface MeetParts extends Pick<Circumstances, 'policy' | 'conflictScope
   readonly log: Log;
   /** The foundings of histories that this master has left for another. */
   readonly givenUp: Set<Version>;
+  /** The revision whose rollout each peer's merge waits for. */
+  readonly waiting: WeakMap<Peer, Version>;
 }
 
 async function merge(
@@ -33,6 +37,10 @@ async function merge(
   theyDecide: boolean,
 ) {
   const { replica, peers, policy, conflictScope } = parts;
+  if (replica.trial.rollout) {
+    parts.waiting.set(peer, ours.id);
+    throw rollingOut();
+  }
   const slot = { ...committer.slot(other.head.number), from: ours };
   const node = theyDecide ? peers.identity.name : peer.identity.name;
   const [ourSeen, theirSeen] = theyDecide ? [other.seen, replica.seen] : [replica.seen, other.seen];
@@ -59,7 +67,31 @@ async function merge(
     now: slot.time,
   });
   for (const [path, record] of outcome.changes) changes.set(path, record);
+  // What the other side's nodes have passed is not tried again, but what it had on trial is.
+  const untried = other.head.gated && peer.announcement.head?.onTrial !== false;
+  const writtenBy = (side: 'ours' | 'theirs') =>
+    new Set(
+      differences
+        .filter((each) => each[`${side}New`] && isLive(each[side]))
+        .map(({ path }) => deploymentOf(path)),
+    );
   await committer.commit(slot, {
+    cause: 'merge',
+    checked: (deployment) => untried && (other.head.deployments?.includes(deployment) ?? true),
+    expiries: mergeExpiries(
+      {
+        expiries: ours.expiries,
+        seen: replica.seen,
+        written: writtenBy(theyDecide ? 'theirs' : 'ours'),
+      },
+      {
+        expiries: other.head.expiries,
+        seen: other.seen,
+        written: writtenBy(theyDecide ? 'ours' : 'theirs'),
+      },
+    ),
+    // Two commits may have been blended, so the git source then brings its own again.
+    git: ours.git?.commit === other.head.git?.commit ? ours.git : null,
     outcome: { ...outcome, changes },
     origin: peer.identity.name,
     message: `merged the changes of ${peer.identity.name}`,
@@ -79,6 +111,7 @@ export async function meet(
   request: { immutableSince: number | null; foundedAt: number },
 ): Promise<'covered' | 'refounded'> {
   const { replica, replication, peers, immutableSince, time, log } = parts;
+  if (replica.trial.rollout && parts.waiting.get(peer) === replica.headId) throw rollingOut();
   const other = await replication.compare(peer);
   const { head: theirs } = other;
   const ours = replica.head;

@@ -2,10 +2,11 @@ import type { Clock } from '../cluster/clock.js';
 import type { Database } from '../repository/index/database.js';
 import type { Placement } from '../repository/index/placement.js';
 import type { Replica } from '../repository/index/replica.js';
+import type { RecordChanges, Revision } from '../repository/index/revision.js';
 import { isLive, sameOnDisk, type Item } from '../repository/item.js';
 import type { Log } from '../repository/log.js';
 import type { Problems } from '../repository/problems.js';
-import type { Plan, Workspace } from '../repository/workspace.js';
+import type { Failure, Plan, Staged, Workspace } from '../repository/workspace.js';
 
 export interface ApplierParts {
   readonly database: Database;
@@ -17,85 +18,139 @@ export interface ApplierParts {
   readonly log: Log;
 }
 
+/** One round of applying, of one revision. */
+export interface Round {
+  readonly head: Revision | null;
+  /** Taken in place of the records, by a node whose turn in a rollout has not come. */
+  readonly heldAt: RecordChanges;
+  /** The deployments to leave for now. */
+  waits(deployment: string): boolean;
+  /** Resolves when the staged plans may be switched to, must be dropped for now, or are vetoed with a reason. */
+  clear(staged: Staged): Promise<'go' | 'drop' | { veto: string }>;
+  /** Joins the transaction that records the switch. */
+  switched(plans: readonly Plan[]): void;
+}
+
 const FIRST_RETRY_MS = 250;
 const LAST_RETRY_MS = 5_000;
 
 /** Has the content directory follow the records. A deployment that fails is tried again by itself. */
 export class Applier {
   readonly #failed = new Map<string, { retryAtMs: number; delayMs: number }>();
+  /** Each holds until the deployment's pending paths get another stamp. */
+  readonly #vetoed = new Map<string, number>();
+  readonly #heldBack = new Map<string, number>();
+  /** The revision on trial that they are held back from. */
+  #heldFor: string | null = null;
 
   constructor(private readonly parts: ApplierParts) {}
 
-  /** `released` resolves once the other nodes have staged the same revision. */
-  async apply(
-    waits: (deployment: string) => boolean,
-    released: (revision: number) => Promise<void>,
-  ): Promise<void> {
-    const { replica, workspace, clock, problems, database, log } = this.parts;
-    const due: string[] = [];
-    const pending = replica.pending.all();
-    for (const deployment of this.#failed.keys()) if (!pending.has(deployment)) this.#succeed(deployment);
-    for (const deployment of pending.keys()) {
-      const resting = (this.#failed.get(deployment)?.retryAtMs ?? 0) > clock.monotonic();
-      if (!resting && !(await workspace.busy(deployment))) due.push(deployment);
-    }
+  /** Whether the deployment is as the last round wanted it. */
+  isLevel(deployment: string): boolean {
+    const { pending, trial } = this.parts.replica;
+    const held =
+      this.#heldFor === trial.rollout?.revision &&
+      this.#heldBack.get(deployment) === pending.stampOf(deployment);
+    return held || !pending.has(deployment);
+  }
 
+  /** It has been tried, and does not wait merely for a moment. */
+  isStuck(deployment: string): boolean {
+    return this.#failed.has(deployment) || this.#vetoed.has(deployment);
+  }
+
+  async #due(heldFor: string | null): Promise<string[]> {
+    const { replica, workspace, clock } = this.parts;
+    const { pending } = replica;
+    if (heldFor !== this.#heldFor) this.#heldBack.clear();
+    this.#heldFor = heldFor;
+    for (const deployment of this.#failed.keys()) if (!pending.has(deployment)) this.#succeed(deployment);
+    for (const [deployment, stamp] of this.#vetoed)
+      if (!pending.has(deployment) || pending.stampOf(deployment) !== stamp) this.#succeed(deployment);
+    const due: string[] = [];
+    for (const deployment of pending.deployments()) {
+      const resting = (this.#failed.get(deployment)?.retryAtMs ?? 0) > clock.monotonic();
+      if (resting || this.#vetoed.has(deployment) || this.isLevel(deployment)) continue;
+      if (!(await workspace.busy(deployment))) due.push(deployment);
+    }
+    return due;
+  }
+
+  /** False if the round was dropped, or its head had moved on before it began. */
+  async apply(round: Round): Promise<boolean> {
+    const { replica, workspace, database, problems, log } = this.parts;
+    const { head, heldAt } = round;
+    const due = await this.#due(heldAt.size > 0 ? replica.headId : null);
     // One turn from here to the plans, so that they are all of one revision.
-    const { head } = replica;
-    const work = due.filter((deployment) => !waits(deployment)).map((deployment) => this.#plan(deployment));
-    if (work.length === 0) return;
+    if (replica.head !== head) return false;
+    const work = due.filter((name) => !round.waits(name)).map((name) => this.#plan(name, heldAt));
     const finish = (done: readonly Plan[]) => {
       const names = new Set(done.map((plan) => plan.deployment));
-      for (const { deployment, records, settle } of work) {
+      for (const { deployment, records, stamp, settle } of work) {
         if (!names.has(deployment)) continue;
         settle();
         // This node may have committed, as the master, while it was applying.
+        const moved = (path: string) =>
+          !records.has(path) || !sameOnDisk(records.get(path), replica.get(path));
         replica.pending.retain(
           deployment,
-          (path) =>
-            replica.head !== head &&
-            (!records.has(path) || !sameOnDisk(records.get(path), replica.get(path))),
+          (path) => (replica.head !== head || heldAt.has(path)) && moved(path),
         );
+        if (heldAt.size > 0) this.#heldBack.set(deployment, stamp);
       }
     };
     const idle = work.filter((plan) => plan.targets.size === 0);
     const plans = work.filter((plan) => plan.targets.size > 0);
     if (idle.length > 0) database.transaction(() => finish(idle));
-    if (plans.length === 0) return;
+    if (plans.length === 0) return true;
 
     const staged = await workspace.stage(plans);
-    await released(head?.number ?? 0);
-    const failures = await staged.switchOver(finish);
+    const clearance = await round.clear(staged);
+    if (clearance !== 'go') {
+      await staged.abandon();
+      if (clearance === 'drop') return false;
+      for (const { deployment, stamp } of plans) {
+        this.#vetoed.set(deployment, stamp);
+        const message = `${clearance.veto}; the old version stays until the next change to it, or a restart of the agent`;
+        problems.report(`apply ${deployment}`, 'vetoed', message, deployment);
+      }
+      return true;
+    }
+    const failures = await staged.switchOver((done) => {
+      finish(done);
+      round.switched(done);
+    });
     for (const { deployment } of plans) {
       const failure = failures.get(deployment);
-      if (!failure) {
-        this.#succeed(deployment);
-        continue;
-      }
-      const delayMs = Math.min(
-        LAST_RETRY_MS,
-        2 * (this.#failed.get(deployment)?.delayMs ?? FIRST_RETRY_MS / 2),
-      );
-      this.#failed.set(deployment, { delayMs, retryAtMs: clock.monotonic() + delayMs });
-      const message = 'an incoming change waits for a local edit of the same files, which has not settled';
-      const listed =
-        failure !== 'edited'
-          ? [failure]
-          : delayMs < LAST_RETRY_MS
-            ? []
-            : [{ code: 'unsettled', path: deployment, message } as const];
-      problems.set(`apply ${deployment}`, listed);
+      if (failure) this.#fail(deployment, failure);
+      else this.#succeed(deployment);
     }
     if (failures.size < plans.length)
       log.info({ revision: head?.number, deployments: plans.length - failures.size }, 'applied');
+    return true;
+  }
+
+  #fail(deployment: string, failure: Failure): void {
+    const { clock, problems } = this.parts;
+    const delayMs = Math.min(
+      LAST_RETRY_MS,
+      2 * (this.#failed.get(deployment)?.delayMs ?? FIRST_RETRY_MS / 2),
+    );
+    this.#failed.set(deployment, { delayMs, retryAtMs: clock.monotonic() + delayMs });
+    const source = `apply ${deployment}`;
+    const message = 'an incoming change waits for a local edit of the same files, which has not settled';
+    if (failure !== 'edited') problems.set(source, [failure]);
+    else if (delayMs < LAST_RETRY_MS) problems.clear(source);
+    else problems.report(source, 'unsettled', message, deployment);
   }
 
   #succeed(deployment: string): void {
     this.#failed.delete(deployment);
+    this.#vetoed.delete(deployment);
     this.parts.problems.clear(`apply ${deployment}`);
   }
 
-  #plan(deployment: string) {
+  #plan(deployment: string, heldAt: RecordChanges) {
     const { replica, placement } = this.parts;
     const { ignores } = replica;
     const records = new Map<string, Item | null>();
@@ -103,14 +158,15 @@ export class Applier {
     const forgotten: string[] = [];
     const anyPlaced = placement.has(deployment);
     for (const path of replica.pending.in(deployment)) {
-      const record = replica.get(path);
+      const record = heldAt.has(path) ? (heldAt.get(path) ?? null) : replica.get(path);
       const placed = anyPlaced ? placement.get(path) : undefined;
+      const item = isLive(record) ? record : placed?.item;
       records.set(path, record);
-      if (placed && !isLive(record) && ignores(path, placed.item.directory)) forgotten.push(path);
+      if (item && ignores(path, item.directory)) forgotten.push(path);
       else if (!sameOnDisk(record, placed?.item)) targets.set(path, isLive(record) ? record : null);
     }
     // What has become ignored is left alone, not removed.
     const settle = () => forgotten.forEach((path) => placement.delete(path));
-    return { deployment, targets, records, settle };
+    return { deployment, targets, records, settle, stamp: replica.pending.stampOf(deployment) };
   }
 }

@@ -51,7 +51,7 @@ export async function catchUp(parts: CatchUpParts, master: Peer, writable: boole
   try {
     if ((await meet()) === 'refounded') await replication.adopt(await replication.compare(master), master);
   } catch (error) {
-    if (codeOf(error) === 'no-majority') return false;
+    if (codeOf(error) === 'no-majority' || codeOf(error) === 'rolling-out') return false;
     throw error;
   }
   if (await replication.pull(master)) return true;

@@ -6,17 +6,22 @@ import { OFFER, RULE_ON_HELD } from '../cluster/protocol.js';
 import type { NodeState } from '../cluster/schemas.js';
 import { causeOf, codeOf, DeploysyncError, isDiskFull } from '../repository/errors.js';
 import { placedBelow } from '../repository/index/placement.js';
-import { LIMITS } from '../repository/limits.js';
 import { deploymentOf } from '../repository/path.js';
 import { degrades } from '../repository/problems.js';
 import { hasSeen } from '../repository/version.js';
-import { Applier, type ApplierParts } from './applier.js';
 import { catchUp, type CatchUpParts } from './catch-up.js';
+import { Installer, type InstallerParts } from './installer.js';
 import { Outbox, type Letter } from './outbox.js';
+import { PROGRESS, progressOf, type Progress, type ProgressQuestion } from './progress.js';
 import { Publisher, type PublisherParts } from './publisher.js';
 import { RemovalGuard } from './removal-guard.js';
+import { Untold } from './untold.js';
 
-export interface MemberParts extends ApplierParts, CatchUpParts, Omit<PublisherParts, 'outbox' | 'guard'> {
+export interface MemberParts
+  extends
+    Omit<InstallerParts, 'untold' | 'waits' | 'stopped'>,
+    CatchUpParts,
+    Omit<PublisherParts, 'outbox' | 'guard'> {
   readonly peers: Peers;
   readonly content: Content;
   readonly clock: Clock;
@@ -33,9 +38,10 @@ const FAILED_RETRY_MS = 1_000;
 /** A node's side of the cluster: one loop that catches up, offers its edits and applies. */
 export class Member {
   readonly outbox: Outbox;
+  readonly progress: (question: ProgressQuestion) => Progress;
   readonly #guard: RemovalGuard;
   readonly #publisher: Publisher;
-  readonly #applier: Applier;
+  readonly #installer: Installer;
   #loop?: Promise<void>;
   #stopped = true;
   #again = false;
@@ -44,14 +50,24 @@ export class Member {
   #joined = false;
   #ready = false;
   #publishing = false;
-  #onPeersChange?: () => void;
+  /** The revision whose rollout the letter in the outbox waits for. */
+  #queuedBehind: string | null = null;
 
   constructor(private readonly parts: MemberParts) {
     const { database, replica, placement, content, clock, problems, peers, workspace } = parts;
-    this.outbox = new Outbox(database, replica, placement, content);
+    const untold = new Untold(database, parts.server !== null);
+    this.outbox = new Outbox(database, replica, placement, content, untold);
     this.#guard = new RemovalGuard(database, clock, problems);
     this.#publisher = new Publisher({ ...parts, outbox: this.outbox, guard: this.#guard });
-    this.#applier = new Applier(parts);
+    const installing = {
+      ...parts,
+      untold,
+      waits: (name: string) => this.#waits(name),
+      stopped: () => this.#stopped,
+    };
+    this.#installer = new Installer(installing);
+    this.progress = (question) => progressOf(installing, this.#installer, question);
+    peers.serve(PROGRESS, ({ body }) => ({ body: this.progress(body) }));
     const wake = () => {
       this.#announce();
       this.#wake();
@@ -60,7 +76,7 @@ export class Member {
     problems.onChange = () => this.#announce();
     replica.onAdvance(wake);
     peers.onChange(() => {
-      this.#onPeersChange?.();
+      this.#installer.wake?.();
       wake();
     });
     peers.serve(RULE_ON_HELD, ({ body }) => ({ body: null, rows: this.ruleOnHeld(body.approve) }));
@@ -75,7 +91,8 @@ export class Member {
   async stop(): Promise<void> {
     this.#stopped = true;
     this.#cancelRetry?.();
-    this.#onPeersChange?.();
+    this.#installer.wake?.();
+    this.#installer.attempts.stop();
     await this.#loop;
     try {
       if (this.#joined) this.#publisher.markRunning(true);
@@ -114,7 +131,11 @@ export class Member {
     const master = masterPeer(peers);
     const behind = master !== undefined && (master.announcement.head?.id ?? null) !== replica.headId;
     const working =
-      this.#publishing || workspace.unsettled || this.outbox.letter !== null || !replica.pending.empty;
+      this.#publishing ||
+      workspace.unsettled ||
+      this.outbox.letter !== null ||
+      !replica.pending.empty ||
+      replica.trial.rollout !== null;
     return !this.#joined || behind || working ? 'syncing' : 'in-sync';
   }
 
@@ -128,6 +149,7 @@ export class Member {
         number: head.number,
         founding: head.founding.id,
         lastMutable: head.lastMutable,
+        onTrial: replica.trial.rollout !== null,
       },
       tombstones: replica.totals.tombstones,
       state: this.#state(),
@@ -174,15 +196,16 @@ export class Member {
   }
 
   async #turn(): Promise<void> {
-    const { peers, problems } = this.parts;
+    const { peers, problems, replica } = this.parts;
     const master = masterPeer(peers);
     if (!master && !isMaster(peers)) return;
     const { writable } = (master ?? peers).announcement;
     // First too: starting afresh costs less before the records arrive than after.
     await this.#publisher.checkFooting();
+    const { head } = replica;
     const following = master ? await catchUp(this.parts, master, writable) : true;
     if (!master) problems.clear('immutability');
-    await this.#publisher.checkFooting();
+    if (replica.head !== head) await this.#publisher.checkFooting();
 
     const refusal = this.#refusal(master);
     if (writable || refusal) problems.clear('majority');
@@ -206,18 +229,24 @@ export class Member {
   async #apply(following: boolean): Promise<void> {
     const { peers, replica, workspace, immutableSince, time } = this.parts;
     if (!this.#joined) return workspace.tidy();
-    const inFlight = new Set(this.outbox.letter?.deployments);
     const stagedUpTo = replica.head?.number ?? 0;
-    await this.#applier.apply(
-      (deployment) => this.#publisher.refounded || inFlight.has(deployment) || this.#guard.holds(deployment),
-      (revision) => this.#released(revision),
-    );
+    // Records that are not the master's may be on a trial that is over.
+    if (following || !replica.trial.rollout) await this.#installer.run();
     this.#ready ||= this.#caughtUp();
     peers.announce({ staged: following && this.#ready ? stagedUpTo : null });
     if (peers.identity.immutable && replica.head && following && immutableSince.value === null)
       immutableSince.set(time.now());
     this.#publisher.markRunning();
     await workspace.tidy();
+  }
+
+  /** Whether a deployment must be left as it is on disk, until the cluster has ruled on it. */
+  #waits(deployment: string): boolean {
+    const { letter } = this.outbox;
+    if (this.#publisher.refounded || this.#guard.holds(deployment)) return true;
+    return (
+      letter !== null && (this.#publisher.unjoined.has(deployment) || letter.deployments.includes(deployment))
+    );
   }
 
   /** A path that cannot be synced must not keep an app server waiting for good, but missing content does. */
@@ -230,7 +259,8 @@ export class Member {
     )
       return false;
     const excused = new Set(listed.map(({ path }) => deploymentOf(path ?? '')));
-    return [...this.#publisher.unjoined, ...replica.pending.all().keys()].every(
+    const behind = replica.pending.deployments().filter((name) => !this.#installer.applier.isLevel(name));
+    return [...this.#publisher.unjoined, ...behind].every(
       (deployment) => excused.has(deployment) || this.#guard.holds(deployment),
     );
   }
@@ -249,11 +279,16 @@ export class Member {
     const { letter } = this.outbox;
     if (!letter || this.#publisher.refounded) return;
     this.#announce();
+    if (replica.trial.rollout?.revision === this.#queuedBehind) return;
     if (hasSeen(replica.seen, letter.version)) return this.outbox.close(letter, null);
     const verdict = await this.#send(letter, master).catch((error: unknown) => {
       if (codeOf(error) === 'content-unavailable') this.#publisher.withdraw(letter);
       throw error;
     });
+    if (verdict === 'later') {
+      this.#queuedBehind = replica.headId;
+      return;
+    }
     const reached = () =>
       verdict !== 'behind' && (verdict.head === null || hasSeen(replica.seen, verdict.head));
     if (master && !reached()) await replication.pull(master);
@@ -271,22 +306,6 @@ export class Member {
       body: heading,
       rows: differences.map(toOfferRow),
     });
-    return body === 'behind' ? body : { head: body.head, rejected: new Map(rows) };
-  }
-
-  /** Says that `revision` is staged, and waits until the master lets all nodes switch to it. */
-  async #released(revision: number): Promise<void> {
-    const { peers, clock } = this.parts;
-    if (peers.announcement.staged === null) return;
-    peers.announce({ staged: revision });
-    const deadlineMs = clock.monotonic() + 2 * LIMITS.stagingWaitMs;
-    const { master } = peers.announcement;
-    const waiting = () =>
-      !this.#stopped &&
-      master !== null &&
-      peers.announcement.master === master &&
-      (masterPeer(peers) ?? peers).announcement.released < revision &&
-      clock.monotonic() < deadlineMs;
-    while (waiting()) await new Promise<void>((resolve) => (this.#onPeersChange = resolve));
+    return typeof body === 'string' ? body : { head: body.head, rejected: new Map(rows) };
   }
 }

@@ -10,6 +10,7 @@ import { fromRow, fromRowOrNull, toRow, toRowOrNull, type ItemRow } from '../rep
 import { byDeployment, deploymentOf } from '../repository/path.js';
 import type { Version } from '../repository/version.js';
 import type { Edit } from '../repository/workspace.js';
+import type { Untold } from './untold.js';
 
 export interface Letter extends Pick<Offer, 'version' | 'occasion' | 'withoutRecords'> {
   /** Also those without edits, whose untouched copies a join shows to the policy. */
@@ -34,6 +35,7 @@ export class Outbox {
     private readonly replica: Replica,
     private readonly placement: Placement,
     private readonly content: Content,
+    private readonly untold: Untold,
   ) {
     this.#heading = new Cell<Heading | null>(database, 'outbox', null);
     this.#rows = new PagedList(database, 'outbox');
@@ -145,6 +147,8 @@ export class Outbox {
       for (const deployment of new Set(Array.from(agreed, deploymentOf)))
         replica.pending.retain(deployment, (path) => !agreed.has(path));
       replica.pending.add(differing);
+      // A node with no records has changed nothing for its server by showing what it has.
+      if (!letter.withoutRecords) this.untold.add(agreed, 'unvetted');
       this.#store(null);
     });
   }

@@ -61,7 +61,7 @@ export class Publisher {
       ...workspace.deployments(),
       ...placement.children('').map(({ item }) => item.relativePath),
       ...this.#unrecorded.values(),
-      ...replica.pending.all().keys(),
+      ...replica.pending.deployments(),
     ]);
     workspace.rescan([...this.#unjoined]);
   }
@@ -114,6 +114,7 @@ export class Publisher {
             .filter(isLive)
             .map((item) => item.relativePath),
         );
+        replica.pending.add(replica.trial.healthy.keys());
         this.#refoundings.set(replica.refoundings);
       });
       this.beginJoin();

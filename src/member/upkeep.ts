@@ -1,11 +1,12 @@
 import type { Database } from '../repository/index/database.js';
 import type { Placement } from '../repository/index/placement.js';
 import type { Replica } from '../repository/index/replica.js';
-import type { Item } from '../repository/item.js';
+import { isFile, type Item } from '../repository/item.js';
 import { Pace } from '../repository/pace.js';
 import type { Problems } from '../repository/problems.js';
 import { collectGarbage, pruneHistory, type Retention } from '../repository/store/collect-garbage.js';
 import type { ContentStore } from '../repository/store/content-store.js';
+import type { Leases } from '../repository/store/leases.js';
 import type { Kept } from '../repository/store/kept.js';
 import type { StoredContent } from './stored-content.js';
 
@@ -19,6 +20,7 @@ export interface UpkeepParts {
   readonly problems: Problems;
   readonly retention: Retention & { readonly keptTimeMs: number };
   readonly signal: AbortSignal;
+  readonly leases: Leases;
   /** Runs its argument unless this node is committing, and holds commits back meanwhile. */
   readonly betweenCommits: (work: () => Promise<void>) => Promise<void>;
 }
@@ -51,14 +53,15 @@ export class Upkeep {
       function* placed(): Generator<Item> {
         for (const { item } of placement.values()) yield item;
       }
-      // An offer's items are in the placement, so these two cover everything but history.
+      const healthy = () => [...replica.trial.healthy.values()].filter(isFile);
+      // An offer's items are in the placement, so these cover everything but history.
       const collect = async () => {
-        await collectGarbage(this.parts, [() => replica.all(), placed], retention, new Pace(signal));
+        await collectGarbage(this.parts, [() => replica.all(), placed, healthy], retention, new Pace(signal));
         this.#dropped = false;
         this.#collectedAtBytes = store.addedBytes;
         this.#collectedAtMs = performance.now();
       };
-      await betweenCommits(() => content.whileIdle(collect));
+      await betweenCommits(() => content.whileIdle(() => this.parts.leases.whileNone(collect)));
     }
     content.recheckSpace();
   }

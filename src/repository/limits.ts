@@ -22,6 +22,17 @@ export const LIMITS = {
   /** For a request that a bandwidth limit may hold up. */
   transferRequestMs: 600_000,
   stagingWaitMs: 10_000,
+  /** For a node's turn in a rollout, on top of its own timeouts. */
+  rolloutNodeMs: 600_000,
+  /** Of a hook's output, and of any reason that is passed on. */
+  reasonChars: 2000,
+  namedDeployments: 1000,
+  expiries: 1000,
+  uploads: 16,
+  /** Of one deploy, unpacked. */
+  uploadBytes: 64 * 1024 * MiB,
+  uploadMs: 3_600_000,
+  gitMs: 600_000,
   masterQueue: 256,
   decisionsStored: 10_000,
   decisionsPerDeployment: 100,

@@ -1,7 +1,7 @@
 import { LIMITS } from './limits.js';
 import type { Log } from './log.js';
 
-/** What each problem means for the node's state. docs/problems.md gives the cures. */
+/** What each problem means for the node's state. docs/operations.md gives the cures. */
 const EFFECTS = {
   unreadable: 'degraded',
   'unsupported-type': 'none',
@@ -22,6 +22,10 @@ const EFFECTS = {
   'no-majority': 'degraded',
   'mutable-master': 'degraded',
   'sync-failed': 'degraded',
+  vetoed: 'degraded',
+  unhealthy: 'degraded',
+  'hook-failed': 'none',
+  'git-failed': 'none',
   'policy-error': 'none',
   'ignore-mismatch': 'none',
   'policy-mismatch': 'none',

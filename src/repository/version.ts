@@ -8,6 +8,9 @@ export function versionOf(term: string, sequence: number): Version {
   return `${term}-${sequence}`;
 }
 
+/** Of a revision's id, its number. */
+export const sequenceOf = (version: Version): number => Number(version.slice(version.indexOf('-') + 1));
+
 export function hasSeen(seen: Seen, version: Version | undefined): boolean {
   if (version === undefined) return false;
   const dash = version.indexOf('-');

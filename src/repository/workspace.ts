@@ -30,6 +30,12 @@ export interface Plan {
 export type Failure = Problem | 'edited';
 
 export interface Staged {
+  /** The plans that have been staged. */
+  readonly plans: readonly Plan[];
+  /** Lends `inspect` a directory that shows the content as it will be. */
+  preview(inspect: (directory: string) => Promise<void>): Promise<void>;
+  /** Drops what was staged, in place of `switchOver`. */
+  abandon(): Promise<void>;
   /** Makes the plans visible and records their placement; `alongside` joins that transaction. */
   switchOver(alongside: (applied: readonly Plan[]) => void): Promise<Map<string, Failure>>;
 }

@@ -81,6 +81,9 @@ export function simulatedDisk(machine, life, { placement, peers }, { random, app
       );
       await work();
       return {
+        plans,
+        preview: (inspect) => inspect(''),
+        abandon: work,
         async switchOver(alongside) {
           await work();
           const failures = new Map();

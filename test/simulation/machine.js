@@ -68,6 +68,7 @@ export class Machine {
         network: network.attach(life),
         database: life.database,
         newId: random.id,
+        server: null,
         log: { debug: () => {}, info: write, warn: write, error: write },
         fatal: (error) => this.world.failures.push(`${this.name}: ${error.message}`),
         policy: new DefaultSynchronizationPolicy({ ...policyOptions, now: () => life.node.time.now() }),

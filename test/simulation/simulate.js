@@ -152,6 +152,8 @@ export async function simulate(seed, { broken = {}, print } = {}) {
       ignore: [],
       immutable: false,
       policy: '',
+      gateMs: null,
+      rollout: { batchSize: Infinity, maxFailures: 0 },
       failureTimeoutMs: 3000,
       purgeIntervalMs: 1000,
       localChanges: 'publish',

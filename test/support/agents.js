@@ -119,6 +119,20 @@ class Node {
     until(async () => (await this.status()).problems.find((problem) => problem.code === code));
   cli = (...args) => cli([...args, '--url', this.url, '--secret-file', this.cluster.secretFile]);
 
+  /** Deploys one file, and resolves to the answer's body. */
+  put = async (name, body, query = '') =>
+    (await this.request(`/deployments/${name}${query}`, { method: 'PUT', body, signal: null })).json();
+
+  /** Opens the event stream. `text` grows with what arrives. */
+  async events() {
+    const stream = { text: '' };
+    const { body } = await this.request('/events', { signal: null });
+    void (async () => {
+      for await (const chunk of body) stream.text += Buffer.from(chunk);
+    })().catch(() => {});
+    return stream;
+  }
+
   /** The text of every kept file, and the raw tar of every kept directory. */
   async keptTexts() {
     return Promise.all((await this.kept()).map(async ({ id }) => (await this.request(`/kept/${id}`)).text()));
@@ -152,6 +166,13 @@ export class Cluster {
     const node = new Node(this, name, config);
     this.nodes.push(node);
     return node;
+  }
+
+  /** A new directory that holds `files`, outside every node. */
+  build(files) {
+    const directory = fs.mkdtempSync(join(this.root, 'build-'));
+    writeTree(directory, files);
+    return directory;
   }
 
   /** Routes every link through a proxy. The advertised addresses lead nowhere, so there is no other way. */

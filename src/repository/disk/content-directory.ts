@@ -26,6 +26,7 @@ export class ContentDirectory {
     readonly path: string,
     private readonly stateDirectory: string,
     database: Database,
+    private readonly hiddenName = RESERVED_NAME,
   ) {
     this.#identity = new Cell<string | null>(database, 'content-directory', null);
     mkdirSync(path, { recursive: true });
@@ -86,9 +87,11 @@ export class ContentDirectory {
       if (codeOf(error) === 'EXDEV') sameMount = false;
     }
     if (sameMount) return outside;
-    const inside = join(this.path, RESERVED_NAME);
+    const top = join(this.path, this.hiddenName);
+    // All that is in staging may be deleted, and a directory of another name may hold a user's files.
+    const inside = this.hiddenName === RESERVED_NAME ? top : join(top, RESERVED_NAME);
     mkdirSync(inside, { recursive: true, mode: 0o700 });
-    if (lstatSync(inside).isDirectory()) return inside;
+    if (lstatSync(top).isDirectory() && lstatSync(inside).isDirectory()) return inside;
     throw new DeploysyncError('cannot-apply', `${inside} is needed for staging, but is a symlink; remove it`);
   }
 }

@@ -3,6 +3,7 @@ import type { Placement } from '../index/placement.js';
 import type { Replica } from '../index/replica.js';
 import { isLive, type FileItem } from '../item.js';
 import { Pace } from '../pace.js';
+import { deploymentOf } from '../path.js';
 import type { Problems } from '../problems.js';
 import type { ContentStore } from '../store/content-store.js';
 import type { Kept } from '../store/kept.js';
@@ -11,9 +12,12 @@ import { ContentDirectory } from './content-directory.js';
 import { Displaced } from './displaced.js';
 import { Hints } from './hints.js';
 import { Intent } from './intent.js';
+import type { Layout, Owner } from './layout.js';
+import { buildPreview } from './preview.js';
 import { Scanner } from './scanner.js';
 import type { Site } from './site.js';
 import { SCRATCH_BYTES } from './stage-file.js';
+import type { Swap } from './swap.js';
 import { Switchover } from './switchover.js';
 import { Tree } from './tree.js';
 import { Watching, type WatcherKind } from './watching.js';
@@ -25,6 +29,8 @@ export interface DiskWorkspaceParts {
   readonly rescanIntervalMs: number;
   readonly watcher: WatcherKind;
   readonly inPlace: boolean;
+  readonly layout: Layout;
+  readonly owner: Owner | undefined;
   readonly database: Database;
   readonly replica: Replica;
   readonly placement: Placement;
@@ -36,6 +42,8 @@ export interface DiskWorkspaceParts {
   /** The store's upkeep. */
   readonly tidyStore: () => Promise<void>;
 }
+
+const PREVIEW = 'preview';
 
 /** The real content directory. */
 export class DiskWorkspace implements Workspace {
@@ -51,13 +59,15 @@ export class DiskWorkspace implements Workspace {
   #leftovers = true;
 
   constructor(private readonly parts: DiskWorkspaceParts) {
-    const { directory, stateDirectory, database, replica, settleMs, kept, problems } = parts;
-    this.#root = new ContentDirectory(directory, stateDirectory, database);
+    const { directory, stateDirectory, database, replica, settleMs, kept, problems, layout } = parts;
+    this.#root = new ContentDirectory(directory, stateDirectory, database, layout.hiddenName);
     this.#intent = new Intent(database);
     this.#displaced = new Displaced(database, kept, problems);
     const hints = (this.#hints = new Hints(settleMs, () => this.onSettled()));
     const hint = (path: string) => {
       if (replica.ignores(path, false) && replica.ignores(path, true)) return;
+      const name = deploymentOf(path);
+      if (layout.owns?.(name) && !parts.placement.has(name)) return;
       const first = !hints.changing;
       hints.event(path);
       if (first) this.onSettled();
@@ -103,26 +113,49 @@ export class DiskWorkspace implements Workspace {
       ]);
       this.#rescanAll = false;
     }
-    return this.#scanner.scan(manner);
+    return this.#withCompanions(await this.#scanner.scan(manner));
   }
 
-  busy(deployment: string): Promise<boolean> {
-    return this.#scanner.busy(deployment);
+  /** Puts a deployment off while one that belongs with it is still changing. */
+  #withCompanions(found: Scanned[]): Scanned[] {
+    const { companionsOf } = this.parts.layout;
+    if (!companionsOf) return found;
+    const settled = new Set(found.map(({ deployment }) => deployment));
+    const changing = (name: string) =>
+      !settled.has(name) && (this.#hints.get(name)?.changingSinceMs ?? null) !== null;
+    return found.filter(({ deployment, edits }) => {
+      const hint = edits.length > 0 && companionsOf(deployment).some(changing) && this.#hints.get(deployment);
+      if (!hint) return true;
+      // Both are due at the same moment, so that one scan takes them.
+      const dueMs = Math.max(...companionsOf(deployment).map((name) => this.#hints.get(name)?.dueMs ?? 0));
+      this.#hints.postpone(hint, Math.max(0, dueMs - performance.now() - 1));
+      return false;
+    });
+  }
+
+  async busy(deployment: string): Promise<boolean> {
+    for (const name of [deployment, ...(this.parts.layout.companionsOf?.(deployment) ?? [])])
+      if (await this.#scanner.busy(name)) return true;
+    return false;
   }
 
   async stage(plans: readonly Plan[]): Promise<Staged> {
     await this.#recover();
     this.#leftovers = true;
     const edited = (path: string) => this.#hints.routine(path);
+    const site = this.#site();
     const switchover = new Switchover({
       ...this.parts,
-      site: this.#site(),
+      site,
       intent: this.#intent,
       displaced: this.#displaced,
       edited,
     });
     await switchover.stage(plans);
     return {
+      plans: switchover.plans,
+      preview: (inspect) => this.#preview(switchover.swaps, site, inspect),
+      abandon: () => this.#recover(),
       switchOver: async (alongside) => {
         const failures = await switchover.switchOver(alongside);
         this.#leftovers = false;
@@ -134,6 +167,24 @@ export class DiskWorkspace implements Workspace {
         return failures;
       },
     };
+  }
+
+  async #preview(
+    swaps: readonly Swap[],
+    site: Site,
+    inspect: (directory: string) => Promise<void>,
+  ): Promise<void> {
+    try {
+      await buildPreview(PREVIEW, swaps, site);
+      await inspect(`${site.staging.root}/${PREVIEW}`);
+    } finally {
+      await this.#onSite((fresh) => this.#displaced.dropLeftovers(fresh, [PREVIEW]));
+    }
+    try {
+      for (const swap of swaps) await swap.recheck();
+    } finally {
+      site.staging.release();
+    }
   }
 
   async tidy(): Promise<void> {
@@ -158,10 +209,10 @@ export class DiskWorkspace implements Workspace {
   }
 
   #site(): Site {
-    const { directory, placement, store, replica, signal } = this.parts;
+    const { directory, placement, store, replica, signal, owner } = this.parts;
     const [live, staging] = [new Tree(directory), new Tree(this.#root.stagingPath())];
     const pace = new Pace(signal, () => [live, staging].forEach((tree) => tree.release()));
-    return { live, staging, placement, store, ignores: replica.ignores, pace, scratch: this.#scratch };
+    return { live, staging, placement, store, ignores: replica.ignores, owner, pace, scratch: this.#scratch };
   }
 
   async #onSite(work: (site: Site) => Promise<void>): Promise<void> {

@@ -12,6 +12,7 @@ import type { Problem, Problems } from '../problems.js';
 import type { ContentStore } from '../store/content-store.js';
 import type { Edit, ScanManner, Scanned } from '../workspace.js';
 import type { Hint, Hints } from './hints.js';
+import type { Layout } from './layout.js';
 import { native } from './native.js';
 import { readItem } from './read-item.js';
 import { survey, type Finding, type Survey, type Surveyor } from './survey.js';
@@ -27,6 +28,7 @@ export interface ScannerParts {
   readonly placement: Placement;
   readonly store: ContentStore;
   readonly hints: Hints;
+  readonly layout: Layout;
   readonly watching: Watching;
   readonly problems: Problems;
   readonly signal: AbortSignal;
@@ -68,6 +70,7 @@ export class Scanner {
       tree,
       placement,
       ignores: replica.ignores,
+      owns: this.parts.layout.owns,
       pace: new Pace(signal, tree.release),
       entering: (path, stats) => watching.entering(path, stats, () => tree.directory(path)),
       listings: new Map(),

@@ -2,6 +2,7 @@ import type { Ignores } from '../ignore-rules.js';
 import type { Placement } from '../index/placement.js';
 import type { Pace } from '../pace.js';
 import type { ContentStore } from '../store/content-store.js';
+import type { Owner } from './layout.js';
 import type { Tree } from './tree.js';
 
 /** What one round of applying or sweeping works with. */
@@ -11,6 +12,7 @@ export interface Site {
   readonly placement: Placement;
   readonly store: ContentStore;
   readonly ignores: Ignores;
+  readonly owner: Owner | undefined;
   readonly pace: Pace;
   /** For one file's blocks at a time. */
   readonly scratch: Buffer;

@@ -6,6 +6,7 @@ import { isDirectory, isLive } from '../item.js';
 import type { Pace } from '../pace.js';
 import { childOf, inTreeOrder, nameOf, parentOf, pathFault, subtrees } from '../path.js';
 import type { Problem } from '../problems.js';
+import type { Layout } from './layout.js';
 import { isSpecial, modeOf, type Tree } from './tree.js';
 
 /** The part of `Stats` that a scan needs; a whole one weighs five times as much. */
@@ -35,6 +36,7 @@ export interface Surveyor {
   readonly placement: Pick<Placement, 'get' | 'children'>;
   readonly ignores: Ignores;
   readonly pace: Pace;
+  readonly owns?: Layout['owns'];
   /** Called before a directory is listed, so that a watch misses nothing that the listing does. */
   readonly entering?: (path: string, stats: Stats) => void;
   /** Directory listings that may be reused while this surveyor is. */
@@ -114,6 +116,7 @@ export async function survey(hints: Iterable<string>, surveyor: Surveyor): Promi
   const look = (path: string): Stats | null => {
     const stats = tree.stat(path);
     if (!stats || ignores(path, stats.isDirectory())) return null;
+    if (surveyor.owns && !path.includes('/') && surveyor.owns(path)) return null;
     const fault = pathFault(path);
     if (fault)
       problems.push({ code: 'bad-path', path: path.slice(0, 1000), message: `it is not synced: ${fault}` });

@@ -4,6 +4,7 @@ import {
   chownSync,
   constants,
   copyFileSync,
+  lchownSync,
   linkSync,
   lstatSync,
   mkdirSync,
@@ -62,11 +63,12 @@ export class Swap {
   constructor(
     readonly path: string,
     /** In tree order. */
-    private readonly targets: ReadonlyMap<string, Item | null>,
+    readonly targets: ReadonlyMap<string, Item | null>,
     private readonly site: Site,
   ) {}
 
-  #staged(path: string): string {
+  /** Where a path is in staging. */
+  staged(path: string): string {
     return this.slot + path.slice(this.path.length);
   }
 
@@ -75,14 +77,14 @@ export class Swap {
     for (let at = path; at.length >= this.path.length && !this.#directories.has(at); at = parentOf(at))
       missing.push(at);
     for (const directory of missing.reverse()) {
-      mkdirSync(this.site.staging.entry(this.#staged(directory)), 0o700);
+      mkdirSync(this.site.staging.entry(this.staged(directory)), 0o700);
       this.#directories.set(directory, undefined);
     }
   }
 
   /** Writes what changes. The live tree is not looked at yet. */
   async write(batch: SyncBatch): Promise<void> {
-    const { staging, pace } = this.site;
+    const { staging, pace, owner } = this.site;
     for (const [path, item] of this.targets) {
       if (!item) {
         this.placed.set(path, null);
@@ -92,14 +94,33 @@ export class Swap {
       if (isFile(item))
         this.placed.set(path, {
           item,
-          signature: await stageFile(item, this.#staged(path), this.site, batch),
+          signature: await stageFile(item, this.staged(path), this.site, batch),
         });
       else if (item.linkTarget !== undefined) {
-        const address = staging.entry(this.#staged(path));
+        const address = staging.entry(this.staged(path));
         symlinkSync(forSystem(item.linkTarget), address);
         this.placed.set(path, { item, signature: signatureOf(lstatSync(address)) });
       }
+      if (owner && !item.directory) {
+        const address = staging.entry(this.staged(path));
+        lchownSync(address, owner.uid, owner.gid);
+        this.placed.set(path, { item, signature: signatureOf(lstatSync(address)) });
+      }
       if (batch.full) await batch.drain();
+      if (pace.due) await pace.rest();
+    }
+  }
+
+  /** After a preview, whose links have changed the ctimes. Throws if a staged file has been written to. */
+  async recheck(): Promise<void> {
+    const { staging, pace } = this.site;
+    for (const [path, placed] of this.placed) {
+      if (!placed) continue;
+      const stats = lstatSync(staging.entry(this.staged(path)));
+      const [, mode, mtimeMs] = placed.signature;
+      if (stats.mtimeMs !== mtimeMs || stats.mode !== mode || stats.size !== (placed.item.size ?? stats.size))
+        throw new DeploysyncError('changed', `the staged ${path} was changed; a hook may only read it`);
+      this.placed.set(path, { item: placed.item, signature: signatureOf(stats) });
       if (pace.due) await pace.rest();
     }
   }
@@ -186,7 +207,7 @@ export class Swap {
   #carry(path: string, placed: Placed | undefined, stats: Stats): void {
     const { live, staging } = this.site;
     this.#makeDirectory(parentOf(path));
-    const [from, to] = [live.entry(path), staging.entry(this.#staged(path))];
+    const [from, to] = [live.entry(path), staging.entry(this.staged(path))];
     try {
       linkSync(from, to);
     } catch (error) {
@@ -210,21 +231,22 @@ export class Swap {
   }
 
   #finishDirectory(path: string, old: Stats | undefined, batch: SyncBatch): void {
-    const { staging, placement } = this.site;
+    const { staging, placement, owner } = this.site;
+    const placed = placement.get(path);
     const target = this.targets.get(path);
     const mode = (isDirectory(target) ? target?.mode : undefined) ?? (old?.mode ?? 0o755) & 0o7777;
-    const address = staging.directory(this.#staged(path));
+    const address = staging.directory(this.staged(path));
     batch.addDirectory(() => address);
     if (old && process.getuid?.() === 0) chownSync(address, old.uid, old.gid);
+    if (owner && (target || placed)) chownSync(address, owner.uid, owner.gid);
     // Moving a directory rewrites its "..", for which its owner needs leave to write.
     const later = path === this.path && process.getuid?.() !== 0 && (mode & 0o700) !== 0o700;
     if (later) this.rootMode = mode;
     chmodSync(address, later ? mode | 0o700 : mode);
 
     // The mode that the filesystem made of it, which must not pass for an edit.
-    const { ino, mode: stored, mtimeMs, ctimeMs } = lstatSync(staging.entry(this.#staged(path)));
+    const { ino, mode: stored, mtimeMs, ctimeMs } = lstatSync(staging.entry(this.staged(path)));
     const signature = [ino, later ? constants.S_IFDIR | mode : stored, mtimeMs, ctimeMs] as const;
-    const placed = placement.get(path);
     if (target) this.placed.set(path, { item: target, signature });
     else if (placed?.item.directory && target === null)
       this.placed.set(path, { item: tombstoneOf(placed.item, '', 0), signature });

@@ -1,13 +1,14 @@
 import { chmodSync, constants } from 'node:fs';
-import { causeOf, codeOf, isAbsence, isDiskFull } from '../errors.js';
+import { causeOf, codeOf, DeploysyncError, isAbsence, isDiskFull } from '../errors.js';
 import { requireSpace } from '../file-io.js';
 import type { Database } from '../index/database.js';
 import { place, type Placed } from '../index/placement.js';
 import { isDirectory, isFile, type FileItem } from '../item.js';
 import { inTreeOrder, parentOf, subtrees } from '../path.js';
-import type { Failure, Plan, Staged } from '../workspace.js';
+import type { Failure, Plan } from '../workspace.js';
 import type { Displaced } from './displaced.js';
 import { placeRemoded, setModes, type FinalMode, type Intent } from './intent.js';
+import type { Layout } from './layout.js';
 import { renameIntoPlace } from './rename-into-place.js';
 import { isUnchanged } from './survey.js';
 import type { Site } from './site.js';
@@ -18,6 +19,7 @@ import { modeOf, signatureOf } from './tree.js';
 export interface SwitchoverParts {
   readonly site: Site;
   readonly inPlace: boolean;
+  readonly layout: Layout;
   readonly database: Database;
   readonly intent: Intent;
   readonly displaced: Displaced;
@@ -33,6 +35,17 @@ interface Work {
   /** Directories that only change their mode. */
   readonly remoded: Placed[];
 }
+
+const AT_MOUNT_POINT = 'a mount point lies in it; ignore that path and set "apply: in-place"';
+const CURES = new Map<string | undefined, string>([
+  ['EXDEV', AT_MOUNT_POINT],
+  ['EBUSY', AT_MOUNT_POINT],
+  ['cannot-carry', 'run the agent as that user, or set "apply: in-place"'],
+  [
+    'servers-own',
+    'a running server removes it soon after its archive has gone; otherwise remove it yourself',
+  ],
+]);
 
 function problemOf(path: string, error: unknown): Failure {
   const code = codeOf(error);
@@ -52,17 +65,12 @@ function problemOf(path: string, error: unknown): Failure {
       message:
         'it has names that this filesystem cannot tell apart, by case or Unicode form; rename one of them',
     };
-  const cure =
-    code === 'EXDEV' || code === 'EBUSY'
-      ? 'a mount point lies in it; ignore that path and set "apply: in-place"'
-      : code === 'cannot-carry'
-        ? 'run the agent as that user, or set "apply: in-place"'
-        : 'the agent keeps trying';
+  const cure = CURES.get(code) ?? 'the agent keeps trying';
   return { code: 'cannot-apply', path, message: `cannot update it: ${cause}; ${cure}` };
 }
 
 /** One round of applying: stages the plans out of sight, then makes them visible. */
-export class Switchover implements Staged {
+export class Switchover {
   #works: Work[] = [];
   readonly #failures = new Map<string, Failure>();
   readonly #abandoned: Swap[] = [];
@@ -125,12 +133,15 @@ export class Switchover implements Staged {
   }
 
   async stage(plans: readonly Plan[]): Promise<void> {
-    const { site, obtain } = this.parts;
+    const { site, obtain, layout } = this.parts;
     const batch = this.#batch;
     const filesOf = (plan: Plan) => [...plan.targets.values()].filter(isFile);
     const lacking = await obtain(plans.flatMap(filesOf));
-    this.#works = plans.map((plan) => this.#workFor(plan));
+    const rankOf = layout.rankOf ?? (() => 0);
+    this.#works = plans.toSorted((a, b) => rankOf(a) - rankOf(b)).map((plan) => this.#workFor(plan));
     await this.#forEach(async ({ plan, swaps }) => {
+      if (layout.owns?.(plan.deployment))
+        throw new DeploysyncError('servers-own', 'the app server has unpacked an archive under that name');
       const files = filesOf(plan);
       const error = lacking.size > 0 && lacking.get(files.find(({ hash }) => lacking.has(hash))?.hash ?? '');
       if (error) throw error;
@@ -141,6 +152,26 @@ export class Switchover implements Staged {
       for (const swap of swaps) await swap.write(batch);
     });
     await batch.drain();
+    await this.#dropCompanions();
+  }
+
+  get plans(): Plan[] {
+    return this.#works.map((work) => work.plan);
+  }
+
+  get swaps(): Swap[] {
+    return this.#works.flatMap((work) => work.swaps);
+  }
+
+  /** What belongs with a deployment that has failed waits for it. */
+  #dropCompanions(): Promise<void> {
+    return this.#forEach(({ plan }) => {
+      const failed = this.parts.layout
+        .companionsOf?.(plan.deployment)
+        .find((name) => this.#failures.has(name));
+      if (failed !== undefined)
+        throw new DeploysyncError('waits', `it goes together with ${failed}, which is held up`);
+    });
   }
 
   async switchOver(alongside: (applied: readonly Plan[]) => void): Promise<Map<string, Failure>> {
@@ -154,6 +185,7 @@ export class Switchover implements Staged {
         if (!placed || !stats || !isUnchanged(placed, stats)) throw new Edited(item.relativePath);
       }
     });
+    await this.#dropCompanions();
     batch.addDirectory(() => staging.root);
     await batch.finish();
 
@@ -164,7 +196,7 @@ export class Switchover implements Staged {
       finalModes.set(work, [...(unlocked.get(work) ?? []), ...this.#newModes(work)]);
     });
     const works = this.#works;
-    const swaps = works.flatMap((work) => work.swaps);
+    const { swaps } = this;
     if (works.length > 0) {
       database.transaction(() => {
         const intended = swaps.map(({ path, slot, placed }) => ({
@@ -204,7 +236,7 @@ export class Switchover implements Staged {
         );
         intent.close();
         displaced.forget(this.#abandoned);
-        alongside(this.#works.map((work) => work.plan));
+        alongside(this.plans);
       });
     }
     try {

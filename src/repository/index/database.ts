@@ -27,6 +27,8 @@ export const TABLES = [
   'steps',
   'decisions',
   'objects',
+  'trial',
+  'untold',
 ] as const;
 export type TableName = (typeof TABLES)[number];
 

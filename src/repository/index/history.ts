@@ -1,6 +1,6 @@
 import type { Item } from '../item.js';
 import { fromRowOrNull, toRowOrNull, type ItemRow } from '../item-row.js';
-import type { Version } from '../version.js';
+import { sequenceOf, type Version } from '../version.js';
 import type { Database, Table } from './database.js';
 import type { Revision, Step } from './revision.js';
 
@@ -51,13 +51,30 @@ export class History {
     if (step) this.#steps.put(keyOf(revision.id), step);
   }
 
+  get(id: Version | null | undefined): Revision | undefined {
+    return id ? this.#revisions.get(keyOf(id)) : undefined;
+  }
+
+  /** The revision that took `id` back after it failed its rollout. */
+  undoing(id: Version): Revision | undefined {
+    for (const revision of this.#revisions.values({ from: keyOf(id) })) {
+      if (revision.undoes?.id === id) return revision;
+      if (revision.number > sequenceOf(id) + 1) break;
+    }
+    return undefined;
+  }
+
   newestFirst(from?: Version): Iterable<Revision> {
     return this.#revisions.values({ reverse: true, from: from && keyOf(from) });
   }
 
   /** Undefined for a revision that this node skipped, started from or has dropped. */
+  stepTo(id: Version): StoredStep | undefined {
+    return this.#steps.get(keyOf(id));
+  }
+
   changesOf(id: Version): readonly Change[] | undefined {
-    return this.#steps.get(keyOf(id))?.changes;
+    return this.stepTo(id)?.changes;
   }
 
   /** The steps from `since` to `head`, oldest first; null if this node did not come that way or forgot it. */
@@ -74,11 +91,12 @@ export class History {
     return steps.reverse();
   }
 
-  drop(ids: readonly Version[]): void {
+  /** `spared` loses only its step, and stays in the list. */
+  drop(ids: readonly Version[], spared?: Version | null): void {
     if (ids.length === 0) return;
     this.database.transaction(() => {
       for (const id of ids) {
-        this.#revisions.delete(keyOf(id));
+        if (id !== spared) this.#revisions.delete(keyOf(id));
         this.#steps.delete(keyOf(id));
       }
     });

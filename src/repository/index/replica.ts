@@ -1,12 +1,13 @@
 import { DeploysyncError } from '../errors.js';
 import { ignoreRules, samePatterns, type Ignores } from '../ignore-rules.js';
-import { isDirectory, isLive, type Item } from '../item.js';
+import { isDirectory, isLive, pathOfItem, type Item } from '../item.js';
 import { fromRow, toRow } from '../item-row.js';
 import { unionOf, type Seen, type Version } from '../version.js';
 import { below, Cell, type Database, type Table } from './database.js';
 import { History, type Change } from './history.js';
 import { Pending } from './pending.js';
-import type { Revision, Step } from './revision.js';
+import type { RecordChanges, Revision, Step } from './revision.js';
+import { Trial } from './trial.js';
 
 export interface Totals {
   deployments: number;
@@ -40,18 +41,21 @@ function count(totals: Totals, item: Item | null, sign: 1 | -1): void {
 export class Replica {
   readonly history: History;
   readonly pending: Pending;
+  readonly trial: Trial;
   readonly #records: Table<Item>;
   readonly #state: Cell<State>;
   readonly #listeners: ((revision: Revision) => void)[] = [];
   #rules?: { patterns: readonly string[]; ignores: Ignores };
 
-  /** `configuredIgnore` holds only until the cluster is founded. */
+  /** `configuredIgnore` holds only until the cluster is founded. `serverFiles` are node-local whatever its rules. */
   constructor(
     private readonly database: Database,
     readonly configuredIgnore: readonly string[],
+    private readonly serverFiles?: Ignores,
   ) {
     this.history = new History(database);
     this.pending = new Pending(database);
+    this.trial = new Trial(database);
     this.#records = database.table('records', { encode: toRow, decode: fromRow });
     const totals = { deployments: 0, files: 0, bytes: 0, tombstones: 0 };
     this.#state = new Cell<State>(database, 'replica', { head: null, seen: {}, totals, refoundings: 0 });
@@ -82,7 +86,11 @@ export class Replica {
   get ignores(): Ignores {
     const patterns = this.head?.ignore.patterns ?? this.configuredIgnore;
     if (!this.#rules || !samePatterns(this.#rules.patterns, patterns)) {
-      this.#rules = { patterns, ignores: ignoreRules(patterns) };
+      const [rules, { serverFiles }] = [ignoreRules(patterns), this];
+      const ignores: Ignores = serverFiles
+        ? (path, directory) => serverFiles(path, directory) || rules(path, directory)
+        : rules;
+      this.#rules = { patterns, ignores };
     }
     return this.#rules.ignores;
   }
@@ -93,6 +101,11 @@ export class Replica {
 
   all(): Iterable<Item> {
     return this.#records.values();
+  }
+
+  /** The names of those that are live. */
+  deployments(): string[] {
+    return this.#records.children('').filter(isLive).map(pathOfItem);
   }
 
   /** The live items at and below `path`, parents first. */
@@ -112,11 +125,12 @@ export class Replica {
   /**
    * Moves the head by `steps`, unless it has left `from` since the caller looked.
    * `seen` replaces what the steps would add up to; `alongside` joins the transaction.
+   * With `healthy`, the way back from it, the new head is on trial.
    */
   advance(
     from: Version | null,
     steps: readonly Step[],
-    options: { seen?: Seen; alongside?: () => void } = {},
+    options: { seen?: Seen; alongside?: () => void; healthy?: RecordChanges } = {},
   ): void {
     if (this.headId !== from) throw new DeploysyncError('moved', 'the records changed meanwhile');
     this.database.transaction(() => {
@@ -131,6 +145,8 @@ export class Replica {
         seen = unionOf(seen, head.saw);
       }
       this.#state.set({ head, seen: options.seen ?? seen, totals, refoundings });
+      if (head) this.trial.reset(head.id, options.healthy);
+      if (options.healthy) this.pending.add(options.healthy.keys());
       options.alongside?.();
     });
     for (const { revision } of steps) for (const listener of this.#listeners) listener(revision);

@@ -14,6 +14,31 @@ export interface Losers {
   readonly reason: string;
 }
 
+/** When a deployment is to be removed. */
+export interface Expiry {
+  readonly deployment: string;
+  /** In cluster time. */
+  readonly at: number;
+  /** An update moves `at` to this much later, but never past `latest`. */
+  readonly idleMs: number | null;
+  readonly latest: number | null;
+  /** The revision that set it. */
+  readonly version: Version;
+}
+
+export const CAUSES = [
+  'edit',
+  'merge',
+  'rules',
+  'deploy',
+  'undeploy',
+  'import',
+  'rollback',
+  'git',
+  'expiry',
+] as const;
+export type Cause = (typeof CAUSES)[number];
+
 export interface Revision {
   readonly id: Version;
   readonly number: number;
@@ -28,7 +53,24 @@ export interface Revision {
   /** The latest revision, the founding aside, that a mutable master made. */
   readonly lastMutable: Landmark | null;
   readonly ignore: { readonly patterns: readonly string[]; readonly version: Version };
+  readonly cause: Cause;
+  /** Those that it changed; null if they are too many to name. */
+  readonly deployments: readonly string[] | null;
+  /** It goes to the nodes batch by batch, and is undone if it fails there. */
+  readonly gated: boolean;
+  /** The last healthy revision before it. */
+  readonly previous: Version | null;
+  /** It takes back its parent, which failed its rollout. Then it has the content of `sameAs`, if that is set. */
+  readonly undoes?: { readonly id: Version; readonly reason: string; readonly sameAs: Version | null };
+  /** The API request that made it, so that one sent twice is done once. */
+  readonly request?: string;
+  readonly expiries: readonly Expiry[];
+  /** What the git source brought last. A rollback leaves it, so that the commit is not tried again. */
+  readonly git: { readonly commit: string; readonly path: string } | null;
 }
+
+/** The revision whose content this one has: itself, unless it only undoes a failed one. */
+export const contentOf = (revision: Revision): Version => revision.undoes?.sameAs ?? revision.id;
 
 /** New records by path. Null drops the record and leaves no tombstone. */
 export type RecordChanges = ReadonlyMap<string, Item | null>;

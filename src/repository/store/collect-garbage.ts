@@ -1,7 +1,7 @@
 import { isDiskFull } from '../errors.js';
 import type { Database } from '../index/database.js';
 import type { Replica } from '../index/replica.js';
-import type { Revision } from '../index/revision.js';
+import { contentOf, type Revision } from '../index/revision.js';
 import { isFile, type Item } from '../item.js';
 import type { Pace } from '../pace.js';
 import { MAX_CHUNK_BYTES } from './chunker.js';
@@ -16,16 +16,29 @@ export interface Retention {
 /** A pack with less of it in use than this is rewritten. */
 const LEAST_USE = 0.7;
 
-/** Newest first; those of a history that this node gave up come last. */
-function revisionsOf({ history, head }: Replica): Revision[] {
-  const rank = (revision: Revision) =>
-    revision.id === head?.id ? 0 : revision.founding.id === head?.founding.id ? 1 : 2;
-  return [...history.newestFirst()].sort((a, b) => rank(a) - rank(b));
+/**
+ * The revisions in the order in which they are retained. However many deploys have failed since, the
+ * head and the last healthy one are `pinned`, with the bytes that they replaced. The one that a
+ * rollback would go to, `previous`, comes next, and those of a history that this node gave up come last.
+ */
+function revisionsOf({ history, head, trial }: Replica) {
+  const healthy = history.get(trial.rollout ? head?.previous : head && contentOf(head));
+  const rank = ({ id, founding }: Revision) =>
+    [id === healthy?.previous, founding.id === head?.founding.id, true].indexOf(true);
+  const isPinned = ({ id }: Revision) => id === head?.id || id === healthy?.id;
+  const all = [...history.newestFirst()];
+  return {
+    previous: healthy?.previous,
+    pinned: all.filter(isPinned),
+    others: all.filter((revision) => !isPinned(revision)).sort((a, b) => rank(a) - rank(b)),
+  };
 }
 
 /** Forgets the revisions past the count, and says whether there were any. */
 export function pruneHistory(replica: Replica, { revisions }: Retention): boolean {
-  const old = revisionsOf(replica).slice(revisions);
+  const { pinned, others } = revisionsOf(replica);
+  // With failed deploys in between, the way to roll back past them is kept beyond the count.
+  const old = others.slice(Math.max(revisions - pinned.length, pinned.length - 1));
   replica.history.drop(old.map((revision) => revision.id));
   return old.length > 0;
 }
@@ -68,7 +81,8 @@ export async function collectGarbage(
       if (pace.due) await pace.rest();
     }
   }
-  const revisions = revisionsOf(replica);
+  const { pinned, others, previous } = revisionsOf(replica);
+  const revisions = [...pinned, ...others];
   let historyBytes = 0;
   for (const [index, { id }] of revisions.entries()) {
     const own = new Set<number>();
@@ -76,9 +90,11 @@ export async function collectGarbage(
       historyBytes += mark(before, own);
       if (pace.due) await pace.rest();
     }
-    // What the latest revision replaced always stays, however large.
-    if (index > 0 && historyBytes > retention.maxBytes) {
-      replica.history.drop(revisions.slice(index).map((revision) => revision.id));
+    if (index >= pinned.length && historyBytes > retention.maxBytes) {
+      replica.history.drop(
+        revisions.slice(index).map(({ id: old }) => old),
+        previous,
+      );
       break;
     }
     for (const key of own) marked.add(key);

@@ -1,0 +1,54 @@
+import { lstatSync, type Stats } from 'node:fs';
+import { setTimeout as sleep } from 'node:timers/promises';
+import type { Layout, Owner } from '../../src/repository/disk/layout.js';
+import { forSystem } from '../../src/repository/disk/tree.js';
+import type { Ignores } from '../../src/repository/ignore-rules.js';
+import type { Database } from '../../src/repository/index/database.js';
+import type { Item } from '../../src/repository/item.js';
+import type { Hook } from '../config/server-schema.js';
+
+/** What the agent must know of one kind of app server. */
+export interface Profile extends Layout {
+  /** Names that the server writes, which are node-local whatever the ignore rules say. */
+  readonly serverFiles?: Ignores;
+  /** A name that the server cannot have beside this deployment. */
+  readonly rivalOf?: (deployment: Item) => string | undefined;
+  /** Unless the config has its own. */
+  readonly afterApply?: readonly Hook[];
+  /** Tells the server of changed paths, once they are whole. */
+  readonly tell?: (paths: readonly string[]) => void;
+  /** Resolves once the old version can no longer answer. Rejects if the server refuses the new one, or takes too long. */
+  readonly reloaded?: (paths: readonly string[], timeoutMs: number, signal: AbortSignal) => Promise<void>;
+  /** How long a health check must pass, to outlast a reload that cannot be seen. */
+  readonly holdMs?: number;
+}
+
+export interface ProfileParts {
+  readonly directory: string;
+  readonly database: Database;
+  readonly owner: Owner | undefined;
+}
+
+/** Undefined for whatever is not there, or cannot be looked at. */
+export function look(directory: string, path: string): Stats | undefined {
+  try {
+    return lstatSync(forSystem(`${directory}/${path}`), { throwIfNoEntry: false });
+  } catch {
+    return undefined;
+  }
+}
+
+const POLL_MS = 100;
+
+/** Waits until `awaited`, which gets the time gone by, has nothing left to name. Rejects with what it named last. */
+export async function poll(
+  awaited: (elapsedMs: number) => string | undefined,
+  timeoutMs: number,
+  signal: AbortSignal,
+): Promise<void> {
+  const startMs = performance.now();
+  for (let what; (what = awaited(performance.now() - startMs)) !== undefined;) {
+    if (performance.now() - startMs > timeoutMs) throw new Error(`${what} in ${timeoutMs} ms`);
+    await sleep(POLL_MS, undefined, { signal });
+  }
+}

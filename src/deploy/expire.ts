@@ -1,0 +1,63 @@
+import type { ClusterTime } from '../cluster/cluster-time.js';
+import type { Clock } from '../cluster/clock.js';
+import { isMaster, type Peers } from '../cluster/peers.js';
+import { outcomeOf, type Committer } from '../master/committer.js';
+import type { Master } from '../master/master.js';
+import { messageOf } from '../repository/errors.js';
+import type { Replica } from '../repository/index/replica.js';
+import { tombstoneOf } from '../repository/item.js';
+import type { Log } from '../repository/log.js';
+
+export interface ExpiryParts {
+  readonly peers: Peers;
+  readonly replica: Replica;
+  readonly master: Master;
+  readonly time: ClusterTime;
+  readonly clock: Clock;
+  readonly log: Log;
+}
+
+const RETRY_MS = 1_000;
+
+/** Has the master remove the deployments whose time is up. It looks at every heartbeat. */
+export function runExpiries({ peers, replica, master, time, clock, log }: ExpiryParts): void {
+  const due = () =>
+    (replica.head?.expiries ?? []).filter(({ at }) => at <= time.now()).map(({ deployment }) => deployment);
+  const expire = async (committer: Committer) => {
+    // Asked again in its turn, as a redeploy may have come first.
+    const names = due();
+    if (names.length === 0) return;
+    const slot = committer.slot();
+    const origin = peers.identity.name;
+    // Dated as what they remove, so that any other change to it wins a conflict with them.
+    const tombstones = names
+      .flatMap((name) => replica.subtree(name))
+      .map((item) => ({ ...tombstoneOf(item, origin, item.timestamp, slot.time), version: slot.id }));
+    await committer.commit(slot, {
+      outcome: outcomeOf(new Map(tombstones.map((item) => [item.relativePath, item]))),
+      cause: 'expiry',
+      checked: () => false,
+      origin,
+      message: `expired ${names.join(', ')}`,
+    });
+  };
+  let busy = false;
+  peers.onChange(() => {
+    if (
+      busy ||
+      !isMaster(peers) ||
+      !peers.announcement.writable ||
+      peers.identity.immutable ||
+      due().length === 0
+    )
+      return;
+    busy = true;
+    master.change(expire).then(
+      () => (busy = false),
+      (error: unknown) => {
+        log.warn({ reason: messageOf(error) }, 'cannot remove an expired deployment yet');
+        clock.after(RETRY_MS, () => (busy = false));
+      },
+    );
+  });
+}

@@ -1,0 +1,151 @@
+import { z } from 'zod';
+import { forEachPaced, type Clock } from '../cluster/clock.js';
+import type { Peers } from '../cluster/peers.js';
+import { procedure, shape } from '../cluster/protocol.js';
+import * as is from '../cluster/schemas.js';
+import { pathOf } from '../repository/difference.js';
+import { DeploysyncError } from '../repository/errors.js';
+import { fromChangeRow, toChangeRows } from '../repository/index/change-rows.js';
+import type { Change } from '../repository/index/history.js';
+import type { Replica } from '../repository/index/replica.js';
+import { contentOf, type RecordChanges, type Revision } from '../repository/index/revision.js';
+import { isLive, sameContent, type Item } from '../repository/item.js';
+import { inTreeOrder } from '../repository/path.js';
+import { hasSeen, sequenceOf, type Version } from '../repository/version.js';
+
+/** How the records at a revision differ from those at `head`. False if the peer is not at that head, or cannot tell. */
+const RECORDS_AT = procedure(
+  'records-at',
+  shape(z.object({ revision: is.version, head: is.version })),
+  shape(z.boolean(), is.changeRow),
+);
+
+const moved = () => new DeploysyncError('moved', 'the content changed meanwhile; try again');
+
+/** The content of earlier revisions, from this node's history or from that of a node that was there. */
+export class Past {
+  constructor(private readonly parts: { replica: Replica; peers: Peers; clock: Clock }) {
+    parts.peers.serve(RECORDS_AT, ({ body }) => {
+      const records = parts.replica.headId === body.head ? this.#ownWayTo(body.revision) : null;
+      return { body: records !== null, rows: records ? [...toChangeRows(records)] : [] };
+    });
+  }
+
+  /** By number or id. */
+  find(name: string): Revision {
+    const { history, seen } = this.parts.replica;
+    const matches = [...history.newestFirst()].filter(
+      ({ id, number }) => id === name || (String(number) === name && hasSeen(seen, id)),
+    );
+    if (matches.length > 1) {
+      const ids = matches.map(({ id }) => id).join(' or ');
+      throw new DeploysyncError(
+        'ambiguous',
+        `both sides of a partition made a revision ${name}; use an id: ${ids}`,
+      );
+    }
+    if (matches[0]) return matches[0];
+    throw new DeploysyncError(
+      'not-found',
+      `there is no revision ${JSON.stringify(name.slice(0, 80))}, or history no longer holds it`,
+    );
+  }
+
+  /** Takes this node's own steps back from its head. A failed revision and its undoing cancel out, and need none. */
+  #ownWayTo(target: Version): Map<string, Item | null> | null {
+    const { history, headId, head, trial } = this.parts.replica;
+    if (trial.rollout && head?.cause !== 'merge' && head?.previous === target) return new Map(trial.healthy);
+    const records = new Map<string, Item | null>();
+    for (let id = headId; id !== target;) {
+      if (id === null) return null;
+      const sameAs = history.get(id)?.undoes?.sameAs;
+      if (
+        sameAs &&
+        (sameAs === target || (sequenceOf(sameAs) > sequenceOf(target) && history.stepTo(sameAs)))
+      ) {
+        id = sameAs;
+        continue;
+      }
+      const step = history.stepTo(id);
+      for (const { path, before } of step?.changes ?? []) records.set(path, before);
+      id = step?.base ?? null;
+    }
+    return records;
+  }
+
+  /** How the records at `revision` differ from this node's. It holds until the head next moves. */
+  async wayTo(revision: Version): Promise<RecordChanges> {
+    const { replica, peers } = this.parts;
+    const { headId: head } = replica;
+    let records = this.#ownWayTo(revision);
+    for (const { connection } of peers.all()) {
+      if (records || head === null) break;
+      const reply = await connection.request(RECORDS_AT, { body: { revision, head } }).catch(() => null);
+      if (reply?.body) records = new Map(reply.rows.map(fromChangeRow));
+    }
+    if (replica.headId !== head) throw moved();
+    if (records) return records;
+    throw new DeploysyncError(
+      'not-here',
+      `no node within reach holds the content of revision ${sequenceOf(revision)} any more`,
+    );
+  }
+
+  /** All that was live at `revision`. */
+  async itemsAt(revision: Version): Promise<Item[]> {
+    const { replica, clock } = this.parts;
+    const { headId } = replica;
+    const records = await this.wayTo(revision);
+    if (replica.headId !== headId) throw moved();
+    const items = [...records.values()].filter(isLive);
+    await forEachPaced(
+      clock,
+      replica.all(),
+      (item) => isLive(item) && !records.has(item.relativePath) && items.push(item),
+    );
+    return items;
+  }
+
+  /** What differs in content between two revisions, in tree order. Before the first there was nothing. */
+  async changesBetween(from: Version | null, to: Version): Promise<Change[]> {
+    const { replica } = this.parts;
+    let changes: Change[];
+    if (from === null)
+      changes = (await this.itemsAt(to)).map((after) => ({ path: after.relativePath, before: null, after }));
+    else {
+      const { headId } = replica;
+      const [before, after] = [await this.wayTo(from), await this.wayTo(to)];
+      if (replica.headId !== headId) throw moved();
+      const at = (records: RecordChanges, path: string) => {
+        const item = records.has(path) ? records.get(path) : replica.get(path);
+        return isLive(item) ? item : null;
+      };
+      changes = Array.from(new Set([...before.keys(), ...after.keys()]), (path) => ({
+        path,
+        before: at(before, path),
+        after: at(after, path),
+      }));
+    }
+    return inTreeOrder(
+      changes.filter(({ before, after }) => !sameContent(before, after)),
+      pathOf,
+    );
+  }
+
+  /** The head, unless that is still on trial. */
+  get lastHealthy(): Revision | undefined {
+    const { head, trial, history } = this.parts.replica;
+    return trial.rollout ? history.get(head?.previous) : (head ?? undefined);
+  }
+
+  /** The healthy revisions before each change to the deployments, or with null to any, newest first. */
+  *before(deployments: readonly string[] | null): Generator<Version> {
+    const { history, head } = this.parts.replica;
+    let revision = head ? history.get(contentOf(head)) : undefined;
+    for (; revision?.previous; revision = history.get(revision.previous)) {
+      const changed = revision.deployments;
+      if (!deployments || !changed || changed.some((name) => deployments.includes(name)))
+        yield revision.previous;
+    }
+  }
+}

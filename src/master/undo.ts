@@ -1,0 +1,43 @@
+import type { Rollout } from '../repository/index/trial.js';
+import { isLive, tombstoneOf, type Item } from '../repository/item.js';
+import { sequenceOf } from '../repository/version.js';
+import { outcomeOf, type Committer, type CommitterParts } from './committer.js';
+
+const MOST_REASONS = 3;
+
+/** Commits the way back from a revision that has failed its rollout. */
+export async function undo(
+  { replica, peers }: CommitterParts,
+  committer: Committer,
+  { revision, failures }: Rollout,
+): Promise<void> {
+  const { head: failed, trial, history } = replica;
+  if (!failed || trial.rollout?.revision !== revision) return;
+  const { name } = peers.identity;
+  const slot = committer.slot();
+  const parent = history.get(failed.parents[0]);
+  // The old timestamps stay, so that an edit made during the rollout wins any conflict with this.
+  const changes = new Map<string, Item>();
+  for (const [path, healthy] of trial.healthy) {
+    const tried = replica.get(path);
+    const back = isLive(healthy) ? healthy : tried && tombstoneOf(tried, name, parent?.time ?? 0, slot.time);
+    if (back) changes.set(path, { ...back, version: slot.id });
+  }
+  const named = failures.slice(0, MOST_REASONS).map(({ node, reason }) => `${node}: ${reason}`);
+  const more = failures.length - named.length;
+  const to = failed.previous === null ? '' : ` to ${sequenceOf(failed.previous)}`;
+  await committer.commit(slot, {
+    outcome: outcomeOf(changes),
+    cause: 'rollback',
+    checked: () => false,
+    origin: name,
+    message: `rolled back${to}, as ${failed.number} failed on ${failures.map(({ node }) => node).join(', ')}`,
+    undoes: {
+      id: revision,
+      reason: named.join('; ') + (more > 0 ? `; and ${more} more` : ''),
+      // Of a merge, only the part that was on trial is taken back.
+      sameAs: failed.cause === 'merge' ? null : failed.previous,
+    },
+    expiries: failed.cause === 'merge' ? undefined : parent?.expiries,
+  });
+}

@@ -1,0 +1,23 @@
+import type { Revision } from '../repository/index/revision.js';
+
+/** What a revision changes in this node's content directory. */
+export interface ServerChange {
+  readonly revision: Revision;
+  readonly paths: readonly string[];
+  /** The node is going back from a revision that failed. */
+  readonly returning: boolean;
+}
+
+/** The hooks and the health check of the server beside this node. Each rejects with the reason for an operator. */
+export interface AppServer {
+  /** `preview` lends the directory that shows the staged content. Rejecting is a veto. */
+  beforeApply(
+    change: ServerChange,
+    preview: (inspect: (directory: string) => Promise<void>) => Promise<void>,
+  ): Promise<void>;
+  afterApply(change: ServerChange): Promise<void>;
+  /** Resolves once the server is known to be healthy on the new version. */
+  awaitHealth(change: ServerChange, signal: AbortSignal): Promise<void>;
+  /** Stands in for `preview` where the change is in the content directory already. */
+  readonly directory: string;
+}

@@ -1,0 +1,180 @@
+import { masterPeer } from '../cluster/peers.js';
+import { messageOf } from '../repository/errors.js';
+import type { Revision } from '../repository/index/revision.js';
+import { LIMITS } from '../repository/limits.js';
+import { deploymentOf } from '../repository/path.js';
+import type { Plan, Staged } from '../repository/workspace.js';
+import type { AppServer } from './app-server.js';
+import { Applier, type ApplierParts, type Round } from './applier.js';
+import { Attempts, type AttemptsParts } from './attempts.js';
+import type { Untold } from './untold.js';
+
+export interface InstallerParts extends ApplierParts, AttemptsParts {
+  readonly untold: Untold;
+  /** The deployments that the member is not done offering. */
+  readonly waits: (deployment: string) => boolean;
+  readonly stopped: () => boolean;
+}
+
+/** What one round is for. */
+interface Occasion {
+  readonly revision: Revision;
+  /** It is this node's turn in the revision's rollout. */
+  readonly trying: boolean;
+  readonly returning: boolean;
+}
+
+const pathsOf = (plans: readonly Plan[]) => plans.flatMap(({ targets }) => [...targets.keys()]);
+
+/** Takes a revision to the app server: the hook before, the switch in step with the others, the hook after, the check. */
+export class Installer {
+  readonly applier: Applier;
+  readonly attempts: Attempts;
+  /** The number of the last revision that has had its round. */
+  installed = 0;
+  /** Call when the peers change, and at a stop. */
+  wake?: () => void;
+  #dropped?: string;
+
+  constructor(private readonly parts: InstallerParts) {
+    this.applier = new Applier(parts);
+    this.attempts = new Attempts(parts);
+  }
+
+  async run(): Promise<void> {
+    const { replica, untold, waits, peers } = this.parts;
+    const { attempts } = this;
+    const { head: revision, trial } = replica;
+    if (!revision) return;
+    const onTrial = trial.rollout !== null;
+    const occasion = { revision, trying: attempts.admitted, returning: attempts.returning };
+    const completed = await this.applier.apply({
+      head: revision,
+      heldAt: onTrial && !occasion.trying ? trial.healthy : new Map(),
+      waits,
+      clear: (staged) => this.#clear(occasion, staged),
+      switched: (plans) => untold.add(pathsOf(plans), 'vetted'),
+    });
+    // An edit of this node's own that is on trial waits for its turn, like any other node.
+    if (completed && untold.any && (!untold.unvetted || !onTrial || occasion.trying))
+      await this.#tell(occasion);
+    if (!completed || this.parts.stopped()) return;
+    if (occasion.trying && peers.announcement.ready) this.#judge(occasion);
+    attempts.forgetPast();
+    this.installed = revision.number;
+  }
+
+  /** Null, or the reason for the veto. The way back from a failed revision cannot be vetoed. */
+  async #vet(
+    { revision, returning }: Occasion,
+    paths: readonly string[],
+    preview: Parameters<AppServer['beforeApply']>[1],
+  ): Promise<string | null> {
+    const { server, untold, log, stopped } = this.parts;
+    try {
+      await server?.beforeApply(
+        { revision, returning, paths: [...new Set([...untold.paths(), ...paths])] },
+        preview,
+      );
+      return null;
+    } catch (error) {
+      if (stopped()) throw error;
+      log.warn(
+        { revision: revision.number, reason: messageOf(error) },
+        returning ? 'going back all the same' : 'vetoed',
+      );
+      if (returning) return null;
+      this.attempts.fail(revision.id, messageOf(error));
+      return messageOf(error);
+    }
+  }
+
+  async #clear(occasion: Occasion, staged: Staged): ReturnType<Round['clear']> {
+    const { server, untold } = this.parts;
+    if (staged.plans.length === 0) return 'go';
+    // What was dropped at a change of master is staged again, and has been vetted.
+    const vetted = occasion.trying && this.#dropped === occasion.revision.id;
+    const veto =
+      server && !vetted
+        ? await this.#vet(occasion, pathsOf(staged.plans), (inspect) => staged.preview(inspect))
+        : null;
+    if (veto !== null) {
+      if (untold.unvetted) untold.clear();
+      return { veto };
+    }
+    if (!occasion.trying) await this.#allStaged(occasion.revision.number);
+    else if (!(await this.#batchReleased(occasion.revision))) {
+      this.#dropped = occasion.revision.id;
+      return 'drop';
+    }
+    return 'go';
+  }
+
+  async #tell(occasion: Occasion): Promise<void> {
+    const { server, untold, problems, stopped } = this.parts;
+    if (!server) return;
+    const { revision } = occasion;
+    const veto = untold.unvetted
+      ? await this.#vet(occasion, [], (inspect) => inspect(server.directory))
+      : null;
+    let failure = veto;
+    try {
+      if (veto === null) await server.afterApply({ ...occasion, paths: untold.paths() });
+    } catch (error) {
+      if (stopped()) throw error;
+      failure = messageOf(error);
+      this.attempts.fail(revision.id, failure);
+    }
+    if (failure === null) problems.clear('hooks');
+    else problems.report('hooks', 'hook-failed', `on revision ${revision.number}, ${failure}`);
+    untold.clear();
+  }
+
+  /** Starts the health check once all that is on trial has been applied, or says that it cannot be. */
+  #judge({ revision }: Occasion): void {
+    const { replica, problems, waits } = this.parts;
+    const { applier, attempts } = this;
+    const { stage = 'staged' } = attempts.current ?? {};
+    if (replica.trial.rollout?.revision !== revision.id || (stage !== 'staged' && stage !== 'checking'))
+      return;
+    const paths = [...replica.trial.healthy.keys()];
+    const deployments = [...new Set(paths.map(deploymentOf))];
+    const stuck =
+      stage === 'staged' ? deployments.find((name) => waits(name) || applier.isStuck(name)) : undefined;
+    if (stuck !== undefined) {
+      const problem = problems.list().find(({ path }) => deploymentOf(path ?? '') === stuck);
+      attempts.report(revision.id, 'left-out', `${stuck}: ${problem?.message ?? 'it has a local edit'}`);
+    } else if (deployments.every((name) => applier.isLevel(name)))
+      attempts.check({ revision, paths, returning: false });
+  }
+
+  async #waitWhile(waiting: () => boolean): Promise<void> {
+    const { peers, stopped } = this.parts;
+    const { master } = peers.announcement;
+    while (!stopped() && master !== null && peers.announcement.master === master && waiting())
+      await new Promise<void>((resolve) => (this.wake = resolve));
+  }
+
+  /** Says that the revision is staged, and waits until the master lets all nodes switch to it. */
+  async #allStaged(number: number): Promise<void> {
+    const { peers, clock } = this.parts;
+    if (peers.announcement.staged === null) return;
+    peers.announce({ staged: number });
+    const deadlineMs = clock.monotonic() + 2 * LIMITS.stagingWaitMs;
+    await this.#waitWhile(
+      () => (masterPeer(peers) ?? peers).announcement.released < number && clock.monotonic() < deadlineMs,
+    );
+  }
+
+  /** The same for this node's batch. False if the revision has failed meanwhile, or the master is gone. */
+  async #batchReleased({ id }: Revision): Promise<boolean> {
+    const { peers, replica } = this.parts;
+    if (!this.attempts.current) this.attempts.report(id, 'staged');
+    const standing = () => replica.headId === id && (masterPeer(peers) ?? peers).announcement.head?.id === id;
+    const released = () =>
+      this.attempts.current?.stage !== 'staged' ||
+      replica.trial.rollout?.released.includes(peers.identity.name) === true;
+    await this.#waitWhile(() => standing() && !released());
+    return standing() && released();
+  }
+}

@@ -1,0 +1,51 @@
+import { z } from 'zod';
+import { procedure, shape } from '../cluster/protocol.js';
+import * as is from '../cluster/schemas.js';
+import { deploymentOf } from '../repository/path.js';
+import { hasSeen, sequenceOf } from '../repository/version.js';
+import type { Installer, InstallerParts } from './installer.js';
+
+const question = z.object({ revision: is.version, deployments: z.array(is.deployment).nullable() });
+const progress = z.object({
+  /** `waiting`: for its batch. `stuck`: it cannot apply the revision for now, through no fault of that. */
+  state: z.enum(['fetching', 'waiting', 'applying', 'checking', 'healthy', 'failed', 'stuck']),
+  reason: z.string().nullable(),
+});
+export type ProgressQuestion = z.infer<typeof question>;
+export type Progress = z.infer<typeof progress>;
+
+/** How far a node is with some of a revision's deployments, or with null all. */
+export const PROGRESS = procedure('progress', shape(question), shape(progress), 5_000);
+
+const stateOf = (state: Progress['state'], reason: string | null = null): Progress => ({ state, reason });
+
+export function progressOf(
+  { replica, problems, untold }: InstallerParts,
+  { applier, attempts, installed }: Installer,
+  { revision, deployments }: ProgressQuestion,
+): Progress {
+  const failure = attempts.failureOf(revision);
+  if (failure !== undefined) return stateOf('failed', failure);
+  const recorded = hasSeen(replica.seen, revision);
+  const behind = (deployments ?? replica.pending.deployments()).filter((name) => !applier.isLevel(name));
+  const obstacle = problems
+    .list()
+    .find((problem) =>
+      problem.path === null
+        ? ['sync-failed', 'mutable-master'].includes(problem.code)
+        : recorded && behind.includes(deploymentOf(problem.path)) && problem.code !== 'unsupported-type',
+    );
+  const stuck =
+    obstacle && stateOf('stuck', (obstacle.path === null ? '' : `${obstacle.path}: `) + obstacle.message);
+  if (!recorded) return stuck ?? stateOf('fetching');
+  const attempt = attempts.current;
+  if (replica.trial.rollout?.revision === revision) {
+    if (attempt?.stage === 'left-out') return stateOf('stuck', attempt.reason);
+    if (attempt && attempt.stage !== 'staged') return stateOf(attempt.stage, attempt.reason);
+    return stuck ?? stateOf(attempts.admitted ? 'applying' : 'waiting');
+  }
+  const told = !untold.any || replica.headId !== revision;
+  return installed >= sequenceOf(revision) && behind.length === 0 && told
+    ? stateOf('healthy')
+    : (stuck ?? stateOf('applying'));
+}

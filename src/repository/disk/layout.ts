@@ -1,0 +1,19 @@
+import type { Plan } from '../workspace.js';
+
+/** What an app server's profile says of the content directory. */
+export interface Layout {
+  /** The top-level directory that the server does not look into, for when staging must lie inside. */
+  readonly hiddenName?: string;
+  /** Whether the server made this top-level directory. To a scan it is then not there. */
+  readonly owns?: (name: string) => boolean;
+  /** The deployments that must ship and switch together with this one. */
+  readonly companionsOf?: (name: string) => readonly string[];
+  /** Plans are switched to in rising order of this. */
+  readonly rankOf?: (plan: Plan) => number;
+}
+
+/** Whom the files that the agent writes belong to. -1 leaves one as it comes. */
+export interface Owner {
+  readonly uid: number;
+  readonly gid: number;
+}
