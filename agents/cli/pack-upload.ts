@@ -110,7 +110,7 @@ export async function gather(
       if (error instanceof DeploysyncError) throw error;
       throw refusal(
         'failed',
-        `cannot read ${quoted(String((error as { path?: unknown }).path ?? given))}: ${causeOf(error)}`,
+        `cannot read ${quoted((error as NodeJS.ErrnoException).path ?? given)}: ${causeOf(error)}`,
       );
     }
   }

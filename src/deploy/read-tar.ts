@@ -33,7 +33,10 @@ const textOf = (bytes: Buffer) =>
 async function* gunzipped(source: Bytes): AsyncGenerator<Buffer> {
   const reader = new ByteReader(source, cutOff);
   const start = await reader.peek(2);
-  if (start[0] !== 0x1f || start[1] !== 0x8b) return yield* reader.stream();
+  if (start[0] !== 0x1f || start[1] !== 0x8b) {
+    yield* reader.stream();
+    return;
+  }
   try {
     yield* pipeline(
       Readable.from(reader.stream()),

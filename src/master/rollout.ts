@@ -111,7 +111,7 @@ export function runRollouts(parts: RolloutParts): void {
     if (now < inheritedUntilMs || !peers.announcement.writable) return rollout;
     const { admittedAtMs, sinceMs } = leading;
     const nodes = [peers, ...followersOf(peers)]
-      .filter((node) => node.announcement.staged !== null || attemptOf(node))
+      .filter(({ announcement }) => announcement.staged !== null)
       .map((node) => participantOf(node, rollout, admittedAtMs));
     const next = advance(rollout, nodes, replica.head?.origin ?? '', settings.batchSize);
     if (next !== 'done') return next;

@@ -5,6 +5,7 @@ import type { Replica } from '../repository/index/replica.js';
 import type { RecordChanges, Revision } from '../repository/index/revision.js';
 import { isLive, sameOnDisk, type Item } from '../repository/item.js';
 import type { Log } from '../repository/log.js';
+import { byDeployment } from '../repository/path.js';
 import type { Problems } from '../repository/problems.js';
 import type { Failure, Plan, Staged, Workspace } from '../repository/workspace.js';
 
@@ -37,6 +38,8 @@ const LAST_RETRY_MS = 5_000;
 /** Has the content directory follow the records. A deployment that fails is tried again by itself. */
 export class Applier {
   readonly #failed = new Map<string, { retryAtMs: number; delayMs: number }>();
+  /** Those with a local change under way. */
+  readonly #busy = new Set<string>();
   /** Each holds until the deployment's pending paths get another stamp. */
   readonly #vetoed = new Map<string, number>();
   readonly #heldBack = new Map<string, number>();
@@ -54,9 +57,9 @@ export class Applier {
     return held || !pending.has(deployment);
   }
 
-  /** It has been tried, and does not wait merely for a moment. */
+  /** The last round could not apply it. */
   isStuck(deployment: string): boolean {
-    return this.#failed.has(deployment) || this.#vetoed.has(deployment);
+    return this.#failed.has(deployment) || this.#vetoed.has(deployment) || this.#busy.has(deployment);
   }
 
   async #due(heldFor: string | null): Promise<string[]> {
@@ -68,10 +71,12 @@ export class Applier {
     for (const [deployment, stamp] of this.#vetoed)
       if (!pending.has(deployment) || pending.stampOf(deployment) !== stamp) this.#succeed(deployment);
     const due: string[] = [];
+    this.#busy.clear();
     for (const deployment of pending.deployments()) {
       const resting = (this.#failed.get(deployment)?.retryAtMs ?? 0) > clock.monotonic();
       if (resting || this.#vetoed.has(deployment) || this.isLevel(deployment)) continue;
-      if (!(await workspace.busy(deployment))) due.push(deployment);
+      if (await workspace.busy(deployment)) this.#busy.add(deployment);
+      else due.push(deployment);
     }
     return due;
   }
@@ -83,7 +88,10 @@ export class Applier {
     const due = await this.#due(heldAt.size > 0 ? replica.headId : null);
     // One turn from here to the plans, so that they are all of one revision.
     if (replica.head !== head) return false;
-    const work = due.filter((name) => !round.waits(name)).map((name) => this.#plan(name, heldAt));
+    const onTrial = byDeployment(due.length > 0 ? heldAt.keys() : [], (path) => path);
+    const work = due
+      .filter((name) => !round.waits(name))
+      .map((name) => this.#plan(name, heldAt, onTrial.get(name)));
     const finish = (done: readonly Plan[]) => {
       const names = new Set(done.map((plan) => plan.deployment));
       for (const { deployment, records, stamp, settle } of work) {
@@ -91,11 +99,8 @@ export class Applier {
         settle();
         // This node may have committed, as the master, while it was applying.
         const moved = (path: string) =>
-          !records.has(path) || !sameOnDisk(records.get(path), replica.get(path));
-        replica.pending.retain(
-          deployment,
-          (path) => (replica.head !== head || heldAt.has(path)) && moved(path),
-        );
+          replica.head !== head && !sameOnDisk(records.get(path), replica.get(path));
+        replica.pending.retain(deployment, (path) => !records.has(path) || heldAt.has(path) || moved(path));
         if (heldAt.size > 0) this.#heldBack.set(deployment, stamp);
       }
     };
@@ -150,14 +155,16 @@ export class Applier {
     this.parts.problems.clear(`apply ${deployment}`);
   }
 
-  #plan(deployment: string, heldAt: RecordChanges) {
+  #plan(deployment: string, heldAt: RecordChanges, onTrial: readonly string[] = []) {
     const { replica, placement } = this.parts;
     const { ignores } = replica;
     const records = new Map<string, Item | null>();
     const targets = new Map<string, Item | null>();
     const forgotten: string[] = [];
     const anyPlaced = placement.has(deployment);
-    for (const path of replica.pending.in(deployment)) {
+    const pending = new Set(replica.pending.in(deployment));
+    // The origin of the change on trial holds a part of it already. Going back with the rest would blend the two.
+    for (const path of onTrial.every((each) => pending.has(each)) ? pending : []) {
       const record = heldAt.has(path) ? (heldAt.get(path) ?? null) : replica.get(path);
       const placed = anyPlaced ? placement.get(path) : undefined;
       const item = isLive(record) ? record : placed?.item;

@@ -2,6 +2,7 @@ import { assembleNode } from '../../dist/agents/node.js';
 import { DefaultSynchronizationPolicy } from '../../dist/src/index.js';
 import { simulatedDisk } from './disk.js';
 import { memoryDatabase } from './memory-database.js';
+import { simulatedServer } from './server.js';
 
 const EPOCH_MS = 1_800_000_000_000;
 
@@ -68,7 +69,7 @@ export class Machine {
         network: network.attach(life),
         database: life.database,
         newId: random.id,
-        server: null,
+        server: settings.gateMs === null ? null : simulatedServer(this, life, this.world),
         log: { debug: () => {}, info: write, warn: write, error: write },
         fatal: (error) => this.world.failures.push(`${this.name}: ${error.message}`),
         policy: new DefaultSynchronizationPolicy({ ...policyOptions, now: () => life.node.time.now() }),

@@ -1,10 +1,16 @@
 // `npm run simulate -- 0 10000` runs a range of seeds; `npm run simulate -- 17` tells the story of one.
+// With --gated the nodes have hooks and health checks.
+import { parseArgs } from 'node:util';
 import { simulate } from './simulate.js';
 
-const [first = 0, end] = process.argv.slice(2).map(Number);
+const { values, positionals } = parseArgs({
+  options: { gated: { type: 'boolean' } },
+  allowPositionals: true,
+});
+const [first = 0, end] = positionals.map(Number);
 let [failed, revisions] = [0, 0];
 for (let seed = first; seed < (end ?? first + 1); seed++) {
-  const result = await simulate(seed, { print: end === undefined ? console.log : undefined });
+  const result = await simulate(seed, { ...values, print: end === undefined ? console.log : undefined });
   revisions += result.revisions;
   if (result.failures.length === 0) continue;
   failed += 1;

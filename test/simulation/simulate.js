@@ -10,12 +10,14 @@ class Users {
   /** Every content written, by hash, until a user overwrites or removes it somewhere. */
   standing = new Map();
   builds = new Map();
+  /** The builds that fail a health check. */
+  bad = new Set();
   /** Deployments that are written once and removed at most once, so that no conflict excuses anything. */
   once = new Map();
   #count = 0;
 
-  constructor({ random, trace }) {
-    Object.assign(this, { random, trace });
+  constructor({ random, trace, settings }) {
+    Object.assign(this, { random, trace, gated: settings.gateMs !== null });
   }
 
   #write(machine, path) {
@@ -51,6 +53,7 @@ class Users {
     this.#remove(machine, 'app');
     if (this.random.chance(0.15)) return;
     const build = this.#count;
+    if (this.gated && this.random.chance(0.4)) this.bad.add(build);
     for (const name of ['index', ...['a', 'b', 'lib/c'].filter(() => this.random.chance(0.5))])
       this.builds.set(this.#write(machine, `app/${name}`), build);
   }
@@ -129,11 +132,69 @@ function unsettled(machines) {
   return new Set(machines.map(listing)).size > 1 ? `diverged: ${machines.map(listing).join('\n')}` : null;
 }
 
+/** Ends all faults. Resolves to what has not come to rest in time, or to null. */
+async function settle(world, broken) {
+  const { machines, scheduler } = world;
+  let waiting = 'never looked';
+  for (let seconds = 0, calm = 0; seconds < 120 && calm < 3; seconds++) {
+    if (!broken.staysCut) world.network.blocked.clear();
+    world.network.slowestMs = 5;
+    for (const machine of machines) {
+      machine.start();
+      machine.life.commitsLeft = Infinity;
+      if (!machine.life.paused) machine.life.node.member.ruleOnHeld(true);
+    }
+    await scheduler.runFor(1000);
+    waiting = unsettled(machines);
+    calm = waiting || machines.some(({ life }) => life.paused) ? 0 : calm + 1;
+  }
+
+  return waiting;
+}
+
+/** What the rollouts that failed had brought: history holds it, and no promise about it stands. */
+function undoneOn(machines) {
+  const changes = machines.flatMap(({ life }) => {
+    const { history } = life.node.replica;
+    return [...history.newestFirst()].flatMap(({ id, undoes }) => (undoes && history.changesOf(id)) ?? []);
+  });
+  return {
+    hashes: changes.map(({ before }) => before?.hash),
+    deployments: new Set(changes.map(({ path }) => path.split('/')[0])),
+  };
+}
+
+/** One build after another, each with at most one crash during its rollout. */
+async function releaseInTurn({ random, scheduler, machines, settings, failures, reached }, users, settle) {
+  for (let round = 0; round < 4; round++) {
+    await settle();
+    const before = listing(machines[0]);
+    const known = users.builds.size;
+    users.deployBuild(random.pick(machines));
+    const build = [...users.builds.values()][known];
+    await scheduler.runFor(random.between(200, 1500));
+    const crashes = Number(random.chance(0.6));
+    const { master } = machines[0].life.node.peers.announcement;
+    if (crashes)
+      random.pick([...machines, ...machines.filter(({ name }) => name === master)]).crash(random.chance(0.3));
+    await scheduler.runFor(random.pick([100, 8000]));
+    await settle();
+    const count = reached.get(build)?.size ?? 0;
+    if (!users.bad.has(build)) {
+      if (build !== undefined && count < machines.length - 1)
+        failures.push(`stopped: the good build ${build}`);
+    } else if (listing(machines[0]) !== before) failures.push(`stands: the bad build ${build}`);
+    else if (count > settings.rollout.batchSize * (1 + crashes))
+      failures.push(`spread: the bad build ${build} reached ${count}`);
+  }
+}
+
 /**
  * Runs one cluster through edits and faults, lets it settle, and checks the promises. Resolves to
- * the failures, and a digest of all that happened. `broken` breaks a rule on purpose.
+ * the failures, and a digest of all that happened. `broken` breaks a rule on purpose. With `gated`,
+ * the nodes have hooks and health checks, and some builds are bad.
  */
-export async function simulate(seed, { broken = {}, print } = {}) {
+export async function simulate(seed, { broken = {}, gated = false, print } = {}) {
   const random = seededRandom(seed);
   const scheduler = new Scheduler();
   const digest = createHash('sha256');
@@ -144,6 +205,10 @@ export async function simulate(seed, { broken = {}, print } = {}) {
     scheduler,
     network: new SimulatedNetwork(scheduler, random),
     failures: [],
+    /** The nodes that have switched to each build. */
+    reached: new Map(),
+    isSick: ({ files }) =>
+      !broken.checksPass && [...files.values()].some(({ hash }) => users.bad.has(users.builds.get(hash))),
     keeps: broken.keeps ?? true,
     policyOptions: { removalTrackingTime, ...broken.policy },
     settings: {
@@ -152,8 +217,8 @@ export async function simulate(seed, { broken = {}, print } = {}) {
       ignore: [],
       immutable: false,
       policy: '',
-      gateMs: null,
-      rollout: { batchSize: Infinity, maxFailures: 0 },
+      gateMs: gated ? 2000 : null,
+      rollout: { batchSize: gated ? random.pick([1, 1, 2, Infinity]) : Infinity, maxFailures: 0 },
       failureTimeoutMs: 3000,
       purgeIntervalMs: 1000,
       localChanges: 'publish',
@@ -167,7 +232,11 @@ export async function simulate(seed, { broken = {}, print } = {}) {
     },
     applied({ name, files }) {
       const builds = new Set([...files.values()].flatMap(({ hash }) => users.builds.get(hash) ?? []));
-      if (builds.size > 1) world.failures.push(`blended: ${name} holds builds ${[...builds]}`);
+      for (const build of builds) world.reached.set(build, new Set(world.reached.get(build)).add(name));
+      if (builds.size > 1) {
+        world.failures.push(`blended: ${name} holds builds ${[...builds]}`);
+        world.trace(`${name} BLENDED ${listing({ files })}`);
+      }
     },
   };
   const users = new Users(world);
@@ -175,7 +244,10 @@ export async function simulate(seed, { broken = {}, print } = {}) {
   const faults = faultsOf(world);
   for (const machine of machines) if (random.chance(0.3)) machine.skewMs = random.between(-HOUR_MS, HOUR_MS);
 
-  if (random.chance(0.75)) {
+  if (gated && random.chance(0.3)) {
+    users.editSite(machines[0]);
+    await releaseInTurn(world, users, () => settle(world, broken));
+  } else if (random.chance(0.75)) {
     users.editSite(machines[0]);
     users.deployBuild(machines[0]);
     for (const machine of machines) machine.start();
@@ -201,29 +273,19 @@ export async function simulate(seed, { broken = {}, print } = {}) {
     await scheduler.runFor(random.pick([0, 10, 60, 300, 1500, 4000]));
   }
 
-  let waiting = 'never looked';
-  for (let seconds = 0, calm = 0; seconds < 120 && calm < 3; seconds++) {
-    if (!broken.staysCut) world.network.blocked.clear();
-    world.network.slowestMs = 5;
-    for (const machine of machines) {
-      machine.start();
-      machine.life.commitsLeft = Infinity;
-      if (!machine.life.paused) machine.life.node.member.ruleOnHeld(true);
-    }
-    await scheduler.runFor(1000);
-    waiting = unsettled(machines);
-    calm = waiting || machines.some(({ life }) => life.paused) ? 0 : calm + 1;
-  }
-
+  const waiting = await settle(world, broken);
   const { failures } = world;
   if (waiting) failures.push(waiting);
   const { files } = machines[0];
   const held = new Set(
     machines.flatMap((machine) => [...machine.kept, ...[...machine.files.values()].map(({ hash }) => hash)]),
   );
+  const undone = undoneOn(machines);
+  for (const hash of undone.hashes) held.add(hash);
   for (const [hash, what] of users.standing)
     if (!held.has(hash)) failures.push(`lost: ${what} is neither live nor kept`);
   for (const [name, fate] of waiting ? [] : users.once) {
+    if (undone.deployments.has(name)) continue;
     if (fate === 'removed' && files.has(name)) failures.push(`resurrected: ${name}`);
     if (fate === 'present' && !files.has(name)) failures.push(`lost: ${name}, which nobody removed`);
   }

@@ -8,6 +8,14 @@ test.each([0, 50, 100, 150, 200, 250])('the promises hold for 50 seeds from %i',
     expect({ seed, failures: (await simulate(seed)).failures }).toEqual({ seed, failures: [] });
 });
 
+test.each([0, 50])('the promises hold with rollouts for 50 seeds from %i', async (first) => {
+  for (const seed of seeds(first, 50))
+    expect({ seed, failures: (await simulate(seed, { gated: true })).failures }).toEqual({
+      seed,
+      failures: [],
+    });
+});
+
 test.each([
   ['clocks make each of two foundings seem the earlier', 353],
   ['a founder gives its history up at once', 447],
@@ -34,10 +42,11 @@ test.each([
   ['rejected bytes are not kept', { keeps: false }, /^lost: .* neither live nor kept/],
   ['conflicts are settled file by file', { conflictScope: 'file' }, /^blended/],
   ['a partition never heals', { staysCut: true }, /^not one master/],
+  ['health checks pass a bad build', { checksPass: true }, /^stands/],
 ])('the checks fail when %s', async (_rule, broken, expected) => {
   const failures = [];
   for (const seed of seeds(0, 100)) {
-    failures.push(...(await simulate(seed, { broken })).failures);
+    failures.push(...(await simulate(seed, { broken, gated: broken.checksPass })).failures);
     if (failures.some((failure) => expected.test(failure))) break;
   }
   expect(failures).toContainEqual(expect.stringMatching(expected));
