@@ -5,6 +5,7 @@ import { apiToken } from '../../src/cluster/secret.js';
 import { codeOf, DeploysyncError, messageOf } from '../../src/repository/errors.js';
 import { LIMITS } from '../../src/repository/limits.js';
 import { configError } from '../config/config-error.js';
+import { printJson } from './output.js';
 import { readSecret, secretFromEnvironment, type SecretSource } from '../config/read-secret.js';
 
 export interface ClientOptions {
@@ -51,7 +52,9 @@ function parseJson(body: string): unknown {
 export class Client {
   constructor(
     readonly url: URL,
-    private readonly token?: string,
+    private readonly token: string | undefined,
+    /** The body of a refused write is printed too. */
+    private readonly printsJson = false,
   ) {}
 
   static async from(options: ClientOptions): Promise<Client> {
@@ -61,12 +64,17 @@ export class Client {
     const url = URL.parse(given.includes('://') ? given : `http://${given}`);
     if (url?.protocol !== 'http:')
       throw configError('--url must be an address such as http://127.0.0.1:7421');
+    const printsJson = options.json === true;
     const explicit = options.secretFile === undefined ? process.env.DEPLOYSYNC_TOKEN?.trim() : undefined;
     if (explicit && !/^[!-~]+$/.test(explicit))
       throw configError('DEPLOYSYNC_TOKEN is not a token; "deploysync token" prints it');
-    if (explicit) return new Client(url, explicit);
+    if (explicit) return new Client(url, explicit, printsJson);
     const source = secretSourceOf(options, config);
-    return new Client(url, (source.secret ?? source.secretFile) ? apiToken(readSecret(source)) : undefined);
+    return new Client(
+      url,
+      (source.secret ?? source.secretFile) ? apiToken(readSecret(source)) : undefined,
+      printsJson,
+    );
   }
 
   /** Resolves only to a successful response. */
@@ -114,6 +122,7 @@ export class Client {
     const { error } = (parseJson(await text(response).catch(() => '')) ?? {}) as {
       error?: { code?: string; message?: string };
     };
+    if (error && this.printsJson && method !== 'GET') printJson({ error });
     if (response.statusCode === 401 && this.token === undefined) {
       throw new DeploysyncError(
         'unauthorized',

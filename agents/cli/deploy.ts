@@ -36,6 +36,8 @@ export async function deploy(paths: readonly string[], options: DeployOptions): 
   const { expires, maxIdle } = options;
   for (const [flag, value] of Object.entries({ '--expires': expires, '--max-idle': maxIdle }))
     if (value !== undefined && !parseDuration(value)) throw configError(`${flag} must be ${DURATION_FORMS}`);
+  if ((options.message?.length ?? 0) > LIMITS.reasonChars)
+    throw configError(`-m takes at most ${LIMITS.reasonChars} characters`);
   const client = await Client.from(options);
   const { gather, packUpload } = await import('./pack-upload.js');
   let scratch: string | undefined;

@@ -32,6 +32,18 @@ export async function probeUrl(url: URL, timeoutMs: number, signal: AbortSignal)
   });
 }
 
+/** As a whole: neither 1.2.10 nor 1.2.1-rc1 mentions 1.2.1. */
+export function mentions(body: string, version: string): boolean {
+  for (let at = body.indexOf(version); version !== '' && at >= 0; at = body.indexOf(version, at + 1)) {
+    const [before, after] = [
+      body.slice(Math.max(0, at - 2), at),
+      body.slice(at + version.length, at + version.length + 2),
+    ];
+    if (!/\d\.?$|[a-z]{2}$/i.test(before) && !/^[.+-]?[a-z\d]/i.test(after)) return true;
+  }
+  return false;
+}
+
 /**
  * Resolves once `probe` has passed without a break for `holdMs`: a single pass may come from the old
  * version, before the server has begun to reload. Rejects at the first failure after `timeoutMs`.

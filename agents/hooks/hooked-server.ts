@@ -7,7 +7,7 @@ import { toBytes } from '../../src/repository/path.js';
 import type { Config } from '../config/check-config.js';
 import type { Hook } from '../config/server-schema.js';
 import type { Profile } from '../profiles/profile.js';
-import { awaitSteadyPass, probeUrl } from './health-check.js';
+import { awaitSteadyPass, mentions, probeUrl } from './health-check.js';
 import { runCommand } from './run-command.js';
 
 const DEFAULT_HOLD_MS = 3_000;
@@ -34,8 +34,7 @@ export class HookedServer implements AppServer {
     const { dir, hooks, healthCheck } = config;
     this.directory = dir;
     this.#afterApply = hooks.afterApply ?? profile.afterApply ?? [];
-    const usualHoldMs = healthCheck?.versionFile === undefined ? (profile.holdMs ?? DEFAULT_HOLD_MS) : 0;
-    this.#holdMs = healthCheck?.holdTime ?? usualHoldMs;
+    this.#holdMs = healthCheck?.holdTime ?? profile.holdMs ?? DEFAULT_HOLD_MS;
   }
 
   get #reloadMs(): number {
@@ -78,11 +77,15 @@ export class HookedServer implements AppServer {
     const probe = async () => {
       if (!url) return runCommand(command, manner);
       const body = await probeUrl(new URL(url), timeoutMs, signal);
-      const version = versionFile === undefined ? '' : readFileSync(join(dir, versionFile), 'utf8').trim();
-      if (!body.includes(version))
-        throw new Error(`the answer lacks the text of ${versionFile ?? ''}, so it is the old version's`);
+      if (versionFile !== undefined && !mentions(body, readFileSync(join(dir, versionFile), 'utf8').trim()))
+        throw new Error(`the answer lacks the text of ${versionFile}, so it is the old version's`);
     };
-    await awaitSteadyPass(probe, { timeoutMs, holdMs: this.#holdMs }, signal);
+    const proven = versionFile !== undefined && change.paths.includes(versionFile);
+    await awaitSteadyPass(
+      probe,
+      { timeoutMs, holdMs: proven ? (check.holdTime ?? 0) : this.#holdMs },
+      signal,
+    );
   }
 
   #due(hooks: readonly Hook[], change: ServerChange) {
@@ -97,8 +100,8 @@ export class HookedServer implements AppServer {
   async #run(name: string, due: { command: string; change: ServerChange }[], more = {}): Promise<void> {
     const { cwd, timeout: timeoutMs } = this.config.hooks;
     for (const { command, change } of due) {
+      const variables = { ...this.#variables(name, change), ...more };
       try {
-        const variables = { ...this.#variables(name, change), ...more };
         await runCommand(command, { cwd, timeoutMs, signal: this.signal, variables });
       } catch (error) {
         throw new Error(`${name} ${messageOf(error)}`, { cause: error });

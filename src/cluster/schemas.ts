@@ -82,10 +82,10 @@ const rollout: z.ZodType<Rollout> = z.object({
   failures: z.array(z.object({ node: nodeName, reason })),
 });
 
-/** A node's own part in a rollout. `left-out`: it cannot apply the revision, which says nothing against it. */
+/** A node's own part in a rollout. `failed`: by a hook. `left-out`: it cannot apply the revision, which says nothing against it. */
 export const attempt = z.object({
   revision: version,
-  stage: z.enum(['staged', 'checking', 'healthy', 'failed', 'left-out']),
+  stage: z.enum(['staged', 'checking', 'healthy', 'unhealthy', 'failed', 'left-out']),
   reason: reason.nullable(),
 });
 export type Attempt = z.infer<typeof attempt>;

@@ -2,7 +2,7 @@ import { z } from 'zod';
 import { count, deployment, time } from '../cluster/schemas.js';
 import { DeploysyncError } from '../repository/errors.js';
 import { LIMITS } from '../repository/limits.js';
-import { parentOf, pathFault } from '../repository/path.js';
+import { parentOf, pathFault, toBytes } from '../repository/path.js';
 
 /** One item of an upload. A file's bytes travel beside it. */
 export type Entry =
@@ -19,7 +19,11 @@ export interface FileEntry {
 }
 
 /** When a deployment that is uploaded is to go: at `latest`, or after `idleMs` without an update. */
-export const expiryTerms = z.object({ deployment, idleMs: count.nullable(), latest: time.nullable() });
+export const expiryTerms = z.object({
+  deployment,
+  idleMs: count.max(LIMITS.lifetimeMs).nullable(),
+  latest: time.nullable(),
+});
 
 export type Bytes = AsyncIterable<Buffer> | Iterable<Buffer>;
 
@@ -35,6 +39,9 @@ export function checkName(name: string): string {
   if (fault) throw refusal('bad-name', `${quoted(name)} cannot be a deployment's name: ${fault}`);
   return name;
 }
+
+const isLinkTarget = (target: string) =>
+  /^[^\0]+$/.test(target) && toBytes(target).length <= LIMITS.linkTargetBytes;
 
 /** Gathers the entries of an upload, and holds them to being a tree within the limits. */
 export class EntryTree<Content> {
@@ -53,7 +60,7 @@ export class EntryTree<Content> {
       throw refusal('bad-path', `${quoted(path)} lies below ${quoted(above)}, which is not a directory`);
     if ((this.entries.get(path)?.entry.type ?? entry.type) !== entry.type)
       throw refusal('bad-path', `${quoted(path)} is there twice, as different kinds of thing`);
-    if (entry.type === 'symlink' && !/^[^\0]{1,4095}$/.test(entry.target))
+    if (entry.type === 'symlink' && !isLinkTarget(entry.target))
       throw refusal('bad-path', `the symlink ${quoted(path)} has an empty or overlong target`);
     for (const parent of missing.reverse())
       this.entries.set(parent, { entry: { type: 'directory', path: parent, mode: 0o755 } });

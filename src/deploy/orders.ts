@@ -66,16 +66,24 @@ export function refuseIfImmutable(
 async function rollbackChanges(parts: OrderParts, { to, deployments }: Order, slot: Slot, origin: string) {
   const { past, replica } = parts;
   for (const target of to === undefined ? past.before(deployments) : [past.find(to).id]) {
-    const way = [...(await past.wayTo(target))].filter(
-      ([path]) => deployments?.includes(deploymentOf(path)) ?? true,
-    );
+    const expired = new Set(past.expiredSince(target));
+    const inScope = (name: string) => deployments?.includes(name) ?? !expired.has(name);
+    const way = [...(await past.wayTo(target))].filter(([path]) => inScope(deploymentOf(path)));
     const changes = await changesTowards(new Map(way), parts, slot, origin);
     const unknown = deployments?.find((name) => !replica.get(name) && !changes.has(name));
     if (unknown !== undefined && to !== undefined)
       throw refusal('not-found', `there is no deployment ${quoted(unknown)}`);
+    // A preview that comes back before its time is still one.
+    const revived = (replica.history.get(target)?.expiries ?? []).filter(
+      ({ deployment, at }) => at > slot.time && changes.has(deployment) && !isLive(replica.get(deployment)),
+    );
     if (changes.size > 0 || to !== undefined)
       return {
         changes,
+        expiries: [
+          ...(replica.head?.expiries ?? []),
+          ...revived.map((expiry) => ({ ...expiry, version: slot.id })),
+        ],
         summary: `rolled ${deployments?.join(', ') ?? 'everything'} back to ${sequenceOf(target)}`,
       };
   }
@@ -107,16 +115,19 @@ async function replacementChanges(
       );
   }
   const wanted = replacing(replica, given.deployments ?? replica.deployments(), items);
-  return { changes: await changesTowards(wanted, parts, slot, origin), summary: undefined };
+  return {
+    changes: await changesTowards(wanted, parts, slot, origin),
+    expiries: expiriesFor(given, replica.head?.expiries ?? [], slot),
+    summary: undefined,
+  };
 }
 
-/** What is deployed or imported has the expiry that comes with it, or none. A rollback changes no expiry. */
+/** What is deployed or imported has the expiry that comes with it, or none. */
 function expiriesFor(
-  { cause, deployments, expiries = [] }: Order,
+  { deployments, expiries = [] }: Order,
   current: readonly Expiry[],
   slot: Slot,
 ): readonly Expiry[] {
-  if (cause === 'rollback') return current;
   const all = [
     ...current.filter(({ deployment }) => deployments?.includes(deployment) === false),
     ...expiries.map((terms) => ({
@@ -144,13 +155,12 @@ export async function carryOut(
   refuseIfImmutable(parts, given.cause);
   const slot = committer.slot();
   const origin = (source ?? peers).identity.name;
-  const { changes, summary } =
+  const { changes, expiries, summary } =
     given.cause === 'rollback'
       ? await rollbackChanges(parts, given, slot, origin)
       : await replacementChanges(parts, given, items, slot, origin);
   const contentChanges = changes.size > 0;
   const current = replica.head?.expiries ?? [];
-  const expiries = expiriesFor(given, current, slot);
   // A new version of the root makes this a change to the deployment, which wins against its expiry in a merge.
   for (const { deployment } of [
     ...current.filter((old) => !expiries.includes(old)),

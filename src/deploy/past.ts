@@ -45,6 +45,11 @@ export class Past {
       );
     }
     if (matches[0]) return matches[0];
+    if (is.version.safeParse(name).success && hasSeen(seen, name))
+      throw new DeploysyncError(
+        'forgotten',
+        `history no longer holds revision ${sequenceOf(name)}; see history.revisions`,
+      );
     throw new DeploysyncError(
       'not-found',
       `there is no revision ${JSON.stringify(name.slice(0, 80))}, or history no longer holds it`,
@@ -144,8 +149,21 @@ export class Past {
     let revision = head ? history.get(contentOf(head)) : undefined;
     for (; revision?.previous; revision = history.get(revision.previous)) {
       const changed = revision.deployments;
-      if (!deployments || !changed || changed.some((name) => deployments.includes(name)))
-        yield revision.previous;
+      // An expiry is nobody's mistake, so it is taken back only by name.
+      const counts = deployments
+        ? (changed?.some((name) => deployments.includes(name)) ?? true)
+        : revision.cause !== 'expiry';
+      if (counts) yield revision.previous;
     }
+  }
+
+  /** The deployments that have expired since a revision, and are still gone. */
+  expiredSince(target: Version): string[] {
+    const { replica } = this.parts;
+    return [...replica.history.newestFirst()]
+      .flatMap(({ cause, number, deployments }) =>
+        cause === 'expiry' && number > sequenceOf(target) ? (deployments ?? []) : [],
+      )
+      .filter((name) => !isLive(replica.get(name)));
   }
 }

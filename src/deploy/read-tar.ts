@@ -22,6 +22,7 @@ export interface TarEntry {
 }
 
 const BLOCK = 512;
+const TYPE_AT = 156;
 const MOST_META_BYTES = 1024 * 1024;
 const MOST_TRAILING_BYTES = 16 * 1024 * 1024;
 
@@ -60,10 +61,13 @@ function paxRecords(bytes: Buffer): [string, string][] {
   return records;
 }
 
-function decode(block: Buffer): Header {
+function decode(block: Buffer) {
   try {
-    const header = new Header(block);
-    if (header.cksumValid) return header;
+    const { cksumValid, type, mode = 0o644, mtime } = new Header(block);
+    // It takes a file for an empty directory if the name ends in a slash, as the start of a long name may.
+    const plain = block[TYPE_AT] === 0 || block[TYPE_AT] === 0x30;
+    const nameless = plain ? Buffer.from(block).fill('x', 0, 100) : block;
+    if (cksumValid) return { type: plain ? 'File' : type, mode, mtime, size: new Header(nameless).size ?? 0 };
   } catch {
     // It is not a header either way.
   }
@@ -82,7 +86,7 @@ export async function* readTar(
       throw refusal('too-large', `a deploy holds at most ${LIMITS.itemsPerChange} entries`);
     const block = await reader.read(BLOCK);
     if (block.every((byte) => byte === 0)) break;
-    const { type, mode = 0o644, mtime, size: given = 0 } = decode(block);
+    const { type, mode, mtime, size: given } = decode(block);
     const meta = /Extended|^NextFile/.test(type);
     const size = meta || type === 'Directory' ? given : Number(extended.get('size') ?? given);
     if (!Number.isSafeInteger(size) || size < 0 || (meta && size > MOST_META_BYTES))
@@ -96,9 +100,12 @@ export async function* readTar(
     } else {
       const prefix = block.toString('latin1', 257, 263) === 'ustar\0' ? textOf(block.subarray(345, 500)) : '';
       const seconds = Number(extended.get('mtime') ?? Number(mtime) / 1000);
+      const path = extended.get('path') ?? (prefix && `${prefix}/`) + textOf(block.subarray(0, 100));
+      // Old archives mark a directory only by the slash.
+      const kind = type === 'File' && path.endsWith('/') ? 'Directory' : type;
       yield {
-        type: [...extended.keys()].some((key) => key.startsWith('GNU.sparse')) ? 'SparseFile' : type,
-        path: extended.get('path') ?? (prefix && `${prefix}/`) + textOf(block.subarray(0, 100)),
+        type: [...extended.keys()].some((key) => key.startsWith('GNU.sparse')) ? 'SparseFile' : kind,
+        path,
         linkPath: extended.get('linkpath') ?? textOf(block.subarray(157, 257)),
         mode,
         mtime: Number.isFinite(seconds) ? seconds * 1000 : 0,

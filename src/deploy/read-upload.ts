@@ -72,6 +72,6 @@ export async function readUpload(
       throw refusal('bad-upload', `${quoted(path)} changed while it was uploaded`);
     tree.fill(line, part);
   }
-  if (tree.entries.size === 0) throw malformed();
+  if (tree.entries.size === 0 || (await reader.peek(1)).length > 0) throw malformed();
   return tree;
 }

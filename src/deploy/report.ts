@@ -80,6 +80,11 @@ export async function reportOn(
     };
   }
   const reasons = nodes.flatMap(({ name, reason }) => (reason === null ? [] : `${name}: ${reason}`));
+  for (const later of history.newestFirst()) {
+    if (later.number <= number) break;
+    for (const { deployment, reason } of later.losers.filter(({ versions }) => versions.includes(id)))
+      reasons.push(`revision ${later.number} has replaced ${deployment} again: ${reason}`);
+  }
   if (!settled) return { ...heading, state: 'rolling-out', reason: null, nodes };
   return {
     ...heading,

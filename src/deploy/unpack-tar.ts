@@ -82,7 +82,7 @@ export async function unpackTar<Content>(
     (comment) => (note ??= noteIn(comment)),
   )) {
     const path = pathOf(given.path);
-    const isFile = ['File', 'OldFile', 'ContiguousFile'].includes(type);
+    const isFile = type === 'File' || type === 'ContiguousFile';
     if (!isFile && size > 0 && type !== 'SparseFile')
       throw refusal('bad-archive', `the archive has a damaged header, at ${quoted(given.path)}`);
     if (type === 'Directory') {
@@ -109,14 +109,16 @@ export async function unpackTar<Content>(
         `${quoted(given.path)} is a ${type}; only files, directories and links can be deployed`,
       );
   }
-  if (tree.entries.size === 0 && !note) throw refusal('bad-archive', 'the archive is empty');
+  const unwrapped = name === null ? tree : withoutWrapper(tree, name);
+  // An archive of an empty directory is most likely a build that has failed.
+  if (name === null ? tree.entries.size === 0 && !note : unwrapped.entries.size <= 1)
+    throw refusal('bad-archive', 'the archive is empty');
   if (name === null) return { tree, note };
-  const unwrapped = withoutWrapper(tree, name);
   for (const { entry } of unwrapped.entries.values())
     if (entry.type === 'symlink' && leavesRoot(entry.path, entry.target))
       throw refusal(
         'bad-archive',
-        `the archive leaves its root, by the symlink ${quoted(entry.path)} to ${quoted(entry.target)}`,
+        `the archive leaves its root, by the symlink ${quoted(entry.path)} to ${quoted(entry.target)}, or may: a target can have ".." only at its start`,
       );
   return { tree: unwrapped };
 }

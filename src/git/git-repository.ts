@@ -1,4 +1,3 @@
-import { spawn } from 'node:child_process';
 import { existsSync, mkdirSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
 import { simpleGit } from 'simple-git';
@@ -7,6 +6,8 @@ import type { Bytes } from '../deploy/entries.js';
 import { DeploysyncError, messageOf } from '../repository/errors.js';
 import { LIMITS } from '../repository/limits.js';
 import { fromBytes } from '../repository/path.js';
+import { startGroup } from '../repository/process-group.js';
+import { REMOTE, remoteEnvironment, withoutCredentials } from './credentials.js';
 
 export interface GitEntry {
   readonly mode: string;
@@ -16,27 +17,12 @@ export interface GitEntry {
 }
 
 const SILENCE_MS = 60_000;
+const MOST_LISTING_BYTES = 1024 * 1024;
 const TARGET = 'refs/deploysync/target';
 const isCommitId = (ref: string) => /^(?:[0-9a-f]{40}|[0-9a-f]{64})$/i.test(ref);
 /** What would point git at another repository, should the agent be started from a git hook. */
 const FOREIGN =
   /^(?:DEPLOYSYNC_|GIT_(?:DIR|WORK_TREE|INDEX_FILE|OBJECT_DIRECTORY|NAMESPACE|COMMON_DIR|TRACE))/;
-
-/** Takes a URL's user, password and query out of a text, in any form that git may print them in. */
-export function withoutCredentials(text: string, url: string): string {
-  const [, userinfo = '', query = ''] = /^[a-z][\w+.-]*:\/\/(?:(.*)@)?[^?]*(?:\?(.*))?$/is.exec(url) ?? [];
-  const parts = [
-    userinfo,
-    query,
-    ...userinfo.split(/[:/@]/),
-    ...query.split('&').map((pair) => pair.split('=')[1] ?? ''),
-  ];
-  const decoded = parts.map((part) => new URLSearchParams(`text=${part}`).get('text') ?? '');
-  return [...parts, ...decoded]
-    .filter((secret) => secret.length > 3)
-    .sort((a, b) => b.length - a.length)
-    .reduce((safe, secret) => safe.replaceAll(secret, '***'), text.replace(/(:\/\/)[^\s/]*@/g, '$1'));
-}
 
 /** A bare copy of the remote, in the state directory. Nothing is ever checked out, so no hook or filter of its can run. */
 export class GitRepository {
@@ -48,50 +34,37 @@ export class GitRepository {
     private readonly signal: AbortSignal,
   ) {
     const inherited = Object.entries(process.env).filter(([name]) => !FOREIGN.test(name));
-    const index = Number(process.env.GIT_CONFIG_COUNT ?? 0);
-    this.#environment = {
-      ...Object.fromEntries(inherited),
-      GIT_DIR: directory,
-      GIT_TERMINAL_PROMPT: '0',
-      GIT_ALLOW_PROTOCOL: 'file:git:http:https:ssh',
-      LC_ALL: 'C',
-      // The URL is no argument and is in no file: it cannot pass for an option, and `ps` does not show it.
-      GIT_CONFIG_COUNT: String(index + 1),
-      [`GIT_CONFIG_KEY_${index}`]: 'remote.source.url',
-      [`GIT_CONFIG_VALUE_${index}`]: url,
-    };
+    this.#environment = { ...Object.fromEntries(inherited), GIT_DIR: directory, LC_ALL: 'C' };
   }
 
   async #run(...args: string[]): Promise<string> {
-    const limit = new AbortController();
-    const abort = () => limit.abort();
-    const timer = setTimeout(abort, LIMITS.gitMs).unref();
-    this.signal.addEventListener('abort', abort);
-    try {
-      const git = simpleGit({
-        baseDir: this.directory,
-        abort: limit.signal,
-        timeout: { block: SILENCE_MS },
-        allowEnvironment: Object.keys(this.#environment),
-        unsafe: { allowUnsafeConfigEnvCount: true },
-      });
-      return (await git.env(this.#environment).raw(args)).trim();
-    } finally {
-      clearTimeout(timer);
-      this.signal.removeEventListener('abort', abort);
-    }
+    const git = simpleGit({
+      baseDir: this.directory,
+      abort: this.signal,
+      timeout: { block: LIMITS.gitMs },
+      allowEnvironment: Object.keys(this.#environment),
+    });
+    return (await git.env(this.#environment).raw(args)).trim();
+  }
+
+  /** Not through simple-git, whose timeout would end git and leave its helpers waiting on the remote. */
+  async #remote(command: string[], ...refs: string[]): Promise<string> {
+    const env = { ...this.#environment, ...remoteEnvironment(this.url, this.#environment) };
+    const output = await this.#read(
+      [...command, '--', REMOTE, ...refs],
+      { env, silenceMs: SILENCE_MS },
+      async (reader) => {
+        const start = await reader.peek(MOST_LISTING_BYTES);
+        if (start.length >= MOST_LISTING_BYTES) throw new DeploysyncError('git', 'too many refs match');
+        return start;
+      },
+    );
+    return output.toString();
   }
 
   #fetch(...refspecs: string[]): Promise<string> {
-    return this.#run(
-      'fetch',
-      '--progress',
-      '--force',
-      '--no-tags',
-      '--no-recurse-submodules',
-      '--no-auto-gc',
-      '--',
-      'source',
+    return this.#remote(
+      ['fetch', '--progress', '--force', '--prune', '--no-tags', '--no-recurse-submodules', '--no-auto-gc'],
       ...refspecs,
     );
   }
@@ -100,25 +73,33 @@ export class GitRepository {
     return this.#run('rev-parse', '--verify', '--quiet', '--end-of-options', `${name}^{commit}`);
   }
 
+  /** '' if the remote has no such thing. A branch goes before a tag of its name, which git would have the other way round. */
+  async #find(ref: string): Promise<string> {
+    const pinned = isCommitId(ref) ? await this.#commitOf(ref) : '';
+    if (pinned !== '') return pinned;
+    const names = [`refs/heads/${ref}`, `refs/tags/${ref}`, ref];
+    const listed = (await this.#remote(['ls-remote'], ...names)).split('\n').map((line) => line.split('\t'));
+    const [object, name] = names.flatMap((wanted) => listed.filter((line) => line[1] === wanted))[0] ?? [];
+    if (name !== undefined) {
+      if (object !== (await this.#run('rev-parse', '--verify', '--quiet', TARGET)))
+        await this.#fetch(`${name}:${TARGET}`);
+      return this.#commitOf(TARGET);
+    }
+    if (!/^[0-9a-f]{7,64}$/i.test(ref)) return '';
+    // No server gives a commit by a short id, and some give none by its full one.
+    if ((await this.#commitOf(ref)) === '')
+      await this.#fetch('refs/heads/*:refs/source/heads/*', 'refs/tags/*:refs/source/tags/*');
+    return this.#commitOf(ref);
+  }
+
   /** The commit that a branch, tag or commit id stands for now. */
   async resolve(ref: string): Promise<{ commit: string; subject: string }> {
     if (!existsSync(join(this.directory, 'HEAD'))) {
       mkdirSync(this.directory, { recursive: true, mode: 0o700 });
       await this.#run('init', '--bare', '--quiet');
     }
-    let commit = isCommitId(ref) ? await this.#commitOf(ref) : '';
-    try {
-      if (commit === '') {
-        await this.#fetch(`${ref}:${TARGET}`);
-        commit = await this.#commitOf(TARGET);
-      }
-    } catch (error) {
-      // No server gives a commit by a short id, and some give none by its full one.
-      if (!/^[0-9a-f]{7,64}$/i.test(ref)) throw error;
-      await this.#fetch('refs/heads/*:refs/heads/*', 'refs/tags/*:refs/tags/*');
-      commit = await this.#commitOf(ref);
-    }
-    if (commit === '') throw new DeploysyncError('git', `the remote has no commit ${ref}`);
+    const commit = await this.#find(ref);
+    if (commit === '') throw new DeploysyncError('git', `the remote has no branch, tag or commit ${ref}`);
     return { commit, subject: await this.#run('log', '-1', '--format=%s', commit, '--') };
   }
 
@@ -135,24 +116,37 @@ export class GitRepository {
   /** simple-git holds all output in memory, as text. Names and files are bytes, of any size. */
   async #read<Result>(
     args: string[],
-    input: string,
+    {
+      input = '',
+      env = this.#environment,
+      silenceMs,
+    }: { input?: string; env?: NodeJS.ProcessEnv; silenceMs?: number },
     read: (reader: ByteReader) => Promise<Result>,
   ): Promise<Result> {
-    const child = spawn('git', args, { env: this.#environment, signal: this.signal, timeout: LIMITS.gitMs });
-    let complaint = '';
-    child.stderr.on(
-      'data',
-      (chunk: Buffer) => (complaint = (complaint + chunk.toString()).slice(-LIMITS.reasonChars)),
+    const { child, ended, kill } = await startGroup('git', args, {
+      env,
+      signal: this.signal,
+      timeoutMs: LIMITS.gitMs,
+    });
+    const silence = setTimeout(
+      () => kill(`heard nothing from the remote for ${silenceMs ?? 0} ms`),
+      silenceMs ?? LIMITS.gitMs,
     );
-    child.stdin.on('error', () => undefined).end(input);
-    const ended = new Promise<unknown>((resolve) => child.on('error', resolve).on('close', resolve));
-    const failure = () => new DeploysyncError('git', complaint || `git ${args[0] ?? ''} ended early`);
+    let complaint = '';
+    child.stderr.setEncoding('utf8').on('data', (text: string) => {
+      complaint = (complaint + text).slice(-LIMITS.reasonChars);
+      silence.refresh();
+    });
+    child.stdin.end(input);
+    const failure = (how: string) => new DeploysyncError('git', `${complaint}\ngit ${args[0] ?? ''} ${how}`);
     try {
-      const result = await read(new ByteReader(child.stdout, failure));
-      if ((await ended) !== 0) throw failure();
+      const result = await read(new ByteReader(child.stdout, () => failure('ended early')));
+      const how = await ended;
+      if (how !== null) throw failure(how);
       return result;
     } finally {
-      child.kill();
+      clearTimeout(silence);
+      kill('was stopped');
     }
   }
 
@@ -161,7 +155,7 @@ export class GitRepository {
     const tree = `${commit}:${path}`;
     if ((await this.#run('cat-file', '-t', tree).catch(() => '')) !== 'tree')
       throw new DeploysyncError('git', `commit ${commit.slice(0, 12)} has no directory ${path}`);
-    return this.#read(['ls-tree', '-r', '-t', '-l', '-z', tree], '', async (reader) => {
+    return this.#read(['ls-tree', '-r', '-t', '-l', '-z', tree], {}, async (reader) => {
       const entries: GitEntry[] = [];
       while ((await reader.peek(1)).length > 0) {
         const line = fromBytes(await reader.readUntil(0, 2 * LIMITS.pathBytes));
@@ -180,7 +174,7 @@ export class GitRepository {
     take: (entry: GitEntry, bytes: Bytes) => Promise<void>,
   ): Promise<void> {
     const input = entries.map(({ object }) => `${object}\n`).join('');
-    await this.#read(['cat-file', '--batch'], input, async (reader) => {
+    await this.#read(['cat-file', '--batch'], { input }, async (reader) => {
       for (const entry of entries) {
         if ((await reader.readUntil(10, 200)).toString() !== `${entry.object} blob ${entry.size}`)
           throw new DeploysyncError('git', `bad object ${entry.object}`);

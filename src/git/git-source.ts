@@ -9,6 +9,7 @@ import { outcomeOf } from '../master/committer.js';
 import type { Master } from '../master/master.js';
 import type { Replica } from '../repository/index/replica.js';
 import type { Item } from '../repository/item.js';
+import { LIMITS } from '../repository/limits.js';
 import { fromBytes } from '../repository/path.js';
 import type { Problems } from '../repository/problems.js';
 import type { ContentStore } from '../repository/store/content-store.js';
@@ -39,7 +40,6 @@ export interface GitSourceParts {
 }
 
 const [SYMLINK, EXECUTABLE] = ['120000', '100755'];
-const MOST_TARGET_BYTES = 4095;
 const MOST_SUBJECT_CHARS = 200;
 
 /** While this node is the master, makes each new commit of a ref a revision. */
@@ -150,7 +150,7 @@ export class GitSource {
     await this.#repository.blobs(unread, async (entry, bytes) => {
       if (entry.mode === SYMLINK) {
         const target =
-          entry.size > MOST_TARGET_BYTES
+          entry.size > LIMITS.linkTargetBytes
             ? ''
             : fromBytes(await new ByteReader(bytes, Error).read(entry.size));
         return tree.admit({ type: 'symlink', path: entry.path, target });

@@ -8,6 +8,7 @@ import { checkName, EntryTree, refusal } from '../deploy/entries.js';
 import { Intake, itemsOf } from '../deploy/intake.js';
 import type { OrderDesk } from '../deploy/order-desk.js';
 import type { Order, Receipt } from '../deploy/orders.js';
+import type { Past } from '../deploy/past.js';
 import { readUpload } from '../deploy/read-upload.js';
 import { describeFailure, isFinal } from '../deploy/outcome.js';
 import { reportOn, type Report, type ReportParts } from '../deploy/report.js';
@@ -17,11 +18,13 @@ import { LIMITS } from '../repository/limits.js';
 import type { ContentStore } from '../repository/store/content-store.js';
 import type { Leases } from '../repository/store/leases.js';
 import type { Part } from '../repository/store/objects.js';
+import { hasSeen } from '../repository/version.js';
 import { HttpError } from './http-error.js';
 import { bodyOf, checked, jsonOf, lifetime, yesOrNo } from './input.js';
 
 export interface DeployRouteParts extends ReportParts {
   readonly desk: OrderDesk;
+  readonly past: Past;
   readonly store: ContentStore;
   readonly leases: Leases;
   readonly time: ClusterTime;
@@ -70,7 +73,7 @@ export function deployRoutes(parts: DeployRouteParts, withToken: RequestHandler)
     for (let delayMs = 0; made && !response.destroyed; delayMs = POLL_MS) {
       await sleep(delayMs, undefined, { signal });
       // This node may not have recorded the revision yet.
-      const revision = replica.history.get(made.id);
+      const revision = hasSeen(replica.seen, made.id) && parts.past.find(made.id);
       if (revision)
         report = { ...(await reportOn(parts, revision, changed ? undefined : order.deployments)), changed };
       else report = { ...report, revision: made, state: 'rolling-out' };

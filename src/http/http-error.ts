@@ -21,7 +21,7 @@ const CODES_BY_STATUS = {
     'newer-format',
   ],
   403: ['immutable'],
-  404: ['not-found', 'not-here'],
+  404: ['not-found', 'not-here', 'forgotten'],
   409: ['ambiguous', 'name-clash', 'content-missing', 'content-unavailable', 'moved'],
   413: ['too-large'],
   503: ['busy', 'no-master', 'no-majority', 'disconnected', 'timeout'],

@@ -7,6 +7,8 @@ import type { RouteParts } from './routes.js';
 export class HttpPort {
   readonly server = createServer({
     requestTimeout: LIMITS.uploadMs,
+    // A revision's message travels in the query.
+    maxHeaderSize: 64 * 1024,
     headersTimeout: LIMITS.handshakeMs,
     connectionsCheckingInterval: LIMITS.handshakeMs,
   });

@@ -7,7 +7,6 @@ import { DURATION_FORMS, parseDuration } from '../repository/units.js';
 import { HttpError } from './http-error.js';
 
 const MOST_JSON_BYTES = 1024 * 1024;
-const TEN_YEARS_MS = 3650 * 86_400_000;
 
 /** `?wait`, `?wait=true` and `{"wait": true}` say the same. */
 export const yesOrNo = z.union([z.boolean(), z.stringbool(), z.literal('').transform(() => true)], {
@@ -17,7 +16,9 @@ export const yesOrNo = z.union([z.boolean(), z.stringbool(), z.literal('').trans
 export const lifetime = z
   .string()
   .transform((text) => Math.round(parseDuration(text) ?? 0))
-  .refine((ms) => ms >= 1 && ms <= TEN_YEARS_MS, { error: `must be ${DURATION_FORMS}, up to ten years` });
+  .refine((ms) => ms >= 1 && ms <= LIMITS.lifetimeMs, {
+    error: `must be ${DURATION_FORMS}, up to ten years`,
+  });
 
 export function checked<Output>(schema: z.ZodType<Output>, given: unknown): Output {
   const { data, error } = schema.safeParse(given);

@@ -2,6 +2,7 @@ import type { ClusterTime } from '../cluster/cluster-time.js';
 import type { Content } from '../cluster/content.js';
 import { followersOf, isMaster, type Peer, type Peers } from '../cluster/peers.js';
 import type { Replication } from '../cluster/replication.js';
+import * as is from '../cluster/schemas.js';
 import { DeploysyncError } from '../repository/errors.js';
 import type { DecisionLog } from '../repository/index/decision-log.js';
 import type { Replica } from '../repository/index/replica.js';
@@ -150,6 +151,8 @@ export class Committer {
       }),
       git: draft.git === undefined ? (from?.git ?? null) : draft.git,
     };
+    // One that the other nodes would refuse would stop them for good.
+    is.revision.parse(revision);
     replica.advance(from?.id ?? null, [{ revision, changes: outcome.changes }], {
       healthy,
       alongside: () => {

@@ -3,52 +3,15 @@ import { followersOf, isMaster, masterPeer, type Peer, type Peers } from '../clu
 import type { Attempt } from '../cluster/schemas.js';
 import { messageOf } from '../repository/errors.js';
 import type { Replica } from '../repository/index/replica.js';
-import type { Rollout } from '../repository/index/trial.js';
+import type { NodeFailure, Rollout } from '../repository/index/trial.js';
 import { LIMITS } from '../repository/limits.js';
 import type { Log } from '../repository/log.js';
+import { advance, isUnderWay, type Participant } from './batches.js';
 
 export interface RolloutSettings {
   /** Infinity for all nodes at once. */
   readonly batchSize: number;
   readonly maxFailures: number;
-}
-
-export interface Participant {
-  readonly name: string;
-  readonly stage?: Attempt['stage'];
-  /** It has been in the batch for so long that the others switch without it, or go on without it. */
-  readonly overdue?: 'staging' | 'finishing';
-}
-
-/**
- * The rollout's next state, from what the nodes say; `done` once all have had their turn. It is pure,
- * and asks nothing of the last master, so a successor goes on with it.
- */
-export function advance(
-  rollout: Rollout,
-  nodes: readonly Participant[],
-  origin: string,
-  batchSize: number,
-): Rollout | 'done' {
-  const admitted = new Set([...rollout.admitted, ...nodes.flatMap(({ name, stage }) => (stage ? name : []))]);
-  const batch = nodes.filter(
-    ({ name, stage, overdue }) =>
-      admitted.has(name) && overdue !== 'finishing' && [undefined, 'staged', 'checking'].includes(stage),
-  );
-  if (batch.length > 0) {
-    const ready = batch.every(({ stage, overdue }) => stage ?? overdue);
-    const released = new Set([...rollout.released, ...(ready ? batch.map(({ name }) => name) : [])]);
-    return { ...rollout, admitted: [...admitted], released: [...released] };
-  }
-  // The origin of an edit has it on disk already.
-  const next = nodes
-    .map(({ name }) => name)
-    .filter((name) => !admitted.has(name))
-    .sort(
-      (a, b) => Number(b === origin) - Number(a === origin) || a.localeCompare(b, 'en', { numeric: true }),
-    )
-    .slice(0, batchSize);
-  return next.length > 0 ? { ...rollout, admitted: [...admitted, ...next] } : 'done';
 }
 
 export interface RolloutParts {
@@ -63,82 +26,145 @@ export interface RolloutParts {
 
 type Node = Pick<Peer, 'identity' | 'announcement'>;
 
+/** What a master has seen of one node since it began to lead a rollout. */
+interface Watch {
+  readonly admittedAtMs: number;
+  seenAtMs: number;
+  attempt: Attempt | null;
+}
+
+const LEAST_ABSENCE_MS = 5_000;
+const UNDO_RETRY_MS = 100;
+
 /** On the master, takes a head that is on trial through the nodes; on the others, keeps a copy of how far it is. */
-export function runRollouts(parts: RolloutParts): void {
-  const { peers, replica, clock, log, rollout: settings } = parts;
-  const { trial } = replica;
-  /** What this node has seen of a rollout since it began to lead it. */
-  let leading: { revision: string; sinceMs: number; admittedAtMs: Map<string, number> } | undefined;
-  let inheritedUntilMs = 0;
-  let undoing = false;
+class Rollouts {
+  #leading?: { revision: string; sinceMs: number; watches: Map<string, Watch> };
+  #inheritedUntilMs = 0;
+  #undoing = false;
 
-  const attemptOf = ({ announcement: { attempt } }: Node) =>
-    attempt?.revision === trial.rollout?.revision ? attempt : null;
+  constructor(private readonly parts: RolloutParts) {}
 
-  // Any node notes a failure that it hears of, in case the failed node and the master go together.
-  const withFailures = (rollout: Rollout, heard: Rollout['failures']): Rollout => {
-    const announced = [peers, ...peers.all()].flatMap((node) => {
-      const attempt = attemptOf(node);
-      return attempt?.stage === 'failed' ? [{ node: node.identity.name, reason: attempt.reason ?? '' }] : [];
-    });
-    const all = [...heard, ...rollout.failures, ...announced];
-    return { ...rollout, failures: [...new Map(all.map((failure) => [failure.node, failure])).values()] };
-  };
-
-  const participantOf = (node: Node, rollout: Rollout, admittedAtMs: Map<string, number>): Participant => {
-    const { name, gateMs } = node.identity;
-    if (rollout.admitted.includes(name) && !admittedAtMs.has(name)) admittedAtMs.set(name, clock.monotonic());
-    const lateMs = clock.monotonic() - (admittedAtMs.get(name) ?? Infinity) - (gateMs ?? 0);
-    const stage = attemptOf(node)?.stage;
-    if (lateMs > LIMITS.rolloutNodeMs) return { name, stage, overdue: 'finishing' };
-    return { name, stage, overdue: lateMs > LIMITS.stagingWaitMs ? 'staging' : undefined };
-  };
-
-  const lead = (rollout: Rollout): Rollout | null => {
-    const now = clock.monotonic();
-    if (leading?.revision !== rollout.revision)
-      leading = { revision: rollout.revision, sinceMs: now, admittedAtMs: new Map() };
-    if (rollout.failures.length > settings.maxFailures) {
-      if (undoing) return rollout;
-      undoing = true;
-      parts
-        .undo(rollout)
-        .catch((error: unknown) => log.warn({ reason: messageOf(error) }, 'cannot roll back yet'))
-        .finally(() => clock.after(100, () => (undoing = false)));
-      return rollout;
-    }
-    // A new master does not know its followers yet.
-    if (now < inheritedUntilMs || !peers.announcement.writable) return rollout;
-    const { admittedAtMs, sinceMs } = leading;
-    const nodes = [peers, ...followersOf(peers)]
-      .filter(({ announcement }) => announcement.staged !== null)
-      .map((node) => participantOf(node, rollout, admittedAtMs));
-    const next = advance(rollout, nodes, replica.head?.origin ?? '', settings.batchSize);
-    if (next !== 'done') return next;
-    // With no verdict at all, nodes that are still starting get some time to give one.
-    const judged = rollout.failures.length > 0 || nodes.some(({ stage }) => stage === 'healthy');
-    return judged || now - sinceMs > LIMITS.stagingWaitMs ? null : rollout;
-  };
-
-  const follow = (own: Rollout): Rollout | null => {
-    const masters = masterPeer(peers)?.announcement.rollout;
-    return withFailures(masters?.revision === own.revision ? masters : own, own.failures);
-  };
-
-  peers.onChange(() => {
+  update(): void {
+    const { peers, replica, clock, log, failureTimeoutMs } = this.parts;
+    const { trial } = replica;
     const own = trial.rollout;
     if (!isMaster(peers)) {
-      leading = undefined;
-      inheritedUntilMs = own ? clock.monotonic() + parts.failureTimeoutMs : 0;
+      this.#leading = undefined;
+      this.#inheritedUntilMs = own ? clock.monotonic() + failureTimeoutMs : 0;
     }
     if (own) {
-      const passed = peers
-        .all()
-        .some(({ announcement: { head } }) => head?.id === own.revision && !head.onTrial);
-      if (passed) trial.update(null);
-      else trial.update(isMaster(peers) ? lead(withFailures(own, [])) : follow(own));
+      trial.update(isMaster(peers) ? this.#lead(this.#withFailures(own)) : this.#follow(own));
       if (!trial.rollout) log.info({ revision: replica.head?.number }, 'the rollout has passed');
     }
     peers.announce({ rollout: isMaster(peers) ? trial.rollout : null });
-  });
+  }
+
+  #attemptOf({ announcement: { attempt } }: Node): Attempt | null {
+    return attempt?.revision === this.parts.replica.headId ? attempt : null;
+  }
+
+  #holdsPassed({ announcement: { head } }: Node): boolean {
+    return head?.id === this.parts.replica.headId && !head.onTrial;
+  }
+
+  /** Any node notes a failure that it hears of, in case the failed node and the master go together. */
+  #withFailures(rollout: Rollout, more: readonly NodeFailure[] = []): Rollout {
+    const { peers } = this.parts;
+    const announced = [peers, ...peers.all()].flatMap((node) => {
+      const { stage, reason } = this.#attemptOf(node) ?? {};
+      return stage === 'failed' || stage === 'unhealthy'
+        ? [{ node: node.identity.name, reason: reason ?? '' }]
+        : [];
+    });
+    const all = [...more, ...rollout.failures, ...announced];
+    return { ...rollout, failures: [...new Map(all.map((failure) => [failure.node, failure])).values()] };
+  }
+
+  #follow(own: Rollout): Rollout | null {
+    const master = masterPeer(this.parts.peers);
+    if (master && this.#holdsPassed(master)) return null;
+    const masters = master?.announcement.rollout;
+    return this.#withFailures(masters?.revision === own.revision ? masters : own, own.failures);
+  }
+
+  #undo(rollout: Rollout): Rollout {
+    const { undo, log, clock } = this.parts;
+    if (this.#undoing) return rollout;
+    this.#undoing = true;
+    undo(rollout)
+      .catch((error: unknown) => log.warn({ reason: messageOf(error) }, 'cannot roll back yet'))
+      .finally(() => clock.after(UNDO_RETRY_MS, () => (this.#undoing = false)));
+    return rollout;
+  }
+
+  /** The nodes that can take part. One that went away in its turn is waited for a little, as it may be restarting. */
+  #participants(rollout: Rollout, watches: Map<string, Watch>): { nodes: Participant[]; vanished: string[] } {
+    const { peers, clock, failureTimeoutMs } = this.parts;
+    const now = clock.monotonic();
+    for (const name of rollout.admitted)
+      if (!watches.has(name)) watches.set(name, { admittedAtMs: now, seenAtMs: now, attempt: null });
+    const present = [peers, ...followersOf(peers)].filter(
+      (node) => node.announcement.staged !== null && !this.#holdsPassed(node),
+    );
+    const nodes = present.map((node): Participant => {
+      const { name, gateMs } = node.identity;
+      const [watch, attempt] = [watches.get(name), this.#attemptOf(node)];
+      if (watch) Object.assign(watch, { seenAtMs: now, attempt });
+      const lateMs = now - (watch?.admittedAtMs ?? Infinity) - (gateMs ?? 0);
+      if (lateMs > LIMITS.rolloutNodeMs) return { name, stage: attempt?.stage, overdue: 'finishing' };
+      return { name, stage: attempt?.stage, overdue: lateMs > LIMITS.stagingWaitMs ? 'staging' : undefined };
+    });
+    const vanished: string[] = [];
+    for (const [name, { seenAtMs, attempt }] of watches) {
+      if (
+        present.some(({ identity }) => identity.name === name) ||
+        !(rollout.released.includes(name) || attempt) ||
+        !isUnderWay(attempt?.stage)
+      )
+        continue;
+      if (now - seenAtMs < Math.max(LEAST_ABSENCE_MS, 2 * failureTimeoutMs))
+        nodes.push({ name, stage: 'checking' });
+      else vanished.push(name);
+    }
+    return { nodes, vanished };
+  }
+
+  #lead(rollout: Rollout): Rollout | null {
+    const { peers, replica, clock, rollout: settings } = this.parts;
+    const now = clock.monotonic();
+    if (this.#leading?.revision !== rollout.revision)
+      this.#leading = { revision: rollout.revision, sinceMs: now, watches: new Map() };
+    if (rollout.failures.length > settings.maxFailures) return this.#undo(rollout);
+    // A new master does not know its followers yet.
+    if (now < this.#inheritedUntilMs || !peers.announcement.writable) return rollout;
+    const { watches, sinceMs } = this.#leading;
+    const { nodes, vanished } = this.#participants(rollout, watches);
+    const passedElsewhere = peers.all().some((peer) => this.#holdsPassed(peer));
+    if (passedElsewhere && !nodes.some(({ stage }) => stage === 'checking')) return null;
+    const proven = [...watches.values()].some(({ attempt }) => attempt?.stage === 'healthy');
+    // One batch may die by chance. A release that takes its hosts down must not get them all.
+    if (!proven && vanished.length > settings.batchSize)
+      return this.#undo({
+        ...rollout,
+        failures: vanished.map((node) => ({ node, reason: 'it went away while it tried the revision' })),
+      });
+    const next = advance(rollout, nodes, replica.head?.origin ?? '', settings.batchSize);
+    if (next !== 'done') return next;
+    if (proven || rollout.failures.length > 0 || nodes.some(({ stage }) => stage === 'healthy')) return null;
+    // No node has given a verdict. Those that are still starting get some time to.
+    if (now - sinceMs < LIMITS.stagingWaitMs) return rollout;
+    const leftOut = [...watches].flatMap(([node, { attempt }]) =>
+      attempt?.stage === 'left-out'
+        ? [{ node, reason: `it could not try the revision: ${attempt.reason ?? ''}` }]
+        : [],
+    );
+    // An edit is on its node's disk already, and the next edit there is what keeps it from being tried.
+    const edited = replica.head?.cause === 'edit' || replica.head?.cause === 'merge';
+    return edited || leftOut.length === 0 ? null : this.#undo({ ...rollout, failures: leftOut });
+  }
+}
+
+export function runRollouts(parts: RolloutParts): void {
+  const rollouts = new Rollouts(parts);
+  parts.peers.onChange(() => rollouts.update());
 }

@@ -69,7 +69,8 @@ export class Applier {
     this.#heldFor = heldFor;
     for (const deployment of this.#failed.keys()) if (!pending.has(deployment)) this.#succeed(deployment);
     for (const [deployment, stamp] of this.#vetoed)
-      if (!pending.has(deployment) || pending.stampOf(deployment) !== stamp) this.#succeed(deployment);
+      if (!pending.has(deployment) || (heldFor === null && pending.stampOf(deployment) !== stamp))
+        this.#succeed(deployment);
     const due: string[] = [];
     this.#busy.clear();
     for (const deployment of pending.deployments()) {
@@ -115,7 +116,8 @@ export class Applier {
       await staged.abandon();
       if (clearance === 'drop') return false;
       for (const { deployment, stamp } of plans) {
-        this.#vetoed.set(deployment, stamp);
+        // A veto of the last healthy version is none of the one on trial.
+        this.#vetoed.set(deployment, heldAt.size > 0 ? -1 : stamp);
         const message = `${clearance.veto}; the old version stays until the next change to it, or a restart of the agent`;
         problems.report(`apply ${deployment}`, 'vetoed', message, deployment);
       }

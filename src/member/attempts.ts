@@ -21,22 +21,25 @@ export interface AttemptsParts {
   readonly server: AppServer | null;
 }
 
-const REMEMBERED_FAILURES = 16;
+const REMEMBERED_OUTCOMES = 16;
 const RECHECK_MS = 5_000;
 
-/** This node's part in rollouts: how far it is with the revision on trial, and its health on it. */
+/** This node's part in rollouts: how far it is with a gated revision, and its health on it. */
 export class Attempts {
-  /** It outlives the trial until the node has applied what came after, so that a way back is known for one. */
+  /** It outlives the trial until the node is healthy on the revision, or has gone back from it. */
   readonly #cell: Cell<Attempt | null>;
-  readonly #failures = new Map<Version, string>();
+  #last: Attempt | null;
+  /** The reason for a failure; null for healthy. */
+  readonly #outcomes = new Map<Version, string | null>();
   #check?: { revision: Version; abort: AbortController };
 
   constructor(private readonly parts: AttemptsParts) {
     this.#cell = new Cell<Attempt | null>(parts.database, 'attempt', null);
-    const { value } = this.#cell;
-    if (value?.stage === 'failed') this.#failures.set(value.revision, value.reason ?? '');
+    const last = (this.#last = this.#cell.value);
+    if (last?.stage === 'failed' || last?.stage === 'unhealthy')
+      this.#outcomes.set(last.revision, last.reason);
     // What was staged is gone, and what kept it out may be.
-    if (value?.stage !== 'staged' && value?.stage !== 'left-out') parts.peers.announce({ attempt: value });
+    if (last?.stage !== 'staged' && last?.stage !== 'left-out') parts.peers.announce({ attempt: last });
     parts.replica.onAdvance(({ gated, undoes }) => (gated || undoes) && this.stop());
   }
 
@@ -48,8 +51,7 @@ export class Attempts {
 
   /** It has tried a revision that was undone, and has yet to go back. */
   get returning(): boolean {
-    const { value } = this.#cell;
-    return value !== null && this.parts.replica.history.undoing(value.revision) !== undefined;
+    return this.#last !== null && this.parts.replica.history.undoing(this.#last.revision) !== undefined;
   }
 
   /** It is this node's turn to try the revision on trial. */
@@ -59,13 +61,27 @@ export class Attempts {
     return (listed || this.current !== null) && this.current?.stage !== 'left-out' && !this.returning;
   }
 
-  failureOf(revision: Version): string | undefined {
-    return this.#failures.get(revision);
+  /** A revision that has passed its trial without this node having been seen healthy on it. */
+  get unproven(): Version | undefined {
+    const open = this.#last && this.#last.stage !== 'healthy' && this.#last.stage !== 'failed';
+    return open && !this.parts.replica.trial.rollout && !this.returning ? this.#last?.revision : undefined;
+  }
+
+  outcomeOf(revision: Version): string | null | undefined {
+    return this.#outcomes.get(revision);
+  }
+
+  note(revision: Version, outcome: string | null): void {
+    this.#outcomes.set(revision, outcome);
+    for (const old of [...this.#outcomes.keys()].slice(0, -REMEMBERED_OUTCOMES)) this.#outcomes.delete(old);
   }
 
   report(revision: Version, stage: Attempt['stage'], reason: string | null = null): void {
-    if (this.parts.replica.trial.rollout?.revision !== revision) return;
-    const attempt = { revision, stage, reason: reason?.slice(0, 2 * LIMITS.reasonChars) ?? null };
+    this.#set({ revision, stage, reason: reason?.slice(0, 2 * LIMITS.reasonChars) ?? null });
+  }
+
+  #set(attempt: Attempt | null): void {
+    this.#last = attempt;
     this.parts.peers.announce({ attempt });
     try {
       this.#cell.set(attempt);
@@ -74,28 +90,21 @@ export class Attempts {
     }
   }
 
-  fail(revision: Version, reason: string): void {
-    this.#failures.set(revision, reason);
-    for (const old of [...this.#failures.keys()].slice(0, -REMEMBERED_FAILURES)) this.#failures.delete(old);
-    if (this.admitted) this.report(revision, 'failed', reason);
-  }
-
   /** Call once the node has applied what it may, and told its server. */
   forgetPast(): void {
-    const { value } = this.#cell;
-    if (!value || value.revision === this.parts.replica.trial.rollout?.revision) return;
-    this.#cell.set(null);
-    this.parts.peers.announce({ attempt: null });
+    const { replica } = this.parts;
+    if (!this.#last || this.#last.revision === replica.trial.rollout?.revision) return;
+    if (this.unproven === undefined || !replica.history.get(this.unproven)) this.#set(null);
   }
 
   /** Starts the health check, unless it is running. It does not hold up the member's loop. */
-  check(change: ServerChange): void {
-    const { id } = change.revision;
-    if (this.#check?.revision === id) return;
+  check(revision: Version, changeOf: () => ServerChange): void {
+    if (this.#check?.revision === revision) return;
     this.stop();
-    this.#check = { revision: id, abort: new AbortController() };
-    this.report(id, 'checking');
-    void this.#awaitHealth(change, this.#check.abort.signal);
+    this.#check = { revision, abort: new AbortController() };
+    if (this.#last?.revision !== revision || this.#last.stage !== 'unhealthy')
+      this.report(revision, 'checking');
+    void this.#awaitHealth(changeOf(), this.#check.abort.signal);
   }
 
   async #awaitHealth(change: ServerChange, signal: AbortSignal): Promise<void> {
@@ -104,13 +113,15 @@ export class Attempts {
     try {
       await server?.awaitHealth(change, signal);
       if (signal.aborted) return;
-      // Recovering does not take back a failure that the rollout has counted.
-      if (!this.#failures.delete(id)) this.report(id, 'healthy');
+      // A failure that the rollout has counted stays counted.
+      this.note(id, null);
+      this.report(id, 'healthy');
       problems.clear('health');
       log.info({ revision: number }, 'healthy');
     } catch (error) {
       if (signal.aborted) return;
-      this.fail(id, messageOf(error));
+      this.note(id, messageOf(error));
+      this.report(id, 'unhealthy', messageOf(error));
       problems.report('health', 'unhealthy', `on revision ${number}, ${messageOf(error)}`);
       clock.after(RECHECK_MS, () => void (signal.aborted || this.#awaitHealth(change, signal)));
     }

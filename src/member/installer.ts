@@ -1,5 +1,5 @@
 import { masterPeer } from '../cluster/peers.js';
-import { messageOf } from '../repository/errors.js';
+import { codeOf, messageOf } from '../repository/errors.js';
 import type { Revision } from '../repository/index/revision.js';
 import { LIMITS } from '../repository/limits.js';
 import { deploymentOf } from '../repository/path.js';
@@ -21,6 +21,8 @@ interface Occasion {
   readonly revision: Revision;
   /** It is this node's turn in the revision's rollout. */
   readonly trying: boolean;
+  /** It is on trial, and what this node applies is the last healthy revision. */
+  readonly held: boolean;
   readonly returning: boolean;
 }
 
@@ -46,31 +48,54 @@ export class Installer {
     const { attempts } = this;
     const { head: revision, trial } = replica;
     if (!revision) return;
-    const onTrial = trial.rollout !== null;
-    const occasion = { revision, trying: attempts.admitted, returning: attempts.returning };
+    const { admitted: trying, returning } = attempts;
+    const occasion = { revision, trying, returning, held: trial.rollout !== null && !trying };
+    // A running node that has missed its turn is checked all the same. One that is starting may have no server yet.
+    const late =
+      revision.gated &&
+      !trial.rollout &&
+      peers.announcement.ready &&
+      attempts.outcomeOf(revision.id) === undefined;
     const completed = await this.applier.apply({
       head: revision,
-      heldAt: onTrial && !occasion.trying ? trial.healthy : new Map(),
+      heldAt: occasion.held ? trial.healthy : new Map(),
       waits,
       clear: (staged) => this.#clear(occasion, staged),
-      switched: (plans) => untold.add(pathsOf(plans), 'vetted'),
+      switched: (plans) => {
+        untold.add(pathsOf(plans), 'vetted');
+        if (late && plans.length > 0) attempts.report(revision.id, 'staged');
+      },
     });
     // An edit of this node's own that is on trial waits for its turn, like any other node.
-    if (completed && untold.any && (!untold.unvetted || !onTrial || occasion.trying))
-      await this.#tell(occasion);
+    if (completed && untold.any && !(untold.unvetted && occasion.held)) await this.#tell(occasion);
     if (!completed || this.parts.stopped()) return;
-    if (occasion.trying && peers.announcement.ready) this.#judge(occasion);
+    if (peers.announcement.ready) {
+      if (trying) this.#judge(revision);
+      else this.#checkLate();
+    }
     attempts.forgetPast();
     this.installed = revision.number;
   }
 
+  /** A stop or a full disk says nothing against the revision. */
+  #rethrowIfOurs(error: unknown): void {
+    if (this.parts.stopped() || codeOf(error) === 'ENOSPC') throw error;
+  }
+
+  #fail({ revision, held }: Occasion, reason: string): void {
+    if (held) return;
+    this.attempts.note(revision.id, reason);
+    if (revision.gated) this.attempts.report(revision.id, 'failed', reason);
+  }
+
   /** Null, or the reason for the veto. The way back from a failed revision cannot be vetoed. */
   async #vet(
-    { revision, returning }: Occasion,
+    occasion: Occasion,
     paths: readonly string[],
     preview: Parameters<AppServer['beforeApply']>[1],
   ): Promise<string | null> {
-    const { server, untold, log, stopped } = this.parts;
+    const { server, untold, log } = this.parts;
+    const { revision, returning } = occasion;
     try {
       await server?.beforeApply(
         { revision, returning, paths: [...new Set([...untold.paths(), ...paths])] },
@@ -78,13 +103,13 @@ export class Installer {
       );
       return null;
     } catch (error) {
-      if (stopped()) throw error;
+      this.#rethrowIfOurs(error);
       log.warn(
         { revision: revision.number, reason: messageOf(error) },
         returning ? 'going back all the same' : 'vetoed',
       );
       if (returning) return null;
-      this.attempts.fail(revision.id, messageOf(error));
+      this.#fail(occasion, messageOf(error));
       return messageOf(error);
     }
   }
@@ -111,7 +136,7 @@ export class Installer {
   }
 
   async #tell(occasion: Occasion): Promise<void> {
-    const { server, untold, problems, stopped } = this.parts;
+    const { server, untold, problems } = this.parts;
     if (!server) return;
     const { revision } = occasion;
     const veto = untold.unvetted
@@ -121,9 +146,9 @@ export class Installer {
     try {
       if (veto === null) await server.afterApply({ ...occasion, paths: untold.paths() });
     } catch (error) {
-      if (stopped()) throw error;
+      this.#rethrowIfOurs(error);
       failure = messageOf(error);
-      this.attempts.fail(revision.id, failure);
+      this.#fail(occasion, failure);
     }
     if (failure === null) problems.clear('hooks');
     else problems.report('hooks', 'hook-failed', `on revision ${revision.number}, ${failure}`);
@@ -131,7 +156,7 @@ export class Installer {
   }
 
   /** Starts the health check once all that is on trial has been applied, or says that it cannot be. */
-  #judge({ revision }: Occasion): void {
+  #judge(revision: Revision): void {
     const { replica, problems, waits } = this.parts;
     const { applier, attempts } = this;
     const { stage = 'staged' } = attempts.current ?? {};
@@ -145,7 +170,22 @@ export class Installer {
       const problem = problems.list().find(({ path }) => deploymentOf(path ?? '') === stuck);
       attempts.report(revision.id, 'left-out', `${stuck}: ${problem?.message ?? 'it has a local edit'}`);
     } else if (deployments.every((name) => applier.isLevel(name)))
-      attempts.check({ revision, paths, returning: false });
+      attempts.check(revision.id, () => ({ revision, paths, returning: false }));
+  }
+
+  #checkLate(): void {
+    const { history, pending } = this.parts.replica;
+    const revision = history.get(this.attempts.unproven);
+    if (
+      !revision ||
+      !(revision.deployments ?? pending.deployments()).every((name) => this.applier.isLevel(name))
+    )
+      return;
+    this.attempts.check(revision.id, () => ({
+      revision,
+      paths: history.changesOf(revision.id)?.map(({ path }) => path) ?? revision.deployments ?? [],
+      returning: false,
+    }));
   }
 
   async #waitWhile(waiting: () => boolean): Promise<void> {
@@ -169,7 +209,7 @@ export class Installer {
   /** The same for this node's batch. False if the revision has failed meanwhile, or the master is gone. */
   async #batchReleased({ id }: Revision): Promise<boolean> {
     const { peers, replica } = this.parts;
-    if (!this.attempts.current) this.attempts.report(id, 'staged');
+    if (!this.attempts.current && replica.trial.rollout?.revision === id) this.attempts.report(id, 'staged');
     const standing = () => replica.headId === id && (masterPeer(peers) ?? peers).announcement.head?.id === id;
     const released = () =>
       this.attempts.current?.stage !== 'staged' ||

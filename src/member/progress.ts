@@ -24,8 +24,9 @@ export function progressOf(
   { applier, attempts, installed }: Installer,
   { revision, deployments }: ProgressQuestion,
 ): Progress {
-  const failure = attempts.failureOf(revision);
-  if (failure !== undefined) return stateOf('failed', failure);
+  const outcome = attempts.outcomeOf(revision);
+  if (typeof outcome === 'string') return stateOf('failed', outcome);
+  if (outcome === null && replica.headId !== revision) return stateOf('healthy');
   const recorded = hasSeen(replica.seen, revision);
   const behind = (deployments ?? replica.pending.deployments()).filter((name) => !applier.isLevel(name));
   const obstacle = problems
@@ -41,11 +42,11 @@ export function progressOf(
   const attempt = attempts.current;
   if (replica.trial.rollout?.revision === revision) {
     if (attempt?.stage === 'left-out') return stateOf('stuck', attempt.reason);
-    if (attempt && attempt.stage !== 'staged') return stateOf(attempt.stage, attempt.reason);
+    if (attempt?.stage === 'checking' || attempt?.stage === 'healthy') return stateOf(attempt.stage);
     return stuck ?? stateOf(attempts.admitted ? 'applying' : 'waiting');
   }
   const told = !untold.any || replica.headId !== revision;
   return installed >= sequenceOf(revision) && behind.length === 0 && told
-    ? stateOf('healthy')
+    ? stateOf(attempts.unproven === revision ? 'checking' : 'healthy')
     : (stuck ?? stateOf('applying'));
 }

@@ -6,6 +6,7 @@ export const LIMITS = {
   nameBytes: 255,
   pathBytes: 16 * KiB,
   pathDepth: 2048,
+  linkTargetBytes: 4095,
   fileBytes: 64 * 1024 * MiB,
   itemsPerChange: 500_000,
   rowsPerMessage: 2_000_000,
@@ -28,6 +29,7 @@ export const LIMITS = {
   reasonChars: 2000,
   namedDeployments: 1000,
   expiries: 1000,
+  lifetimeMs: 3650 * 86_400_000,
   uploads: 16,
   /** Of one deploy, unpacked. */
   uploadBytes: 64 * 1024 * MiB,

@@ -191,6 +191,9 @@ describe('deploy', () => {
       [`site/${'long-'.repeat(30)}/ü.html`]: 'deep',
       'site/index.html': 'hello',
       'site/big': randomBytes(300_000),
+      // The first 100 bytes of these names, all that a plain header holds, end in a slash.
+      [`site/${'a'.repeat(97)}/index.js`]: 'cut at the slash',
+      [`site/${'b'.repeat(94)}/empty.js`]: '',
     });
     fs.linkSync(join(build, 'site/index.html'), join(build, 'site/hard.html'));
     fs.symlinkSync('index.html', join(build, 'site/soft.html'));
@@ -241,6 +244,7 @@ describe('deploy', () => {
       [Buffer.concat([whole, whole]), /goes on after its end/],
       [randomBytes(5000).fill(1, 0, 2), /not a tar/],
       [tarOf([]), /empty/],
+      [tarOf([{ path: './', type: 'Directory' }]), /empty/],
     ];
     for (const [body, cause] of archives) {
       const response = await b.request('/deployments/site?extract=true', { method: 'PUT', body });
@@ -353,6 +357,15 @@ describe('history', () => {
       code: 1,
       stderr: expect.stringContaining('no revision "99"'),
     });
+  });
+
+  test('a rollback passes over an expiry, and brings no expired preview back', async () => {
+    const [cluster, a] = await startCluster(1, { app: 'good' });
+    await a.put('preview', 'preview', '?expires=2s');
+    await a.put('app', 'bad');
+    await a.holds({ app: 'bad' });
+    expect((await a.cli('rollback')).code).toBe(0);
+    await cluster.converged({ app: 'good' });
   });
 
   test('a master that joined later rolls back with the history of another node', async () => {

@@ -91,16 +91,22 @@ test('a commit that was rolled back is not tried again, by the next master eithe
   expect((await latest(b)).number).toBe(5);
 });
 
-test.each(['tag', 'commit', 'short commit'])('a %s is followed, whatever the branch does', async (kind) => {
-  const [cluster, remote, a] = following();
-  const commit = remote.commit({ app: 'one' });
-  remote.git('tag', '-a', 'v1', '-m', 'v1');
-  remote.commit({ app: 'two' });
-  cluster.config.git.ref = { tag: 'v1', commit }[kind] ?? commit.slice(0, 10);
-  await a.start();
-  await a.holds({ app: 'one' });
-  expect((await latest(a)).commit).toBe(commit);
-});
+test.each(['tag', 'commit', 'short commit', 'branch with the name of a tag'])(
+  'a %s is followed, whatever main does',
+  async (kind) => {
+    const [cluster, remote, a] = following();
+    const commit = remote.commit({ app: 'one' });
+    remote.git('tag', '-a', 'v1', '-m', 'v1');
+    remote.git('branch', 'release');
+    remote.commit({ app: 'two' });
+    remote.git('tag', 'release');
+    cluster.config.git.ref =
+      { tag: 'v1', commit, 'branch with the name of a tag': 'release' }[kind] ?? commit.slice(0, 10);
+    await a.start();
+    await a.holds({ app: 'one' });
+    expect((await latest(a)).commit).toBe(commit);
+  },
+);
 
 test('credentials reach the remote, and neither log, status nor disk', async () => {
   const [cluster, remote, a] = following();
@@ -128,6 +134,25 @@ test('credentials reach the remote, and neither log, status nor disk', async () 
   expect(message).toMatch(/no access for \*\*\*.*403/);
   expect(message + a.output + JSON.stringify(await a.get('/revisions'))).not.toContain('s3cret');
   expect((await run('grep', ['-rl', 's3cret', a.stateDir])).stdout).toBe('');
+});
+
+test('a remote that never answers holds no process after a stop, and none shows its password', async () => {
+  const [cluster, , a] = following();
+  const server = createServer(() => {});
+  await once(server.listen(0, '127.0.0.1'), 'listening');
+  cluster.cleanups.push(() => server.close());
+  const address = `127.0.0.1:${server.address().port}/repo`;
+  cluster.config.git.url = `http://deployer:s3cret@${address}`;
+  const asked = once(server, 'request');
+  await a.start({}, { env: { no_proxy: '*' } });
+  const [{ socket }] = await asked;
+  const commands = (await run('ps', ['-eww', '-o', 'args'])).stdout
+    .split('\n')
+    .filter((line) => line.includes(address));
+  expect(commands.length).toBeGreaterThan(0);
+  expect(commands.join()).not.toContain('s3cret');
+  await a.stop();
+  await until(() => socket.destroyed);
 });
 
 test.each([

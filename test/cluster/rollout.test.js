@@ -201,6 +201,10 @@ describe('a rollout', () => {
       nodes: [{ state: 'healthy' }, { state: 'failed' }, { state: 'healthy' }],
     });
     expect(await a.problem('unhealthy')).toMatchObject({ node: 'b' });
+    await b.stop();
+    await b.start();
+    await b.problem('unhealthy');
+    expect((await a.put('app', 'two')).state).toBe('incomplete');
     fs.rmSync(join(b.home, 'sick'));
     await cluster.converged({ app: 'two' });
   });
@@ -223,6 +227,42 @@ describe('a rollout', () => {
     await a.start();
     await cluster.converged({ app: outcome });
     expect(seenBy(a)).not.toContain('bad');
+  });
+
+  test('waits for a first batch that restarts in its check', async () => {
+    const [cluster, a, b] = await startCluster(2, { app: 'one' }, gated({}, { timeout: '3s' }));
+    await b.put('app', 'bad', '?wait=false');
+    await until(() => seenBy(b).length > 0);
+    await b.stop();
+    await b.start();
+    await cluster.converged({ app: 'one' });
+    expect(seenBy(a)).toEqual([]);
+  });
+
+  test('that no node can try is rolled back', async () => {
+    const [, a] = await startCluster(1, { 'site/index': 'one', 'site/log': '' }, gated());
+    const writer = fs.openSync(a.path('site/log'), 'a');
+    fs.writeSync(writer, 'a line');
+    await a.problem('open-for-writing');
+    expect(await a.put('site', tarOf([{ path: 'index', text: 'two' }]), '?extract')).toMatchObject({
+      state: 'rolled-back',
+      reason: expect.stringContaining('a: it could not try the revision'),
+    });
+    fs.closeSync(writer);
+  });
+
+  test('reaches a node that vetoed the last revision, and a joiner whose hook failed at its start', async () => {
+    const [cluster, a, b] = await startCluster(2, { app: 'one' }, gated({ maxFailures: 1 }));
+    await b.stop();
+    await b.start({ hooks: { beforeApply: '! grep two "$DEPLOYSYNC_STAGED_DIR/app"' } });
+    expect((await a.put('app', 'two')).state).toBe('incomplete');
+    hold(a);
+    const deployed = a.put('app', 'three');
+    await a.holds({ app: 'three' });
+    await cluster.add('c').start({ hooks: { afterApply: '! mkdir once' } });
+    letGo(a);
+    expect((await deployed).state).toBe('healthy');
+    await cluster.converged({ app: 'three' });
   });
 
   test('survives the death of every node', async () => {
@@ -260,7 +300,7 @@ describe('a rollout', () => {
     for (let round = 0; round < 5; round++)
       expect((await a.put('app', big('bad'))).state).toBe('rolled-back');
     await cluster.converged({ app: two });
-    await until(async () => (await history(a)).join() === '12 healthy,2 healthy,1 healthy');
+    await until(async () => (await history(a)).join() === '12 healthy,11 rolled-back,2 healthy,1 healthy');
     expect((await a.cli('rollback', '--no-check')).code).toBe(0);
     await cluster.converged({ app: 'one' });
   });

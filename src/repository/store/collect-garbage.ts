@@ -18,14 +18,14 @@ const LEAST_USE = 0.7;
 
 /**
  * The revisions in the order in which they are retained. However many deploys have failed since, the
- * head and the last healthy one are `pinned`, with the bytes that they replaced. The one that a
+ * head, the one that it undoes and the last healthy one are `pinned`, with the bytes that they replaced. The one that a
  * rollback would go to, `previous`, comes next, and those of a history that this node gave up come last.
  */
 function revisionsOf({ history, head, trial }: Replica) {
   const healthy = history.get(trial.rollout ? head?.previous : head && contentOf(head));
   const rank = ({ id, founding }: Revision) =>
     [id === healthy?.previous, founding.id === head?.founding.id, true].indexOf(true);
-  const isPinned = ({ id }: Revision) => id === head?.id || id === healthy?.id;
+  const isPinned = ({ id }: Revision) => [head?.id, head?.undoes?.id, healthy?.id].includes(id);
   const all = [...history.newestFirst()];
   return {
     previous: healthy?.previous,
@@ -38,7 +38,7 @@ function revisionsOf({ history, head, trial }: Replica) {
 export function pruneHistory(replica: Replica, { revisions }: Retention): boolean {
   const { pinned, others } = revisionsOf(replica);
   // With failed deploys in between, the way to roll back past them is kept beyond the count.
-  const old = others.slice(Math.max(revisions - pinned.length, pinned.length - 1));
+  const old = others.slice(Math.max(revisions - pinned.length, Number(pinned.length > 1)));
   replica.history.drop(old.map((revision) => revision.id));
   return old.length > 0;
 }
