@@ -28,6 +28,7 @@ export function peerFailure(peer: string, { code, message }: { code: string; mes
 }
 
 const USUAL_ROUND_TRIP_MS = 200;
+const SLOW_LINK_MS = 5;
 
 /** Requests and heartbeats over one link. */
 export class Connection {
@@ -48,6 +49,11 @@ export class Connection {
     private readonly clock: Clock,
   ) {
     this.heardAtMs = clock.monotonic();
+  }
+
+  /** A link with a long round trip is taken to be slower than deflate. */
+  get slow(): boolean {
+    return this.roundTripMs >= SLOW_LINK_MS && this.roundTripMs < Infinity;
   }
 
   send(head: MessageHead, rest: Omit<Message, 'head'> = {}): void {
@@ -90,12 +96,14 @@ export class Connection {
   ): Promise<Received<ReplyBody, ReplyRow>> {
     if (this.closed) throw new DeploysyncError('disconnected', 'the connection closed');
     const id = this.#requests++;
+    const sentMs = this.clock.monotonic();
     const outcome = await new Promise<Payload<unknown, unknown> | Error>((resolve) => {
       const cancel = this.clock.after(timeoutMs, () =>
         resolve(new DeploysyncError('timeout', `no answer to "${name}" in ${timeoutMs} ms`)),
       );
       this.#waiting.set(id, (result) => {
         cancel();
+        this.roundTripMs = Math.min(this.roundTripMs, this.clock.monotonic() - sentMs);
         resolve(result);
       });
       this.send({ type: 'request', id, name, body }, rest);

@@ -8,9 +8,12 @@ import { MAX_CHUNK_BYTES } from '../repository/store/chunker.js';
 import type { ContentStore } from '../repository/store/content-store.js';
 import { isSound, partsIn, type Part, type StoredObject } from '../repository/store/objects.js';
 import { returnBuffer } from './buffer-pool.js';
+import type { Connection } from './connection.js';
+import { HeadStart } from './head-start.js';
 import { MOST_OBJECTS_PER_REQUEST, MOST_REPLY_BYTES, serveObjects } from './object-server.js';
 import { masterPeer, type Peer, type Peers } from './peers.js';
 import { OBJECTS } from './protocol.js';
+import { relayFor } from './relay-tree.js';
 import { Throttle } from './throttle.js';
 
 export interface FetcherParts {
@@ -31,36 +34,21 @@ interface Source {
 
 const BATCH_BYTES = 1024 * 1024;
 const BATCHES_IN_FLIGHT = 6;
+const PROBE_FROM_BYTES = 1024 * 1024;
+const PROBES = 3;
 const RELAY_FROM_BYTES = 1024 * 1024;
-/** A link with a round trip this long is taken to be slower than deflate. */
-const SLOW_LINK_MS = 5;
 
 /** Brings files into the store from other nodes, asking only for the parts that it lacks. */
 export class Fetcher {
+  readonly headStart: HeadStart;
   readonly #arriving = new Map<string, StoredObject>();
+  readonly #probed = new WeakSet<Connection>();
   readonly #throttle: Throttle;
 
   constructor(private readonly parts: FetcherParts) {
     this.#throttle = new Throttle(parts.bandwidthLimit);
+    this.headStart = new HeadStart(parts);
     serveObjects({ ...parts, arriving: this.#arriving });
-  }
-
-  /**
-   * Followers form a binary tree under the master, by name, and each fetches from its parent. So no
-   * node sends more than two copies. The origin has the bytes already and is left out.
-   */
-  #relay(master: Peer, origin: string): Peer | undefined {
-    const { peers } = this.parts;
-    const names = [peers, ...peers.all()]
-      .filter(
-        ({ announcement: { master: follows, ready, state } }) =>
-          follows === master.identity.name && ready && state !== 'degraded',
-      )
-      .map(({ identity }) => identity.name)
-      .filter((name) => name !== master.identity.name && name !== origin)
-      .sort();
-    const parent = names[(names.indexOf(peers.identity.name) >> 1) - 1];
-    return parent === undefined ? undefined : peers.get(parent);
   }
 
   /** Resolves to the files that could not be had, by hash. */
@@ -79,9 +67,10 @@ export class Fetcher {
     const lacking = new Map<string, Error>();
     const [first] = wanted.values();
     if (first) {
+      if (source && wantedBytes >= PROBE_FROM_BYTES) await this.#probe(source);
       const relay =
         source && source === masterPeer(peers) && wantedBytes >= RELAY_FROM_BYTES
-          ? this.#relay(source, first.originatingNode)
+          ? relayFor(peers, source, first.originatingNode)
           : undefined;
       const sources: Source[] = [
         ...(relay ? [{ peer: relay, relay: true }] : []),
@@ -105,6 +94,14 @@ export class Fetcher {
     }
     await store.flush();
     return lacking;
+  }
+
+  /** A new link has been timed only while its ends were busy starting, and would be taken for slow. */
+  async #probe({ connection }: Peer): Promise<void> {
+    if (this.#probed.has(connection)) return;
+    this.#probed.add(connection);
+    for (let probe = 0; probe < PROBES && connection.slow; probe++)
+      await connection.request(OBJECTS, { body: { verify: false, compress: false, wait: false } });
   }
 
   /** Stores the parts. Those that fail go in `lacking`; a full disk fails all that are left. */
@@ -173,6 +170,7 @@ export class Fetcher {
     } finally {
       for (const { hash } of lists) this.#arriving.delete(hash);
     }
+    if (files.length > 0) this.headStart.fetched();
     const cause = [...failed.values()].find(isDiskFull) ?? unavailable();
     for (const { hash } of files) if (!store.has(hash)) lacking.set(hash, cause);
   }
@@ -224,9 +222,7 @@ export class Fetcher {
   ): Promise<Part[]> {
     const { store, bandwidthLimit, signal } = this.parts;
     const { connection } = source.peer;
-    const compress =
-      bandwidthLimit !== null ||
-      (connection.roundTripMs >= SLOW_LINK_MS && connection.roundTripMs < Infinity);
+    const compress = bandwidthLimit !== null || connection.slow;
     const names = Buffer.from(batch.map((part) => part.hash).join(''), 'hex');
     let reply;
     try {

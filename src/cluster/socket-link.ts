@@ -5,11 +5,19 @@ import { encodeFrames, FrameDecoder } from './frames.js';
 import type { Link, LinkListener, Message } from './network.js';
 
 const FAREWELL_MS = 500;
+/**
+ * The socket gets this much at a time. Given more, Node joins it all in fresh memory and encrypts it
+ * in one go, while the receiver has nothing to do.
+ */
+const PIECE_BYTES = 128 * 1024;
 
 export class SocketLink implements Link {
   readonly remoteHost: string;
   /** Messages that have more frames to send, once the socket has room. */
   readonly #unfinished: Generator<Buffer[]>[] = [];
+  /** Whole frames, in order, that wait for the piece before them to be written. */
+  readonly #queue: Buffer[] = [];
+  #writing = false;
   readonly #early: Buffer[] = [];
   /** For a socket that reads into a buffer of its own. The chunk is not used after the call. */
   receive = (chunk: Buffer): void => void this.#early.push(Buffer.from(chunk));
@@ -20,7 +28,6 @@ export class SocketLink implements Link {
     this.remoteHost = (socket.remoteAddress ?? '').replace(/^::ffff:/, '');
     socket.setNoDelay(true);
     socket.on('error', (error) => (this.#reason = error.message));
-    socket.on('drain', () => this.#pump());
   }
 
   listen(listener: LinkListener): void {
@@ -40,28 +47,38 @@ export class SocketLink implements Link {
 
   send(message: Message): void {
     const frames = encodeFrames(message, this.#parts++);
-    if (this.#writeNext(frames) && message.rows?.length) this.#unfinished.push(frames);
+    if (this.#queueNext(frames) && message.rows?.length) this.#unfinished.push(frames);
     this.#pump();
   }
 
   close(): void {
+    for (const buffer of this.#queue.splice(0)) if (this.socket.writable) this.socket.write(buffer);
     this.socket.end();
     setTimeout(() => this.socket.destroy(), FAREWELL_MS).unref();
   }
 
   #pump(): void {
-    while (this.#unfinished[0] && !this.socket.writableNeedDrain) {
-      if (!this.#writeNext(this.#unfinished[0])) this.#unfinished.shift();
+    if (this.#writing || !this.socket.writable) return;
+    while (this.#queue.length === 0 && this.#unfinished[0]) {
+      if (!this.#queueNext(this.#unfinished[0])) this.#unfinished.shift();
     }
+    const buffer = this.#queue.shift();
+    if (!buffer) return;
+    if (buffer.length > PIECE_BYTES) this.#queue.unshift(buffer.subarray(PIECE_BYTES));
+    this.#writing = true;
+    this.socket.write(buffer.subarray(0, PIECE_BYTES), () => {
+      if (buffer.length <= PIECE_BYTES) returnBuffer(buffer);
+      this.#writing = false;
+      this.#pump();
+    });
   }
 
-  #writeNext(frames: Generator<Buffer[]>): boolean {
+  #queueNext(frames: Generator<Buffer[]>): boolean {
     if (!this.socket.writable) return false;
     try {
       const next = frames.next();
-      if (next.done) return false;
-      for (const buffer of next.value) this.socket.write(buffer, () => returnBuffer(buffer));
-      return true;
+      if (!next.done) this.#queue.push(...next.value);
+      return !next.done;
     } catch (error) {
       this.#fail(error);
       return false;

@@ -33,10 +33,12 @@ export class StoredContent implements Content {
 
   constructor(private readonly parts: StoredContentParts) {}
 
-  /** Runs `work` with no fetch under way, and holds new ones back. Skips it if one is running. */
+  /** Runs `work` with no fetch under way, and holds new ones back. Skips it if one is running or expected. */
   async whileIdle(work: () => Promise<void>): Promise<void> {
-    if (this.#fetching > 0) return;
-    const running = work();
+    const { headStart } = this.parts.fetcher;
+    if (this.#fetching > 0 || headStart.expecting) return;
+    headStart.paused = true;
+    const running = work().finally(() => (headStart.paused = false));
     this.#paused = running.catch(() => undefined);
     await running;
   }

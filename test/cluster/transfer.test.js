@@ -4,7 +4,7 @@ import fs from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { startCluster, until } from '../support/cluster.js';
-import { bytesBelow, zipOf } from '../support/files.js';
+import { bytesBelow, writeTree, zipOf } from '../support/files.js';
 
 const MB = 1_000_000;
 // So that heartbeats, which grow with time, are no part of the counts.
@@ -95,4 +95,60 @@ test('under a bandwidth limit, text is compressed', async () => {
   expect(
     await sentDuring(cluster, a, () => a.write({ text: randomBytes(2 * MB).toString('hex') })),
   ).toBeLessThan(3 * MB);
+});
+
+const storedBytes = (node) => bytesBelow(join(node.stateDir, 'packs'));
+
+/** Has the node read 8 MB of a deployment that cannot ship, as its last file is open. Resolves to the function that closes it. */
+async function readAndHold(node, name) {
+  const upload = join(node.home, 'upload');
+  writeTree(upload, { big: randomBytes(8 * MB), open: '' });
+  const fd = fs.openSync(join(upload, 'open'), 'w');
+  fs.renameSync(upload, node.path(name));
+  await until(async () => (await node.status()).problems.some(({ path }) => path === `${name}/open`));
+  return () => fs.closeSync(fd);
+}
+
+test.each([
+  ['the master', 0],
+  ['a follower', 1],
+])('chunks leave %s before their change is committed, and are not sent again', async (_, index) => {
+  const [cluster, ...nodes] = await startCluster(2, undefined, QUIET, { proxied: true });
+  const [origin, other] = [nodes[index], nodes[1 - index]];
+  // A receiver that is slow to answer gets no head start, and on a busy machine any may be.
+  const releases = [];
+  while (storedBytes(other) === 0 && releases.length < 10)
+    releases.push(await readAndHold(origin, `app${releases.length}`));
+  expect(storedBytes(other)).toBeGreaterThan(0);
+  expect(other.files()).toEqual({});
+  for (const release of releases) release();
+  await cluster.converged();
+  expect(cluster.bytesSentBy(origin)).toBeLessThan(releases.length * 8.5 * MB);
+});
+
+test('a node with a bandwidth limit takes no chunks before their change is committed', async () => {
+  const prepare = (_, second) => (second.config = { ...second.config, bandwidthLimit: '50MB' });
+  const [cluster, a, b] = await startCluster(2, undefined, QUIET, { proxied: true, prepare });
+  const release = await readAndHold(a, 'app');
+  expect(cluster.bytesSentBy(a)).toBeLessThan(100_000);
+  expect(storedBytes(b)).toBe(0);
+  release();
+  await cluster.converged();
+});
+
+test('no chunk of an edit that is reverted leaves its node', async () => {
+  const prepare = (_, second) => (second.config = { ...second.config, localChanges: 'revert' });
+  const [cluster, , b] = await startCluster(2, { file: 'first' }, QUIET, { proxied: true, prepare });
+  b.write({ big: randomBytes(8 * MB) });
+  await until(() => !b.has('big'));
+  expect(cluster.bytesSentBy(b)).toBeLessThan(100_000);
+});
+
+test('a follower that has stopped answering does not hold up the commit of a large file', async () => {
+  const [cluster, a, b] = await startCluster(2, { file: 'first' }, QUIET);
+  b.process.kill('SIGSTOP');
+  a.write({ big: randomBytes(20 * MB) });
+  await until(async () => (await a.status()).revision.number === 2);
+  b.process.kill('SIGCONT');
+  await cluster.converged();
 });

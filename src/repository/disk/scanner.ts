@@ -196,14 +196,17 @@ export class Scanner {
     let path = this.#blockers.get(hint)?.path ?? '';
     try {
       const blocker = findings.find((finding) => finding.path === path)?.observed;
+      const changeBytes = findings.reduce(
+        (sum, { observed }) => sum + (observed?.type === 'file' ? observed.size : 0),
+        0,
+      );
       // Storing it part way, again and again, would take the room that other deployments need.
       if (blocker && this.#blockers.get(hint)?.code === 'disk-full')
-        requireSpace(
-          store.packs.directory,
-          findings.reduce((sum, { observed }) => sum + (observed?.type === 'file' ? observed.size : 0), 0),
-        );
+        requireSpace(store.packs.directory, changeBytes);
       if (blocker?.type === 'file') this.#checkPath(tree, path, blocker.size, takeAnything);
       this.#blockers.delete(hint);
+      // An edit that is about to be reverted stays on this node.
+      const listener = takeAnything ? undefined : store.listenerFor(changeBytes);
       for (const finding of findings) {
         const { placed, observed } = finding;
         path = finding.path;
@@ -218,7 +221,7 @@ export class Scanner {
                 placed.item.size === size &&
                 placed.signature[2] === observed?.mtimeMs),
           );
-          return store.addFile(fd, size, pace);
+          return store.addFile(fd, size, pace, listener);
         };
         const after = observed && (await readItem(tree, finding, observed, digest));
         const before = isLive(placed?.item) ? placed.item : null;

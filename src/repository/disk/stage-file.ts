@@ -21,7 +21,8 @@ async function writeBulk(file: BulkFile, item: FileItem, { store, scratch, pace 
     let position = 0;
     for (const block of store.blocksOf(item, scratch)) {
       if (block.length > 0) position += behind.write(file, [block], position);
-      if (behind.full || pace.due) await pace.rest();
+      if (behind.full || pace.due || store.packs.readingAhead) await pace.rest();
+      await store.packs.readingAhead;
       await behind.room();
     }
   } finally {

@@ -3,10 +3,11 @@ export const MIN_CHUNK_BYTES = 16 * 1024;
 export const MAX_CHUNK_BYTES = 128 * 1024;
 
 // Past the minimum, one position in 2^14 is a cut, so chunks average 30 KiB.
-const CUT_SHIFT = 32 - 14;
+const CUT_MASK = -1 << (32 - 14);
 // In a long chunk it is one in 2^12, since a change is likeliest to fall in a long one, and costs all of it.
 const LONG_CHUNK_BYTES = 48 * 1024;
-const LONG_CUT_SHIFT = 32 - 12;
+const LONG_CUT_MASK = -1 << (32 - 12);
+const WINDOW_BYTES = 32;
 
 // The table is part of the storage format only in that other values would stop old chunks from being reused.
 const GEAR = new Int32Array(256);
@@ -17,23 +18,29 @@ for (let index = 0, state = 0x2545f491; index < GEAR.length; index++) {
   GEAR[index] = state;
 }
 
+/** The first cut after `from` and up to `limit`, or 0. */
+function findCut(bytes: Uint8Array, from: number, limit: number, mask: number): number {
+  if (from >= limit) return 0;
+  let rolling = 0;
+  let at = from - WINDOW_BYTES;
+  for (; at < from; at++) rolling = ((rolling << 1) + (GEAR[bytes[at] ?? 0] ?? 0)) | 0;
+  for (; at < limit; at++) {
+    rolling = ((rolling << 1) + (GEAR[bytes[at] ?? 0] ?? 0)) | 0;
+    if ((rolling & mask) === 0) return at + 1;
+  }
+  return 0;
+}
+
 /**
  * Where the chunk that begins at `start` ends. The cut depends only on the 32 bytes before it, so
  * an insertion changes the chunks around it and no others.
  */
 export function nextCut(bytes: Uint8Array, start: number, end: number): number {
   const limit = Math.min(end, start + MAX_CHUNK_BYTES);
-  let rolling = 0;
-  let at = start + MIN_CHUNK_BYTES - 32;
-  for (const warm = Math.min(limit, at + 32); at < warm; at++)
-    rolling = ((rolling << 1) + (GEAR[bytes[at] ?? 0] ?? 0)) | 0;
-  for (const long = Math.min(limit, start + LONG_CHUNK_BYTES); at < long; at++) {
-    rolling = ((rolling << 1) + (GEAR[bytes[at] ?? 0] ?? 0)) | 0;
-    if (rolling >>> CUT_SHIFT === 0) return at + 1;
-  }
-  for (; at < limit; at++) {
-    rolling = ((rolling << 1) + (GEAR[bytes[at] ?? 0] ?? 0)) | 0;
-    if (rolling >>> LONG_CUT_SHIFT === 0) return at + 1;
-  }
-  return limit;
+  const long = Math.min(limit, start + LONG_CHUNK_BYTES);
+  return (
+    findCut(bytes, start + MIN_CHUNK_BYTES, long, CUT_MASK) ||
+    findCut(bytes, long, limit, LONG_CUT_MASK) ||
+    limit
+  );
 }

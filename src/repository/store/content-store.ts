@@ -11,6 +11,9 @@ import { splitFile } from './split-file.js';
 type Kind = 'b' | 'l' | 'k';
 export type Location = readonly [hash: string, pack: number, offset: number, length: number, kind: Kind];
 
+/** Hears of the chunks that a file adds to the store. Their bytes are valid until it resolves. */
+export type ChunkListener = (chunks: readonly StoredObject[]) => Promise<void>;
+
 const BLOCK_BYTES = 1024 * 1024;
 const LEAST_BULK_BYTES = 256 * 1024;
 
@@ -20,6 +23,8 @@ export class ContentStore {
   damaged = false;
   addedBytes = 0;
   onAdd: () => void = () => undefined;
+  /** Who wants the chunks of a change of this size while it is read, if anyone. */
+  listenerFor: (changeBytes: number) => ChunkListener | undefined = () => undefined;
   readonly packs: Packs;
   readonly index: Table<Location>;
   /** Readable already, but not durable and not in the index. */
@@ -85,11 +90,13 @@ export class ContentStore {
     this.onAdd();
   }
 
-  #addMissing(objects: readonly StoredObject[]): void {
-    const missing = objects.filter(({ hash }) => !this.has(hash));
-    this.add(
-      missing.length > 1 ? [...new Map(missing.map((object) => [object.hash, object])).values()] : missing,
-    );
+  /** Appends the objects that the store lacks, and returns those. */
+  addMissing(objects: readonly StoredObject[]): StoredObject[] {
+    const missing = new Map<string, StoredObject>();
+    for (const object of objects) if (!this.has(object.hash)) missing.set(object.hash, object);
+    const added = [...missing.values()];
+    this.add(added);
+    return added;
   }
 
   flush(): Promise<void> {
@@ -118,13 +125,15 @@ export class ContentStore {
   }
 
   /** Stores the first `size` bytes of an open file, and returns their hash. */
-  async addFile(fd: number, size: number, pace: Pace): Promise<string> {
+  async addFile(fd: number, size: number, pace: Pace, listener?: ChunkListener): Promise<string> {
     for (const batches = splitFile(fd, size); ;) {
       const { done, value } = batches.next();
-      this.#addMissing(done ? value.tree : value);
+      const added = this.addMissing(done ? value.tree : value);
       if (done) return value.hash;
-      if (this.packs.behind.full) await this.packs.behind.room();
-      if (size > MAX_CHUNK_BYTES && pace.due) await pace.rest();
+      if (size <= MAX_CHUNK_BYTES) continue;
+      await listener?.(added);
+      await this.packs.behind.room();
+      if (pace.due) await pace.rest();
     }
   }
 
@@ -149,7 +158,7 @@ export class ContentStore {
 
   /**
    * A file's bytes in blocks, each valid until the next. All but the last fill `scratch` up to its
-   * last chunk's worth. Throws at the end if they do not match the hash.
+   * last chunk's worth, or are empty: a chance to rest, or to wait for `packs.readingAhead`. Throws at the end if they do not match the hash.
    */
   *blocksOf(file: Part, scratch?: Buffer): Generator<Buffer> {
     const lacking = () => new DeploysyncError('content-unavailable', 'its stored copy is missing or damaged');
@@ -165,6 +174,7 @@ export class ContentStore {
     const full = block.subarray(0, block.length - MAX_CHUNK_BYTES);
     let filled = 0;
     for (const chunk of chunks) {
+      if (scratch && this.packs.readingAhead) yield block.subarray(0, 0);
       if (!this.read(chunk.hash, false, block.subarray(filled))) break;
       if ((filled += chunk.size) < full.length) continue;
       whole.update(full);

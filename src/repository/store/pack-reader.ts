@@ -1,18 +1,24 @@
-import { closeSync, constants, openSync, readSync } from 'node:fs';
+import { closeSync, constants, openSync, read, readSync } from 'node:fs';
+import { promisify } from 'node:util';
 import { alignedBuffer, alignedUp, ALIGNMENT, openDirect, readDirect } from '../direct-io.js';
 import { codeOf } from '../errors.js';
+import { MAX_CHUNK_BYTES } from './chunker.js';
 
 const MOST_OPEN_PACKS = 16;
 const WINDOW_BYTES = 2 * 1024 * 1024;
 const SMALL_AHEAD_BYTES = 128 * 1024;
-/** One for each peer that fetches from us, and for our own staging. */
-const WINDOWS = 4;
+/** One for each peer that fetches from us and for our own staging, and those that are read ahead. */
+const WINDOWS = 6;
+
+const readLater = promisify(read);
 
 interface Window {
   readonly buffer: Buffer;
   pack: number;
   start: number;
   end: number;
+  /** It goes on from another, and the one after it has not been asked for. */
+  leading: boolean;
 }
 
 /** Reads from packs: small objects through the page cache, and chunks past it. Reading ahead saves a call for each. */
@@ -20,8 +26,15 @@ export class PackReader {
   readonly #open = new Map<number, { fd: number; direct: number | undefined }>();
   /** The most recently used last. */
   #windows: Window[] = [];
+  #ahead?: Promise<void>;
+  #nearEnd = false;
 
   constructor(private readonly fileOf: (pack: number) => string) {}
+
+  /** Set if the next chunk may lie in a window that is still being read on the thread pool. */
+  get awaited(): Promise<void> | undefined {
+    return this.#nearEnd ? this.#ahead : undefined;
+  }
 
   /** False if the pack is gone, too short or unreadable. What lies past `soundEnd` may still change. */
   read(pack: number, offset: number, into: Buffer, bulk: boolean, soundEnd: number): boolean {
@@ -61,14 +74,8 @@ export class PackReader {
     let window = near.find((candidate) => end <= candidate.end);
     if (!window) {
       const start = offset - (offset % ALIGNMENT);
-      window = near[0] ??
-        (this.#windows.length < WINDOWS ? undefined : this.#windows[0]) ?? {
-          buffer: alignedBuffer(WINDOW_BYTES),
-          pack,
-          start,
-          end: start,
-        };
-      Object.assign(window, { pack, start, end: start });
+      window = near[0] ?? this.#spareWindow();
+      Object.assign(window, { pack, start, end: start, leading: bulk && near.length > 0 });
       // Only a read that goes on from the last is worth reading ahead for.
       window.end += readDirect(
         fd,
@@ -82,10 +89,44 @@ export class PackReader {
     }
     if (this.#windows.at(-1) !== window)
       this.#windows = [...this.#windows.filter((other) => other !== window), window];
+    if (window.leading && !this.#ahead && window.end < soundEnd) {
+      window.leading = false;
+      // The windows overlap, so that the chunk across the end of one lies whole in the next.
+      const start = Math.max(offset - (offset % ALIGNMENT), alignedUp(window.end) - MAX_CHUNK_BYTES);
+      this.#ahead = this.#readAhead(
+        this.#spareWindow(near.find((other) => other !== window)),
+        pack,
+        start,
+        soundEnd,
+      ).finally(() => (this.#ahead = undefined));
+    }
+    this.#nearEnd = end + MAX_CHUNK_BYTES > window.end;
     return (
       end <= window.end &&
       window.buffer.copy(into, 0, offset - window.start, end - window.start) === into.length
     );
+  }
+
+  /** Takes a window out of use. */
+  #spareWindow(passed?: Window): Window {
+    const window = passed ?? (this.#windows.length < WINDOWS ? undefined : this.#windows[0]);
+    this.#windows = this.#windows.filter((other) => other !== window);
+    return window ?? { buffer: alignedBuffer(WINDOW_BYTES), pack: 0, start: 0, end: 0, leading: false };
+  }
+
+  /** It has a descriptor of its own, since the others may be closed meanwhile. */
+  async #readAhead({ buffer }: Window, pack: number, start: number, soundEnd: number): Promise<void> {
+    let fd;
+    try {
+      fd = openDirect(this.fileOf(pack), constants.O_RDONLY) ?? openSync(this.fileOf(pack), 'r');
+      const { bytesRead } = await readLater(fd, buffer, 0, buffer.length, start);
+      const end = Math.min(start + bytesRead, soundEnd);
+      this.#windows = [...this.#windows, { buffer, pack, start, end, leading: true }].slice(-WINDOWS);
+    } catch {
+      // The read that needs these bytes will meet the same fault, and report it.
+    } finally {
+      if (fd !== undefined) closeSync(fd);
+    }
   }
 
   #closeFiles(): void {

@@ -147,6 +147,11 @@ export class Packs {
     return this.#reader.read(pack, offset, into, bulk, end);
   }
 
+  /** While this is set, waiting for it spares the next read from blocking on the disk. */
+  get readingAhead(): Promise<void> | undefined {
+    return this.#reader.awaited;
+  }
+
   remove(pack: number): void {
     this.#reader.close();
     rmSync(this.#file(pack), { force: true });
