@@ -67,16 +67,20 @@ export function serveObjects({ peers, store, arriving, bandwidthLimit, signal }:
       if (!patient) break;
     }
 
-    const lengths = hashes.map((hash) => arriving.get(hash)?.bytes.length ?? store.locate(hash)?.[3] ?? 0);
-    const total = lengths.reduce((sum, length) => sum + length, 0);
+    const locations = hashes.map((hash) => store.locate(hash));
+    const total = hashes.reduce(
+      (sum, hash, index) => sum + (arriving.get(hash)?.bytes.length ?? locations[index]?.[3] ?? 0),
+      0,
+    );
     if (total > MOST_REPLY_BYTES)
       throw new DeploysyncError('bad-message', `a reply holds at most ${MOST_REPLY_BYTES} bytes`);
     const buffer = borrowBuffer(total);
     let filled = 0;
-    const objects = hashes.map((hash): [number, boolean] | null => {
+    const objects = hashes.map((hash, index): [number, boolean] | null => {
       const list = arriving.get(hash);
       list?.bytes.copy(buffer, filled);
-      const object = list ?? store.read(hash, verify, buffer.subarray(filled));
+      const location = locations[index];
+      const object = list ?? (location ? store.readAt(location, verify, buffer.subarray(filled)) : null);
       filled += object?.bytes.length ?? 0;
       return object && [object.bytes.length, object.list];
     });

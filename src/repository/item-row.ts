@@ -34,10 +34,18 @@ export function fromRow(row: ItemRow): Item {
     originatingNode: row[3],
     version: row[4] || undefined,
   };
-  if (row[0] === 'f') [, , , , , item.mode, item.hash, item.size, item.mtime] = row;
-  else if (row[0] === 'd') item.mode = row[5];
+  // Destructuring would run an iterator for every item.
+  if (row[0] === 'f') {
+    item.mode = row[5];
+    item.hash = row[6];
+    item.size = row[7];
+    item.mtime = row[8];
+  } else if (row[0] === 'd') item.mode = row[5];
   else if (row[0] === 'l') item.linkTarget = row[5];
-  else [, , , , , item.directory, item.recordedAt] = row;
+  else {
+    item.directory = row[5];
+    item.recordedAt = row[6];
+  }
   return item;
 }
 

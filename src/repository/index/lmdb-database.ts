@@ -1,7 +1,11 @@
 import { hash } from 'node:crypto';
-import { open, type Database as Lmdb, type RootDatabase } from 'lmdb';
+import { createRequire } from 'node:module';
+import type { Database as Lmdb, open as Open, RootDatabase } from 'lmdb';
 import { toBytes } from '../path.js';
 import { TABLES, type Codec, type Database, type Table, type TableName } from './database.js';
+
+// Its CommonJS build is one file, and loads in two thirds of the time.
+const { open } = createRequire(import.meta.url)('lmdb') as { open: typeof Open };
 
 // LMDB's keys end at 1,978 bytes, so a long parent is replaced by its hash.
 const LONGEST_PARENT_CHARS = 500;

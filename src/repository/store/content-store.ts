@@ -52,8 +52,12 @@ export class ContentStore {
   /** Null if the object is missing. With `verify`, a damaged one is dropped and so is missing too. */
   read(hash: string, verify: boolean, into?: Buffer): StoredObject | null {
     const location = this.locate(hash);
-    if (!location) return null;
-    const [, pack, offset, length, kind] = location;
+    return location ? this.readAt(location, verify, into) : null;
+  }
+
+  /** The same, for a location that was looked up in this turn. */
+  readAt(location: Location, verify: boolean, into?: Buffer): StoredObject | null {
+    const { 0: hash, 1: pack, 2: offset, 3: length, 4: kind } = location;
     const object = {
       hash,
       bytes: into?.subarray(0, length) ?? Buffer.allocUnsafe(length),

@@ -134,7 +134,8 @@ export class Packs {
   /** False if the pack is gone, too short or unreadable. */
   read(pack: number, offset: number, into: Buffer, bulk: boolean): boolean {
     const writer = this.#writers.get(pack);
-    const flights = writer ? this.behind.flightsOf(writer) : [];
+    if (!writer) return this.#reader.read(pack, offset, into, bulk, this.#sizes.get(pack) ?? 0);
+    const flights = this.behind.flightsOf(writer);
     const flight = flights.find(
       ({ position, bytes }) => position <= offset && offset < position + bytes.length,
     );
