@@ -2,6 +2,7 @@ import { createRequire } from 'node:module';
 import { setFlagsFromString } from 'node:v8';
 import type * as AgentModule from '../agent.js';
 import type * as ConfigModule from '../config/read-config.js';
+import { releaseMemoryWhenIdle } from './release-memory.js';
 
 export interface AgentFlags {
   readonly config?: string;
@@ -41,6 +42,7 @@ export async function runAgent({
     for (const signal of ['SIGTERM', 'SIGINT']) process.once(signal, resolve);
   });
   const agent = await startAgent(config as AgentModule.AgentConfig);
+  releaseMemoryWhenIdle();
   void signalled.then(() => {
     setTimeout(() => process.exit(1), STOP_LIMIT_MS).unref();
     return agent.stop();

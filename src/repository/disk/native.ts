@@ -13,6 +13,8 @@ export interface Native {
   syncFilesystem(fd: number): Promise<void>;
   /** Null where that cannot be seen. */
   hasWriter(fd: number): boolean | null;
+  /** Hands freed memory back to the kernel, where the C library does not do so itself. */
+  trimMemory(): void;
 }
 
 const AT_FDCWD = -100;
@@ -58,6 +60,13 @@ function load(): Native {
       if (fcntl(fd, F_SETLEASE, F_RDLCK) !== 0) return koffi.errno() === EAGAIN ? true : null;
       fcntl(fd, F_SETLEASE, F_UNLCK);
       return false;
+    },
+    trimMemory() {
+      try {
+        libc.func('int malloc_trim(size_t)')(0);
+      } catch {
+        // Only glibc has it.
+      }
     },
   };
 }
