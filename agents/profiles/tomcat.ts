@@ -1,3 +1,5 @@
+import type { Stats } from 'node:fs';
+import { bornAtMs, identityOf } from '../../src/repository/disk/content-directory.js';
 import { Cell } from '../../src/repository/index/database.js';
 import { openPlacement } from '../../src/repository/index/placement.js';
 import { isDirectory } from '../../src/repository/item.js';
@@ -11,25 +13,36 @@ const [SCAN_MS, CACHE_MS] = [12_000, 5_000];
 
 const unpackedName = (name: string) => /^(.+)\.war$/is.exec(name)?.[1];
 
+/** Java keeps an mtime to the millisecond, and old versions of it to the second. */
+const isStampedFor = (tracker: Stats, war: Stats) =>
+  Math.abs(tracker.mtimeMs - war.mtimeMs) < 1 || tracker.mtimeMs === Math.floor(war.mtimeMs / 1000) * 1000;
+
 export function tomcat({ directory, database }: ProfileParts): Profile {
   const placement = openPlacement(database);
   /** The directories that were seen to be unpacked, so that what is left of one without its WAR and tracker is known. */
   const known = new Cell<[name: string, identity: string][]>(database, 'tomcat-unpacked', []);
   const trackerOf = (name: string) => look(directory, `${name}/META-INF/war-tracker`);
 
+  /** A directory that Tomcat makes in the place of another often gets its inode. */
+  function isPlaced(name: string, stats: Stats): boolean {
+    const placed = placement.get(name);
+    if (!placed || !isDirectory(placed.item)) return false;
+    const [inode, , , ctimeMs] = placed.signature;
+    return inode === stats.ino && (ctimeMs === 0 || bornAtMs(stats) <= ctimeMs);
+  }
+
   function owns(name: string): boolean {
     const stats = look(directory, name);
     if (!stats?.isDirectory()) return false;
-    const identity = `${stats.ino} ${stats.birthtimeMs}`;
-    if (known.value.some((entry) => entry[0] === name && entry[1] === identity)) return true;
-    const placed = placement.get(name);
-    // Content stays content when a WAR of its name appears: Tomcat then serves the directory as it is.
-    if (placed && isDirectory(placed.item) && placed.signature[0] === stats.ino && !trackerOf(name))
-      return false;
     const hasWar = ['war', 'WAR'].some(
       (extension) => look(directory, `${name}.${extension}`)?.isDirectory() === false,
     );
-    if (!hasWar && !trackerOf(name)) return false;
+    const hasTracker = trackerOf(name) !== undefined;
+    // Content stays content beside a WAR of its name, and also if it was copied with a tracker in it.
+    if (!(hasWar && hasTracker) && isPlaced(name, stats)) return false;
+    const identity = identityOf(stats);
+    if (known.value.some((entry) => entry[0] === name && entry[1] === identity)) return true;
+    if (!hasWar && !hasTracker) return false;
     try {
       known.set([
         ...known.value.filter(([other]) => other !== name && look(directory, other)),
@@ -42,20 +55,24 @@ export function tomcat({ directory, database }: ProfileParts): Profile {
   }
 
   /** Tomcat stops the old version, unpacks the WAR, and then gives the tracker the WAR's mtime. */
-  function awaited(name: string, paths: readonly string[], elapsedMs: number, tracked: Set<string>): boolean {
+  function awaited(
+    name: string,
+    paths: readonly string[],
+    elapsedMs: number,
+    unpacking: Set<string>,
+  ): boolean {
     const unpacked = unpackedName(name);
     const stats = look(directory, name);
     if (unpacked === undefined || stats?.isDirectory()) {
       if (stats && !stats.isDirectory()) return false;
-      return (
-        elapsedMs <
-        (!stats || paths.some((path) => isAtOrBelow(path, `${name}/WEB-INF`)) ? SCAN_MS : CACHE_MS)
-      );
+      const needsScan = !stats || paths.some((path) => path === name || isAtOrBelow(path, `${name}/WEB-INF`));
+      return elapsedMs < (needsScan ? SCAN_MS : CACHE_MS);
     }
+    if (owns(unpacked)) unpacking.add(name);
+    // With unpackWARs="false" there is nothing to see.
+    if (!unpacking.has(name)) return elapsedMs < SCAN_MS;
     const tracker = trackerOf(unpacked);
-    if (!tracker) return !tracked.has(name) && elapsedMs < SCAN_MS;
-    tracked.add(name);
-    return !stats || Math.abs(tracker.mtimeMs - stats.mtimeMs) >= 1;
+    return stats ? !tracker || !isStampedFor(tracker, stats) : tracker !== undefined;
   }
 
   return {
@@ -65,10 +82,10 @@ export function tomcat({ directory, database }: ProfileParts): Profile {
     rivalOf: ({ relativePath: name, directory: exploded }) => (exploded ? `${name}.war` : unpackedName(name)),
     reloaded(paths, timeoutMs, signal) {
       const changed = [...byDeployment(paths, (path) => path)];
-      const tracked = new Set<string>();
+      const unpacking = new Set<string>();
       return poll(
         (elapsedMs) => {
-          const [first] = changed.filter(([name, below]) => awaited(name, below, elapsedMs, tracked));
+          const [first] = changed.filter(([name, below]) => awaited(name, below, elapsedMs, unpacking));
           return first && `Tomcat, which must be running with autoDeploy, has not reloaded ${first[0]}`;
         },
         timeoutMs,

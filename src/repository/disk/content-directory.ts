@@ -13,8 +13,11 @@ const MISSING_GRACE_MS = 1_000;
 const HAS_BIRTH_TIMES =
   process.platform !== 'linux' || statSync('/proc/self', { throwIfNoEntry: false })?.birthtimeMs === 0;
 
+/** Zero where the system does not say. */
+export const bornAtMs = ({ birthtimeMs }: Stats): number => (HAS_BIRTH_TIMES ? birthtimeMs : 0);
+
 /** The device number is left out, as it may change at a reboot. */
-const identityOf = ({ ino, birthtimeMs }: Stats) => `${ino} ${HAS_BIRTH_TIMES ? birthtimeMs : 0}`;
+export const identityOf = (stats: Stats): string => `${stats.ino} ${bornAtMs(stats)}`;
 
 /** Knows whether the content directory is still the one that the placement describes. */
 export class ContentDirectory {
