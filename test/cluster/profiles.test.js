@@ -1,0 +1,231 @@
+import fs from 'node:fs';
+import { join } from 'node:path';
+import { describe, expect, test } from 'vitest';
+import { cli, isRoot, newCluster, startCluster, unprivileged, until } from '../support/cluster.js';
+import { changedNames, deployed, succeed } from '../support/deploys.js';
+import { Scanner } from '../support/wildfly-scanner.js';
+
+const namesIn = (node) => fs.readdirSync(node.dir).sort();
+
+/** Once a file that is dropped now has arrived, the agent has scanned what came before it. */
+async function scanned(node, name) {
+  node.write({ [name]: '' });
+  await until(async () => (await deployed(node)).includes(name));
+  await node.cluster.inSync();
+}
+
+/** Replaces a directory by a new, empty one, which has the old inode if the filesystem hands that out again. */
+function remakeWithSameInode(path) {
+  const { ino } = fs.statSync(path);
+  fs.rmSync(path, { recursive: true });
+  const made = [];
+  do made.push(fs.mkdtempSync(path));
+  while (fs.statSync(made.at(-1)).ino !== ino && made.length < 500);
+  fs.renameSync(made.pop(), path);
+  for (const spare of made) fs.rmdirSync(spare);
+}
+
+describe('WildFly', () => {
+  async function startScanned(count) {
+    const [cluster, ...nodes] = await startCluster(count, undefined, { server: 'wildfly' });
+    const build = (name, files) => join(cluster.build(files), name);
+    return { cluster, nodes, scanners: nodes.map((node) => new Scanner(node)), build };
+  }
+
+  test('markers stay on their node through syncs and restarts, and an undeploy reaches the server', async () => {
+    const { cluster, nodes, scanners, build } = await startScanned(2);
+    const [a, b] = nodes;
+    const exploded = (text) => build('site.war', { 'site.war/a': text, 'site.war/WEB-INF/b': text });
+    await succeed(a, 'deploy', build('app.war', { 'app.war': 'one' }), exploded('1'));
+    await succeed(b, 'deploy', exploded('2'));
+    const log = ['deploy app.war: one', 'deploy site.war: 11', 'deploy site.war: 22'];
+    const logs = () => scanners.map((scanner) => scanner.log.toSorted());
+    expect(logs()).toEqual([log, log]);
+
+    const markers = [
+      'deployed',
+      'failed',
+      'isdeploying',
+      'isundeploying',
+      'undeployed',
+      'pending',
+      'dodeploy',
+    ];
+    a.write(Object.fromEntries(markers.map((suffix) => [`other.war.${suffix}`, ''])));
+    await b.stop();
+    await b.start();
+    await scanned(a, 'note');
+    expect(namesIn(b)).toEqual(['app.war', 'app.war.deployed', 'note', 'site.war', 'site.war.deployed']);
+    expect(namesIn(a)).toHaveLength(5 + markers.length);
+    expect(logs()).toEqual([log, log]);
+
+    await succeed(a, 'undeploy', 'app.war', 'site.war');
+    await until(() => scanners.every((scanner) => scanner.log.length === 5));
+    const undeployed = [...log, 'undeploy app.war', 'undeploy site.war'];
+    expect(logs()).toEqual([undeployed, undeployed]);
+
+    // The archive that comes back is older than its `.undeployed`.
+    await succeed(a, 'rollback');
+    expect(scanners[1].log.slice(5).sort()).toEqual(['deploy app.war: one', 'deploy site.war: 22']);
+    await cluster.inSync();
+    expect(await deployed(b)).toEqual(['app.war', 'note', 'site.war']);
+  });
+
+  test('an exploded deployment is asked for only once it is whole, also when it is applied in place', async () => {
+    const [cluster, a] = await startCluster(1, undefined, { server: 'wildfly', apply: 'in-place' });
+    const { log } = new Scanner(a);
+    for (const text of ['1', '2']) {
+      const files = Object.fromEntries(Array.from({ length: 300 }, (_, index) => [`app.war/${index}`, text]));
+      await succeed(a, 'deploy', join(cluster.build(files), 'app.war'));
+    }
+    expect(log).toEqual(['1', '2'].map((text) => `deploy app.war: ${text.repeat(300)}`));
+  });
+
+  test('.failed rolls the revision back with its text, and does not count against the next', async () => {
+    const { nodes, scanners } = await startScanned(1);
+    const [[a], [{ log }]] = [nodes, scanners];
+    await a.put('app.war', 'one');
+    expect(await a.put('app.war', 'broken')).toMatchObject({
+      state: 'rolled-back',
+      reason: 'a: the server failed to deploy app.war: {"Failed services" => "app.war lacks a class"}',
+    });
+    await until(() => log.length === 3);
+    expect((await a.put('app.war', 'two')).state).toBe('healthy');
+    expect(log).toEqual([
+      'deploy app.war: one',
+      'fail app.war',
+      'deploy app.war: one',
+      'deploy app.war: two',
+    ]);
+  });
+
+  test("in a subdirectory, the old version's marker does not pass for the new one's", async () => {
+    const { nodes, scanners, build } = await startScanned(1);
+    const [[a], [scanner]] = [nodes, scanners];
+    const apps = (text) => build('apps', { 'apps/app.war': text, 'apps/readme': text });
+    await succeed(a, 'deploy', apps('one'));
+    scanner.pause();
+    const deploying = a.cli('deploy', apps('broken'));
+    await until(() => a.has('apps/app.war.dodeploy'));
+    scanner.resume();
+    expect(await deploying).toMatchObject({ code: 1, stderr: expect.stringContaining('lacks a class') });
+  });
+
+  test('no marker asks for an archive that has a .skipdeploy, or that the scanner does not reach', async () => {
+    const [cluster, a] = await startCluster(1, undefined, { server: 'wildfly' });
+    const files = { 'app.war': '1', 'app.war.skipdeploy': '', 'site/WEB-INF/lib/a.jar': '1' };
+    const build = cluster.build(files);
+    await succeed(a, 'deploy', ...fs.readdirSync(build).map((name) => join(build, name)));
+    expect(a.files()).toEqual(files);
+  });
+});
+
+describe('Tomcat', () => {
+  const TRACKER = 'META-INF/war-tracker';
+  const startPair = (files) => startCluster(2, files, { server: 'tomcat' });
+
+  test('a directory stays on its node while it is being unpacked, and when a part of it is left over', async () => {
+    const [, a, b] = await startPair({ 'app.war': 'war' });
+    a.write({ 'app/index.html': 'half unpacked' });
+    await scanned(a, 'first');
+    await succeed(b, 'undeploy', 'app.war');
+    await a.stop();
+    await a.start();
+    await scanned(a, 'second');
+    expect([a.has('app'), b.has('app')]).toEqual([true, false]);
+
+    // It is in the way of content of that name, until it is removed.
+    b.write({ 'app/index.html': 'content' });
+    expect((await a.problem('cannot-apply')).message).toContain('the app server has unpacked an archive');
+    a.remove('app');
+    await a.holds({ 'app/index.html': 'content', first: '', second: '' });
+  });
+
+  test('a directory that Tomcat replaces by an unpacked WAR leaves the content, with nothing of the WAR', async () => {
+    const [cluster, a, b] = await startPair({ 'app/index.html': 'plain' });
+    await a.stop();
+    a.write({ 'app.war': 'war' });
+    remakeWithSameInode(a.path('app'));
+    a.write({ 'app/unpacked.html': 'half unpacked' });
+    await a.start();
+    await cluster.inSync(undefined, () => b.has('app.war'));
+    await scanned(a, 'note');
+    expect(b.files()).toEqual({ 'app.war': 'war', note: '' });
+  });
+
+  test('a copy of an unpacked directory that is deployed is content', async () => {
+    const [cluster, a, b] = await startPair();
+    const files = { 'app/index.html': 'copied', [`app/${TRACKER}`]: '' };
+    await succeed(a, 'deploy', join(cluster.build(files), 'app'));
+    await b.stop();
+    await b.start();
+    await scanned(b, 'note');
+    expect(await changedNames(a)).toEqual([['app'], ['note']]);
+    await cluster.converged({ ...files, note: '' });
+  });
+
+  test('a WAR is refused beside a directory of its name, and so is the name of the staging directory', async () => {
+    const [, a] = await startCluster(1, { 'app/index.html': '' }, { server: 'tomcat' });
+    expect((await a.put('app.war', 'war')).error.message).toContain('cannot have both "app.war" and "app"');
+    expect((await a.put('WEB-INF', '')).error.message).toContain('node-local');
+  });
+
+  test('a revision is not healthy before its WAR is unpacked, whatever the health check asks', async () => {
+    const healthCheck = { command: 'cat webapps/app/index.html >> seen', holdTime: 0 };
+    const [, a] = await startCluster(1, { 'app.war': 'one' }, { server: 'tomcat' });
+    const unpack = () => {
+      a.write({ 'app/index.html': a.read('app.war'), [`app/${TRACKER}`]: '' });
+      const { mtime } = fs.statSync(a.path('app.war'));
+      fs.utimesSync(a.path(`app/${TRACKER}`), mtime, mtime);
+    };
+    unpack();
+    await a.stop();
+    await a.start({ healthCheck });
+    const deploying = a.put('app.war', 'two');
+    await until(async () => (await a.get('/revisions/2/rollout')).nodes[0].state === 'checking');
+    a.remove(`app/${TRACKER}`);
+    // Time enough for a check that would not wait.
+    expect((await a.cli('wait', '--timeout', '500ms')).code).toBe(1);
+    unpack();
+    expect((await deploying).state).toBe('healthy');
+    expect(fs.readFileSync(join(a.home, 'seen'), 'utf8')).toBe('two');
+  });
+});
+
+test('--server chooses the profile, and refuses one that does not exist', async () => {
+  const cluster = newCluster();
+  const a = cluster.add('a');
+  a.write({ 'app.war': 'war', 'app.war.deployed': '' });
+  await a.start({}, { wrap: ['sh', '-c', 'exec "$@" --server wildfly', 'sh'] });
+  await cluster.inSync();
+  expect(await deployed(a)).toEqual(['app.war']);
+  expect(await cli(['agent', '--config', join(a.home, 'config.json'), '--server', 'iis'])).toMatchObject({
+    code: 2,
+    stderr: expect.stringMatching(/server.*tomcat.*wildfly.*jetty.*nginx/),
+  });
+});
+
+describe('owner and group', () => {
+  test.each([
+    [{ owner: 'no-such-user' }, 'owner: this system knows no "no-such-user"'],
+    [{ group: 'no-such-group' }, 'group: this system knows no "no-such-group"'],
+    [{ owner: 'root' }, 'owner: only root can give files to root'],
+    [{ group: '54321' }, "group: the agent's user is not in the group 54321"],
+  ])('%o ends an agent that is not root', async (config, message) => {
+    const a = newCluster().add('a');
+    unprivileged(a);
+    expect([await a.spawn(config).exited, a.output]).toEqual([2, expect.stringContaining(message)]);
+  });
+
+  test.runIf(isRoot)('hold for files, directories, links and markers, and make no edit', async () => {
+    const [cluster, a] = await startCluster(1, undefined, { server: 'wildfly', owner: 'nobody' });
+    const build = cluster.build({ 'app.war/below/file': '' });
+    fs.symlinkSync('below', join(build, 'app.war/link'));
+    await succeed(a, 'deploy', join(build, 'app.war'), '--no-check');
+    await until(() => a.has('app.war.dodeploy'));
+    await scanned(a, 'note');
+    for (const path of ['app.war', 'app.war/below', 'app.war/below/file', 'app.war/link', 'app.war.dodeploy'])
+      expect({ path, ...fs.lstatSync(a.path(path)) }).toMatchObject({ path, uid: 65534, gid: 65534 });
+    expect(await changedNames(a)).toEqual([['app.war'], ['note']]);
+  });
+});

@@ -1,0 +1,126 @@
+// Debian's app servers, each run in the foreground from a node's own folder, on that node's loopback address.
+import { execFileSync, spawn } from 'node:child_process';
+import { once } from 'node:events';
+import fs from 'node:fs';
+import { get } from 'node:http';
+import { join } from 'node:path';
+import { onTestFailed } from 'vitest';
+import { until } from './agents.js';
+import { writeTree } from './files.js';
+
+const PORT = 18080;
+const [TOMCAT, JETTY, NGINX] = ['/usr/share/tomcat10', '/usr/share/jetty9', '/usr/sbin/nginx'];
+/** A quick start matters more here than a quick server. */
+const JVM = ['-XX:TieredStopAtLevel=1', '-XX:+UseSerialGC', '-XX:-UsePerfData', '-Xmx256m'];
+
+export const urlOf = (node, path) => `http://${node.host}:${PORT}${path}`;
+
+/** The body of a 200 from the node's server, or else the status. Each request has its own connection. */
+export function served(node, path) {
+  return new Promise((resolve, reject) => {
+    get(urlOf(node, path), { agent: false, signal: AbortSignal.timeout(30_000) }, (response) => {
+      let body = '';
+      response.on('data', (chunk) => (body += chunk)).on('error', reject);
+      response.on('end', () => resolve(response.statusCode === 200 ? body : response.statusCode));
+    }).on('error', reject);
+  });
+}
+
+export const servedBy = (nodes, path) => Promise.all(nodes.map((node) => served(node, path)));
+export const allServe = (nodes, path, answer) =>
+  until(async () => (await servedBy(nodes, path)).every((each) => each === answer), 45_000, 100);
+
+function requirePackage(name, path) {
+  if (!fs.existsSync(path)) throw new Error(`${path} is missing; install Debian's ${name}`);
+}
+
+async function startServer(node, command, args) {
+  const child = spawn(command, args, { cwd: node.home, stdio: ['ignore', 'pipe', 'pipe'] });
+  await once(child, 'spawn');
+  const closed = once(child, 'close');
+  const server = { output: '', stop: () => (child.kill(), closed) };
+  for (const stream of [child.stdout, child.stderr]) stream.on('data', (chunk) => (server.output += chunk));
+  node.cluster.cleanups.push(server.stop);
+  onTestFailed(() => console.error(`--- ${node.name}'s server\n${server.output.slice(-4000)}`));
+  await until(() => child.exitCode !== null || served(node, '/').then(() => true), 90_000, 100);
+  if (child.exitCode !== null) throw new Error(`${command} ended: ${server.output}`);
+  return server;
+}
+
+/** It looks for changes every `scanSeconds`. Tomcat's own default is 10. */
+export function startTomcat(node, { scanSeconds = 1 } = {}) {
+  requirePackage('tomcat10', `${TOMCAT}/bin/bootstrap.jar`);
+  const base = join(node.home, 'tomcat');
+  writeTree(base, {
+    'temp/': null,
+    'conf/server.xml': `<Server port="-1"><Service name="Catalina">
+      <Connector address="${node.host}" port="${PORT}"/>
+      <Engine name="Catalina" defaultHost="localhost" backgroundProcessorDelay="${scanSeconds}">
+        <Host name="localhost" appBase="${node.dir}"/>
+      </Engine>
+    </Service></Server>`,
+  });
+  for (const name of ['catalina.properties', 'context.xml', 'web.xml'])
+    fs.copyFileSync(`${TOMCAT}/etc/${name}`, join(base, 'conf', name));
+  // Looking for tag libraries in Tomcat's own jars takes seconds for each app.
+  fs.appendFileSync(
+    join(base, 'conf/catalina.properties'),
+    '\ntomcat.util.scan.StandardJarScanFilter.jarsToSkip=*.jar\n',
+  );
+  return startServer(node, 'java', [
+    ...JVM,
+    ...['-cp', `${TOMCAT}/bin/bootstrap.jar:${TOMCAT}/bin/tomcat-juli.jar`],
+    ...[`-Dcatalina.home=${TOMCAT}`, `-Dcatalina.base=${base}`, `-Djava.io.tmpdir=${base}/temp`],
+    ...['org.apache.catalina.startup.Bootstrap', 'start'],
+  ]);
+}
+
+/** The node's folder is its base, so that it deploys from the content directory. */
+export function startJetty(node) {
+  requirePackage('jetty9', `${JETTY}/start.jar`);
+  writeTree(node.home, { 'temp/': null, 'start.ini': '--module=deploy,http\n' });
+  return startServer(node, 'java', [
+    ...JVM,
+    ...[`-Djava.io.tmpdir=${node.home}/temp`, '-jar', `${JETTY}/start.jar`],
+    ...[`jetty.home=${JETTY}`, `jetty.base=${node.home}`],
+    ...[`jetty.http.host=${node.host}`, `jetty.http.port=${PORT}`],
+  ]);
+}
+
+/**
+ * Has the node's nginx serve `site/` and include `conf/*.conf` of the content directory. The agent
+ * finds an `nginx` first on its PATH that reaches this one, and never the machine's own.
+ */
+export function prepareNginx(node) {
+  requirePackage('nginx', NGINX);
+  const base = join(node.home, 'nginx');
+  const temporary = ['client_body', 'proxy', 'fastcgi', 'uwsgi', 'scgi'];
+  writeTree(base, {
+    'bin/nginx': `#!/bin/sh\nexec ${NGINX} -p '${base}' -c '${base}/nginx.conf' -e stderr "$@"\n`,
+    'nginx.conf': `pid ${base}/pid; error_log stderr; user nobody nogroup; events {}
+      http {
+        access_log off; ${temporary.map((name) => `${name}_temp_path ${base}/${name};`).join(' ')}
+        server { listen ${node.host}:${PORT}; root ${node.dir}/site; include ${node.dir}/conf/*.conf; }
+      }`,
+  });
+  fs.chmodSync(join(base, 'bin/nginx'), 0o755);
+  // The workers of an nginx that root starts are another user's.
+  fs.chmodSync(node.cluster.root, 0o755);
+  node.options = { env: { PATH: `${base}/bin:${process.env.PATH}` } };
+}
+
+export const startNginx = (node) =>
+  startServer(node, join(node.home, 'nginx/bin/nginx'), ['-g', 'daemon off;']);
+
+/** The path of a new archive that a real server can unpack. */
+export function buildWar(cluster, name, files) {
+  const path = join(cluster.build({}), 'archive.zip');
+  execFileSync('zip', ['-qr', path, '.'], { cwd: cluster.build(files) });
+  fs.renameSync(path, join(path, '..', name));
+  return join(path, '..', name);
+}
+
+/** The files of an app that unpacks, but does not start. */
+export const BROKEN_APP = {
+  'WEB-INF/web.xml': '<web-app><listener><listener-class>no.Such</listener-class></listener></web-app>',
+};
