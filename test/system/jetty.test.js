@@ -44,6 +44,21 @@ test('Jetty serves a WAR and a directory when the command returns, and a broken 
   for (const path of ['/shop/', '/site/']) await allServe([b], path, 404);
 });
 
+test("a change to one file in a directory's WEB-INF reloads it", async () => {
+  const { cluster, a, b } = await startPair();
+  for (const page of ['one', 'two']) {
+    const welcome = `<welcome-file-list><welcome-file>${page}</welcome-file></welcome-file-list>`;
+    const files = {
+      'app/one': 'one',
+      'app/two': 'two',
+      'app/WEB-INF/web.xml': `<web-app>${welcome}</web-app>`,
+    };
+    await succeed(a, 'deploy', join(cluster.build(files), 'app'));
+    await allServe([b], '/app/', page);
+  }
+  expect(await changedNames(a)).toEqual([['app'], ['app']]);
+});
+
 test('a WAR never stands without its descriptor: deployed, updated, undeployed, or dropped in slowly', async () => {
   const { cluster, a, b, jetty, war } = await startPair();
   const descriptor = join(cluster.build({ 'app.xml': descriptorOf('app') }), 'app.xml');
