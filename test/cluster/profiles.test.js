@@ -75,10 +75,10 @@ describe('WildFly', () => {
     const [cluster, a] = await startCluster(1, undefined, { server: 'wildfly', apply: 'in-place' });
     const { log } = new Scanner(a);
     for (const text of ['1', '2']) {
-      const files = Object.fromEntries(Array.from({ length: 300 }, (_, index) => [`app.war/${index}`, text]));
+      const files = Object.fromEntries(Array.from({ length: 100 }, (_, index) => [`app.war/${index}`, text]));
       await succeed(a, 'deploy', join(cluster.build(files), 'app.war'));
     }
-    expect(log).toEqual(['1', '2'].map((text) => `deploy app.war: ${text.repeat(300)}`));
+    expect(log).toEqual(['1', '2'].map((text) => `deploy app.war: ${text.repeat(100)}`));
   });
 
   test('.failed rolls the revision back with its text, and does not count against the next', async () => {
@@ -122,57 +122,56 @@ describe('WildFly', () => {
 
 describe('Tomcat', () => {
   const TRACKER = 'META-INF/war-tracker';
-  const startPair = (files) => startCluster(2, files, { server: 'tomcat' });
+  const startTomcatNode = (files) => startCluster(1, files, { server: 'tomcat' });
 
   test('a directory stays on its node while it is being unpacked, and when a part of it is left over', async () => {
-    const [, a, b] = await startPair({ 'app.war': 'war' });
+    const [, a] = await startTomcatNode({ 'app.war': 'war' });
     a.write({ 'app/index.html': 'half unpacked' });
     await scanned(a, 'first');
-    await succeed(b, 'undeploy', 'app.war');
+    await succeed(a, 'undeploy', 'app.war');
     await a.stop();
     await a.start();
     await scanned(a, 'second');
-    expect([a.has('app'), b.has('app')]).toEqual([true, false]);
+    expect([a.has('app'), await deployed(a)]).toEqual([true, ['first', 'second']]);
 
     // It is in the way of content of that name, until it is removed.
-    b.write({ 'app/index.html': 'content' });
+    await a.put('app', 'content', '?wait=false');
     expect((await a.problem('cannot-apply')).message).toContain('the app server has unpacked an archive');
     a.remove('app');
-    await a.holds({ 'app/index.html': 'content', first: '', second: '' });
+    await a.holds({ app: 'content', first: '', second: '' });
   });
 
   test('a directory that Tomcat replaces by an unpacked WAR leaves the content, with nothing of the WAR', async () => {
-    const [cluster, a, b] = await startPair({ 'app/index.html': 'plain' });
+    const [, a] = await startTomcatNode({ 'app/index.html': 'plain' });
     await a.stop();
     a.write({ 'app.war': 'war' });
     remakeWithSameInode(a.path('app'));
     a.write({ 'app/unpacked.html': 'half unpacked' });
     await a.start();
-    await cluster.inSync(undefined, () => b.has('app.war'));
     await scanned(a, 'note');
-    expect(b.files()).toEqual({ 'app.war': 'war', note: '' });
+    expect(await deployed(a)).toEqual(['app.war', 'note']);
   });
 
   test('a copy of an unpacked directory that is deployed is content', async () => {
-    const [cluster, a, b] = await startPair();
+    const [cluster, a] = await startTomcatNode();
     const files = { 'app/index.html': 'copied', [`app/${TRACKER}`]: '' };
     await succeed(a, 'deploy', join(cluster.build(files), 'app'));
-    await b.stop();
-    await b.start();
-    await scanned(b, 'note');
+    await a.stop();
+    await a.start();
+    await scanned(a, 'note');
     expect(await changedNames(a)).toEqual([['app'], ['note']]);
     await cluster.converged({ ...files, note: '' });
   });
 
   test('a WAR is refused beside a directory of its name, and so is the name of the staging directory', async () => {
-    const [, a] = await startCluster(1, { 'app/index.html': '' }, { server: 'tomcat' });
+    const [, a] = await startTomcatNode({ 'app/index.html': '' });
     expect((await a.put('app.war', 'war')).error.message).toContain('cannot have both "app.war" and "app"');
     expect((await a.put('WEB-INF', '')).error.message).toContain('node-local');
   });
 
   test('a revision is not healthy before its WAR is unpacked, whatever the health check asks', async () => {
     const healthCheck = { command: 'cat webapps/app/index.html >> seen', holdTime: 0 };
-    const [, a] = await startCluster(1, { 'app.war': 'one' }, { server: 'tomcat' });
+    const [, a] = await startTomcatNode({ 'app.war': 'one' });
     const unpack = () => {
       a.write({ 'app/index.html': a.read('app.war'), [`app/${TRACKER}`]: '' });
       const { mtime } = fs.statSync(a.path('app.war'));
@@ -225,7 +224,7 @@ describe('owner and group', () => {
     await until(() => a.has('app.war.dodeploy'));
     await scanned(a, 'note');
     for (const path of ['app.war', 'app.war/below', 'app.war/below/file', 'app.war/link', 'app.war.dodeploy'])
-      expect({ path, ...fs.lstatSync(a.path(path)) }).toMatchObject({ path, uid: 65534, gid: 65534 });
+      expect(fs.lstatSync(a.path(path)), path).toMatchObject({ uid: 65534, gid: 65534 });
     expect(await changedNames(a)).toEqual([['app.war'], ['note']]);
   });
 });

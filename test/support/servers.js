@@ -11,7 +11,13 @@ import { writeTree } from './files.js';
 const PORT = 18080;
 const [TOMCAT, JETTY, NGINX] = ['/usr/share/tomcat10', '/usr/share/jetty9', '/usr/sbin/nginx'];
 /** A quick start matters more here than a quick server. */
-const JVM = ['-XX:TieredStopAtLevel=1', '-XX:+UseSerialGC', '-XX:-UsePerfData', '-Xmx256m'];
+const JVM = [
+  '-XX:TieredStopAtLevel=1',
+  '-XX:+UseSerialGC',
+  '-XX:-UsePerfData',
+  '-Xmx256m',
+  '-Duser.language=en',
+];
 
 export const urlOf = (node, path) => `http://${node.host}:${PORT}${path}`;
 

@@ -28,21 +28,17 @@ const checked = (node) => ({ healthCheck: { url: urlOf(node, '/'), timeout: '2s'
 /** Asks every node without a break while `work` runs. Resolves to how each node's answers changed. */
 async function underRequests(nodes, work) {
   let working = true;
-  let requests = 0;
   const asking = nodes.map(async (node) => {
     const answers = [];
-    for (let last = false; !last; requests++) {
+    for (let last = false; !last; await sleep(2)) {
       last = !working;
       const answer = await served(node, '/').catch(({ message }) => message);
       if (answer !== answers.at(-1)) answers.push(answer);
-      await sleep(2);
     }
     return answers;
   });
   await work().finally(() => (working = false));
-  const answers = await Promise.all(asking);
-  console.log(`${requests} requests: ${JSON.stringify(answers)}`);
-  return answers;
+  return Promise.all(asking);
 }
 
 test('a broken release reaches only the first node, and a good one fails no request', async () => {

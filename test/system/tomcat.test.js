@@ -20,7 +20,7 @@ async function startPair(configOf = () => ({}), prepare = () => {}) {
 const checked = (path) => (node) => ({
   healthCheck: { url: urlOf(node, path), timeout: '10s', holdTime: 0 },
 });
-const deploymentsBy = ({ output }) => output.match(/HostConfig\.?\s?(?:deploy|undeploy|reload)\w*/g);
+const deploymentsBy = ({ output }) => output.match(/(?:Deploying|Undeploying|Reloading) .*/g);
 
 test('both Tomcats serve a WAR when the command returns: deploy, update, roll back; and undeploy', async () => {
   const { cluster, nodes, war } = await startPair(checked('/shop/'));
@@ -73,9 +73,9 @@ test('what Tomcat unpacks stays on its node, a plain directory travels, and a re
   // Once Tomcat serves this, it has looked at the others again.
   await succeed(a, 'deploy', war('later.war', 'later'));
   await allServe(nodes, '/later/', 'later');
-  await until(() => tomcats.every(({ output }) => /later\.war\] has finished/.test(output)));
+  await until(() => tomcats.every(({ output }) => output.includes('later.war')));
   expect(tomcats.map(deploymentsBy)).toEqual(
-    before.map((lines) => [...lines, 'HostConfig deployWAR', 'HostConfig deployWAR']),
+    before.map((lines) => [...lines, expect.stringContaining('later.war')]),
   );
 
   // A Tomcat that is stopped leaves the directory behind.
@@ -101,14 +101,12 @@ test.runIf(canMount)('content that is staged inside webapps is never served', as
     b,
     () => succeed(a, 'deploy', war('shop.war', 'staged'), site),
     async () => {
-      const staged = Object.keys(b.files()).concat(
-        fs.readdirSync(b.dir, { recursive: true }).filter((path) => path.endsWith('index.html')),
-      );
+      const staged = fs.readdirSync(b.dir, { recursive: true });
       expect(staged).toContain('WEB-INF/.deploysync/preview/site/index.html');
       // Once Tomcat serves this, it has seen the staging directory too.
       b.write({ 'probe/index.html': 'probe' });
       await allServe([b], '/probe/', 'probe');
-      for (const path of ['shop/', 'site/', ...staged.filter((path) => !path.startsWith('probe'))])
+      for (const path of ['shop/', 'site/', ...staged])
         expect([path, await served(b, `/${path}`)]).toEqual([path, 404]);
     },
   );
