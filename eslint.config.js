@@ -6,8 +6,7 @@ import typescript from 'typescript-eslint';
 const layers = [
   ['agents'],
   ['http'],
-  ['git'],
-  ['deploy'],
+  ['git', 'stores', 'etcd'], ['deploy'],
   ['master', 'member'],
   ['cluster', 'sync-policy'],
   ['repository'],

@@ -22,6 +22,7 @@ import { configError } from './config/config-error.js';
 import type { AgentConfig } from './config/schema.js';
 import { HookedServer } from './hooks/hooked-server.js';
 import { listen } from './listen.js';
+import { loadCoordinator } from './load-coordinator.js';
 import { describePolicy, loadPolicy } from './load-policy.js';
 import { createLog } from './logger.js';
 import { assembleNode, type NodeSettings } from './node.js';
@@ -56,7 +57,7 @@ function settingsOf(
     seeds: config.peers,
     immutable,
     gateMs,
-    policy: `${describePolicy(config.policy)}, partitionHandling: ${config.partitionHandling}, rollout: ${batchSize === Infinity ? 'all' : batchSize} at a time, ${maxFailures} may fail`,
+    policy: `${describePolicy(config.policy)}, coordinator: ${config.coordinator.type}, stores: ${config.stores.length}, partitionHandling: ${config.partitionHandling}, rollout: ${batchSize === Infinity ? 'all' : batchSize} at a time, ${maxFailures} may fail`,
     failureTimeoutMs: config.failureTimeout,
     purgeIntervalMs: Math.min(HOUR_MS, Math.max(1000, config.policy.removalTrackingTime / 4)),
     conflictScope: config.policy.conflictScope,
@@ -85,6 +86,9 @@ async function launch(config: Config, undo: (() => Promise<unknown>)[]): Promise
   let now = () => Date.now();
   const policy = await loadPolicy(config.policy, () => now());
   const git = config.git && { ...config.git, ...(await import('../src/git/git-source.js')) };
+  const makeCoordinator = await loadCoordinator(config);
+  const makeChain =
+    config.stores.length > 0 ? await (await import('./load-stores.js')).loadStores(config) : undefined;
   // All that can refuse the start comes before the first write.
   refuseForeignState(config.stateDir);
   await refuseIfLocked(config.stateDir, config.dir);
@@ -109,6 +113,7 @@ async function launch(config: Config, undo: (() => Promise<unknown>)[]): Promise
   let stopped: Promise<void> | undefined;
   const stop = (error?: Error) =>
     (stopped ??= (async () => {
+      await archive?.drain();
       stopping.abort(new DeploysyncError('disconnected', 'the agent is stopping'));
       await closeAll(undo);
       log.info({}, 'stopped');
@@ -135,18 +140,21 @@ async function launch(config: Config, undo: (() => Promise<unknown>)[]): Promise
     policy,
     server: server.gateMs === null ? null : server,
     serverFiles: profile.serverFiles,
+    makeCoordinator,
     newId: () => randomBytes(8).toString('hex'),
     fatal: (error) => void stop(error),
-    makeDisk: (needs) => openDisk(config, { ...needs, database, log, signal, layout: profile }),
+    makeDisk: (needs) => openDisk(config, { ...needs, database, log, signal, layout: profile, makeChain }),
   });
+  const { archive } = node.disk;
   now = () => node.time.now();
   undo.push(
     () => node.disk.store.close(),
     () => node.disk.workspace.close(),
+    async () => archive?.stop(),
     () => node.stop(),
   );
   const shared = { ...node, ...node.disk, log, signal, clock: systemClock };
-  const past = new Past(shared);
+  const past = new Past({ ...shared, recall: archive && (() => archive.recall()) });
   const desk = new OrderDesk({
     ...shared,
     past,

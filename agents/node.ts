@@ -1,15 +1,17 @@
 import type { Clock } from '../src/cluster/clock.js';
 import { ClusterTime } from '../src/cluster/cluster-time.js';
 import type { Content } from '../src/cluster/content.js';
+import { builtInCoordinator, type Coordinator } from '../src/cluster/coordinator.js';
 import { gossipDecisions } from '../src/cluster/decision-gossip.js';
 import { runElection } from '../src/cluster/election.js';
 import { openImmutableSince } from '../src/cluster/immutability.js';
 import { Mesh } from '../src/cluster/mesh.js';
 import type { Network } from '../src/cluster/network.js';
 import type { Peers } from '../src/cluster/peers.js';
-import { Replication } from '../src/cluster/replication.js';
+import { Replication, type Comparison } from '../src/cluster/replication.js';
 import { Roster } from '../src/cluster/roster.js';
 import type { Identity } from '../src/cluster/schemas.js';
+import type { Archive } from '../src/master/archive.js';
 import { Majority } from '../src/master/majority.js';
 import { Master } from '../src/master/master.js';
 import { runReleases } from '../src/master/release.js';
@@ -28,7 +30,7 @@ import type { Log } from '../src/repository/log.js';
 import { Problems } from '../src/repository/problems.js';
 import type { SynchronizationPolicy } from '../src/sync-policy/synchronization-policy.js';
 
-export interface NodeSettings extends Omit<Identity, 'nodeId' | 'instance'> {
+export interface NodeSettings extends Omit<Identity, 'nodeId' | 'instance' | 'fenced'> {
   readonly cluster: string;
   readonly seeds: readonly string[];
   readonly failureTimeoutMs: number;
@@ -46,6 +48,9 @@ export interface DiskNeeds {
   readonly peers: Peers;
   readonly problems: Problems;
   readonly betweenCommits: (work: () => Promise<void>) => Promise<void>;
+  /** Runs its argument in the master's turn. */
+  readonly inTurn: (work: () => Promise<void>) => Promise<void>;
+  readonly takeIn: (compare: () => Promise<Comparison>) => Promise<void>;
 }
 
 /** All that a node has of the world. The agent hands in the real one, the simulation a seeded one. */
@@ -60,11 +65,13 @@ export interface Surroundings<Disk> {
   /** Null for a node with no hooks and no health check. */
   readonly server: AppServer | null;
   readonly serverFiles?: Ignores;
+  /** With none, the built-in one. */
+  readonly makeCoordinator?: (identity: Identity, problems: Problems) => Coordinator;
   readonly makeDisk: (needs: DiskNeeds) => Disk;
 }
 
 /** Wires the election, commit and member logic of one node. It does no I/O of its own. */
-export function assembleNode<Disk extends { content: Content; workspace: Workspace }>(
+export function assembleNode<Disk extends { content: Content; workspace: Workspace; archive?: Archive }>(
   settings: NodeSettings,
   world: Surroundings<Disk>,
 ) {
@@ -78,6 +85,7 @@ export function assembleNode<Disk extends { content: Content; workspace: Workspa
     ignore,
     immutable,
     gateMs,
+    fenced: world.makeCoordinator !== undefined,
     policy: settings.policy,
     nodeId: nodeId.value,
     instance: newId(),
@@ -89,10 +97,11 @@ export function assembleNode<Disk extends { content: Content; workspace: Workspa
   const decisions = new DecisionLog(database, newId(), log);
   const roster = new Roster(database, name);
   const immutableSince = openImmutableSince(database, immutable);
-  const peers = new Mesh({ ...settings, ...world, identity, roster, problems });
+  const coordinator = world.makeCoordinator?.(identity, problems) ?? builtInCoordinator();
+  const peers = new Mesh({ ...settings, ...world, coordinator, identity, roster, problems });
 
   // Listeners run in this order, so each sees the master that the election has just chosen.
-  runElection({ ...settings, peers, clock, problems, log });
+  runElection({ ...settings, peers, coordinator, clock, problems, log });
   const time = new ClusterTime(clock, peers, database, problems);
   // A retired node may still be among the seeds.
   const nodesKnown = () =>
@@ -103,6 +112,7 @@ export function assembleNode<Disk extends { content: Content; workspace: Workspa
   const majority = new Majority(
     peers,
     settings.majorityOnly ? () => Math.max(settings.clusterSize ?? 0, nodesKnown()) : null,
+    () => disk.archive?.unread ?? false,
   );
   runReleases(peers, clock, log);
   checkSettings(peers, replica, problems);
@@ -113,6 +123,8 @@ export function assembleNode<Disk extends { content: Content; workspace: Workspa
     peers,
     problems,
     betweenCommits: (work) => master.betweenCommits(work),
+    inTurn: (work) => master.asMaster(work),
+    takeIn: (compare) => master.takeIn(compare),
   });
   const shared = {
     ...settings,
@@ -134,6 +146,7 @@ export function assembleNode<Disk extends { content: Content; workspace: Workspa
     replication,
     decisions,
     majority,
+    coordinator,
     roster,
     policy: world.policy,
   });
@@ -155,10 +168,11 @@ export function assembleNode<Disk extends { content: Content; workspace: Workspa
       member.start();
       master.start();
       peers.start();
+      coordinator.start();
     },
     async stop(): Promise<void> {
       peers.stop();
-      await Promise.all([member.stop(), master.stop()]);
+      await Promise.all([member.stop(), master.stop(), coordinator.stop()]);
     },
   };
 }

@@ -10,6 +10,7 @@ import { ContentStore } from '../src/repository/store/content-store.js';
 import { Kept } from '../src/repository/store/kept.js';
 import { Leases } from '../src/repository/store/leases.js';
 import type { Config } from './config/check-config.js';
+import type { MakeChain } from './load-stores.js';
 import type { DiskNeeds } from './node.js';
 
 interface Given extends DiskNeeds {
@@ -17,6 +18,8 @@ interface Given extends DiskNeeds {
   readonly database: Database;
   readonly log: Log;
   readonly layout: Layout;
+  /** With lower stores. */
+  readonly makeChain?: MakeChain;
 }
 
 /** Wires the store, the kept area and the content directory. */
@@ -26,10 +29,13 @@ export function openDisk(config: Config, given: Given) {
   const leases = new Leases();
   const shared = { ...given, directory: config.dir, store, kept, leases };
   const fetcher = new Fetcher({ ...shared, bandwidthLimit: config.bandwidthLimit ?? null });
-  const content = new StoredContent({ ...shared, fetcher });
+  const nearby = new StoredContent({ ...shared, fetcher });
+  const chain = given.makeChain?.({ ...shared, nearby });
+  const content = chain?.content ?? nearby;
   const upkeep = new Upkeep({
     ...shared,
-    content,
+    content: nearby,
+    heldBelow: chain && ((files) => chain.content.heldBelow(files)),
     retention: { ...config.history, keptTimeMs: config.history.keptTime },
   });
   const workspace = new DiskWorkspace({
@@ -43,5 +49,5 @@ export function openDisk(config: Config, given: Given) {
     obtain: (files) => content.fetch(files),
     tidyStore: () => upkeep.run(),
   });
-  return { store, kept, leases, content, workspace };
+  return { store, kept, leases, content, workspace, archive: chain?.archive };
 }

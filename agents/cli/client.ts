@@ -4,6 +4,7 @@ import { text } from 'node:stream/consumers';
 import { apiToken } from '../../src/cluster/secret.js';
 import { codeOf, DeploysyncError, messageOf } from '../../src/repository/errors.js';
 import { LIMITS } from '../../src/repository/limits.js';
+import { parseJson } from '../../src/repository/parse-json.js';
 import { configError } from '../config/config-error.js';
 import { printJson } from './output.js';
 import { readSecret, secretFromEnvironment, type SecretSource } from '../config/read-secret.js';
@@ -38,14 +39,6 @@ function secretSourceOf({ secretFile }: ClientOptions, config: SecretSource): Se
 
 export async function printToken(options: ClientOptions): Promise<void> {
   console.log(apiToken(readSecret(secretSourceOf(options, await configOf(options)))));
-}
-
-function parseJson(body: string): unknown {
-  try {
-    return JSON.parse(body);
-  } catch {
-    return undefined;
-  }
 }
 
 /** Talks to one node's HTTP port. */

@@ -11,10 +11,12 @@ import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { pipeline } from 'node:stream/promises';
 import type { Answer } from '../../src/http/deploy-routes.js';
+import type { Status } from '../../src/http/status.js';
 import { causeOf, codeOf, DeploysyncError } from '../../src/repository/errors.js';
 import { LIMITS } from '../../src/repository/limits.js';
 import { DURATION_FORMS, parseDuration } from '../../src/repository/units.js';
 import { configError } from '../config/config-error.js';
+import { printable } from '../printable.js';
 import { Client, type ClientOptions, type Sending } from './client.js';
 import { followRollout, queryOf, type WriteOptions } from './follow-rollout.js';
 import { formatBytes, printJson, printLine } from './output.js';
@@ -28,9 +30,22 @@ export interface DeployOptions extends WriteOptions {
 
 const UPLOAD_ATTEMPTS = 3;
 
-/** A write waits behind the rollouts that came before it. */
-const write = (client: Client, path: string, sending: Sending) =>
-  client.json<Answer>('POST', path, { ...sending, timeoutMs: LIMITS.commitRequestMs });
+const EXPLAIN_AFTER_MS = 3_000;
+
+async function explainWait(client: Client): Promise<void> {
+  const { rollout, problems } = await client.json<Status>('GET', '/status');
+  const held = problems.find(({ code }) => code === 'commits-held')?.message;
+  const reason = held ?? (rollout && `revision ${rollout.revision} is still rolling out`);
+  if (reason) console.error(printable(`Waiting: ${reason}`));
+}
+
+/** A write waits behind the rollouts that came before it, and for a store that holds commits back. */
+function write(client: Client, path: string, sending: Sending): Promise<Answer> {
+  const timer = setTimeout(() => void explainWait(client).catch(() => undefined), EXPLAIN_AFTER_MS);
+  return client
+    .json<Answer>('POST', path, { ...sending, timeoutMs: LIMITS.commitRequestMs })
+    .finally(() => clearTimeout(timer));
+}
 
 export async function deploy(paths: readonly string[], options: DeployOptions): Promise<void> {
   const { expires, maxIdle } = options;

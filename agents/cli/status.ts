@@ -12,7 +12,7 @@ const POLL_TIMEOUT_MS = 5_000;
 export async function showStatus(options: ClientOptions): Promise<void> {
   const status = await (await Client.from(options)).json<Status>('GET', '/status');
   if (options.json) return printJson(status);
-  const { cluster, node, master, revision, content, policy, members, problems, rollout } = status;
+  const { cluster, node, master, revision, content, policy, members, problems, rollout, stores } = status;
   printLine(
     `Cluster   ${cluster}, as ${node} sees it; ${master === null ? 'no master yet' : `the master is ${master}`}`,
   );
@@ -38,6 +38,19 @@ export async function showStatus(options: ClientOptions): Promise<void> {
       offset === null ? '-' : `${offset < 0 ? '' : '+'}${offset} ms`,
     ]),
   );
+  if (stores.length > 0) {
+    printLine('');
+    printTable(
+      ['STORE', 'MODE', 'STATE', 'REVISION', 'LAG'],
+      stores.map(({ name, mode, readOnly, available, revision: number, lag }) => [
+        name,
+        readOnly ? 'read-only' : mode,
+        available ? 'available' : 'unavailable',
+        String(number ?? '-'),
+        String(lag),
+      ]),
+    );
+  }
   if (problems.length === 0) return;
   printLine('');
   printTable(
@@ -48,7 +61,7 @@ export async function showStatus(options: ClientOptions): Promise<void> {
 
 /** What the cluster still lacks, or null if every reachable node holds the same revision on disk. */
 export function whyNotInSync({ master, members, problems, rollout }: Status): string | null {
-  if (master === null) return 'there is no master';
+  if (master === null) return `there is no master${problems[0] ? ` (${problems[0].message})` : ''}`;
   if (rollout) return `revision ${rollout.revision} is still rolling out`;
   const behind = members.find(
     ({ state, role }) => state !== 'unreachable' && (state !== 'in-sync' || role === 'joining'),

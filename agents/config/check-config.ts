@@ -85,6 +85,12 @@ export function checkConfig(input: AgentConfig): Config {
       `dir: the content directory ${dir} is inside the state directory ${stateDir}; put it beside it`,
     );
 
+  for (const { path } of data.stores)
+    if (path !== undefined && [dir, stateDir].some((own) => isInside(path, own) || isInside(own, path)))
+      throw configError(
+        `stores: ${path} overlaps the content or state directory; put it elsewhere, best on another disk`,
+      );
+
   const source =
     secret !== undefined || data.secretFile !== undefined
       ? { secret, secretFile: data.secretFile }

@@ -49,8 +49,13 @@ export async function readConfigFile(file: string): Promise<Section> {
     throw configError(`${file}: the secret does not go in the config; use secretFile or DEPLOYSYNC_SECRET`);
   const config = layered({}, parsed);
   const fromFile = (path: string) => resolve(dirname(file), path.trim());
-  for (const key of ['dir', 'stateDir', 'secretFile'])
-    if (typeof config[key] === 'string') config[key] = fromFile(config[key]);
+  const resolveIn = (section: unknown, ...keys: string[]) => {
+    for (const key of keys)
+      if (isSection(section) && typeof section[key] === 'string') section[key] = fromFile(section[key]);
+  };
+  resolveIn(config, 'dir', 'stateDir', 'secretFile');
+  resolveIn(config.coordinator, 'caFile', 'certFile', 'keyFile', 'passwordFile');
+  for (const store of Array.isArray(config.stores) ? config.stores : []) resolveIn(store, 'path');
   const { policy, git } = config;
   config.hooks ??= {};
   if (isSection(config.hooks)) {
@@ -78,7 +83,8 @@ function fromEnvironment(environment: NodeJS.ProcessEnv): Section {
     Object.fromEntries(Object.keys(shape).map((key) => [key, variable(prefix + key)]));
   const list = (key: string) => (variable(key) === undefined ? undefined : splitList(variable(key) ?? ''));
   const sections = Object.entries(SECTIONS).map(([name, { shape }]): [string, Section | undefined] => {
-    const keys = { ...read(shape, `${name}_`), paths: 'paths' in shape ? list(`${name}_paths`) : undefined };
+    const keys = read(shape, `${name}_`);
+    for (const key of ['paths', 'endpoints']) if (key in shape) keys[key] = list(`${name}_${key}`);
     return [name, Object.values(keys).some(Boolean) ? keys : undefined];
   });
   const flagNames = { type: variable('policy'), developerMode: variable('developerMode') };
@@ -88,7 +94,7 @@ function fromEnvironment(environment: NodeJS.ProcessEnv): Section {
     ignore: list('ignore'),
     ...Object.fromEntries(sections),
     policy: layered(flagNames, read(SECTIONS.policy.shape, 'policy_')),
-    coordinator: undefined,
+    stores: undefined,
     ...secretFromEnvironment(environment),
   };
 }

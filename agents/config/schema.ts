@@ -21,6 +21,7 @@ import {
   text,
 } from './fields.js';
 import { gitSchema } from './git-schema.js';
+import { coordinatorSchema, storesSchema } from './scale-schema.js';
 import { healthCheckSchema, hooksSchema, rolloutSchema } from './server-schema.js';
 
 const flags = Object.fromEntries(POLICY_FLAGS.map((key) => [key, flag])) as Record<PolicyFlag, typeof flag>;
@@ -77,7 +78,8 @@ export const configSchema = z.strictObject(
     healthCheck: healthCheckSchema.optional(),
     rollout: rolloutSchema.prefault({}),
     git: gitSchema.optional(),
-    coordinator: z.strictObject({ type: oneOf('built-in').default('built-in') }, section).prefault({}),
+    coordinator: coordinatorSchema.prefault({}),
+    stores: storesSchema.default([]),
   },
   section,
 );
@@ -90,6 +92,7 @@ export const SECTIONS = {
   healthCheck: healthCheckSchema,
   rollout: rolloutSchema,
   git: gitSchema,
+  coordinator: coordinatorSchema,
 };
 
 /** The keys of a config file. `secret` stands for `DEPLOYSYNC_SECRET`, and is not allowed in a file. */

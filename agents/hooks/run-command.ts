@@ -9,7 +9,7 @@ export interface CommandManner {
   readonly signal: AbortSignal;
 }
 
-const PRIVATE = /^DEPLOYSYNC_(?:SECRET|TOKEN|GIT_URL)$/;
+const PRIVATE = /^DEPLOYSYNC_(?:SECRET|TOKEN|GIT_URL|COORDINATOR_PASSWORD)$/;
 
 /** Runs a command of the node's own config in `sh`. Rejects with how it ended, and the last of its output. */
 export async function runCommand(

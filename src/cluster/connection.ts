@@ -60,11 +60,17 @@ export class Connection {
     if (!this.closed) this.link.send({ head, ...rest });
   }
 
-  beat(): void {
+  /** A request is under way, in either direction. */
+  get busy(): boolean {
+    return this.#waiting.size + this.#serving > 0;
+  }
+
+  beat(asks = true): void {
     const sentMs = this.clock.monotonic();
     const echoMs = this.#lastBeat ? this.#lastBeat.sentMs + (sentMs - this.#lastBeat.receivedMs) : null;
     this.send({
       type: 'heartbeat',
+      asks,
       sentMs: Math.round(sentMs),
       wallMs: this.clock.now(),
       echoMs: echoMs && Math.round(echoMs),

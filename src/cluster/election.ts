@@ -13,25 +13,30 @@ const diskFull = (candidate: Candidate) => lists(candidate, 'disk-full');
 /** An election changes no rule, as long as a node with the last master's settings is left. */
 const unfit = (candidate: Candidate) => diskFull(candidate) || lists(candidate, 'policy-mismatch');
 
-/** More nodes, then the higher revision number, then the lower name. */
+/** More nodes, then the higher revision number, then the lower name. While a cluster moves to or from etcd, its choice comes first. */
 function best(first: Candidate, ...others: Candidate[]): string {
   const rank = (a: Candidate, b: Candidate) =>
+    Number(b.identity.fenced) - Number(a.identity.fenced) ||
     b.announcement.groupSize - a.announcement.groupSize ||
     (b.announcement.head?.number ?? 0) - (a.announcement.head?.number ?? 0) ||
     (a.identity.name < b.identity.name ? -1 : 1);
   return others.reduce((winner, other) => (rank(winner, other) <= 0 ? winner : other), first).identity.name;
 }
 
+export interface Ballot {
+  readonly self: Candidate;
+  readonly peers: readonly Candidate[];
+  /** This node has looked for a sitting master long enough. */
+  readonly mayClaim: boolean;
+  /** It still waits for a better node to claim. */
+  readonly patient: boolean;
+}
+
 /**
  * Whom a node should follow, or null to wait. Two nodes may answer differently: two masters are a
  * partition, which ends in a merge.
  */
-export function chooseMaster(
-  self: Candidate,
-  peers: readonly Candidate[],
-  mayClaim: boolean,
-  patient: boolean,
-): string | null {
+export function chooseMaster({ self, peers, mayClaim, patient }: Ballot): string | null {
   const masters = peers.filter(claims);
   // A master must store what it commits, so one with a full disk would stop everybody's deploys.
   if (
@@ -57,6 +62,7 @@ export function chooseMaster(
 
 export interface ElectionParts {
   readonly peers: Peers & { readonly discovered: boolean };
+  readonly coordinator: { masterFor(ballot: Ballot): string | null };
   readonly clock: Clock;
   readonly failureTimeoutMs: number;
   readonly problems: Problems;
@@ -64,14 +70,26 @@ export interface ElectionParts {
 }
 
 /** Keeps the announced master current. */
-export function runElection({ peers, clock, failureTimeoutMs, problems, log }: ElectionParts): void {
+export function runElection({
+  peers,
+  coordinator,
+  clock,
+  failureTimeoutMs,
+  problems,
+  log,
+}: ElectionParts): void {
   let hadMasterAtMs = clock.monotonic();
   let agreedAtMs = clock.monotonic();
   peers.onChange(() => {
     const now = clock.monotonic();
     const before = peers.announcement.master;
     if (before !== null) hadMasterAtMs = now;
-    const master = chooseMaster(peers, peers.all(), peers.discovered, now - hadMasterAtMs < failureTimeoutMs);
+    const master = coordinator.masterFor({
+      self: { identity: peers.identity, announcement: peers.announcement },
+      peers: peers.all(),
+      mayClaim: peers.discovered,
+      patient: now - hadMasterAtMs < failureTimeoutMs,
+    });
     const own = master === peers.identity.name;
     peers.announce({ master, groupSize: own ? 1 + followersOf(peers).length : 1 });
     if (master !== before && master !== null)

@@ -5,6 +5,7 @@ import type { Problems } from '../repository/problems.js';
 import { duplicateOf, mismatchOf } from './admission.js';
 import { every, type Clock } from './clock.js';
 import { checkPayload, Connection, peerFailure } from './connection.js';
+import type { Coordinator } from './coordinator.js';
 import { Dialer } from './dialer.js';
 import { joinAddress, splitAddress, type Link, type Message, type Network } from './network.js';
 import type { Handler, Peer, Peers } from './peers.js';
@@ -18,6 +19,7 @@ export interface MeshParts {
   readonly identity: Identity;
   readonly seeds: readonly string[];
   readonly failureTimeoutMs: number;
+  readonly coordinator: Coordinator;
   readonly network: Network;
   readonly roster: Roster;
   readonly clock: Clock;
@@ -35,12 +37,14 @@ interface Session {
   /** The dialer's. Of two links between the same nodes, both keep the one with the lower id. */
   linkId: string;
   hello?: { identity: Identity; startedAtMs: number };
+  /** The last announcement that went over it. */
+  told?: Announcement;
   peer?: { identity: Identity; connection: Connection; announcement: Announcement };
 }
 
 const BEATS_PER_TIMEOUT = 6;
 
-/** The built-in membership: one connection to every agent that the seeds lead to. */
+/** One connection to every agent that the seeds and the coordinator lead to. */
 export class Mesh implements Peers {
   readonly identity: Identity;
   announcement: Announcement = {
@@ -52,6 +56,8 @@ export class Mesh implements Peers {
     rollout: null,
     attempt: null,
     writable: false,
+    holding: false,
+    stores: [],
     ready: false,
     state: 'syncing',
     tombstones: 0,
@@ -71,7 +77,6 @@ export class Mesh implements Peers {
   readonly #startedAtMs: number;
   readonly #beatMs: number;
   #lastTickMs: number;
-  #sent = this.announcement;
   #duplicate?: { sinceMs: number; lastMs: number };
   #cancelNotice?: () => void;
   #stopTicks?: () => void;
@@ -93,14 +98,17 @@ export class Mesh implements Peers {
   }
 
   start(): void {
-    const { network, roster, clock } = this.parts;
+    const { network, roster, clock, coordinator } = this.parts;
     network.accept(
       (link) => this.#open(link),
       (host, reason) => this.#refusals.note(host, reason),
     );
     roster.onChange = () => {
-      for (const { connection } of this.all())
-        connection.send({ type: 'roster', entries: [...roster.entries] });
+      for (const session of this.#byName.values())
+        if (!this.#isIdle(session)) session.connection.send({ type: 'roster', entries: [...roster.entries] });
+      coordinator.onChange();
+    };
+    coordinator.onChange = () => {
       this.#dialAll();
       this.#changed();
     };
@@ -169,17 +177,30 @@ export class Mesh implements Peers {
     this.#cancelNotice = this.parts.clock.after(0, () => {
       this.#cancelNotice = undefined;
       for (const listener of this.#listeners) listener();
-      if (this.#sent === this.announcement) return;
-      this.#sent = this.announcement;
-      for (const { hello, connection } of this.#sessions) {
-        if (hello) connection.send({ type: 'announcement', announcement: this.announcement });
-      }
+      const electing = this.announcement.master === null;
+      for (const session of this.#sessions) if (electing || !this.#isIdle(session)) this.#tell(session);
     });
+  }
+
+  #tell(session: Session): void {
+    if (!session.hello || session.told === this.announcement) return;
+    session.told = this.announcement;
+    session.connection.send({ type: 'announcement', announcement: this.announcement });
+  }
+
+  /**
+   * A link between two followers, with nothing under way, to a node that the coordinator knows to be
+   * alive. It carries no heartbeats, and news only once a beat: so traffic grows with the nodes, not their square.
+   */
+  #isIdle({ peer, connection }: Session): boolean {
+    if (!peer || connection.busy || !this.parts.coordinator.vouchesFor(peer.identity.instance)) return false;
+    return ![this.identity.name, peer.identity.name].some((name) => name === this.announcement.master);
   }
 
   #dialAll(): void {
     if (!this.#stopTicks) return;
-    for (const address of this.parts.seeds) this.#dialer.dial(address);
+    for (const address of [...this.parts.seeds, ...this.parts.coordinator.addresses])
+      this.#dialer.dial(address);
     for (const { address, name } of this.parts.roster.others) this.#dialer.dial(address, name);
   }
 
@@ -192,7 +213,10 @@ export class Mesh implements Peers {
     for (const session of this.#sessions) {
       const { connection } = session;
       connection.heardAtMs = Math.min(now, connection.heardAtMs + stalledMs);
-      if (now - connection.heardAtMs > failureTimeoutMs)
+      if (this.#isIdle(session)) {
+        connection.heardAtMs = now;
+        this.#tell(session);
+      } else if (now - connection.heardAtMs > failureTimeoutMs)
         this.#close(session, `it was silent for ${failureTimeoutMs} ms`);
       else if (session.peer) connection.beat();
     }
@@ -278,8 +302,10 @@ export class Mesh implements Peers {
       return this.#refused(session, head.reason);
     }
     if (!head || !peer) return this.#refuse(session, 'mismatch', 'a message was malformed or out of turn');
-    if (head.type === 'heartbeat') connection.hearBeat(head);
-    else if (head.type === 'roster') this.#mergeRoster(head);
+    if (head.type === 'heartbeat') {
+      connection.hearBeat(head);
+      if (head.asks && this.#isIdle(session)) connection.beat(false);
+    } else if (head.type === 'roster') this.#mergeRoster(head);
     else if (head.type === 'response') connection.answered(head.id, { body: head.body, rows, bytes });
     else if (head.type === 'failure') connection.answered(head.id, peerFailure(peer.identity.name, head));
     else if (head.type === 'request') {
@@ -333,7 +359,7 @@ export class Mesh implements Peers {
     session.hello = { identity, startedAtMs };
     if (!session.dialed) session.linkId = linkId;
     session.connection.readClock(wallMs, LIMITS.handshakeMs);
-    session.connection.send({ type: 'announcement', announcement: this.announcement });
+    this.#tell(session);
   }
 
   #announced(session: Session, identity: Identity, announcement: Announcement): void {

@@ -13,7 +13,7 @@ export interface Offer {
   readonly differences: readonly Difference[];
 }
 
-/** `behind`: catch up and offer again. `later`: offer again when the rollout is over. */
+/** `behind`: catch up and offer again. `later`: offer again when the master is no longer holding changes back. */
 export type Verdict =
   'behind' | 'later' | { readonly head: Version | null; readonly rejected: ReadonlyMap<string, string> };
 

@@ -26,6 +26,8 @@ export const messageHead = z.discriminatedUnion('type', [
     sentMs: z.number(),
     wallMs: is.time,
     echoMs: z.number().nullable(),
+    /** The sender is listening for heartbeats on this link. */
+    asks: z.boolean(),
   }),
   z.object({ type: z.literal('request'), id: z.int(), name: z.string().max(100), body: z.unknown() }),
   z.object({ type: z.literal('response'), id: z.int(), body: z.unknown() }),

@@ -15,6 +15,15 @@ import type { Peer, Peers } from './peers.js';
 import { COMPARE, STEPS, WAY_BACK } from './protocol.js';
 import { digestOf, segmentCountFor, segmentsOf } from './segments.js';
 
+/** Where another replica is: on a peer, or in a store. */
+export interface Holder {
+  readonly name: string;
+  readonly peer?: Peer;
+  readonly onTrial: boolean;
+  /** From its head, if that is still on trial. */
+  wayBack(head: Revision): Promise<RecordChanges | undefined>;
+}
+
 /** Another replica, as its differences from ours. */
 export interface Comparison {
   /** Our head when it was made. */
@@ -24,6 +33,7 @@ export interface Comparison {
   readonly records: RecordChanges;
   /** Its revisions that we had not seen. */
   readonly revisions: readonly Revision[];
+  readonly holder: Holder;
 }
 
 export interface ReplicationParts {
@@ -38,6 +48,19 @@ const MOST_REVISIONS_SENT = 1000;
 
 function distinct<Value>(values: readonly Value[]): Value[] {
   return [...new Map(values.map((value) => [JSON.stringify(value), value])).values()];
+}
+
+function holderOf(peer: Peer): Holder {
+  return {
+    name: peer.identity.name,
+    peer,
+    onTrial: peer.announcement.head?.onTrial !== false,
+    async wayBack({ id }) {
+      const { body, rows } = await peer.connection.request(WAY_BACK, { body: { revision: id } });
+      if (body === 'moved') throw new DeploysyncError('moved', 'the records changed meanwhile');
+      return body === 'on-trial' ? new Map(rows.map(fromChangeRow)) : undefined;
+    },
+  };
 }
 
 /** Moves records between replicas, along with the bytes that they name. */
@@ -101,7 +124,14 @@ export class Replication {
       const path = (JSON.parse(row) as ItemRow)[1];
       if (!records.has(path)) records.set(path, null);
     }
-    return { from, head: body.head, seen: body.seen, records, revisions: body.revisions };
+    return {
+      from,
+      head: body.head,
+      seen: body.seen,
+      records,
+      revisions: body.revisions,
+      holder: holderOf(peer),
+    };
   }
 
   /** Fast-forwards to a peer's head. False if its history does not extend ours. */
@@ -116,7 +146,7 @@ export class Replication {
       const { replica } = this.parts;
       const related = comparison.head?.founding.id === replica.head?.founding.id;
       if (comparison.from !== null && !(related && hasSeen(comparison.seen, comparison.from))) return false;
-      await this.adopt(comparison, peer);
+      await this.adopt(comparison);
       return true;
     }
     let next = 0;
@@ -124,13 +154,13 @@ export class Replication {
       revision,
       changes: new Map(rows.slice(next, (next += rowCount)).map(fromChangeRow)),
     }));
-    const healthy = await this.#prepare(steps, peer);
+    const healthy = await this.#prepare(steps, holderOf(peer));
     if (steps.length > 0) this.parts.replica.advance(from, steps, { healthy });
     return true;
   }
 
   /** Takes the other replica's records and history in place of ours. */
-  async adopt({ from, head, seen, records, revisions }: Comparison, peer: Peer): Promise<void> {
+  async adopt({ from, head, seen, records, revisions, holder }: Comparison): Promise<void> {
     if (!head || head.id === from) return;
     const { replica } = this.parts;
     const skipped = revisions.filter(({ id }) => id !== head.id);
@@ -141,7 +171,7 @@ export class Replication {
       losers: distinct([head, ...skipped].flatMap(({ losers }) => losers)),
     };
     const steps = [{ revision, changes: records }];
-    const healthy = await this.#prepare(steps, peer);
+    const healthy = await this.#prepare(steps, holder);
     replica.advance(from, steps, {
       healthy,
       seen,
@@ -154,7 +184,7 @@ export class Replication {
    * that no peer has, or that does not fit, is let through: it then blocks its own deployment only.
    * Resolves to the way back, if the last step is still on trial.
    */
-  async #prepare(steps: readonly Step[], peer: Peer): Promise<RecordChanges | undefined> {
+  async #prepare(steps: readonly Step[], holder: Holder): Promise<RecordChanges | undefined> {
     const { replica, content, immutableSince } = this.parts;
     const last = steps.at(-1);
     if (!last) return undefined;
@@ -163,19 +193,13 @@ export class Replication {
       throw new DeploysyncError('moved', 'a mutable master has changed the content');
     }
     const changes = steps.length === 1 ? last.changes : new Map(steps.flatMap((step) => [...step.changes]));
-    const healthy = last.revision.gated ? await this.#wayBack(last.revision, peer) : undefined;
-    await content.fetch([...changes.values(), ...(healthy?.values() ?? [])].filter(isFile), peer);
+    const healthy = last.revision.gated ? await holder.wayBack(last.revision) : undefined;
+    await content.fetch([...changes.values(), ...(healthy?.values() ?? [])].filter(isFile), holder.peer);
     await this.keepLosers(
       steps.map((step) => step.revision),
       changes,
     );
     return healthy;
-  }
-
-  async #wayBack({ id }: Revision, peer: Peer): Promise<RecordChanges | undefined> {
-    const { body, rows } = await peer.connection.request(WAY_BACK, { body: { revision: id } });
-    if (body === 'moved') throw new DeploysyncError('moved', 'the records changed meanwhile');
-    return body === 'on-trial' ? new Map(rows.map(fromChangeRow)) : undefined;
   }
 
   /** Keeps our records that `changes` replaces because they were rejected or lost a conflict. */

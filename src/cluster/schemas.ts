@@ -104,6 +104,18 @@ export const decision = z.object({
 export const nodeState = z.enum(['in-sync', 'syncing', 'degraded']);
 export type NodeState = z.infer<typeof nodeState>;
 
+const storeStatus = z.object({
+  name: z.string(),
+  type: z.string(),
+  mode: z.string(),
+  readOnly: z.boolean(),
+  available: z.boolean(),
+  revision: count.nullable(),
+  /** In revisions. */
+  lag: count,
+});
+export type StoreStatus = z.infer<typeof storeStatus>;
+
 /** What a node says of itself, to every peer, whenever it changes. */
 export const announcement = z.object({
   /** The master that it follows, or its own name. */
@@ -128,6 +140,10 @@ export const announcement = z.object({
   attempt: attempt.nullable(),
   /** From a master: it may commit. */
   writable: z.boolean(),
+  /** From a master: changes have to wait, for a rollout or a store. */
+  holding: z.boolean(),
+  /** From a master. */
+  stores: z.array(storeStatus),
   ready: z.boolean(),
   state: nodeState,
   tombstones: count,
@@ -160,6 +176,8 @@ export const identity = z.object({
   address: z.string().max(300),
   ignore: z.array(z.string()),
   immutable: z.boolean(),
+  /** Its coordinator is etcd. */
+  fenced: z.boolean(),
   /** The policy settings, as text to compare. */
   policy: z.string(),
   /** How long its hooks and health check may take for a revision; null if it has none. */

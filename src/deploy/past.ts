@@ -22,9 +22,11 @@ const RECORDS_AT = procedure(
 
 const moved = () => new DeploysyncError('moved', 'the content changed meanwhile; try again');
 
-/** The content of earlier revisions, from this node's history or from that of a node that was there. */
+/** The content of earlier revisions, from this node's history, that of a node that was there, or a store's. */
 export class Past {
-  constructor(private readonly parts: { replica: Replica; peers: Peers; clock: Clock }) {
+  constructor(
+    private readonly parts: { replica: Replica; peers: Peers; clock: Clock; recall?: () => Promise<void> },
+  ) {
     parts.peers.serve(RECORDS_AT, ({ body }) => {
       const records = parts.replica.headId === body.head ? this.#ownWayTo(body.revision) : null;
       return { body: records !== null, rows: records ? [...toChangeRows(records)] : [] };
@@ -87,6 +89,10 @@ export class Past {
       if (records || head === null) break;
       const reply = await connection.request(RECORDS_AT, { body: { revision, head } }).catch(() => null);
       if (reply?.body) records = new Map(reply.rows.map(fromChangeRow));
+    }
+    if (!records && this.parts.recall) {
+      await this.parts.recall();
+      records = this.#ownWayTo(revision);
     }
     if (replica.headId !== head) throw moved();
     if (records) return records;

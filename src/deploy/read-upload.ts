@@ -1,12 +1,12 @@
 import { isArchiveName } from '../repository/disk/truncated-zip.js';
 import { codeOf } from '../repository/errors.js';
+import { parseJson } from '../repository/parse-json.js';
 import { MAX_CHUNK_BYTES } from '../repository/store/chunker.js';
 import type { ContentStore } from '../repository/store/content-store.js';
 import type { Part } from '../repository/store/objects.js';
 import { ByteReader } from './byte-reader.js';
 import { EntryTree, quoted, refusal, type Bytes } from './entries.js';
 import type { Intake } from './intake.js';
-import { parseJson } from './unpack-tar.js';
 import { UPLOAD_FORMAT, uploadLine, type UploadLine } from './upload-format.js';
 
 const MOST_LINE_BYTES = 256 * 1024;

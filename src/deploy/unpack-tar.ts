@@ -1,5 +1,6 @@
 import { z } from 'zod';
 import { LIMITS } from '../repository/limits.js';
+import { parseJson } from '../repository/parse-json.js';
 import { childOf, isAtOrBelow, pathFault } from '../repository/path.js';
 import { EntryTree, expiryTerms, quoted, refusal, type Bytes, type FileEntry } from './entries.js';
 import { readTar } from './read-tar.js';
@@ -11,14 +12,6 @@ export const EXPORT_PREFIX = 'deploysync export';
 
 const exportNote = z.object({ expiries: z.array(expiryTerms).max(LIMITS.expiries) });
 export type ExportNote = z.infer<typeof exportNote>;
-
-export function parseJson(text: string): unknown {
-  try {
-    return JSON.parse(text);
-  } catch {
-    return undefined;
-  }
-}
 
 function noteIn(comment: string): ExportNote | undefined {
   const [, format, json = ''] = new RegExp(`^${EXPORT_PREFIX} (\\d+) (.*)$`, 's').exec(comment) ?? [];

@@ -1,8 +1,8 @@
 import type { IncomingMessage } from 'node:http';
 import { z } from 'zod';
 import { refusal } from '../deploy/entries.js';
-import { parseJson } from '../deploy/unpack-tar.js';
 import { LIMITS } from '../repository/limits.js';
+import { parseJson } from '../repository/parse-json.js';
 import { DURATION_FORMS, parseDuration } from '../repository/units.js';
 import { HttpError } from './http-error.js';
 

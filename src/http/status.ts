@@ -1,6 +1,6 @@
 import { masterPeer, type Peer, type Peers } from '../cluster/peers.js';
 import type { Roster } from '../cluster/roster.js';
-import type { NodeState } from '../cluster/schemas.js';
+import type { NodeState, StoreStatus } from '../cluster/schemas.js';
 import type { Replica, Totals } from '../repository/index/replica.js';
 
 export type Role = 'master' | 'member' | 'joining';
@@ -28,6 +28,8 @@ export interface Status {
     readonly failed: readonly string[];
   } | null;
   readonly members: readonly MemberStatus[];
+  /** As the master sees them. */
+  readonly stores: readonly StoreStatus[];
   readonly content: Totals;
   readonly policy: { readonly type: string; readonly developerMode: boolean };
   readonly problems: readonly {
@@ -92,6 +94,7 @@ export function statusOf({ cluster, policy, peers, roster, replica }: StatusPart
         failed: rollout.failures.map(({ node }) => node),
       },
     members: members.sort((a, b) => a.name.localeCompare(b.name, 'en', { numeric: true })),
+    stores: (masterPeer(peers) ?? peers).announcement.stores,
     content: { ...totals },
     policy,
     problems: reachable.flatMap(({ identity, announcement }) =>

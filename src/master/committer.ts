@@ -1,5 +1,6 @@
 import type { ClusterTime } from '../cluster/cluster-time.js';
 import type { Content } from '../cluster/content.js';
+import type { Coordinator } from '../cluster/coordinator.js';
 import { followersOf, isMaster, type Peer, type Peers } from '../cluster/peers.js';
 import type { Replication } from '../cluster/replication.js';
 import * as is from '../cluster/schemas.js';
@@ -21,6 +22,7 @@ import {
   type Seen,
   type Version,
 } from '../repository/version.js';
+import type { Archive } from './archive.js';
 import { expiriesAfter } from './expiries.js';
 import type { Majority } from './majority.js';
 import type { Outcome } from './reconcile.js';
@@ -38,6 +40,8 @@ export interface CommitterParts {
   readonly problems: Problems;
   readonly log: Log;
   readonly rollout: RolloutSettings;
+  readonly coordinator: Coordinator;
+  readonly archive?: Archive;
 }
 
 /** The place of the next revision, taken before its changes are worked out. */
@@ -65,7 +69,7 @@ export interface Draft
   readonly lastMutable?: Landmark | null;
 }
 
-export const rollingOut = (): Error => new DeploysyncError('rolling-out', 'a rollout is under way');
+export const held = (): Error => new DeploysyncError('held', 'changes are waiting for a rollout or a store');
 
 /** For changes that no policy was asked about. */
 export function outcomeOf(changes: RecordChanges): Draft['outcome'] {
@@ -81,14 +85,16 @@ export class Committer {
     this.#term = parts.newId();
   }
 
+  #beginTerm(): void {
+    this.#term = this.parts.newId();
+    this.#last = undefined;
+  }
+
   slot(otherNumber = 0): Slot {
-    const { replica, time, newId } = this.parts;
+    const { replica, time, coordinator } = this.parts;
     // A term's revisions must form one line; ours is broken if the node has given its history up.
-    if (this.#last !== undefined && !hasSeen(replica.seen, this.#last)) {
-      this.#term = newId();
-      this.#last = undefined;
-    }
-    const number = Math.max(replica.head?.number ?? 0, otherNumber) + 1;
+    if (this.#last !== undefined && !hasSeen(replica.seen, this.#last)) this.#beginTerm();
+    const number = Math.max(replica.head?.number ?? 0, otherNumber, coordinator.lastNumber) + 1;
     return { from: replica.head, id: versionOf(this.#term, number), number, time: time.now() };
   }
 
@@ -109,9 +115,9 @@ export class Committer {
   }
 
   async commit(slot: Slot, draft: Draft): Promise<Revision> {
-    const { replica, replication, content, majority, peers, log } = this.parts;
+    const { replica, replication, content, majority, peers, coordinator, archive, log } = this.parts;
     const { outcome, merged } = draft;
-    if (replica.trial.rollout && !draft.undoes) throw rollingOut();
+    if (replica.trial.rollout && !draft.undoes) throw held();
     this.#checkTree(outcome.changes);
     const [lacking] = (
       await content.fetch([...outcome.changes.values()].filter(isFile), draft.source)
@@ -120,7 +126,6 @@ export class Committer {
     if (lacking && !merged && !draft.undoes) throw lacking;
     await majority.confirm();
     await replication.keepLosers([outcome, ...(merged?.revisions ?? [])], outcome.changes);
-    if (!isMaster(peers)) throw new DeploysyncError('not-master', 'this node is no longer the master');
 
     const { from, id, number, time } = slot;
     const landmark = { id, time };
@@ -153,13 +158,23 @@ export class Committer {
     };
     // One that the other nodes would refuse would stop them for good.
     is.revision.parse(revision);
-    replica.advance(from?.id ?? null, [{ revision, changes: outcome.changes }], {
-      healthy,
-      alongside: () => {
-        for (const other of merged?.revisions ?? []) replica.history.add(other);
-        this.record(outcome);
-      },
-    });
+    try {
+      await coordinator.fence(revision);
+      await archive?.write({ revision, changes: outcome.changes, merged: merged?.revisions ?? [] });
+      if (!isMaster(peers) || !coordinator.unchallenged)
+        throw new DeploysyncError('not-master', 'this node is no longer the master');
+      replica.advance(from?.id ?? null, [{ revision, changes: outcome.changes }], {
+        healthy,
+        alongside: () => {
+          for (const other of merged?.revisions ?? []) replica.history.add(other);
+          this.record(outcome);
+        },
+      });
+    } catch (error) {
+      // A store may hold the revision all the same, so its id must never name another.
+      if (archive) this.#beginTerm();
+      throw error;
+    }
     this.#last = id;
     log.info({ revision: number, origin: draft.origin, change: draft.message }, 'committed');
     return revision;

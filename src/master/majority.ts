@@ -8,10 +8,14 @@ export class Majority {
   constructor(
     private readonly peers: Peers,
     private readonly clusterSize: (() => number) | null,
+    /** Something else keeps this master from committing. */
+    unready: () => boolean,
   ) {
     peers.serve(FOLLOWS, () => ({ body: peers.announcement.master }));
     peers.onChange(() =>
-      peers.announce({ writable: isMaster(peers) && followersOf(peers).length >= this.#followersNeeded() }),
+      peers.announce({
+        writable: isMaster(peers) && !unready() && followersOf(peers).length >= this.#followersNeeded(),
+      }),
     );
   }
 

@@ -2,19 +2,20 @@ import { every, forEachPaced, type Clock } from '../cluster/clock.js';
 import { fromOfferRow, type Offer, type Verdict } from '../cluster/offer.js';
 import { followersOf, isMaster, type Peer } from '../cluster/peers.js';
 import { MEET, OFFER } from '../cluster/protocol.js';
+import type { Comparison } from '../cluster/replication.js';
 import type { Roster } from '../cluster/roster.js';
 import { RepositoryContentMetadata } from '../repository/content-metadata.js';
 import { pathOf, type Difference } from '../repository/difference.js';
-import { DeploysyncError, messageOf } from '../repository/errors.js';
+import { codeOf, DeploysyncError, messageOf } from '../repository/errors.js';
 import { ignoreRules, samePatterns } from '../repository/ignore-rules.js';
 import { isFile, type Item } from '../repository/item.js';
 import { LIMITS } from '../repository/limits.js';
 import { deploymentOf } from '../repository/path.js';
 import { hasSeen, seenOf } from '../repository/version.js';
 import { requireBoolean } from '../sync-policy/ask-policy.js';
-import { Committer, outcomeOf, type CommitterParts } from './committer.js';
+import { Committer, held, outcomeOf, type CommitterParts } from './committer.js';
 import { describeChanges } from './describe-changes.js';
-import { meet, type MeetParts } from './meet.js';
+import { meet, takeIn, type MeetParts } from './meet.js';
 import { reconcile } from './reconcile.js';
 import { runRollouts } from './rollout.js';
 import { undo } from './undo.js';
@@ -31,10 +32,11 @@ const busy = () => new DeploysyncError('busy', `${LIMITS.masterQueue} changes ar
 /** What a node does while it is the master. Whatever moves the head runs one at a time, in order of arrival. */
 export class Master {
   readonly #committer: Committer;
+  readonly #meeting: MeetParts;
   #queue: Promise<unknown> = Promise.resolve();
   #queued = 0;
-  /** Changes that wait for a rollout to end, in order of arrival. */
-  #afterRollouts: Promise<unknown> = Promise.resolve();
+  /** Changes that wait for a rollout or a store, in order of arrival. */
+  #afterHolds: Promise<unknown> = Promise.resolve();
   #waiting = 0;
   #wakeWaiting?: () => void;
   #changingRules = false;
@@ -43,9 +45,9 @@ export class Master {
   constructor(private readonly parts: MasterParts) {
     const { peers, replica, clock } = parts;
     this.#committer = new Committer(parts);
-    const meeting = { ...parts, givenUp: new Set<string>(), waiting: new WeakMap<Peer, string>() };
+    this.#meeting = { ...parts, givenUp: new Set<string>(), waiting: new WeakMap<Peer, string>() };
     peers.serve(MEET, async ({ body }, peer) => ({
-      body: await this.#asMaster(() => meet(meeting, this.#committer, peer, body)),
+      body: await this.asMaster(() => meet(this.#meeting, this.#committer, peer, body)),
     }));
     peers.serve(OFFER, async ({ body, rows }, peer) => {
       // Our records may move while this waits; `#isCurrent` then turns the offer back.
@@ -57,8 +59,9 @@ export class Master {
         ? { body: verdict }
         : { body: { head: verdict.head }, rows: [...verdict.rejected] };
     });
-    runRollouts({ ...parts, undo: (rollout) => this.#asMaster(() => undo(parts, this.#committer, rollout)) });
+    runRollouts({ ...parts, undo: (rollout) => this.asMaster(() => undo(parts, this.#committer, rollout)) });
     peers.onChange(() => {
+      peers.announce({ holding: isMaster(peers) && this.#holding });
       this.#wakeWaiting?.();
       this.#followAgreedRules();
     });
@@ -87,29 +90,38 @@ export class Master {
     return result;
   }
 
-  #asMaster<Result>(work: () => Promise<Result>): Promise<Result> {
+  asMaster<Result>(work: () => Promise<Result>): Promise<Result> {
     return this.#inTurn(() => {
       if (!isMaster(this.parts.peers)) throw new DeploysyncError('not-master', 'this node is not the master');
       return work();
     });
   }
 
-  /** Runs `work` in its turn, once no revision is on trial. It is how other parts of the agent commit. */
+  get #holding(): boolean {
+    return this.parts.replica.trial.rollout !== null || (this.parts.archive?.holding ?? false);
+  }
+
+  /** Fast-forwards to, or merges, a history that no peer has brought. */
+  takeIn(compare: () => Promise<Comparison>): Promise<void> {
+    return this.asMaster(async () => takeIn(this.#meeting, this.#committer, await compare(), null));
+  }
+
+  /** Runs `work` in its turn, once neither a rollout nor a store holds changes back. It is how other parts of the agent commit. */
   change<Result>(work: (committer: Committer) => Promise<Result>): Promise<Result> {
-    const { replica, peers } = this.parts;
+    const { peers } = this.parts;
     if (this.#waiting >= LIMITS.masterQueue) return Promise.reject(busy());
     this.#waiting += 1;
-    const result = this.#afterRollouts.then(async () => {
+    const result = this.#afterHolds.then(async () => {
       for (;;) {
-        while (replica.trial.rollout && isMaster(peers))
-          await new Promise<void>((resolve) => (this.#wakeWaiting = resolve));
-        const done = await this.#asMaster(async () =>
-          replica.trial.rollout ? null : { result: await work(this.#committer) },
-        );
-        if (done) return done.result;
+        try {
+          return await this.asMaster(() => (this.#holding ? Promise.reject(held()) : work(this.#committer)));
+        } catch (error) {
+          if (codeOf(error) !== 'held') throw error;
+        }
+        if (isMaster(peers)) await new Promise<void>((resolve) => (this.#wakeWaiting = resolve));
       }
     });
-    this.#afterRollouts = result.catch(() => undefined).finally(() => (this.#waiting -= 1));
+    this.#afterHolds = result.catch(() => undefined).finally(() => (this.#waiting -= 1));
     return result;
   }
 
@@ -126,7 +138,7 @@ export class Master {
         source,
       );
     }
-    return this.#asMaster(async () => {
+    return this.asMaster<Verdict>(async () => {
       if (!this.#isCurrent(offer)) return 'behind';
       const slot = this.#committer.slot();
       const { name: origin, ignore: patterns } = (source ?? peers).identity;
@@ -139,7 +151,7 @@ export class Master {
         refusal,
       );
       if (outcome.changes.size === 0) this.#committer.record(outcome);
-      else if (replica.trial.rollout) return 'later';
+      else if (this.#holding) return 'later';
       else {
         const message = describeChanges(outcome.changes, replica);
         const ignore = founds ? { patterns, version: slot.id } : undefined;
@@ -156,7 +168,7 @@ export class Master {
         });
       }
       return { head: replica.headId, rejected: outcome.rejected };
-    });
+    }).catch((error: unknown) => (codeOf(error) === 'held' ? 'later' : Promise.reject(error as Error)));
   }
 
   /** Rejects this node's own offer. That changes no record, so it needs no master. */
@@ -245,7 +257,7 @@ export class Master {
     };
     if (this.#changingRules || !agreed()) return;
     this.#changingRules = true;
-    this.#asMaster(async () => {
+    this.asMaster(async () => {
       if (!agreed()) return;
       const slot = this.#committer.slot();
       const ignores = ignoreRules(patterns);

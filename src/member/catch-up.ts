@@ -49,9 +49,9 @@ export async function catchUp(parts: CatchUpParts, master: Peer, writable: boole
   }
   if (await replication.pull(master)) return true;
   try {
-    if ((await meet()) === 'refounded') await replication.adopt(await replication.compare(master), master);
+    if ((await meet()) === 'refounded') await replication.adopt(await replication.compare(master));
   } catch (error) {
-    if (codeOf(error) === 'no-majority' || codeOf(error) === 'rolling-out') return false;
+    if (codeOf(error) === 'no-majority' || codeOf(error) === 'held') return false;
     throw error;
   }
   if (await replication.pull(master)) return true;

@@ -25,6 +25,7 @@ export interface MemberParts
   readonly peers: Peers;
   readonly content: Content;
   readonly clock: Clock;
+  readonly majorityOnly: boolean;
   readonly localChanges: 'publish' | 'revert';
   /** This node's own master logic. */
   readonly own: { offer(offer: Offer): Promise<Verdict>; refuse(offer: Offer, reason: string): Verdict };
@@ -50,8 +51,8 @@ export class Member {
   #joined = false;
   #ready = false;
   #publishing = false;
-  /** The revision whose rollout the letter in the outbox waits for. */
-  #queuedBehind: string | null = null;
+  /** The master has told this letter to come back later. */
+  #deferred?: Letter;
 
   constructor(private readonly parts: MemberParts) {
     const { database, replica, placement, content, clock, problems, peers, workspace } = parts;
@@ -208,7 +209,7 @@ export class Member {
     if (replica.head !== head) await this.#publisher.checkFooting();
 
     const refusal = this.#refusal(master);
-    if (writable || refusal) problems.clear('majority');
+    if (writable || refusal || !this.parts.majorityOnly) problems.clear('majority');
     else
       problems.report(
         'majority',
@@ -279,14 +280,14 @@ export class Member {
     const { letter } = this.outbox;
     if (!letter || this.#publisher.refounded) return;
     this.#announce();
-    if (replica.trial.rollout?.revision === this.#queuedBehind) return;
     if (hasSeen(replica.seen, letter.version)) return this.outbox.close(letter, null);
+    if (this.#deferred === letter && (master ?? this.parts.peers).announcement.holding) return;
     const verdict = await this.#send(letter, master).catch((error: unknown) => {
       if (codeOf(error) === 'content-unavailable') this.#publisher.withdraw(letter);
       throw error;
     });
     if (verdict === 'later') {
-      this.#queuedBehind = replica.headId;
+      this.#deferred = letter;
       return;
     }
     const reached = () =>

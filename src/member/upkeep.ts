@@ -4,7 +4,12 @@ import type { Replica } from '../repository/index/replica.js';
 import { isFile, type Item } from '../repository/item.js';
 import { Pace } from '../repository/pace.js';
 import type { Problems } from '../repository/problems.js';
-import { collectGarbage, pruneHistory, type Retention } from '../repository/store/collect-garbage.js';
+import {
+  collectGarbage,
+  pruneHistory,
+  type HeldBelow,
+  type Retention,
+} from '../repository/store/collect-garbage.js';
 import type { ContentStore } from '../repository/store/content-store.js';
 import type { Leases } from '../repository/store/leases.js';
 import type { Kept } from '../repository/store/kept.js';
@@ -21,6 +26,7 @@ export interface UpkeepParts {
   readonly retention: Retention & { readonly keptTimeMs: number };
   readonly signal: AbortSignal;
   readonly leases: Leases;
+  readonly heldBelow?: HeldBelow;
   /** Runs its argument unless this node is committing, and holds commits back meanwhile. */
   readonly betweenCommits: (work: () => Promise<void>) => Promise<void>;
 }

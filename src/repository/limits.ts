@@ -35,6 +35,7 @@ export const LIMITS = {
   uploadBytes: 64 * 1024 * MiB,
   uploadMs: 3_600_000,
   gitMs: 600_000,
+  storeCallMs: 120_000,
   masterQueue: 256,
   decisionsStored: 10_000,
   decisionsPerDeployment: 100,

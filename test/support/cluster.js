@@ -26,7 +26,7 @@ export async function startCluster(count, files, config, { proxied = false, prep
   const nodes = [...'abcdefgh'.slice(0, count)].map((name) => cluster.add(name));
   if (proxied) await cluster.proxyAll();
   nodes[0].write(files ?? {});
-  prepare(...nodes);
+  await prepare(...nodes);
   await nodes[0].start();
   await Promise.all(nodes.slice(1).map((node) => node.start()));
   await cluster.converged(files);

@@ -3,11 +3,11 @@ import { connect, createServer } from 'node:net';
 
 /** A TCP proxy that counts bytes, and that can go silent as a broken network does. */
 export async function startProxy(target) {
-  const [host, port] = target.split(':');
   const sockets = new Set();
   const proxy = { bytesToTarget: 0, bytesFromTarget: 0, silent: false, onData: () => {} };
   const server = createServer({ noDelay: true }, (client) => {
     if (proxy.silent) return client.destroy();
+    const [host, port] = target.split(':');
     const upstream = connect({ host, port, noDelay: true });
     for (const [from, to, counter] of [
       [client, upstream, 'bytesToTarget'],
@@ -35,6 +35,10 @@ export async function startProxy(target) {
     heal() {
       if (proxy.silent) dropAll();
       proxy.silent = false;
+    },
+    retarget(address) {
+      target = address;
+      dropAll();
     },
     close() {
       dropAll();

@@ -1,7 +1,7 @@
 import type { Item } from '../item.js';
 import { fromRowOrNull, toRowOrNull, type ItemRow } from '../item-row.js';
-import { sequenceOf, type Version } from '../version.js';
-import type { Database, Table } from './database.js';
+import type { Version } from '../version.js';
+import type { Codec, Database, Table } from './database.js';
 import type { Revision, Step } from './revision.js';
 
 export interface Change {
@@ -10,12 +10,27 @@ export interface Change {
   readonly after: Item | null;
 }
 
-interface StoredStep {
+export interface StoredStep {
   readonly base: Version;
   readonly changes: readonly Change[];
 }
 
 type StepRow = [base: Version, changes: [before: ItemRow | null, after: ItemRow | null][]];
+
+export const STEP_CODEC: Codec<StoredStep, StepRow> = {
+  encode: ({ base, changes }) => [
+    base,
+    changes.map(({ before, after }) => [toRowOrNull(before), toRowOrNull(after)]),
+  ],
+  decode: ([base, rows]) => ({
+    base,
+    changes: rows.map(([before, after]) => ({
+      path: (after ?? before)?.[1] ?? '',
+      before: fromRowOrNull(before),
+      after: fromRowOrNull(after),
+    })),
+  }),
+};
 
 /** Orders keys by revision number. */
 function keyOf(id: Version): string {
@@ -30,20 +45,7 @@ export class History {
 
   constructor(private readonly database: Database) {
     this.#revisions = database.table('revisions');
-    this.#steps = database.table<StoredStep, StepRow>('steps', {
-      encode: ({ base, changes }) => [
-        base,
-        changes.map(({ before, after }) => [toRowOrNull(before), toRowOrNull(after)]),
-      ],
-      decode: ([base, rows]) => ({
-        base,
-        changes: rows.map(([before, after]) => ({
-          path: (after ?? before)?.[1] ?? '',
-          before: fromRowOrNull(before),
-          after: fromRowOrNull(after),
-        })),
-      }),
-    });
+    this.#steps = database.table('steps', STEP_CODEC);
   }
 
   add(revision: Revision, step?: StoredStep): void {
@@ -57,9 +59,12 @@ export class History {
 
   /** The revision that took `id` back after it failed its rollout. */
   undoing(id: Version): Revision | undefined {
+    // It is a child of `id`. The children of two partitions have one number, and etcd may have had some skipped.
+    let childNumber = Infinity;
     for (const revision of this.#revisions.values({ from: keyOf(id) })) {
       if (revision.undoes?.id === id) return revision;
-      if (revision.number > sequenceOf(id) + 1) break;
+      if (revision.number > childNumber) break;
+      if (revision.parents.includes(id)) childNumber = revision.number;
     }
     return undefined;
   }
@@ -69,6 +74,10 @@ export class History {
   }
 
   /** Undefined for a revision that this node skipped, started from or has dropped. */
+  hasStep(id: Version): boolean {
+    return this.#steps.has(keyOf(id));
+  }
+
   stepTo(id: Version): StoredStep | undefined {
     return this.#steps.get(keyOf(id));
   }

@@ -2,7 +2,7 @@ import { isDiskFull } from '../errors.js';
 import type { Database } from '../index/database.js';
 import type { Replica } from '../index/replica.js';
 import { contentOf, type Revision } from '../index/revision.js';
-import { isFile, type Item } from '../item.js';
+import { isFile, type FileItem, type Item } from '../item.js';
 import type { Pace } from '../pace.js';
 import { MAX_CHUNK_BYTES } from './chunker.js';
 import type { ContentStore, Location } from './content-store.js';
@@ -12,6 +12,9 @@ export interface Retention {
   /** For bytes that only history holds. */
   readonly maxBytes: number;
 }
+
+/** Whether a lower store has all of these files. */
+export type HeldBelow = (files: readonly FileItem[]) => Promise<boolean>;
 
 /** A pack with less of it in use than this is rewritten. */
 const LEAST_USE = 0.7;
@@ -48,7 +51,12 @@ export function pruneHistory(replica: Replica, { revisions }: Retention): boolea
  * reading from it goes on, since an object is moved before its old pack goes.
  */
 export async function collectGarbage(
-  { store, database, replica }: { store: ContentStore; database: Database; replica: Replica },
+  {
+    store,
+    database,
+    replica,
+    heldBelow,
+  }: { store: ContentStore; database: Database; replica: Replica; heldBelow?: HeldBelow },
   inUse: readonly (() => Iterable<Item>)[],
   retention: Retention,
   pace: Pace,
@@ -86,11 +94,17 @@ export async function collectGarbage(
   let historyBytes = 0;
   for (const [index, { id }] of revisions.entries()) {
     const own = new Set<number>();
-    for (const { before } of replica.history.changesOf(id) ?? []) {
-      historyBytes += mark(before, own);
+    const replaced = (replica.history.changesOf(id) ?? []).map(({ before }) => before).filter(isFile);
+    const bytesBefore = historyBytes;
+    for (const file of replaced) {
+      historyBytes += mark(file, own);
       if (pace.due) await pace.rest();
     }
-    if (index >= pinned.length && historyBytes > retention.maxBytes) {
+    const over = historyBytes > retention.maxBytes;
+    // With lower stores the revision stays, and its bytes go if they can be had back.
+    if (over && heldBelow) {
+      if (historyBytes > bytesBefore && (await heldBelow(replaced))) continue;
+    } else if (over && index >= pinned.length) {
       replica.history.drop(
         revisions.slice(index).map(({ id: old }) => old),
         previous,

@@ -1,0 +1,67 @@
+import type { Content } from '../cluster/content.js';
+import type { Peer } from '../cluster/peers.js';
+import { isDiskFull, messageOf } from '../repository/errors.js';
+import type { FileItem, Item } from '../repository/item.js';
+import type { Log } from '../repository/log.js';
+import type { Leases } from '../repository/store/leases.js';
+import type { Part } from '../repository/store/objects.js';
+import { copyFiles, lackingIn } from './copy-files.js';
+import type { RevisionStore } from './revision-store.js';
+import type { StoreLink } from './store-link.js';
+
+export interface ChainedContentParts {
+  /** The local store and the peers, which come first. */
+  readonly nearby: Content;
+  readonly local: RevisionStore;
+  readonly links: readonly StoreLink[];
+  readonly leases: Leases;
+  readonly flush: () => Promise<void>;
+  readonly log: Log;
+}
+
+const REST_MS = 30_000;
+
+/** A node's bytes, with the lower stores behind them. Any node may read those. */
+export class ChainedContent implements Content {
+  /** Commits wait for a collection, so a store that has failed one question is not asked the next. */
+  readonly #restUntilMs = new Map<StoreLink, number>();
+
+  constructor(private readonly parts: ChainedContentParts) {}
+
+  async fetch(files: readonly FileItem[], source?: Peer): Promise<Map<string, Error>> {
+    const { nearby, local, links, leases, flush, log } = this.parts;
+    const lacking = await nearby.fetch(files, source);
+    if (lacking.size === 0 || [...lacking.values()].some(isDiskFull)) return lacking;
+    return leases.during(async () => {
+      for (const { store, settings } of links) {
+        const wanted = files.filter(({ hash }) => lacking.has(hash));
+        try {
+          const failed = new Set((await copyFiles(store, local, wanted)).map(({ hash }) => hash));
+          await flush();
+          for (const { hash } of wanted) if (!failed.has(hash)) lacking.delete(hash);
+        } catch (error) {
+          log.warn({ store: settings.name, reason: messageOf(error) }, 'cannot read from a store');
+        }
+      }
+      return lacking;
+    });
+  }
+
+  keep(items: readonly Item[], reasonOf: (item: Item) => string): Promise<void> {
+    return this.parts.nearby.keep(items, reasonOf);
+  }
+
+  /** Whether each of the files is in a lower store. A read-only one does not count, as another cluster may purge it. */
+  async heldBelow(files: readonly Part[]): Promise<boolean> {
+    let lacking = files;
+    for (const link of this.parts.links.filter(({ settings }) => !settings.readOnly)) {
+      try {
+        if (performance.now() > (this.#restUntilMs.get(link) ?? 0))
+          lacking = await lackingIn(link.store, lacking);
+      } catch {
+        this.#restUntilMs.set(link, performance.now() + REST_MS);
+      }
+    }
+    return lacking.length === 0;
+  }
+}

@@ -1,0 +1,269 @@
+import { isMaster, masterPeer, type Peers } from '../cluster/peers.js';
+import type { Comparison } from '../cluster/replication.js';
+import type { StoreStatus } from '../cluster/schemas.js';
+import type { Archive, Upcoming } from '../master/archive.js';
+import { held } from '../master/committer.js';
+import { DeploysyncError } from '../repository/errors.js';
+import { Cell, type Database } from '../repository/index/database.js';
+import type { Log } from '../repository/log.js';
+import type { Problem, Problems } from '../repository/problems.js';
+import type { Leases } from '../repository/store/leases.js';
+import { hasSeen } from '../repository/version.js';
+import { compareWith, recallSteps, restoreFrom } from './read-stores.js';
+import type { StoreLink } from './store-link.js';
+import { purgeStore, writeStore, type WriteParts } from './write-store.js';
+
+export interface KeeperParts extends WriteParts {
+  readonly links: readonly StoreLink[];
+  readonly peers: Peers;
+  readonly database: Database;
+  readonly leases: Leases;
+  readonly problems: Problems;
+  readonly log: Log;
+  /** `history.revisions`. */
+  readonly retained: number;
+  /** Has the master fast-forward to, or merge, what a store holds. */
+  readonly takeIn: (compare: () => Promise<Comparison>) => Promise<void>;
+  readonly inTurn: (work: () => Promise<void>) => Promise<void>;
+}
+
+const LOOK_INTERVAL_MS = 5_000;
+const RETRY_MS = 500;
+const PURGE_INTERVAL_MS = 3_600_000;
+const DRAIN_POLL_MS = 20;
+
+interface Chores {
+  running?: Promise<void>;
+  dueMs: number;
+  /** The revision number and time of the last purge. */
+  purged?: { number: number; atMs: number };
+}
+
+/** While this node is the master, keeps the lower stores level with it, and holds commits back where they ask for that. */
+export class StoreKeeper implements Archive {
+  readonly #chores = new Map<StoreLink, Chores>();
+  /** The revision number that each store was last known to hold. Every node notes it, so a queue's bound outlasts a failover. */
+  readonly #stored: Cell<Record<string, number>>;
+  #stopped = false;
+
+  constructor(private readonly parts: KeeperParts) {
+    const { links, database, peers, replica } = parts;
+    this.#stored = new Cell(database, 'stored', {});
+    for (const link of links) this.#chores.set(link, { dueMs: 0 });
+    peers.onChange(() => this.#update());
+    replica.onAdvance(() => this.#update());
+  }
+
+  /** A cluster must not be founded while a store may hold one. */
+  get unread(): boolean {
+    return !this.parts.replica.head && this.parts.links.some(({ head }) => head !== null);
+  }
+
+  get holding(): boolean {
+    return this.unread || this.parts.links.some((link) => this.#holds(link));
+  }
+
+  #covers({ head }: StoreLink): boolean {
+    const { replica } = this.parts;
+    return head === null || (head !== undefined && hasSeen(replica.seen, head.revision.id));
+  }
+
+  #lagOf({ head, settings }: StoreLink): number {
+    const own = this.parts.replica.head?.number ?? 0;
+    return Math.max(0, own - (head?.revision.number ?? this.#stored.value[settings.name] ?? own));
+  }
+
+  #holds(link: StoreLink): boolean {
+    const { readOnly, mode, queue } = link.settings;
+    return !readOnly && (mode === 'write-through' ? !this.#covers(link) : this.#lagOf(link) >= queue);
+  }
+
+  #isLevel({ head, settings }: StoreLink): boolean {
+    const { headId, trial } = this.parts.replica;
+    if (settings.readOnly || head === undefined) return head !== undefined;
+    return (head?.revision.id ?? null) === headId && (head?.onTrial ?? false) === (trial.rollout !== null);
+  }
+
+  async write(upcoming: Upcoming): Promise<void> {
+    const { revision } = upcoming;
+    // The way back from a failed release waits for no store.
+    if (revision.undoes) return;
+    // A merge may be what a store is waiting for.
+    const waitsFor = (link: StoreLink) =>
+      this.#holds(link) && !(link.head && hasSeen(revision.saw, link.head.revision.id));
+    if (this.unread || this.parts.links.some(waitsFor)) throw held();
+    try {
+      for (const link of this.parts.links.filter(
+        ({ settings }) => settings.mode === 'write-through' && !settings.readOnly,
+      ))
+        await link.write((store) => writeStore(store, this.parts, { upcoming }));
+    } catch {
+      this.#update();
+      throw held();
+    }
+  }
+
+  /** Lets a node answer for revisions that only the stores were there for. */
+  async recall(): Promise<void> {
+    for (const { store } of this.parts.links) await recallSteps(store, this.parts).catch(() => undefined);
+  }
+
+  /** Gives each store that lags its `drainTimeout` to catch up. */
+  async drain(): Promise<void> {
+    const { peers, clock, links, log } = this.parts;
+    const startMs = clock.monotonic();
+    const behind = () =>
+      links.filter((link) => isMaster(peers) && !link.settings.readOnly && this.#lagOf(link) > 0);
+    while (behind().some(({ settings }) => clock.monotonic() - startMs < settings.drainTimeoutMs)) {
+      this.#update();
+      await new Promise<void>((resolve) => clock.after(DRAIN_POLL_MS, resolve));
+    }
+    for (const link of behind())
+      log.warn(
+        { store: link.settings.name, lag: this.#lagOf(link) },
+        'a store still lags; the next master goes on with it',
+      );
+  }
+
+  async stop(): Promise<void> {
+    this.#stopped = true;
+    await Promise.all(this.parts.links.map(({ store }) => store.close()));
+    await Promise.all([...this.#chores.values()].flatMap(({ running }) => running ?? []));
+  }
+
+  #update(): void {
+    const { peers, links, clock, problems } = this.parts;
+    if (this.#stopped) return;
+    const leading = isMaster(peers);
+    for (const [link, chores] of this.#chores) {
+      if (!leading) link.head = undefined;
+      const due =
+        clock.monotonic() >= chores.dueMs ||
+        (link.failure === null && this.#covers(link) && !this.#isLevel(link));
+      if (leading && due && !chores.running) chores.running = this.#tend(link, chores);
+      if (!leading) chores.dueMs = 0;
+    }
+    const stores = leading ? links.map((link) => this.#statusOf(link)) : [];
+    this.#note(masterPeer(peers)?.announcement.stores ?? stores);
+    peers.announce({ stores });
+    problems.set('stores', leading ? links.flatMap((link) => this.#problemOf(link)) : []);
+  }
+
+  #statusOf(link: StoreLink): StoreStatus {
+    const { name, type, mode, readOnly } = link.settings;
+    const lag = readOnly ? 0 : this.#lagOf(link);
+    const revision =
+      link.head === undefined ? (this.#stored.value[name] ?? null) : (link.head?.revision.number ?? null);
+    return {
+      name,
+      type,
+      mode,
+      readOnly,
+      available: link.failure === null && link.head !== undefined,
+      revision,
+      lag,
+    };
+  }
+
+  #note(stores: readonly StoreStatus[]): void {
+    const own = this.parts.replica.head?.number ?? 0;
+    // The queue of a store that has never answered begins now.
+    const numbers = Object.fromEntries(
+      stores.map(({ name, revision }) => [name, revision ?? this.#stored.value[name] ?? own]),
+    );
+    if (stores.every(({ name }) => numbers[name] === this.#stored.value[name])) return;
+    try {
+      this.#stored.set(numbers);
+    } catch {
+      // The disk is full, and the next heartbeat tries again.
+    }
+  }
+
+  #problemOf(link: StoreLink): Problem[] {
+    const { failure, settings } = link;
+    const full = settings.mode === 'write-behind' && this.#holds(link);
+    if (failure === null && !full) return [];
+    const cause =
+      failure === null
+        ? `the store ${settings.name} lags by its whole queue`
+        : `cannot use the store ${settings.name}: ${failure}`;
+    if (this.unread)
+      return [
+        {
+          code: 'commits-held',
+          path: null,
+          message: `${cause}; it may hold the cluster's content, so this node waits for it`,
+        },
+      ];
+    if (this.#holds(link))
+      return [
+        {
+          code: 'commits-held',
+          path: null,
+          message: `${cause}; changes wait until it has caught up, or is taken out of the config`,
+        },
+      ];
+    return [{ code: 'store-unavailable', path: null, message: `${cause}; it catches up when it is back` }];
+  }
+
+  async #tend(link: StoreLink, chores: Chores): Promise<void> {
+    const { clock, leases } = this.parts;
+    let delayMs = LOOK_INTERVAL_MS;
+    try {
+      await link.write(() => Promise.resolve());
+      if (!this.parts.replica.head) await leases.during(() => this.#restore());
+      else if (!link.settings.readOnly) await leases.during(() => this.#level(link, chores));
+    } catch (error) {
+      if (!(error instanceof DeploysyncError && ['held', 'not-master', 'no-majority'].includes(error.code)))
+        link.fail(error);
+      delayMs = RETRY_MS;
+    }
+    if (this.unread) delayMs = RETRY_MS;
+    chores.dueMs = clock.monotonic() + delayMs;
+    chores.running = undefined;
+    // Not at once, so that a store that can never be level is no busy loop.
+    clock.after(delayMs === RETRY_MS ? RETRY_MS : 0, () => this.#update());
+  }
+
+  /** Only once every store has answered, and no node has more to offer: an old store would bring back what was removed. */
+  #restore(): Promise<void> {
+    const { links, peers, replica, inTurn, log } = this.parts;
+    return inTurn(async () => {
+      if (
+        replica.head ||
+        links.some(({ head }) => head === undefined) ||
+        peers.all().some(({ announcement }) => announcement.head)
+      )
+        return;
+      const [newest] = links
+        .filter(({ head }) => head)
+        .sort((a, b) => (b.head?.revision.number ?? 0) - (a.head?.revision.number ?? 0));
+      if (!newest) return;
+      await restoreFrom(newest.store, this.parts);
+      log.info(
+        { store: newest.settings.name, revision: newest.head?.revision.number },
+        'restored the cluster from a store',
+      );
+    });
+  }
+
+  async #level(link: StoreLink, chores: Chores): Promise<void> {
+    const { replica, takeIn, local, clock, peers, retained } = this.parts;
+    if (link.head && link.head.revision.founding.id !== replica.head?.founding.id)
+      throw new DeploysyncError(
+        'store-mismatch',
+        'it holds the history of another cluster of this name; empty it, or give this cluster another name',
+      );
+    if (!this.#covers(link)) await takeIn(() => compareWith(link.store, local, clock));
+    if (!peers.announcement.writable) throw new DeploysyncError('not-master', 'this master may not write');
+    if (!this.#isLevel(link)) await link.write((store) => writeStore(store, this.parts, {}));
+
+    const [number, atMs] = [replica.head?.number ?? 0, clock.monotonic()];
+    // A purge reads the whole store, so it waits until a fair part of the history has gone.
+    chores.purged ??= { number: 0, atMs };
+    const outgrown = number > retained && number - chores.purged.number >= Math.ceil(retained / 4);
+    if (!outgrown && atMs - chores.purged.atMs < PURGE_INTERVAL_MS) return;
+    chores.purged = { number, atMs };
+    await link.write((store) => purgeStore(store, this.parts, retained));
+  }
+}
