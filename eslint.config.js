@@ -6,7 +6,8 @@ import typescript from 'typescript-eslint';
 const layers = [
   ['agents'],
   ['http'],
-  ['git', 'stores', 'etcd'], ['deploy'],
+  ['git', 'stores', 'etcd'],
+  ['deploy'],
   ['master', 'member'],
   ['cluster', 'sync-policy'],
   ['repository'],

@@ -37,6 +37,8 @@ export interface Agent extends EventEmitter<AgentEvents> {
   readonly listen: string;
   /** Of its HTTP port. */
   readonly url: string;
+  /** How long `stop` may wait for stores that lag. */
+  readonly drainMs: number;
   status(): Status;
   stop(): Promise<void>;
 }
@@ -174,11 +176,18 @@ async function launch(config: Config, undo: (() => Promise<unknown>)[]): Promise
     log.warn({}, 'developer mode is on: whatever a joining node brings is accepted, removed apps too');
   node.start();
 
+  const drainMs = Math.max(0, ...config.stores.map(({ drainTimeout }) => drainTimeout));
   const { type, developerMode } = config.policy;
   const parts = { ...shared, past, desk, events, cluster: config.cluster, policy: { type, developerMode } };
   const access = { token: apiToken(config.secret), loopback: isLoopback(splitAddress(config.http).host) };
   http.serve({ ...parts, ...access });
-  return Object.assign(events, { listen: listening, url, status: () => statusOf(parts), stop: () => stop() });
+  return Object.assign(events, {
+    listen: listening,
+    url,
+    drainMs,
+    status: () => statusOf(parts),
+    stop: () => stop(),
+  });
 }
 
 async function closeAll(undo: (() => Promise<unknown>)[]): Promise<void> {

@@ -5,6 +5,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { until } from '../test/support/agents.js';
 import { assertSame, flushDisk, MiB, smallFiles, writeRandomFile } from './content.js';
 import { logs } from './contenders.js';
+import { manyNodes } from './many-nodes.js';
 import { anonymousMB, bytesRead, cpuSeconds, median, repeat, seconds, watchPeak } from './measure.js';
 
 /** Asks the nodes for their status ten times a second while `work` runs. */
@@ -127,4 +128,5 @@ export const alone = {
   memory100k: memoryWith(100_000),
   huge: hugeFile,
   fanout: fanOut,
+  ...manyNodes,
 };

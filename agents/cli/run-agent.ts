@@ -44,7 +44,7 @@ export async function runAgent({
   const agent = await startAgent(config as AgentModule.AgentConfig);
   releaseMemoryWhenIdle();
   void signalled.then(() => {
-    setTimeout(() => process.exit(1), STOP_LIMIT_MS).unref();
+    setTimeout(() => process.exit(1), agent.drainMs + STOP_LIMIT_MS).unref();
     return agent.stop();
   });
   const error = await new Promise<Error | undefined>((resolve) => agent.once('stopped', resolve));

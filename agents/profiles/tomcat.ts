@@ -4,12 +4,15 @@ import { Cell } from '../../src/repository/index/database.js';
 import { openPlacement } from '../../src/repository/index/placement.js';
 import { isDirectory } from '../../src/repository/item.js';
 import { byDeployment, isAtOrBelow } from '../../src/repository/path.js';
+import type { Problem } from '../../src/repository/problems.js';
 import { look, poll, type Profile, type ProfileParts } from './profile.js';
 
 /** Tomcat skips a directory of this name in its appBase. It would deploy one whose name begins with a dot. */
 const SKIPPED = 'WEB-INF';
 /** Tomcat looks for changes every 10 s, and caches static files for 5 s. */
 const [SCAN_MS, CACHE_MS] = [12_000, 5_000];
+
+const LEFT_OVER_MS = SCAN_MS;
 
 const unpackedName = (name: string) => /^(.+)\.war$/is.exec(name)?.[1];
 
@@ -23,6 +26,22 @@ export function tomcat({ directory, database }: ProfileParts): Profile {
   const known = new Cell<[name: string, identity: string][]>(database, 'tomcat-unpacked', []);
   const trackerOf = (name: string) => look(directory, `${name}/META-INF/war-tracker`);
 
+  const isBesideWar = (name: string) =>
+    ['war', 'WAR'].some((extension) => look(directory, `${name}.${extension}`)?.isDirectory() === false);
+  let aloneSinceMs = new Map<string, number>();
+
+  /** A Tomcat that was stopped when a WAR went deploys its directory at the next start. */
+  function leftOvers(): Problem[] {
+    const now = performance.now();
+    const alone = known.value.map(([name]) => name).filter((name) => !isBesideWar(name) && owns(name));
+    aloneSinceMs = new Map(alone.map((name) => [name, aloneSinceMs.get(name) ?? now]));
+    const message =
+      'its WAR is gone, and Tomcat has not removed it, so will serve it again at its start; remove it';
+    return [...aloneSinceMs].flatMap(([path, sinceMs]) =>
+      now - sinceMs > LEFT_OVER_MS ? { code: 'left-over', path, message } : [],
+    );
+  }
+
   /** A directory that Tomcat makes in the place of another often gets its inode. */
   function isPlaced(name: string, stats: Stats): boolean {
     const placed = placement.get(name);
@@ -34,9 +53,7 @@ export function tomcat({ directory, database }: ProfileParts): Profile {
   function owns(name: string): boolean {
     const stats = look(directory, name);
     if (!stats?.isDirectory()) return false;
-    const hasWar = ['war', 'WAR'].some(
-      (extension) => look(directory, `${name}.${extension}`)?.isDirectory() === false,
-    );
+    const hasWar = isBesideWar(name);
     const hasTracker = trackerOf(name) !== undefined;
     // Content stays content beside a WAR of its name, and also if it was copied with a tracker in it.
     if (!(hasWar && hasTracker) && isPlaced(name, stats)) return false;
@@ -79,6 +96,7 @@ export function tomcat({ directory, database }: ProfileParts): Profile {
     hiddenName: SKIPPED,
     serverFiles: (path) => isAtOrBelow(path, SKIPPED),
     owns,
+    problems: leftOvers,
     rivalOf: ({ relativePath: name, directory: exploded }) => (exploded ? `${name}.war` : unpackedName(name)),
     reloaded(paths, timeoutMs, signal) {
       const changed = [...byDeployment(paths, (path) => path)];

@@ -28,6 +28,7 @@ const EFFECTS = {
   'master-unreachable': 'degraded',
   'commits-held': 'degraded',
   'store-unavailable': 'none',
+  'left-over': 'none',
   'hook-failed': 'none',
   'git-failed': 'none',
   'policy-error': 'none',

@@ -116,6 +116,8 @@ test('status prints a table, and with --json the body of its route', async () =>
   });
   expect(JSON.parse((await b.cli('status', '--json')).stdout)).toEqual({
     cluster: 'default',
+    rollout: null,
+    stores: [],
     node: 'b',
     role: 'member',
     state: 'in-sync',

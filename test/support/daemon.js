@@ -2,7 +2,7 @@ import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { until } from './agents.js';
 
-/** A server in the foreground, in a process group of its own. `isUp` says when it answers. */
+/** A server in the foreground. `isUp` says when it answers. */
 export class Daemon {
   output = '';
 
@@ -18,14 +18,14 @@ export class Daemon {
     this.output = '';
     this.process = spawn(this.command, this.args, {
       ...this.options,
-      detached: true,
+
       stdio: ['ignore', 'pipe', 'pipe'],
     });
     await once(this.process, 'spawn');
     for (const stream of [this.process.stdout, this.process.stderr])
-      stream.on('data', (chunk) => (this.output = (this.output + chunk).slice(-20_000)));
+      stream.on('data', (chunk) => (this.output += chunk));
     this.exited = once(this.process, 'close');
-    await until(() => !this.running || this.isUp(), 60_000, 100);
+    await until(() => !this.running || this.isUp(), 90_000, 100);
     if (!this.running) throw new Error(`${this.command} ended: ${this.output}`);
     return this;
   }

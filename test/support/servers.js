@@ -1,11 +1,11 @@
 // Debian's app servers, each run in the foreground from a node's own folder, on that node's loopback address.
-import { execFileSync, spawn } from 'node:child_process';
-import { once } from 'node:events';
+import { execFileSync } from 'node:child_process';
 import fs from 'node:fs';
 import { get } from 'node:http';
 import { join } from 'node:path';
 import { onTestFailed } from 'vitest';
 import { until } from './agents.js';
+import { Daemon } from './daemon.js';
 import { writeTree } from './files.js';
 
 const PORT = 18080;
@@ -41,16 +41,10 @@ function requirePackage(name, path) {
 }
 
 async function startServer(node, command, args) {
-  const child = spawn(command, args, { cwd: node.home, stdio: ['ignore', 'pipe', 'pipe'] });
-  await once(child, 'spawn');
-  const closed = once(child, 'close');
-  const server = { output: '', stop: () => (child.kill(), closed) };
-  for (const stream of [child.stdout, child.stderr]) stream.on('data', (chunk) => (server.output += chunk));
-  node.cluster.cleanups.push(server.stop);
+  const server = new Daemon(command, args, () => served(node, '/').then(() => true), { cwd: node.home });
+  node.cluster.cleanups.push(() => server.stop('SIGTERM'));
   onTestFailed(() => console.error(`--- ${node.name}'s server\n${server.output.slice(-4000)}`));
-  await until(() => child.exitCode !== null || served(node, '/').then(() => true), 90_000, 100);
-  if (child.exitCode !== null) throw new Error(`${command} ended: ${server.output}`);
-  return server;
+  return server.start();
 }
 
 /** It looks for changes every `scanSeconds`. Tomcat's own default is 10. */

@@ -191,6 +191,7 @@ export class DiskWorkspace implements Workspace {
     const pressed = this.parts.problems.list().some(({ code }) => code === 'disk-full');
     if (!this.#intent.open && (pressed || this.#displaced.anyDue))
       await this.#onSite((site) => this.#displaced.sweep(site, pressed));
+    this.parts.problems.set('layout', this.parts.layout.problems?.() ?? []);
     await this.parts.tidyStore();
   }
 

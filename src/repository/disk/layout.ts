@@ -1,3 +1,4 @@
+import type { Problem } from '../problems.js';
 import type { Plan } from '../workspace.js';
 
 /** What an app server's profile says of the content directory. */
@@ -6,6 +7,8 @@ export interface Layout {
   readonly hiddenName?: string;
   /** Whether the server made this top-level directory. To a scan it is then not there. */
   readonly owns?: (name: string) => boolean;
+  /** What the operator should know of the directory. It is asked about twice a second. */
+  readonly problems?: () => Problem[];
   /** The deployments that must ship and switch together with this one. */
   readonly companionsOf?: (name: string) => readonly string[];
   /** Plans are switched to in rising order of this. */
