@@ -159,7 +159,7 @@ export class EtcdSession {
       if (over.aborted) return;
       if (canceled) fail(new Error(`it ended the watch: ${reason || 'its start was compacted'}`));
       for (const { type, kv } of events) {
-        if (String(type).toLowerCase() === 'delete') this.keys.delete(kv.key.toString());
+        if (type.toLowerCase() === 'delete') this.keys.delete(kv.key.toString());
         else if (this.keys.size < MOST_KEYS) this.keys.set(kv.key.toString(), kv);
       }
       if (!this.keys.has(own.key)) fail(new Error("this node's key was removed"));

@@ -46,9 +46,11 @@ async function mapFew<Value, Result>(
 
 async function sync(path: string, wholeFilesystem = false): Promise<void> {
   const handle = await fs.open(path, 'r');
-  await (wholeFilesystem ? native()?.syncFilesystem(handle.fd) : handle.sync())?.finally(() =>
-    handle.close(),
-  );
+  try {
+    await (wholeFilesystem ? native()?.syncFilesystem(handle.fd) : handle.sync());
+  } finally {
+    await handle.close();
+  }
 }
 
 /**

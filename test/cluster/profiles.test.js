@@ -133,6 +133,7 @@ describe('Tomcat', () => {
     await a.start();
     await scanned(a, 'second');
     expect([a.has('app'), await deployed(a)]).toEqual([true, ['first', 'second']]);
+    expect((await a.problem('left-over')).path).toBe('app');
 
     // It is in the way of content of that name, until it is removed.
     await a.put('app', 'content', '?wait=false');

@@ -30,7 +30,7 @@ export class Daemon {
     return this;
   }
 
-  async stop(signal = 'SIGKILL') {
+  async stop(signal = 'SIGTERM') {
     if (this.running) this.process.kill(signal);
     await this.exited;
   }

@@ -49,7 +49,7 @@ export async function startEtcd(count, { tls } = {}) {
       return members.find(({ url }) => url === Endpoint);
     },
     async close() {
-      await Promise.all(members.map((member) => member.stop()));
+      await Promise.all(members.map((member) => member.stop('SIGKILL')));
       fs.rmSync(root, { recursive: true });
     },
   };

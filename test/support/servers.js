@@ -42,7 +42,7 @@ function requirePackage(name, path) {
 
 async function startServer(node, command, args) {
   const server = new Daemon(command, args, () => served(node, '/').then(() => true), { cwd: node.home });
-  node.cluster.cleanups.push(() => server.stop('SIGTERM'));
+  node.cluster.cleanups.push(() => server.stop());
   onTestFailed(() => console.error(`--- ${node.name}'s server\n${server.output.slice(-4000)}`));
   return server.start();
 }

@@ -56,12 +56,12 @@ test('no two masters commit, through a paused master, a dead etcd leader and a l
   expect(commitsOf(cluster).filter(({ by }) => by === paused.name)).toHaveLength(commitsBefore);
 
   const leader = await etcd.leader();
-  await leader.stop();
+  await leader.stop('SIGKILL');
   write(nodes[1], "after the leader's death");
   await cluster.converged(files);
 
   const second = etcd.members.find(({ running }) => running);
-  await second.stop();
+  await second.stop('SIGKILL');
   for (const node of nodes)
     await until(
       async () =>
