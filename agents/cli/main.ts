@@ -1,5 +1,6 @@
 #!/usr/bin/env node
 import { readFileSync } from 'node:fs';
+import { createRequire } from 'node:module';
 import { Command, CommanderError } from 'commander';
 import { codeOf, DeploysyncError } from '../../src/repository/errors.js';
 import { printable } from '../printable.js';
@@ -7,9 +8,12 @@ import type { ClientOptions } from './client.js';
 import type { DeployOptions } from './deploy.js';
 import type { WriteOptions } from './follow-rollout.js';
 import type { PageOptions } from './lists.js';
-import type { AgentFlags } from './run-agent.js';
+import type * as RunAgent from './run-agent.js';
 
 // Each command loads its own modules when it runs, which keeps every start short.
+
+/** `run-agent.js` with all that it imports, as scripts/bundle.js has joined it. */
+const loadAgent = () => createRequire(import.meta.url)('../../bundle/run-agent.cjs') as typeof RunAgent;
 
 const { version } = JSON.parse(readFileSync(new URL('../../../package.json', import.meta.url), 'utf8')) as {
   version: string;
@@ -77,7 +81,7 @@ withSecretOptions(program.command('agent').description('run the agent beside an 
   .option('--policy <policy>', 'default, immutable, or the path of a module')
   .option('--server <name>', 'the app server: tomcat, wildfly, jetty or nginx')
   .option('--developer-mode', 'accept whatever a joining node brings')
-  .action(async (flags: AgentFlags) => (await import('./run-agent.js')).runAgent(flags));
+  .action((flags: RunAgent.AgentFlags) => loadAgent().runAgent(flags));
 
 clientCommand('status', 'show the nodes, the revision and any problems').action(
   async (options: ClientOptions) => (await import('./status.js')).showStatus(options),

@@ -1,7 +1,6 @@
-import { createRequire } from 'node:module';
 import { setFlagsFromString } from 'node:v8';
-import type * as AgentModule from '../agent.js';
-import type * as ConfigModule from '../config/read-config.js';
+import { startAgent, type AgentConfig } from '../agent.js';
+import { readConfig, splitList } from '../config/read-config.js';
 import { releaseMemoryWhenIdle } from './release-memory.js';
 
 export interface AgentFlags {
@@ -14,13 +13,6 @@ export interface AgentFlags {
 /** Every step can be redone after a crash, so a stop that hangs is cut short. */
 const STOP_LIMIT_MS = 10_000;
 
-/** `import` takes several trips to the thread pool for each of some 200 files, and `require` none. */
-async function load<Module>(path: string): Promise<Module> {
-  return (
-    process.features.require_module ? createRequire(import.meta.url)(path) : await import(path)
-  ) as Module;
-}
-
 export async function runAgent({
   config: file,
   peers,
@@ -30,8 +22,6 @@ export async function runAgent({
 }: AgentFlags): Promise<void> {
   // V8 would let the heap grow to four times what is in use, and the machine is the app server's.
   setFlagsFromString('--heap-growing-percent=40');
-  const { readConfig, splitList } = await load<typeof ConfigModule>('../config/read-config.js');
-  const { startAgent } = await load<typeof AgentModule>('../agent.js');
   const flags = {
     ...rest,
     peers: peers === undefined ? undefined : splitList(peers),
@@ -41,7 +31,7 @@ export async function runAgent({
   const signalled = new Promise((resolve) => {
     for (const signal of ['SIGTERM', 'SIGINT']) process.once(signal, resolve);
   });
-  const agent = await startAgent(config as AgentModule.AgentConfig);
+  const agent = await startAgent(config as AgentConfig);
   releaseMemoryWhenIdle();
   void signalled.then(() => {
     setTimeout(() => process.exit(1), agent.drainMs + STOP_LIMIT_MS).unref();

@@ -95,7 +95,13 @@ export function runElection({
     if (master !== before && master !== null)
       log.info({ master }, own ? 'this node is the master' : 'following the master');
 
-    const stray = peers.all().find(({ announcement }) => announcement.master !== master);
+    const stray = peers
+      .all()
+      .find(
+        ({ announcement }) =>
+          announcement.master !== master &&
+          !announcement.problems.some(({ code }) => code === 'etcd-unreachable'),
+      );
     if (!stray || master === null) agreedAtMs = now;
     if (stray && now - agreedAtMs > 3 * failureTimeoutMs) {
       const message = `${stray.identity.name} follows ${stray.announcement.master ?? 'nobody'}, and this node ${master ?? ''}; let every node reach every other's advertised address`;

@@ -39,6 +39,8 @@ interface Session {
   hello?: { identity: Identity; startedAtMs: number };
   /** The last announcement that went over it. */
   told?: Announcement;
+  /** Nothing has come since an announcement went over the idle link, so heartbeats must show that it works. */
+  unanswered?: boolean;
   peer?: { identity: Identity; connection: Connection; announcement: Announcement };
 }
 
@@ -192,8 +194,9 @@ export class Mesh implements Peers {
    * A link between two followers, with nothing under way, to a node that the coordinator knows to be
    * alive. It carries no heartbeats, and news only once a beat: so traffic grows with the nodes, not their square.
    */
-  #isIdle({ peer, connection }: Session): boolean {
-    if (!peer || connection.busy || !this.parts.coordinator.vouchesFor(peer.identity.instance)) return false;
+  #isIdle({ peer, connection, unanswered }: Session): boolean {
+    if (!peer || unanswered || connection.busy || !this.parts.coordinator.vouchesFor(peer.identity.instance))
+      return false;
     return ![this.identity.name, peer.identity.name].some((name) => name === this.announcement.master);
   }
 
@@ -215,6 +218,7 @@ export class Mesh implements Peers {
       connection.heardAtMs = Math.min(now, connection.heardAtMs + stalledMs);
       if (this.#isIdle(session)) {
         connection.heardAtMs = now;
+        session.unanswered = session.told !== this.announcement;
         this.#tell(session);
       } else if (now - connection.heardAtMs > failureTimeoutMs)
         this.#close(session, `it was silent for ${failureTimeoutMs} ms`);
@@ -231,7 +235,10 @@ export class Mesh implements Peers {
     this.#sessions.add(session);
     link.listen({
       message: (message) => this.#receive(session, message),
-      activity: () => (session.connection.heardAtMs = clock.monotonic()),
+      activity: () => {
+        session.connection.heardAtMs = clock.monotonic();
+        session.unanswered = false;
+      },
       closed: (reason) => this.#close(session, reason),
     });
     if (!this.#stopTicks) return this.#close(session, 'this node is stopping');

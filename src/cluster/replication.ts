@@ -19,7 +19,6 @@ import { digestOf, segmentCountFor, segmentsOf } from './segments.js';
 export interface Holder {
   readonly name: string;
   readonly peer?: Peer;
-  readonly onTrial: boolean;
   /** From its head, if that is still on trial. */
   wayBack(head: Revision): Promise<RecordChanges | undefined>;
 }
@@ -54,7 +53,6 @@ function holderOf(peer: Peer): Holder {
   return {
     name: peer.identity.name,
     peer,
-    onTrial: peer.announcement.head?.onTrial !== false,
     async wayBack({ id }) {
       const { body, rows } = await peer.connection.request(WAY_BACK, { body: { revision: id } });
       if (body === 'moved') throw new DeploysyncError('moved', 'the records changed meanwhile');

@@ -36,7 +36,7 @@ export function runExpiries({ peers, replica, master, time, clock, log }: Expiry
     await committer.commit(slot, {
       outcome: outcomeOf(new Map(tombstones.map((item) => [item.relativePath, item]))),
       cause: 'expiry',
-      checked: () => false,
+      checked: false,
       origin,
       message: `expired ${names.join(', ')}`,
     });

@@ -176,7 +176,7 @@ export async function carryOut(
   const revision = await committer.commit(slot, {
     outcome: outcomeOf(changes),
     cause: given.cause,
-    checked: () => given.checked && contentChanges,
+    checked: given.checked && contentChanges,
     origin,
     message: given.message ?? summary ?? describeChanges(changes, replica),
     request: given.id,

@@ -6,7 +6,8 @@ import { DeploysyncError } from '../repository/errors.js';
 import type { Revision } from '../repository/index/revision.js';
 import { parseJson } from '../repository/parse-json.js';
 import type { Problems } from '../repository/problems.js';
-import { EtcdSession, type EtcdAccess } from './etcd-session.js';
+import type { EtcdAccess } from './connect.js';
+import { EtcdSession } from './etcd-session.js';
 
 export interface EtcdSettings extends EtcdAccess {
   /** Ends in a slash. */
@@ -24,6 +25,8 @@ const lastCommit = z.object({ number: is.count.max(1e11) });
 
 /** The library's loading and a first connection come before the first answer. */
 const START_GRACE_MS = 3_000;
+/** In failure timeouts: how long a lack of contact must last to count as more than a start or a failover. */
+const PATIENCES = 3;
 
 /**
  * Membership and election by etcd leases. Below the prefix there is `members/INSTANCE` for each running
@@ -39,7 +42,10 @@ export class EtcdCoordinator implements Coordinator {
   /** When this node's election key was made, as etcd counts. It tells this term from any later one of ours. */
   #won?: string;
   #asking = false;
-  #unreachedSinceMs?: number;
+  /** Since when each of these has held without a break. */
+  readonly #spells = new Map<'free' | 'isolated' | 'unreached', number>();
+  /** It has given the election up since it was last in touch with most members. */
+  #madeWay = false;
 
   constructor(
     private readonly settings: EtcdSettings,
@@ -79,7 +85,7 @@ export class EtcdCoordinator implements Coordinator {
   }
 
   vouchesFor(instance: string): boolean {
-    return this.#members.has(instance);
+    return this.#session.valid && this.#members.has(instance);
   }
 
   get #election() {
@@ -104,29 +110,53 @@ export class EtcdCoordinator implements Coordinator {
       !valid && (failure !== null || performance.now() - this.#startedAtMs > START_GRACE_MS),
       peer ? undefined : winner,
     );
+    const freeMs = this.#spell('free', valid && !election);
     if (!valid) return null;
+
     // etcd decides. The built-in rule only says who should ask first, and when a master should make way.
+    const { failureTimeoutMs } = this.settings;
     const members = peers.filter(({ identity }) => this.vouchesFor(identity.instance));
+    const isolatedMs = this.#spell('isolated', this.#isIsolated(ballot, members.length));
+    this.#madeWay &&= isolatedMs >= 0;
     if (this.unchallenged) {
       const followers = members.filter(({ announcement }) => announcement.master === self.identity.name);
-      if (
+      const unfit =
         self.announcement.master === self.identity.name &&
-        chooseMaster({ ...ballot, peers: followers }) === null
-      )
+        chooseMaster({ ...ballot, peers: followers }) === null;
+      if (unfit || (isolatedMs > PATIENCES * failureTimeoutMs && !this.#madeWay))
         this.#ask(() => this.#resign());
       return self.identity.name;
     }
     const free = { ...self, announcement: { ...self.announcement, master: null } };
-    const ours = election !== undefined && election.lease === lease;
-    if (ours || (!election && chooseMaster({ ...ballot, self: free, peers: members }) === self.identity.name))
-      this.#ask(() => this.#campaign());
+    const itsTurn =
+      freeMs >= (isolatedMs < 0 ? 0 : PATIENCES * failureTimeoutMs) &&
+      chooseMaster({ ...ballot, self: free, peers: members, patient: freeMs < failureTimeoutMs }) ===
+        self.identity.name;
+    if (itsTurn || (election && election.lease === lease)) this.#ask(() => this.#campaign());
     return peer && peer.announcement.master === peer.identity.name ? peer.identity.name : null;
   }
 
+  /** As with a wrong secret or a network fault: it could be the master only of a few, and would keep the rest without one. */
+  #isIsolated({ self }: Ballot, reached: number): boolean {
+    const others = new Set(
+      [...this.#members.values()].map(({ name }) => name).filter((name) => name !== self.identity.name),
+    );
+    const unreached = others.size - reached;
+    return unreached > reached + 1 || (unreached === reached + 1 && !self.announcement.head);
+  }
+
+  /** For how long `holds` has been true; -1 if it is not. */
+  #spell(name: 'free' | 'isolated' | 'unreached', holds: boolean): number {
+    if (!holds) this.#spells.delete(name);
+    else if (!this.#spells.has(name)) this.#spells.set(name, performance.now());
+    return holds ? performance.now() - (this.#spells.get(name) ?? 0) : -1;
+  }
+
   #list(outOfReach: boolean, unreached: Member | undefined): void {
-    const now = performance.now();
-    this.#unreachedSinceMs =
-      unreached && unreached.instance !== this.self.instance ? (this.#unreachedSinceMs ?? now) : undefined;
+    const unreachedMs = this.#spell(
+      'unreached',
+      unreached !== undefined && unreached.instance !== this.self.instance,
+    );
     if (outOfReach) {
       const cause = this.#session.failure ?? 'no answer yet';
       this.problems.report(
@@ -134,7 +164,7 @@ export class EtcdCoordinator implements Coordinator {
         'etcd-unreachable',
         `cannot use etcd (${cause}); this node keeps its files, and holds its edits until it can`,
       );
-    } else if (unreached && now - (this.#unreachedSinceMs ?? now) > 3 * this.settings.failureTimeoutMs) {
+    } else if (unreached && unreachedMs > PATIENCES * this.settings.failureTimeoutMs) {
       const message = `etcd names ${unreached.name} as the master, which this node cannot reach at ${unreached.address}; check its "advertise" and its secret`;
       this.problems.report('etcd', 'master-unreachable', message);
     } else this.problems.clear('etcd');
@@ -180,6 +210,7 @@ export class EtcdCoordinator implements Coordinator {
   }
 
   async #resign(): Promise<void> {
+    this.#madeWay = true;
     await this.#session.txn({
       compare: this.#stillOurs,
       success: [{ request_delete_range: { key: this.#keys.master } }],

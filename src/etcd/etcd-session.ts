@@ -1,16 +1,11 @@
 import { once, type EventEmitter } from 'node:events';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { Etcd3, type IKeyValue, type IOptions, type ITxnRequest, type ITxnResponse } from 'etcd3';
+import type { Etcd3, IKeyValue, ITxnRequest, ITxnResponse } from 'etcd3';
 import { DeploysyncError, messageOf } from '../repository/errors.js';
-
-export interface EtcdAccess {
-  readonly endpoints: readonly string[];
-  readonly credentials?: IOptions['credentials'];
-  readonly auth?: { username: string; password: string };
-}
+import { connect, type EtcdAccess } from './connect.js';
 
 export interface SessionTerms {
-  /** All keys that begin with it are mirrored. */
+  /** All keys that begin with it are mirrored. It ends in a slash. */
   readonly prefix: string;
   /** It is there for as long as the lease is. */
   readonly own: { readonly key: string; readonly value: string };
@@ -18,11 +13,31 @@ export interface SessionTerms {
   readonly changed: () => void;
 }
 
+/** The use of one endpoint, which ends when `over` is aborted with the cause. */
+interface Visit {
+  readonly client: Etcd3;
+  readonly over: AbortController;
+}
+
+interface Stream {
+  on(event: 'error' | 'end', listener: (error: Error) => void): unknown;
+  cancel(): void;
+}
+
 const RENEWALS_PER_TTL = 4;
-const RETRY_MS = 200;
-/** A first call also connects and authenticates, and etcd takes its time over a password. */
+const [FIRST_RETRY_MS, LAST_RETRY_MS] = [100, 2_000];
+/** A first call also connects, and etcd takes its time over a password. */
 const LEAST_CALL_MS = 2_000;
 const MOST_KEYS = 10_000;
+
+/** Ties a stream to the visit: either ends the other. */
+function tied<Given extends Stream>(stream: Given, { over }: Visit): Given {
+  stream.on('error', (error) => over.abort(error));
+  stream.on('end', () => over.abort(new Error('it closed the connection')));
+  if (over.signal.aborted) stream.cancel();
+  over.signal.addEventListener('abort', () => stream.cancel());
+  return stream;
+}
 
 /**
  * A lease, and a mirror of the keys below a prefix. It uses one endpoint at a time. After any failure,
@@ -33,8 +48,9 @@ export class EtcdSession {
   /** Why the last endpoint failed; null before the first has. */
   failure: string | null = null;
   lease?: string;
-  #client?: Etcd3;
+  #visit?: Visit;
   #validUntilMs = 0;
+  #retryMs = FIRST_RETRY_MS;
   #running?: Promise<void>;
   readonly #stopping = new AbortController();
 
@@ -54,126 +70,112 @@ export class EtcdSession {
 
   /** Giving the lease up lets another master take over at once. */
   async stop(): Promise<void> {
-    const [client, lease] = [this.#client, this.lease];
-    if (client && lease && this.valid)
-      await client.leaseClient.leaseRevoke({ ID: lease }).catch(() => undefined);
-    this.#validUntilMs = 0;
     this.#stopping.abort();
     await this.#running;
   }
 
+  async #revoke(client: Etcd3): Promise<void> {
+    const { lease } = this;
+    this.lease = undefined;
+    this.#validUntilMs = 0;
+    if (lease !== undefined) await client.leaseClient.leaseRevoke({ ID: lease }).catch(() => undefined);
+  }
+
   async txn(request: ITxnRequest): Promise<ITxnResponse> {
-    if (!this.#client) throw new DeploysyncError('not-master', 'etcd is out of reach');
-    return this.#client.kv.txn(request).catch((error: unknown) => {
-      throw new DeploysyncError('not-master', `etcd did not answer: ${messageOf(error)}`);
+    const visit = this.#visit;
+    if (!visit) throw new DeploysyncError('not-master', 'etcd is out of reach');
+    return visit.client.kv.txn(request).catch((error: unknown) => {
+      visit.over.abort(error);
+      throw new DeploysyncError('not-master', `etcd failed: ${messageOf(error)}`);
     });
   }
 
   async #run(): Promise<void> {
-    const { endpoints, credentials, auth } = this.access;
+    const { endpoints } = this.access;
     const { signal } = this.#stopping;
-    const callMs = Math.max(LEAST_CALL_MS, this.terms.ttlMs / 2);
     for (let turn = Math.floor(Math.random() * endpoints.length); !signal.aborted; turn++) {
       const endpoint = endpoints[turn % endpoints.length] ?? '';
       const over = new AbortController();
       let client;
       try {
-        client = new Etcd3({
-          hosts: endpoint,
-          credentials,
-          auth,
-          defaultCallOptions: ({ isStream }) => (isStream ? {} : { deadline: Date.now() + callMs }),
-          grpcOptions: { 'grpc.enable_http_proxy': 0, 'grpc.use_local_subchannel_pool': 1 },
-          // Trying again is this loop's job, on another endpoint.
-          faultHandling: { global: { execute: (call: () => unknown) => Promise.resolve(call()) } as never },
-        });
-        const stopped = new Promise((resolve) =>
-          signal.addEventListener('abort', resolve, { signal: over.signal }),
-        );
-        await Promise.race([this.#use(client, over.signal), stopped]);
+        const connection = connect(endpoint, this.access, Math.max(LEAST_CALL_MS, this.terms.ttlMs / 2));
+        ({ client } = connection);
+        await connection.logIn();
+        await this.#use({ client, over });
       } catch (error) {
-        this.failure = `${endpoint}: ${messageOf(error instanceof Error && error.name === 'AbortError' ? error.cause : error)}`;
-        this.terms.changed();
+        this.failure = `${endpoint}: ${messageOf(over.signal.reason ?? error)}`;
       }
-      this.#client = undefined;
+      this.#visit = undefined;
       over.abort();
+      if (client && signal.aborted) await this.#revoke(client);
       client?.close();
-      const wholeRound = (turn + 1) % endpoints.length === 0;
-      if (wholeRound) await sleep(RETRY_MS, undefined, { signal }).catch(() => undefined);
+      this.terms.changed();
+      if ((turn + 1) % endpoints.length > 0) continue;
+      await sleep(this.#retryMs, undefined, { signal }).catch(() => undefined);
+      this.#retryMs = Math.min(LAST_RETRY_MS, 2 * this.#retryMs);
     }
   }
 
   /** It ends only by throwing. */
-  async #use(client: Etcd3, over: AbortSignal): Promise<never> {
-    const { prefix, own, ttlMs, changed } = this.terms;
-    const broken = new AbortController();
-    const fail = (error: Error) => broken.abort(error);
-    const signal = broken.signal;
-    over.addEventListener('abort', () => broken.abort());
-    const guard = <
-      Stream extends {
-        on(event: 'error' | 'end', listener: (error: Error) => void): unknown;
-        cancel(): void;
-      },
-    >(
-      stream: Stream,
-    ) => {
-      stream.on('error', fail);
-      stream.on('end', () => fail(new Error('it closed the connection')));
-      if (over.aborted) stream.cancel();
-      over.addEventListener('abort', () => stream.cancel());
-      return stream;
-    };
-
-    const renewals = guard(await client.leaseClient.leaseKeepAlive());
-    /** Resolves to when the lease ends at the earliest, or to 0 if it has ended. */
-    const renew = async (lease: string, patienceMs: number) => {
-      const sentMs = performance.now();
-      // After a stall of this process, an answer that is waiting is read before the timer is believed.
-      const timer = setTimeout(
-        () => setImmediate(() => waiting && fail(new Error(`no answer in ${patienceMs} ms`))),
-        patienceMs,
-      );
+  async #use(visit: Visit): Promise<never> {
+    const { client, over } = visit;
+    const { own, ttlMs, changed } = this.terms;
+    this.#stopping.signal.throwIfAborted();
+    this.#stopping.signal.addEventListener('abort', () => over.abort(), { signal: over.signal });
+    // A lease that may have run out is not renewed, or a node that cannot write would keep the election.
+    if (!this.valid) await this.#revoke(client);
+    const lease = (this.lease ??= (await client.leaseClient.leaseGrant({ TTL: Math.ceil(ttlMs / 1000) })).ID);
+    await client.kv
+      .put({ key: Buffer.from(own.key), value: Buffer.from(own.value), lease })
+      .catch((error: unknown) => {
+        if (/lease not found/.test(messageOf(error))) this.#validUntilMs = 0;
+        throw error;
+      });
+    await this.#mirror(visit);
+    const renewals = tied(await client.leaseClient.leaseKeepAlive(), visit);
+    this.#visit = visit;
+    for (const patienceMs = Math.max(1000, ttlMs / 3); ;) {
+      const [sentMs, wasValid] = [performance.now(), this.valid];
       let waiting = true;
+      // After a stall of this process, an answer that is waiting is read before the timer is believed.
+      const giveUp = () => waiting && over.abort(new Error(`no answer in ${patienceMs} ms`));
+      const timer = setTimeout(() => setImmediate(giveUp), patienceMs);
       renewals.write({ ID: lease });
-      const [{ TTL }] = (await once(renewals as unknown as EventEmitter, 'data', { signal }).finally(() => {
+      const [{ TTL }] = (await once(renewals as unknown as EventEmitter, 'data', {
+        signal: over.signal,
+      }).finally(() => {
         waiting = false;
         clearTimeout(timer);
       })) as [{ TTL: string }];
-      return Number(TTL) > 0 ? sentMs + Number(TTL) * 1000 : 0;
-    };
-
-    if (this.lease === undefined || (await renew(this.lease, LEAST_CALL_MS)) === 0) {
-      this.#validUntilMs = 0;
-      this.lease = (await client.leaseClient.leaseGrant({ TTL: Math.ceil(ttlMs / 1000) })).ID;
+      this.#validUntilMs = sentMs + Number(TTL) * 1000;
+      if (Number(TTL) <= 0) throw new Error("this node's lease has expired");
+      if (!wasValid) changed();
+      await sleep(ttlMs / RENEWALS_PER_TTL, undefined, { signal: over.signal });
+      this.#retryMs = FIRST_RETRY_MS;
     }
-    const { lease } = this;
-    await client.kv.put({ key: Buffer.from(own.key), value: Buffer.from(own.value), lease });
+  }
+
+  async #mirror(visit: Visit): Promise<void> {
+    const { client, over } = visit;
+    const { prefix, own, changed } = this.terms;
     const range = { key: Buffer.from(prefix), range_end: Buffer.from(prefix.replace(/\/$/, '0')) };
     const { kvs, header } = await client.kv.range({ ...range, limit: MOST_KEYS });
-    const watch = guard(await client.watchClient.watch());
-    over.throwIfAborted();
+    const watch = tied(await client.watchClient.watch(), visit);
+    over.signal.throwIfAborted();
     this.keys.clear();
     for (const kv of kvs) this.keys.set(kv.key.toString(), kv);
     watch.on('data', ({ canceled, cancel_reason: reason, events }) => {
-      if (over.aborted) return;
-      if (canceled) fail(new Error(`it ended the watch: ${reason || 'its start was compacted'}`));
+      if (over.signal.aborted) return;
+      if (canceled) over.abort(new Error(`it ended the watch: ${reason || 'its start was compacted'}`));
       for (const { type, kv } of events) {
         if (type.toLowerCase() === 'delete') this.keys.delete(kv.key.toString());
-        else if (this.keys.size < MOST_KEYS) this.keys.set(kv.key.toString(), kv);
+        else if (this.keys.size < MOST_KEYS || this.keys.has(kv.key.toString()))
+          this.keys.set(kv.key.toString(), kv);
       }
-      if (!this.keys.has(own.key)) fail(new Error("this node's key was removed"));
+      if (!this.keys.has(own.key)) over.abort(new Error("this node's key was removed"));
       changed();
     });
     watch.write({ create_request: { ...range, start_revision: String(BigInt(header.revision) + 1n) } });
-    this.#client = client;
-
-    for (;;) {
-      const wasValid = this.valid;
-      this.#validUntilMs = await renew(lease, Math.max(1000, ttlMs / 3));
-      if (this.#validUntilMs === 0) throw new Error("this node's lease has expired");
-      if (!wasValid) changed();
-      await sleep(ttlMs / RENEWALS_PER_TTL, undefined, { signal });
-    }
+    changed();
   }
 }

@@ -113,7 +113,7 @@ export class GitSource {
           ),
           cause: 'git',
           // A founding has nothing to go back to, and the servers may be waiting for it to start.
-          checked: () => slot.from !== null,
+          checked: slot.from !== null,
           origin,
           message: `git ${commit}: ${subject.slice(0, MOST_SUBJECT_CHARS)}`,
           git: { commit, path },

@@ -59,8 +59,10 @@ export interface Draft
   };
   readonly origin: string;
   readonly message: string;
-  /** Which of the changed deployments must pass the nodes' hooks and health checks. */
-  readonly checked: (deployment: string) => boolean;
+  /** It must pass the nodes' hooks and health checks. */
+  readonly checked: boolean;
+  /** What to go back to if it does not; by default the records that it replaces. */
+  readonly wayBack?: RecordChanges;
   readonly saw?: Seen;
   readonly source?: Peer;
   readonly merged?: { readonly head: Revision; readonly revisions: readonly Revision[] };
@@ -120,7 +122,10 @@ export class Committer {
     if (replica.trial.rollout && !draft.undoes) throw held();
     this.#checkTree(outcome.changes);
     const [lacking] = (
-      await content.fetch([...outcome.changes.values()].filter(isFile), draft.source)
+      await content.fetch(
+        [...outcome.changes.values(), ...(draft.wayBack?.values() ?? [])].filter(isFile),
+        draft.source,
+      )
     ).values();
     // A merge cannot be refused for good, as the other side has committed already; nor can the way back.
     if (lacking && !merged && !draft.undoes) throw lacking;
@@ -180,14 +185,15 @@ export class Committer {
     return revision;
   }
 
-  /** The records that the draft's checked changes replace; undefined if it needs no rollout. */
-  #wayBack({ outcome, checked }: Draft): RecordChanges | undefined {
+  /** Undefined if the draft needs no rollout. */
+  #wayBack({ outcome, checked, wayBack }: Draft): RecordChanges | undefined {
     const { peers, replica, rollout } = this.parts;
     const nodes = [peers, ...followersOf(peers)];
-    if (rollout.batchSize === Infinity && nodes.every(({ identity }) => identity.gateMs === null))
-      return undefined;
-    const paths = [...outcome.changes.keys()].filter((path) => checked(deploymentOf(path)));
-    return paths.length > 0 ? new Map(paths.map((path) => [path, replica.get(path)])) : undefined;
+    const gates = rollout.batchSize < Infinity || nodes.some(({ identity }) => identity.gateMs !== null);
+    if (!checked || !gates) return undefined;
+    const records =
+      wayBack ?? new Map(Array.from(outcome.changes.keys(), (path) => [path, replica.get(path)]));
+    return records.size > 0 ? records : undefined;
   }
 
   /** No record may lie below a symlink or a file: applying it would mean writing through one. */

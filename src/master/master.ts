@@ -159,7 +159,7 @@ export class Master {
           outcome,
           cause: 'edit',
           // What a node founds with at its start has nothing to go back to, and its server may not be up.
-          checked: () => !founds || offer.occasion === 'live',
+          checked: !founds || offer.occasion === 'live',
           origin,
           message,
           saw: seenOf(offer.version),
@@ -270,7 +270,7 @@ export class Master {
       await this.#committer.commit(slot, {
         outcome: outcomeOf(changes),
         cause: 'rules',
-        checked: () => false,
+        checked: false,
         origin: name,
         message: 'changed the ignore rules',
         ignore: { patterns, version: slot.id },

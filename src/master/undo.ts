@@ -29,7 +29,7 @@ export async function undo(
   await committer.commit(slot, {
     outcome: outcomeOf(changes),
     cause: 'rollback',
-    checked: () => false,
+    checked: false,
     origin: name,
     message: `rolled back${to}, as ${failed.number} failed on ${failures.map(({ node }) => node).join(', ')}`,
     undoes: {

@@ -37,7 +37,6 @@ export async function compareWith(
     revisions: revisions.filter(({ id }) => hasSeen(seen, id) && !hasSeen(ours.head?.seen ?? {}, id)),
     holder: {
       name: theirs.head?.revision.origin ?? 'store',
-      onTrial: theirs.head?.onTrial ?? false,
       async wayBack({ id }) {
         const step = theirs.head?.onTrial ? await store.step(id) : undefined;
         return step && new Map(step.changes.map(({ path, before }) => [path, before]));

@@ -280,6 +280,22 @@ describe('a rollout', () => {
     expect(seenBy(a)).toEqual([]);
   });
 
+  test('that a merge takes over, and that fails, goes back to what its own side had passed', async () => {
+    const config = { ...gated({}, { timeout: '6s' }), failureTimeout: '1s' };
+    const [cluster, a, b, c] = await startCluster(3, { app: 'one' }, config, { proxied: true });
+    await cluster.partition(c);
+    await a.put('other', 'other');
+    await c.put('app', 'two');
+    hold(c);
+    await c.put('app', 'bad', '?wait=false');
+    await c.holds({ app: 'bad' });
+    cluster.heal();
+    await until(async () => (await a.get('/revisions')).revisions[0].cause === 'merge');
+    letGo(c);
+    await cluster.converged({ app: 'two', other: 'other' });
+    expect([...seenBy(a), ...seenBy(b)]).not.toContain('bad');
+  });
+
   test('that founds the cluster goes back to nothing', async () => {
     const [cluster, a] = await startCluster(2, undefined, gated({}, QUICK));
     expect((await a.put('app', 'bad')).state).toBe('rolled-back');

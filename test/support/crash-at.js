@@ -1,7 +1,7 @@
 // Preloaded into an agent. After SIGUSR2 it kills the process at the CRASH_AT'th durable or visible step.
 // CRASH_ON counts only the steps of that name, and CRASH_WITH names another signal.
 import fs from 'node:fs';
-import { syncBuiltinESMExports } from 'node:module';
+import { createRequire } from 'node:module';
 
 let stepsLeft = Infinity;
 process.on('SIGUSR2', () => {
@@ -14,29 +14,32 @@ function step(name) {
     process.kill(process.pid, process.env.CRASH_WITH ?? 'SIGKILL');
 }
 
-function countCalls(owner, name) {
+function countCalls(owner, name, as = name) {
   const original = owner[name];
   owner[name] = function (...args) {
     const result = original.apply(this, args);
-    step(name);
+    step(as);
     return result;
   };
 }
 
 for (const name of ['renameSync', 'linkSync', 'chmodSync']) countCalls(fs, name);
-syncBuiltinESMExports();
-const { native } = await import('../../dist/src/repository/disk/native.js');
-const { LmdbDatabase } = await import('../../dist/src/repository/index/lmdb-database.js');
-if (native()) countCalls(native(), 'rename');
 
-const { transaction } = LmdbDatabase.prototype;
-let depth = 0;
-LmdbDatabase.prototype.transaction = function (write) {
-  depth += 1;
-  try {
-    transaction.call(this, write);
-  } finally {
-    depth -= 1;
-  }
-  if (depth === 0) step('transaction');
+// The agent gets the same instances of these two.
+const [koffi, lmdb] = ['koffi', 'lmdb'].map(createRequire(import.meta.url));
+const [{ load }, { open }] = [koffi, lmdb];
+koffi.load = (...args) => {
+  const library = load(...args);
+  return {
+    func(signature) {
+      const calls = { rename: library.func(signature) };
+      if (signature.includes('renameat2')) countCalls(calls, 'rename');
+      return calls.rename;
+    },
+  };
+};
+lmdb.open = (...args) => {
+  const root = open(...args);
+  countCalls(root, 'transactionSync', 'transaction');
+  return root;
 };

@@ -137,10 +137,48 @@ test('a node that was cut off from etcd holds its edits, and finds its way back 
   b.write({ app: 'two' });
   await until(async () => (await b.status()).revision.number === 2);
   expect([(await a.problem('etcd-unreachable')).node, b.has('held')]).toEqual(['a', false]);
+  expect(await b.put('more', '')).toMatchObject({
+    state: 'incomplete',
+    reason: expect.stringContaining('a: cannot use etcd'),
+  });
   const { header } = JSON.parse((await etcd.ctl('get', 'x', '-w', 'json')).stdout);
   expect((await etcd.ctl('compaction', String(header.revision))).code).toBe(0);
   proxy.heal();
-  await cluster.converged({ app: 'two', held: 'on a' });
+  await cluster.converged({ app: 'two', held: 'on a', more: '' });
+});
+
+test('a node that the others cannot reach does not keep them without a master', async () => {
+  const cluster = newCluster();
+  const etcd = await etcdFor(cluster, 1);
+  cluster.config = {
+    peers: [],
+    failureTimeout: '1s',
+    coordinator: { type: 'etcd', endpoints: etcd.endpoints },
+  };
+  const secretFile = join(cluster.build({ secret: 'x'.repeat(32) }), 'secret');
+  await cluster.add('stranger', { secretFile }).start();
+  const nodes = ['a', 'b'].map((name) => cluster.add(name));
+  nodes[0].write({ app: 'one' });
+  await Promise.all(nodes.map((node) => node.start()));
+  await cluster.converged({ app: 'one' }, nodes);
+});
+
+test('an idle link between followers that has gone dead is noticed at the next change', async () => {
+  const [cluster, a, b, c] = await startCluster(
+    3,
+    { app: 'one' },
+    { failureTimeout: '1s' },
+    {
+      proxied: true,
+      async prepare({ cluster: own }) {
+        own.config.coordinator = { type: 'etcd', endpoints: (await etcdFor(own, 1)).endpoints };
+      },
+    },
+  );
+  for (const proxy of cluster.proxies) if (proxy.from !== a && proxy.to !== a) proxy.cut();
+  a.write({ app: 'two' });
+  await c.holds({ app: 'two' });
+  await until(async () => (await b.status()).members.at(-1).state === 'unreachable');
 });
 
 test('a cluster moves to etcd and back, node by node, with its history', async () => {
@@ -203,5 +241,14 @@ test('TLS with a client certificate, and a user; a wrong password is a listed pr
   fs.writeFileSync(passwordFile, 'etcd-s3cret\n');
   await a.start();
   expect((await a.put('app', 'one')).state).toBe('healthy');
+
+  // Removing the user ends the old token, as its expiry would. What etcd then refuses is listed with its cause.
+  const asRoot = (...args) => etcd.ctl('--user', 'root:root-pass', ...args);
+  await asRoot('user', 'delete', 'agent');
+  await asRoot('user', 'add', 'agent:etcd-s3cret');
+  a.write({ app: 'two' });
+  await until(async () => /permission denied/.test((await a.problem('etcd-unreachable')).message));
+  await asRoot('user', 'grant-role', 'agent', 'agents');
+  await until(async () => (await a.status()).revision.number === 2);
   expect(a.output).not.toContain('s3cret');
 });
