@@ -6,11 +6,13 @@ import type { ContentStore } from '../src/repository/store/content-store.js';
 import type { Leases } from '../src/repository/store/leases.js';
 import { ChainedContent } from '../src/stores/chained-content.js';
 import { DirectoryStore } from '../src/stores/directory-store.js';
+import { Evictor } from '../src/stores/evictor.js';
 import { LocalStore } from '../src/stores/local-store.js';
 import type { RevisionStore } from '../src/stores/revision-store.js';
 import { StoreKeeper } from '../src/stores/store-keeper.js';
 import { StoreLink } from '../src/stores/store-link.js';
 import type { Config } from './config/check-config.js';
+import { storeName } from './config/scale-schema.js';
 import type { DiskNeeds } from './node.js';
 
 export interface ChainNeeds extends DiskNeeds {
@@ -22,7 +24,11 @@ export interface ChainNeeds extends DiskNeeds {
   readonly signal: AbortSignal;
 }
 
-export type MakeChain = (needs: ChainNeeds) => { content: ChainedContent; archive: StoreKeeper };
+export type MakeChain = (needs: ChainNeeds) => {
+  content: ChainedContent;
+  archive: StoreKeeper;
+  eviction: Evictor;
+};
 
 async function open(
   { type, path = '', url = '', readOnly }: Config['stores'][number],
@@ -39,17 +45,20 @@ export async function loadStores({ stores, cluster, history }: Config): Promise<
   );
   return (needs) => {
     const links = opened.map(({ settings, store }) => {
-      const name = settings.path ?? (settings.url ?? '').replace(/\/\/.*@/s, '//').replace(/\?.*/s, '');
       // The queue is the history itself.
       const queue = Math.min(settings.queue, history.revisions);
       return new StoreLink(
-        { ...settings, name, queue, drainTimeoutMs: settings.drainTimeout },
+        { ...settings, name: storeName(settings), queue, drainTimeoutMs: settings.drainTimeout },
         store,
         needs.signal,
       );
     });
     const shared = { ...needs, links, clock, local: new LocalStore({ ...needs, clock }) };
     const content = new ChainedContent({ ...shared, flush: () => needs.store.flush() });
-    return { content, archive: new StoreKeeper({ ...shared, content, retained: history.revisions }) };
+    return {
+      content,
+      eviction: new Evictor(shared),
+      archive: new StoreKeeper({ ...shared, content, retained: history.revisions }),
+    };
   };
 }

@@ -35,7 +35,7 @@ export function openDisk(config: Config, given: Given) {
   const upkeep = new Upkeep({
     ...shared,
     content: nearby,
-    heldBelow: chain && ((files) => chain.content.heldBelow(files)),
+    eviction: chain?.eviction,
     retention: { ...config.history, keptTimeMs: config.history.keptTime },
   });
   const workspace = new DiskWorkspace({

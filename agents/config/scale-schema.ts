@@ -46,7 +46,19 @@ export const coordinatorSchema = z
     { error: 'needs a user and a password or passwordFile together' },
   );
 
-export const storeSchema = z
+/** One that goes by a socket has no host, which `URL` does not allow after a user. */
+const parseDatabaseUrl = (url: string) => URL.parse(url) ?? URL.parse(url.replace('@/', '@localhost/'));
+
+/** What a store is called in status and logs. It holds no credentials. */
+export function storeName({ path, url = '' }: { path?: string; url?: string }): string {
+  const parsed = parseDatabaseUrl(url);
+  return (
+    path ??
+    `postgres://${parsed?.searchParams.get('host') ?? parsed?.host ?? ''}${parsed?.pathname.replace(/.*@/s, '/') ?? ''}`
+  );
+}
+
+const storeSchema = z
   .strictObject(
     {
       type: oneOf('directory', 'postgres'),
@@ -54,10 +66,11 @@ export const storeSchema = z
         .transform((path) => resolve(path))
         .optional(),
       url: secretField('a URL such as postgres://user@host/database', (url) =>
-        /^postgres(?:ql)?:\/\//.test(url) ? url : undefined,
+        /^postgres(?:ql)?:\/\//.test(url) && parseDatabaseUrl(url) ? url : undefined,
       ).optional(),
       mode: oneOf('write-through', 'write-behind').default('write-through'),
       readOnly: boolean.default(false),
+      shared: boolean.default(true),
       queue: integer(1, 10_000).default(50),
       drainTimeout: duration(', up to 10m', 0, 600_000).default(5000),
     },
@@ -73,4 +86,7 @@ export const storeSchema = z
     },
   );
 
-export const storesSchema = list(storeSchema, 8);
+export const storesSchema = list(storeSchema, 8).refine(
+  (stores) => new Set(stores.map(storeName)).size === stores.length,
+  { error: 'names one store twice' },
+);

@@ -255,7 +255,7 @@ export class Member {
     const { problems, replica } = this.parts;
     const listed = problems.list();
     if (
-      this.outbox.letter ||
+      (this.outbox.letter && this.outbox.letter !== this.#deferred) ||
       listed.some(({ code }) => code === 'disk-full' || code === 'content-unavailable')
     )
       return false;

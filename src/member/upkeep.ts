@@ -7,7 +7,7 @@ import type { Problems } from '../repository/problems.js';
 import {
   collectGarbage,
   pruneHistory,
-  type HeldBelow,
+  type Eviction,
   type Retention,
 } from '../repository/store/collect-garbage.js';
 import type { ContentStore } from '../repository/store/content-store.js';
@@ -26,7 +26,7 @@ export interface UpkeepParts {
   readonly retention: Retention & { readonly keptTimeMs: number };
   readonly signal: AbortSignal;
   readonly leases: Leases;
-  readonly heldBelow?: HeldBelow;
+  readonly eviction?: Eviction;
   /** Runs its argument unless this node is committing, and holds commits back meanwhile. */
   readonly betweenCommits: (work: () => Promise<void>) => Promise<void>;
 }
@@ -77,6 +77,7 @@ export class Upkeep {
     const { store, replica, problems, retention } = this.parts;
     const addedBytes = store.addedBytes - this.#collectedAtBytes;
     const sinceMs = performance.now() - this.#collectedAtMs;
+    if (this.parts.eviction?.due) return true;
     if (addedBytes === 0 && !this.#dropped) return false;
     if (sinceMs > HOUR_MS || (sinceMs > 10_000 && problems.list().some(({ code }) => code === 'disk-full')))
       return true;

@@ -4,8 +4,7 @@ import { isDiskFull, messageOf } from '../repository/errors.js';
 import type { FileItem, Item } from '../repository/item.js';
 import type { Log } from '../repository/log.js';
 import type { Leases } from '../repository/store/leases.js';
-import type { Part } from '../repository/store/objects.js';
-import { copyFiles, lackingIn } from './copy-files.js';
+import { copyFiles } from './copy-files.js';
 import type { RevisionStore } from './revision-store.js';
 import type { StoreLink } from './store-link.js';
 
@@ -19,13 +18,8 @@ export interface ChainedContentParts {
   readonly log: Log;
 }
 
-const REST_MS = 30_000;
-
 /** A node's bytes, with the lower stores behind them. Any node may read those. */
 export class ChainedContent implements Content {
-  /** Commits wait for a collection, so a store that has failed one question is not asked the next. */
-  readonly #restUntilMs = new Map<StoreLink, number>();
-
   constructor(private readonly parts: ChainedContentParts) {}
 
   async fetch(files: readonly FileItem[], source?: Peer): Promise<Map<string, Error>> {
@@ -49,19 +43,5 @@ export class ChainedContent implements Content {
 
   keep(items: readonly Item[], reasonOf: (item: Item) => string): Promise<void> {
     return this.parts.nearby.keep(items, reasonOf);
-  }
-
-  /** Whether each of the files is in a lower store. A read-only one does not count, as another cluster may purge it. */
-  async heldBelow(files: readonly Part[]): Promise<boolean> {
-    let lacking = files;
-    for (const link of this.parts.links.filter(({ settings }) => !settings.readOnly)) {
-      try {
-        if (performance.now() > (this.#restUntilMs.get(link) ?? 0))
-          lacking = await lackingIn(link.store, lacking);
-      } catch {
-        this.#restUntilMs.set(link, performance.now() + REST_MS);
-      }
-    }
-    return lacking.length === 0;
   }
 }

@@ -2,18 +2,21 @@ import { MAX_CHUNK_BYTES } from '../repository/store/chunker.js';
 import { isSound, partsIn, type Part, type StoredObject } from '../repository/store/objects.js';
 import { inBatches, type RevisionStore } from './revision-store.js';
 
-type Objects = Pick<RevisionStore, 'lacking' | 'get' | 'put'>;
+type Objects = Pick<RevisionStore, 'get'>;
+type Target = Pick<RevisionStore, 'lacking' | 'put'>;
 
 const HASHES_PER_CALL = 2000;
 const BATCH_BYTES = 4 * 1024 * 1024;
 const LISTS_PER_CALL = 32;
 
-const distinct = (parts: readonly Part[]) => [...new Map(parts.map((part) => [part.hash, part])).values()];
+const distinct = <Given extends Part>(parts: readonly Given[]) => [
+  ...new Map(parts.map((part) => [part.hash, part])).values(),
+];
 const hashesOf = (parts: readonly { hash: string }[]) => parts.map(({ hash }) => hash);
 
 /** The parts that the store lacks. For a large file, having its list means having all of it. */
-export async function lackingIn(store: Objects, parts: readonly Part[]): Promise<Part[]> {
-  const lacking: Part[] = [];
+async function lackingIn<Given extends Part>(store: Target, parts: readonly Given[]): Promise<Given[]> {
+  const lacking: Given[] = [];
   for (const batch of inBatches(distinct(parts), HASHES_PER_CALL)) {
     const absent = new Set(await store.lacking(hashesOf(batch)));
     lacking.push(...batch.filter(({ hash }) => absent.has(hash)));
@@ -25,7 +28,7 @@ const soundIn = async (store: Objects, parts: readonly Part[]) =>
   (await store.get(hashesOf(parts))).filter(isSound);
 
 /** Resolves to the hashes that `from` could not give. */
-async function copyBlobs(from: Objects, to: Objects, blobs: readonly Part[]): Promise<Set<string>> {
+async function copyBlobs(from: Objects, to: Target, blobs: readonly Part[]): Promise<Set<string>> {
   const failed = new Set(hashesOf(blobs));
   for (let next = 0; next < blobs.length;) {
     const batch: Part[] = [];
@@ -63,7 +66,11 @@ export async function* treesIn(
 }
 
 /** Copies what `to` lacks of the files, verified, and a list only after its parts. Resolves to the files that `from` could not give. */
-export async function copyFiles(from: Objects, to: Objects, files: readonly Part[]): Promise<Part[]> {
+export async function copyFiles<File extends Part>(
+  from: Objects,
+  to: Target,
+  files: readonly File[],
+): Promise<File[]> {
   const wanted = await lackingIn(to, files);
   const failed = await copyBlobs(
     from,

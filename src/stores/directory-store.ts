@@ -58,6 +58,8 @@ async function sync(path: string, wholeFilesystem = false): Promise<void> {
  * `history/ID.step`, and `log/GENERATION`. Linking the next log file into place is the commit.
  */
 export class DirectoryStore implements RevisionStore {
+  #found = false;
+
   constructor(
     private readonly root: string,
     private readonly readOnly: boolean,
@@ -79,8 +81,14 @@ export class DirectoryStore implements RevisionStore {
   async #log(): Promise<number[]> {
     const format = await orNull(fs.readFile(this.#path('format'), 'utf8'));
     if (format !== null) refuseNewerStore(Number(/\d+/.exec(format)?.[0]));
+    else if (this.#found)
+      throw new DeploysyncError(
+        'store-gone',
+        'it is gone or empty; mount it again, or restart the agent to begin it anew',
+      );
     else if (this.readOnly) await fs.access(this.root);
     else await this.#prepare();
+    this.#found ||= format !== null || !this.readOnly;
     return (await this.#list('log'))
       .filter((name) => /^\d+$/.test(name))
       .map(Number)
@@ -95,6 +103,9 @@ export class DirectoryStore implements RevisionStore {
         'config',
         `it holds ${stranger}, which is not a store's; choose an empty directory`,
       );
+    // A missing parent may be a disk that is not mounted, which must not pass for an empty store.
+    if (!(await orNull(fs.stat(join(this.root, '..')))))
+      throw new DeploysyncError('store-gone', 'the directory above it is missing; mount or make that');
     for (const name of own) await fs.mkdir(this.#path(name), { recursive: true, mode: 0o700 });
     await this.#write([[this.#path('format'), `deploysync store ${STORE_FORMAT}\n`]]);
   }
@@ -148,14 +159,21 @@ export class DirectoryStore implements RevisionStore {
   }
 
   async load() {
-    const [newest] = await this.#log();
+    const log = await this.#log();
+    const [newest] = log;
     if (newest === undefined) return { head: null, records: [] };
     const records = new Map<string, Item | null>();
     const take = (changes: [string, Item | null][]) =>
       changes.forEach(([path, item]) => records.has(path) || records.set(path, item));
     const { head, whole } = await this.#read(newest, take);
-    for (let generation = newest - 1, done = whole; !done; generation--)
+    for (let generation = newest - 1, done = whole; !done; generation--) {
+      if (!log.includes(generation) && (await this.#log())[0] === newest)
+        throw new DeploysyncError(
+          'store-damaged',
+          `its file log/${generation} is missing; move the store aside to begin it anew`,
+        );
       done = (await this.#read(generation, take)).whole;
+    }
     return { head, records: [...records.values()].filter((item) => item !== null) };
   }
 

@@ -22,6 +22,11 @@ const CONNECTIONS = 4;
 const ROWS_PER_QUERY = 2000;
 const PACK_BYTES = 1024 * 1024;
 
+/** On the server's side too: a master that is paused or cut off must not hold its successor's writes up. */
+const TIMEOUTS = ['statement_timeout', 'idle_in_transaction_session_timeout']
+  .map((name) => `SET LOCAL ${name} = ${LIMITS.requestMs}`)
+  .join('; ');
+
 const binary = (hashes: readonly string[]) => hashes.map((hash) => Buffer.from(hash, 'hex'));
 const keyOf = (path: string) => digest('sha256', toBytes(path), 'buffer');
 /** As ASCII, which a database of any encoding can hold. */
@@ -50,8 +55,6 @@ export class PostgresStore implements RevisionStore {
       application_name: 'deploysync',
       connectionTimeoutMillis: LIMITS.handshakeMs,
       query_timeout: LIMITS.requestMs,
-      // A master that is paused or cut off must not hold its successor's writes up.
-      idle_in_transaction_session_timeout: LIMITS.requestMs,
       keepAlive: true,
       allowExitOnIdle: true,
     });
@@ -65,13 +68,13 @@ export class PostgresStore implements RevisionStore {
     let failed = true;
     try {
       if (!this.#checked) {
-        await client.query('BEGIN');
+        await client.query(`BEGIN; ${TIMEOUTS}`);
         this.#checked = await ensureTables(client, !this.readOnly);
         await client.query('COMMIT');
         if (!this.#checked)
           throw new DeploysyncError('store-empty', 'it has no deploysync tables, and is read-only');
       }
-      await client.query(`BEGIN ${manner}`);
+      await client.query(`BEGIN ${manner}; ${TIMEOUTS}`);
       const result = await work(client);
       await client.query('COMMIT');
       failed = false;

@@ -1,6 +1,7 @@
 import type { Clock } from '../cluster/clock.js';
 import type { Comparison } from '../cluster/replication.js';
 import { DeploysyncError } from '../repository/errors.js';
+import type { Revision } from '../repository/index/revision.js';
 import { isFile } from '../repository/item.js';
 import { hasSeen } from '../repository/version.js';
 import type { RevisionStore } from './revision-store.js';
@@ -47,7 +48,8 @@ export async function compareWith(
 
 /** Fills in the steps of revisions that this node knows of, but was not there for. */
 export async function recallSteps(store: RevisionStore, { local, replica }: WriteParts): Promise<void> {
-  const history = await historyFor(local, store, ({ id }) => replica.history.get(id) !== undefined);
+  const skips = ({ id, parents }: Revision) => !parents.includes(replica.history.stepTo(id)?.base ?? '');
+  const history = await historyFor(local, store, ({ id }) => replica.history.get(id) !== undefined, skips);
   const head = await local.head();
   if (!head) throw new DeploysyncError('moved', 'this node has no records');
   await local.commit(head, { head, changes: new Map(), history, dropped: [] });

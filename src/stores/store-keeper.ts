@@ -9,9 +9,10 @@ import type { Log } from '../repository/log.js';
 import type { Problem, Problems } from '../repository/problems.js';
 import type { Leases } from '../repository/store/leases.js';
 import { hasSeen } from '../repository/version.js';
+import { purgeStore } from './purge-store.js';
 import { compareWith, recallSteps, restoreFrom } from './read-stores.js';
 import type { StoreLink } from './store-link.js';
-import { purgeStore, writeStore, type WriteParts } from './write-store.js';
+import { writeStore, type WriteParts } from './write-store.js';
 
 export interface KeeperParts extends WriteParts {
   readonly links: readonly StoreLink[];
@@ -34,8 +35,11 @@ const DRAIN_POLL_MS = 20;
 
 interface Chores {
   running?: Promise<void>;
+  purging?: Promise<void>;
   dueMs: number;
-  /** The revision number and time of the last purge. */
+  /** After a failure, so that a store that cannot be brought level is no busy loop. */
+  restUntilMs: number;
+  /** The revision number of the last purge, and the time of the last that compared all records. */
   purged?: { number: number; atMs: number };
 }
 
@@ -49,7 +53,7 @@ export class StoreKeeper implements Archive {
   constructor(private readonly parts: KeeperParts) {
     const { links, database, peers, replica } = parts;
     this.#stored = new Cell(database, 'stored', {});
-    for (const link of links) this.#chores.set(link, { dueMs: 0 });
+    for (const link of links) this.#chores.set(link, { dueMs: 0, restUntilMs: 0 });
     peers.onChange(() => this.#update());
     replica.onAdvance(() => this.#update());
   }
@@ -63,6 +67,10 @@ export class StoreKeeper implements Archive {
     return this.unread || this.parts.links.some((link) => this.#holds(link));
   }
 
+  get #writeThrough(): StoreLink[] {
+    return this.parts.links.filter(({ settings }) => settings.mode === 'write-through' && !settings.readOnly);
+  }
+
   #covers({ head }: StoreLink): boolean {
     const { replica } = this.parts;
     return head === null || (head !== undefined && hasSeen(replica.seen, head.revision.id));
@@ -71,6 +79,17 @@ export class StoreKeeper implements Archive {
   #lagOf({ head, settings }: StoreLink): number {
     const own = this.parts.replica.head?.number ?? 0;
     return Math.max(0, own - (head?.revision.number ?? this.#stored.value[settings.name] ?? own));
+  }
+
+  /** An empty store lacks everything, though its queue begins only where it was added. */
+  #behindBy(link: StoreLink): number {
+    if (link.settings.readOnly) return 0;
+    return link.head === null ? (this.parts.replica.head?.number ?? 0) : this.#lagOf(link);
+  }
+
+  /** Whether it is this node's to look after. */
+  #isOurs({ settings }: StoreLink): boolean {
+    return isMaster(this.parts.peers) || (!settings.shared && this.parts.replica.head !== null);
   }
 
   #holds(link: StoreLink): boolean {
@@ -88,14 +107,13 @@ export class StoreKeeper implements Archive {
     const { revision } = upcoming;
     // The way back from a failed release waits for no store.
     if (revision.undoes) return;
-    // A merge may be what a store is waiting for.
-    const waitsFor = (link: StoreLink) =>
-      this.#holds(link) && !(link.head && hasSeen(revision.saw, link.head.revision.id));
-    if (this.unread || this.parts.links.some(waitsFor)) throw held();
+    // A store that holds something unseen waits for a merge: this one, or one that this must not wait for.
+    const unmerged = (link: StoreLink) =>
+      revision.cause === 'merge' && link.head !== undefined && !this.#covers(link);
+    const isTaken = ({ head }: StoreLink) => hasSeen(revision.saw, head?.revision.id);
+    if (this.unread || this.parts.links.some((link) => this.#holds(link) && !unmerged(link))) throw held();
     try {
-      for (const link of this.parts.links.filter(
-        ({ settings }) => settings.mode === 'write-through' && !settings.readOnly,
-      ))
+      for (const link of this.#writeThrough.filter((each) => !unmerged(each) || isTaken(each)))
         await link.write((store) => writeStore(store, this.parts, { upcoming }));
     } catch {
       this.#update();
@@ -110,17 +128,16 @@ export class StoreKeeper implements Archive {
 
   /** Gives each store that lags its `drainTimeout` to catch up. */
   async drain(): Promise<void> {
-    const { peers, clock, links, log } = this.parts;
+    const { clock, links, log } = this.parts;
     const startMs = clock.monotonic();
-    const behind = () =>
-      links.filter((link) => isMaster(peers) && !link.settings.readOnly && this.#lagOf(link) > 0);
+    const behind = () => links.filter((link) => this.#isOurs(link) && this.#behindBy(link) > 0);
     while (behind().some(({ settings }) => clock.monotonic() - startMs < settings.drainTimeoutMs)) {
       this.#update();
       await new Promise<void>((resolve) => clock.after(DRAIN_POLL_MS, resolve));
     }
     for (const link of behind())
       log.warn(
-        { store: link.settings.name, lag: this.#lagOf(link) },
+        { store: link.settings.name, lag: this.#behindBy(link) },
         'a store still lags; the next master goes on with it',
       );
   }
@@ -128,7 +145,9 @@ export class StoreKeeper implements Archive {
   async stop(): Promise<void> {
     this.#stopped = true;
     await Promise.all(this.parts.links.map(({ store }) => store.close()));
-    await Promise.all([...this.#chores.values()].flatMap(({ running }) => running ?? []));
+    await Promise.all(
+      [...this.#chores.values()].flatMap(({ running, purging }) => [running ?? [], purging ?? []].flat()),
+    );
   }
 
   #update(): void {
@@ -136,22 +155,27 @@ export class StoreKeeper implements Archive {
     if (this.#stopped) return;
     const leading = isMaster(peers);
     for (const [link, chores] of this.#chores) {
-      if (!leading) link.head = undefined;
-      const due =
-        clock.monotonic() >= chores.dueMs ||
-        (link.failure === null && this.#covers(link) && !this.#isLevel(link));
-      if (leading && due && !chores.running) chores.running = this.#tend(link, chores);
-      if (!leading) chores.dueMs = 0;
+      if (!this.#isOurs(link)) {
+        link.head = undefined;
+        chores.dueMs = 0;
+        continue;
+      }
+      const lags = link.failure === null && this.#covers(link) && !this.#isLevel(link);
+      if (!chores.running && clock.monotonic() >= (lags ? chores.restUntilMs : chores.dueMs))
+        chores.running = this.#tend(link, chores);
     }
     const stores = leading ? links.map((link) => this.#statusOf(link)) : [];
     this.#note(masterPeer(peers)?.announcement.stores ?? stores);
     peers.announce({ stores });
-    problems.set('stores', leading ? links.flatMap((link) => this.#problemOf(link)) : []);
+    problems.set(
+      'stores',
+      links.filter((link) => this.#isOurs(link)).flatMap((link) => this.#problemOf(link)),
+    );
   }
 
   #statusOf(link: StoreLink): StoreStatus {
     const { name, type, mode, readOnly } = link.settings;
-    const lag = readOnly ? 0 : this.#lagOf(link);
+    const lag = this.#behindBy(link);
     const revision =
       link.head === undefined ? (this.#stored.value[name] ?? null) : (link.head?.revision.number ?? null);
     return {
@@ -181,7 +205,8 @@ export class StoreKeeper implements Archive {
 
   #problemOf(link: StoreLink): Problem[] {
     const { failure, settings } = link;
-    const full = settings.mode === 'write-behind' && this.#holds(link);
+    const holds = isMaster(this.parts.peers) && this.#holds(link);
+    const full = settings.mode === 'write-behind' && holds;
     if (failure === null && !full) return [];
     const cause =
       failure === null
@@ -195,7 +220,7 @@ export class StoreKeeper implements Archive {
           message: `${cause}; it may hold the cluster's content, so this node waits for it`,
         },
       ];
-    if (this.#holds(link))
+    if (holds)
       return [
         {
           code: 'commits-held',
@@ -220,8 +245,8 @@ export class StoreKeeper implements Archive {
     }
     if (this.unread) delayMs = RETRY_MS;
     chores.dueMs = clock.monotonic() + delayMs;
+    chores.restUntilMs = delayMs === RETRY_MS ? chores.dueMs : 0;
     chores.running = undefined;
-    // Not at once, so that a store that can never be level is no busy loop.
     clock.after(delayMs === RETRY_MS ? RETRY_MS : 0, () => this.#update());
   }
 
@@ -248,22 +273,36 @@ export class StoreKeeper implements Archive {
   }
 
   async #level(link: StoreLink, chores: Chores): Promise<void> {
-    const { replica, takeIn, local, clock, peers, retained } = this.parts;
+    const { replica, takeIn, local, clock, peers, leases } = this.parts;
     if (link.head && link.head.revision.founding.id !== replica.head?.founding.id)
       throw new DeploysyncError(
         'store-mismatch',
-        'it holds the history of another cluster of this name; empty it, or give this cluster another name',
+        "it holds the history of another cluster of this name; to restore from it, stop all nodes and start them with empty directories and state, and to keep the nodes' content instead, move it aside",
       );
-    if (!this.#covers(link)) await takeIn(() => compareWith(link.store, local, clock));
-    if (!peers.announcement.writable) throw new DeploysyncError('not-master', 'this master may not write');
+    if (link.settings.shared && !peers.announcement.writable) throw held();
+    if (!this.#covers(link)) {
+      // It may be a commit of our own that another write-through store has yet to take.
+      if (!isMaster(peers) || this.#writeThrough.some(({ failure }) => failure !== null)) throw held();
+      if (replica.trial.rollout && !hasSeen(link.head?.seen ?? {}, replica.head?.id)) throw held();
+      await takeIn(() => compareWith(link.store, local, clock));
+    }
     if (!this.#isLevel(link)) await link.write((store) => writeStore(store, this.parts, {}));
+    chores.purging ??= leases
+      .during(() => this.#purgeIfDue(link, chores))
+      .catch((error: unknown) => link.fail(error))
+      .finally(() => (chores.purging = undefined));
+  }
 
-    const [number, atMs] = [replica.head?.number ?? 0, clock.monotonic()];
-    // A purge reads the whole store, so it waits until a fair part of the history has gone.
-    chores.purged ??= { number: 0, atMs };
-    const outgrown = number > retained && number - chores.purged.number >= Math.ceil(retained / 4);
-    if (!outgrown && atMs - chores.purged.atMs < PURGE_INTERVAL_MS) return;
-    chores.purged = { number, atMs };
-    await link.write((store) => purgeStore(store, this.parts, retained));
+  /** A purge reads the whole store, so it waits until a fair part of the history has gone. */
+  async #purgeIfDue(link: StoreLink, chores: Chores): Promise<void> {
+    const { replica, clock, retained } = this.parts;
+    const [number, nowMs] = [replica.head?.number ?? 0, clock.monotonic()];
+    const last = (chores.purged ??= { number: 0, atMs: nowMs });
+    const hourly = nowMs - last.atMs >= PURGE_INTERVAL_MS;
+    if (!hourly && (number <= retained || number - last.number < Math.ceil(retained / 4))) return;
+    chores.purged = { number, atMs: hourly ? nowMs : last.atMs };
+    // Purging a tombstone is no revision, so only a comparison passes it on.
+    if (hourly) await link.write((store) => writeStore(store, this.parts, { thorough: true }));
+    await purgeStore(link, this.parts, retained);
   }
 }

@@ -8,6 +8,8 @@ export interface StoreSettings {
   readonly type: 'directory' | 'postgres';
   readonly mode: 'write-through' | 'write-behind';
   readonly readOnly: boolean;
+  /** False if each node has one of its own under this name, and so writes it itself. */
+  readonly shared: boolean;
   /** How many revisions a write-behind store may lag by. */
   readonly queue: number;
   readonly drainTimeoutMs: number;
@@ -26,7 +28,7 @@ export class StoreLink {
 
   constructor(
     readonly settings: StoreSettings,
-    private readonly raw: RevisionStore,
+    raw: RevisionStore,
     private readonly signal: AbortSignal,
   ) {
     const limited = <Result>(call: () => Promise<Result>) => this.#limited(call);
@@ -41,7 +43,7 @@ export class StoreLink {
       put: (objects) => limited(() => raw.put(objects)),
       hashes: () => limited(() => raw.hashes()),
       remove: (hashes) => limited(() => raw.remove(hashes)),
-      close: () => this.raw.close(),
+      close: () => raw.close(),
     };
   }
 

@@ -6,16 +6,9 @@ import type { Revision } from '../repository/index/revision.js';
 import { isFile, type FileItem, type Item } from '../repository/item.js';
 import { toRow } from '../repository/item-row.js';
 import { LIMITS } from '../repository/limits.js';
-import { partsIn } from '../repository/store/objects.js';
 import { hasSeen, unionOf } from '../repository/version.js';
-import { copyFiles, treesIn } from './copy-files.js';
-import {
-  inBatches,
-  storeMoved,
-  type HistoryEntry,
-  type RevisionStore,
-  type StoreHead,
-} from './revision-store.js';
+import { copyFiles } from './copy-files.js';
+import { storeMoved, type HistoryEntry, type RevisionStore, type StoreHead } from './revision-store.js';
 
 export interface WriteParts {
   readonly local: RevisionStore;
@@ -23,8 +16,6 @@ export interface WriteParts {
   readonly content: Content;
   readonly clock: Clock;
 }
-
-const REMOVALS_PER_CALL = 2000;
 
 /** What turns the records `from` into `to`. */
 export async function differenceOf(
@@ -43,21 +34,41 @@ export async function differenceOf(
   return changes;
 }
 
-const filesIn = (entries: readonly HistoryEntry[]): FileItem[] =>
+export const filesIn = (entries: readonly HistoryEntry[]): FileItem[] =>
   entries
     .flatMap(({ step }) => step?.changes.flatMap(({ before, after }) => [before, after]) ?? [])
     .filter(isFile);
 
-/** The entries of `source` that `target` lacks, or has without their step. */
+/**
+ * Gives a store the files that it lacks. What cannot be had now is left out, as it is from a node's own
+ * store, so that it holds up its own deployment only. Each purge tries again.
+ */
+export async function fill(
+  store: RevisionStore,
+  { local, content }: WriteParts,
+  files: readonly FileItem[],
+): Promise<void> {
+  const absent = await copyFiles(local, store, files);
+  if (absent.length === 0) return;
+  await content.fetch(absent);
+  await copyFiles(local, store, absent);
+}
+
+/** The entries of `source` that `target` lacks, or has without their step, or has with one that is `coarse`. */
 export async function historyFor(
   target: RevisionStore,
   source: RevisionStore,
   wanted: (revision: Revision) => boolean,
+  coarse: (revision: Revision) => boolean = () => false,
 ): Promise<HistoryEntry[]> {
   const known = new Map((await target.revisions()).map(({ revision, stepped }) => [revision.id, stepped]));
   const entries: HistoryEntry[] = [];
   for (const { revision, stepped } of await source.revisions()) {
-    if (!wanted(revision) || known.get(revision.id) === true || (known.has(revision.id) && !stepped))
+    if (
+      !wanted(revision) ||
+      (known.get(revision.id) === true && !coarse(revision)) ||
+      (known.has(revision.id) && !stepped)
+    )
       continue;
     entries.push({ revision, step: await source.step(revision.id) });
   }
@@ -112,7 +123,7 @@ export async function writeStore(
   parts: WriteParts,
   { upcoming, thorough = false }: { upcoming?: Upcoming; thorough?: boolean },
 ): Promise<void> {
-  const { local, replica, content } = parts;
+  const { replica } = parts;
   const stored = await store.head();
   const way = await wayFrom(store, stored, parts, thorough);
   const { changes, entries } = way;
@@ -138,42 +149,6 @@ export async function writeStore(
     (stored.revision.founding.id !== head.revision.founding.id || !hasSeen(head.seen, stored.revision.id))
   )
     throw storeMoved();
-  // What no node has is left out, as it is from a node's own store: it holds up its own deployment only.
-  const absent = await copyFiles(local, store, [
-    ...[...changes.values()].filter(isFile),
-    ...filesIn(entries),
-  ]);
-  if (absent.length > 0) {
-    await content.fetch(absent as FileItem[]);
-    await copyFiles(local, store, absent);
-  }
+  await fill(store, parts, [...[...changes.values()].filter(isFile), ...filesIn(entries)]);
   await store.commit(stored, { head, changes, history: entries, dropped: [] });
-}
-
-/** Drops from a store the revisions that retention has dropped here, and then the bytes that nothing in it names. */
-export async function purgeStore(store: RevisionStore, parts: WriteParts, retained: number): Promise<void> {
-  const { replica, local } = parts;
-  await writeStore(store, parts, { thorough: true });
-  const { head, records } = await store.load();
-  if (!head) return;
-  const all = (await store.revisions()).map(({ revision }) => revision).sort((a, b) => b.number - a.number);
-  const dropped = all
-    .slice(retained)
-    .filter(({ id }) => !replica.history.get(id))
-    .map(({ id }) => id);
-  const files = records.filter(isFile);
-  await copyFiles(local, store, files);
-  for (const { id } of all.filter((revision) => !dropped.includes(revision.id)))
-    for (const { before } of (await store.step(id))?.changes ?? []) if (isFile(before)) files.push(before);
-  const named = new Set(files.map(({ hash }) => hash));
-  for await (const { list, groups } of treesIn(store, files))
-    for (const { hash } of [...partsIn(list), ...groups.flatMap(partsIn)]) named.add(hash);
-  const garbage = (await store.hashes()).filter((hash) => !named.has(hash));
-  // The commit fails any write that began before it, and so may rest on the garbage. A later one stops the purge.
-  const { generation, ...same } = head;
-  await store.commit(head, { head: same, changes: new Map(), history: [], dropped });
-  for (const batch of inBatches(garbage, REMOVALS_PER_CALL)) {
-    if ((await store.head())?.generation !== generation + 1) throw storeMoved();
-    await store.remove(batch);
-  }
 }

@@ -117,13 +117,17 @@ test('PostgreSQL crashing in the middle of a write leaves no half revision, and 
     [{ available: false }],
   ]);
 
-  a.process.kill('SIGSTOP');
+  // A held edit does not keep a node that restarts from being ready.
+  await a.stop();
+  await a.start();
+
+  for (const node of [a, b]) node.process.kill('SIGSTOP');
   await postgres.server.start();
   expect([
     await storedNumber(url),
     (await postgres.query(url, 'SELECT FROM deploysync_items')).length,
   ]).toEqual([1, 2]);
-  a.process.kill('SIGCONT');
+  for (const node of [a, b]) node.process.kill('SIGCONT');
   expect((await deployed).code).toBe(0);
   await cluster.converged({ 'site/index.html': 'two', 'site/new.html': 'new', dropped: 'meanwhile' });
   await level(b);
@@ -261,6 +265,53 @@ test('old content is evicted to a lower store, comes back for a rollback, and is
   await wipe(a);
   await a.start();
   expect(a.files()).toEqual({ app: versions[0], note: '11' });
+});
+
+test('what a store has lost is written again before it is evicted', async () => {
+  const cluster = newCluster({ history: { maxBytes: '1.5MB' } });
+  const backup = join(cluster.root, 'backup');
+  const a = await cluster.add('a', { stores: [{ type: 'directory', path: backup }] }).start();
+  const first = megabyte();
+  await a.put('app', first);
+  const [folder] = fs.readdirSync(join(backup, 'objects'));
+  for (const name of fs.readdirSync(join(backup, 'objects', folder)))
+    fs.writeFileSync(join(backup, 'objects', folder, name), 'rot');
+  for (let round = 0; round < 5; round++) await a.put('app', megabyte());
+  await until(() => bytesBelow(join(a.stateDir, 'packs')) < 3e6);
+  expect((await a.cli('rollback', '1')).code).toBe(0);
+  expect(a.read('app')).toBe(first);
+});
+
+test('a disk in each node is written by that node, and one that is not mounted is not taken for an empty one', async () => {
+  const disk = ({ home }) => join(home, 'disk');
+  const prepare = (...nodes) => {
+    for (const node of nodes) {
+      fs.mkdirSync(disk(node));
+      node.config = { stores: [{ type: 'directory', path: './disk/backup', shared: false }] };
+    }
+  };
+  const [, a, b] = await startCluster(2, { app: 'app', removed: 'removed' }, {}, { prepare });
+  await a.cli('undeploy', 'removed');
+  await until(() => fs.readdirSync(join(disk(b), 'backup/history')).some((name) => name.endsWith('-2')));
+  await b.stop();
+  await wipe(a, b);
+  fs.renameSync(disk(b), `${disk(b)}.away`);
+  b.spawn();
+  expect((await b.problem('commits-held')).message).toContain('the directory above it is missing');
+  fs.renameSync(`${disk(b)}.away`, disk(b));
+  await b.holds({ app: 'app' });
+});
+
+test('a node that was behind takes the later revisions from the store, and can roll back among them', async () => {
+  const url = await postgres.newDatabase();
+  const [, a, b] = await startCluster(2, { app: '1' }, { stores: [{ type: 'postgres', url }] });
+  await b.stop();
+  for (const text of ['2', '3', '4']) await a.put('app', text);
+  await a.stop();
+  await b.start();
+  await b.holds({ app: '4' });
+  expect((await b.cli('rollback')).code).toBe(0);
+  expect(b.read('app')).toBe('3');
 });
 
 test('a read-only store is read and never written, and one of another cluster is left alone', async () => {

@@ -13,8 +13,13 @@ export interface Retention {
   readonly maxBytes: number;
 }
 
-/** Whether a lower store has all of these files. */
-export type HeldBelow = (files: readonly FileItem[]) => Promise<boolean>;
+/** With lower stores, old bytes may leave the node while their revision stays. */
+export interface Eviction {
+  /** False while it is not known that a lower store has them all. */
+  allows(files: readonly FileItem[]): boolean;
+  /** It allows more than at the last collection. */
+  due: boolean;
+}
 
 /** A pack with less of it in use than this is rewritten. */
 const LEAST_USE = 0.7;
@@ -55,8 +60,8 @@ export async function collectGarbage(
     store,
     database,
     replica,
-    heldBelow,
-  }: { store: ContentStore; database: Database; replica: Replica; heldBelow?: HeldBelow },
+    eviction,
+  }: { store: ContentStore; database: Database; replica: Replica; eviction?: Eviction },
   inUse: readonly (() => Iterable<Item>)[],
   retention: Retention,
   pace: Pace,
@@ -81,6 +86,7 @@ export async function collectGarbage(
     return addedBytes;
   };
 
+  if (eviction) eviction.due = false;
   store.packs.seal();
   await store.flush();
   for (const items of inUse) {
@@ -95,15 +101,15 @@ export async function collectGarbage(
   for (const [index, { id }] of revisions.entries()) {
     const own = new Set<number>();
     const replaced = (replica.history.changesOf(id) ?? []).map(({ before }) => before).filter(isFile);
-    const bytesBefore = historyBytes;
     for (const file of replaced) {
       historyBytes += mark(file, own);
       if (pace.due) await pace.rest();
     }
     const over = historyBytes > retention.maxBytes;
-    // With lower stores the revision stays, and its bytes go if they can be had back.
-    if (over && heldBelow) {
-      if (historyBytes > bytesBefore && (await heldBelow(replaced))) continue;
+    if (over && eviction) {
+      // What is live, or recent, stays anyway.
+      const leaving = replaced.filter(({ hash }) => !marked.has(keyOf(hash)) && store.has(hash));
+      if (eviction.allows(leaving)) continue;
     } else if (over && index >= pinned.length) {
       replica.history.drop(
         revisions.slice(index).map(({ id: old }) => old),
