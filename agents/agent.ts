@@ -1,14 +1,10 @@
 import { randomBytes } from 'node:crypto';
 import { EventEmitter, setMaxListeners } from 'node:events';
 import { accessSync, constants, mkdirSync } from 'node:fs';
-import { join } from 'node:path';
 import { systemClock } from '../src/cluster/clock.js';
 import { splitAddress } from '../src/cluster/network.js';
 import { apiToken } from '../src/cluster/secret.js';
 import { TlsNetwork } from '../src/cluster/tls-network.js';
-import { runExpiries } from '../src/deploy/expire.js';
-import { OrderDesk } from '../src/deploy/order-desk.js';
-import { Past } from '../src/deploy/past.js';
 import { isLoopback } from '../src/http/access.js';
 import { relayEvents, type AgentEvents } from '../src/http/events.js';
 import { HttpPort } from '../src/http/http-port.js';
@@ -20,6 +16,7 @@ import { ImmutableSynchronizationPolicy } from '../src/sync-policy/immutable-pol
 import { checkConfig, type Config } from './config/check-config.js';
 import { configError } from './config/config-error.js';
 import type { AgentConfig } from './config/schema.js';
+import { loadDeployFeatures } from './deploy-features.js';
 import { HookedServer } from './hooks/hooked-server.js';
 import { listen } from './listen.js';
 import { loadCoordinator } from './load-coordinator.js';
@@ -87,7 +84,7 @@ function makeDirectories({ dir, stateDir }: Config): void {
 async function launch(config: Config, undo: (() => Promise<unknown>)[]): Promise<Agent> {
   let now = () => Date.now();
   const policy = await loadPolicy(config.policy, () => now());
-  const git = config.git && { ...config.git, ...(await import('../src/git/git-source.js')) };
+  const plugDeploys = await loadDeployFeatures(config);
   const makeCoordinator = await loadCoordinator(config);
   const makeChain =
     config.stores.length > 0 ? await (await import('./load-stores.js')).loadStores(config) : undefined;
@@ -149,25 +146,15 @@ async function launch(config: Config, undo: (() => Promise<unknown>)[]): Promise
   });
   const { archive } = node.disk;
   now = () => node.time.now();
+  const shared = { ...node, ...node.disk, log, signal, clock: systemClock };
+  const { past, desk, stop: stopDeploys } = plugDeploys({ ...shared, rivalOf: profile.rivalOf });
   undo.push(
     () => node.disk.store.close(),
     () => node.disk.workspace.close(),
     async () => archive?.stop(),
+    stopDeploys,
     () => node.stop(),
   );
-  const shared = { ...node, ...node.disk, log, signal, clock: systemClock };
-  const past = new Past({ ...shared, recall: archive && (() => archive.recall()) });
-  const desk = new OrderDesk({
-    ...shared,
-    past,
-    failureTimeoutMs: config.failureTimeout,
-    rivalOf: profile.rivalOf,
-  });
-  runExpiries(shared);
-  if (git) {
-    const source = new git.GitSource({ ...git, directory: join(config.stateDir, 'git') }, shared);
-    undo.splice(-1, 0, () => source.stop());
-  }
   if (state.reset) node.problems.report('state', 'state-reset', state.reset);
   relayEvents(node, events);
   events.once('ready', () => log.info({ revision: node.replica.head?.number }, 'ready'));

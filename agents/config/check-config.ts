@@ -9,6 +9,7 @@ import { POLICY_FLAGS } from '../../src/sync-policy/abstract-policy.js';
 import { configError } from './config-error.js';
 import { readSecret, secretFromEnvironment } from './read-secret.js';
 import { resolveOwner } from './resolve-owner.js';
+import { storeSchema } from './scale-schema.js';
 import { configSchema, SECTIONS, type AgentConfig } from './schema.js';
 
 export type Config = z.output<typeof configSchema> & {
@@ -26,7 +27,10 @@ function describeIssue(issue: z.core.$ZodIssue): string {
   if (issue.code !== 'unrecognized_keys') return `${at || 'the config'} ${issue.message}`;
   const [key = ''] = issue.keys;
   const known = Object.keys(
-    (Object.entries(SECTIONS).find(([name]) => name === at)?.[1] ?? configSchema).shape,
+    (
+      Object.entries({ ...SECTIONS, stores: storeSchema }).find(([name]) => name === issue.path[0])?.[1] ??
+      configSchema
+    ).shape,
   );
   const plain = (word: string) =>
     word

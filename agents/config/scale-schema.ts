@@ -58,7 +58,7 @@ export function storeName({ path, url = '' }: { path?: string; url?: string }): 
   );
 }
 
-const storeSchema = z
+export const storeSchema = z
   .strictObject(
     {
       type: oneOf('directory', 'postgres'),

@@ -6,12 +6,13 @@ import { held } from '../master/committer.js';
 import { DeploysyncError } from '../repository/errors.js';
 import { Cell, type Database } from '../repository/index/database.js';
 import type { Log } from '../repository/log.js';
-import type { Problem, Problems } from '../repository/problems.js';
+import type { Problems } from '../repository/problems.js';
 import type { Leases } from '../repository/store/leases.js';
 import { hasSeen } from '../repository/version.js';
 import { purgeStore } from './purge-store.js';
 import { compareWith, recallSteps, restoreFrom } from './read-stores.js';
 import type { StoreLink } from './store-link.js';
+import { storeProblems } from './store-problem.js';
 import { writeStore, type WriteParts } from './write-store.js';
 
 export interface KeeperParts extends WriteParts {
@@ -94,7 +95,10 @@ export class StoreKeeper implements Archive {
 
   #holds(link: StoreLink): boolean {
     const { readOnly, mode, queue } = link.settings;
-    return !readOnly && (mode === 'write-through' ? !this.#covers(link) : this.#lagOf(link) >= queue);
+    if (readOnly) return false;
+    return mode === 'write-through'
+      ? link.failure !== null || !this.#covers(link)
+      : this.#lagOf(link) >= queue;
   }
 
   #isLevel({ head, settings }: StoreLink): boolean {
@@ -116,6 +120,7 @@ export class StoreKeeper implements Archive {
       for (const link of this.#writeThrough.filter((each) => !unmerged(each) || isTaken(each)))
         await link.write((store) => writeStore(store, this.parts, { upcoming }));
     } catch {
+      for (const chores of this.#chores.values()) chores.dueMs = 0;
       this.#update();
       throw held();
     }
@@ -169,7 +174,9 @@ export class StoreKeeper implements Archive {
     peers.announce({ stores });
     problems.set(
       'stores',
-      links.filter((link) => this.#isOurs(link)).flatMap((link) => this.#problemOf(link)),
+      links
+        .filter((link) => this.#isOurs(link))
+        .flatMap((link) => storeProblems(link, this.unread, leading && this.#holds(link))),
     );
   }
 
@@ -203,41 +210,14 @@ export class StoreKeeper implements Archive {
     }
   }
 
-  #problemOf(link: StoreLink): Problem[] {
-    const { failure, settings } = link;
-    const holds = isMaster(this.parts.peers) && this.#holds(link);
-    const full = settings.mode === 'write-behind' && holds;
-    if (failure === null && !full) return [];
-    const cause =
-      failure === null
-        ? `the store ${settings.name} lags by its whole queue`
-        : `cannot use the store ${settings.name}: ${failure}`;
-    if (this.unread)
-      return [
-        {
-          code: 'commits-held',
-          path: null,
-          message: `${cause}; it may hold the cluster's content, so this node waits for it`,
-        },
-      ];
-    if (holds)
-      return [
-        {
-          code: 'commits-held',
-          path: null,
-          message: `${cause}; changes wait until it has caught up, or is taken out of the config`,
-        },
-      ];
-    return [{ code: 'store-unavailable', path: null, message: `${cause}; it catches up when it is back` }];
-  }
-
   async #tend(link: StoreLink, chores: Chores): Promise<void> {
     const { clock, leases } = this.parts;
     let delayMs = LOOK_INTERVAL_MS;
     try {
-      await link.write(() => Promise.resolve());
+      await link.look();
       if (!this.parts.replica.head) await leases.during(() => this.#restore());
       else if (!link.settings.readOnly) await leases.during(() => this.#level(link, chores));
+      link.failure = null;
     } catch (error) {
       if (!(error instanceof DeploysyncError && ['held', 'not-master', 'no-majority'].includes(error.code)))
         link.fail(error);
@@ -282,11 +262,13 @@ export class StoreKeeper implements Archive {
     if (link.settings.shared && !peers.announcement.writable) throw held();
     if (!this.#covers(link)) {
       // It may be a commit of our own that another write-through store has yet to take.
-      if (!isMaster(peers) || this.#writeThrough.some(({ failure }) => failure !== null)) throw held();
+      if (!isMaster(peers) || this.#writeThrough.some(({ head }) => head === undefined)) throw held();
       if (replica.trial.rollout && !hasSeen(link.head?.seen ?? {}, replica.head?.id)) throw held();
       await takeIn(() => compareWith(link.store, local, clock));
     }
-    if (!this.#isLevel(link)) await link.write((store) => writeStore(store, this.parts, {}));
+    // After a failure also with nothing to write, as a store that can be read may still refuse writes.
+    if (!this.#isLevel(link) || link.failure !== null)
+      await link.write((store) => writeStore(store, this.parts, {}));
     chores.purging ??= leases
       .during(() => this.#purgeIfDue(link, chores))
       .catch((error: unknown) => link.fail(error))

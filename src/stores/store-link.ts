@@ -69,12 +69,21 @@ export class StoreLink {
   }
 
   /** Runs writes one at a time, and looks at the head after each. */
-  write(work: (store: RevisionStore) => Promise<void>): Promise<void> {
+  async write(work: (store: RevisionStore) => Promise<void>): Promise<void> {
+    await this.#inTurn(work);
+    this.failure = null;
+  }
+
+  /** An answer does not take back the failure of a write. */
+  look(): Promise<void> {
+    return this.#inTurn(() => Promise.resolve());
+  }
+
+  #inTurn(work: (store: RevisionStore) => Promise<void>): Promise<void> {
     const done = this.#turns.then(async () => {
       try {
         await work(this.store);
         this.head = await this.store.head();
-        this.failure = null;
       } catch (error) {
         this.fail(error);
         throw error;

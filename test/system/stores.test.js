@@ -314,6 +314,17 @@ test('a node that was behind takes the later revisions from the store, and can r
   expect(b.read('app')).toBe('3');
 });
 
+test('a store that can be read but not written is listed once, and commits wait for it', async () => {
+  const url = await postgres.newDatabase();
+  const [, a] = await startCluster(1, { app: 'one' }, { stores: [{ type: 'postgres', url }] });
+  await postgres.query(url, 'ALTER TABLE deploysync_heads ADD CONSTRAINT refuse CHECK (false) NOT VALID');
+  const deployed = a.put('app', 'two');
+  await until(() => postgres.server.output.split('violates check constraint "refuse"').length > 4);
+  expect([a.read('app'), a.output.match(/"code":"commits-held"/g).length]).toEqual(['one', 1]);
+  await postgres.query(url, 'ALTER TABLE deploysync_heads DROP CONSTRAINT refuse');
+  expect((await deployed).state).toBe('healthy');
+});
+
 test('a read-only store is read and never written, and one of another cluster is left alone', async () => {
   const url = await postgres.newDatabase();
   await startCluster(1, { app: 'production' }, { stores: [{ type: 'postgres', url }] });

@@ -62,6 +62,26 @@ test('paths start at the file, text stays as typed, and JSON is read too', async
   expect(await read(json)).toMatchObject({ settleTime: 250, policy: { allowJoinUpdates: null } });
 });
 
+test('hooks, git, etcd and stores take paths from the file, and values from variables', async () => {
+  const [read, root] = reader();
+  const more =
+    'hooks: { afterApply: [a, { command: b, paths: ["*.conf"] }] }\ngit: { url: repo, path: ./public/ }\nstores: [{ type: directory, path: backup }]';
+  const environment = {
+    DEPLOYSYNC_COORDINATOR_TYPE: 'etcd',
+    DEPLOYSYNC_COORDINATOR_ENDPOINTS: 'etcd-1, http://etcd-2:80',
+    DEPLOYSYNC_HEALTH_CHECK_URL: 'http://127.0.0.1/',
+    DEPLOYSYNC_ROLLOUT_BATCH_SIZE: '2',
+  };
+  expect(await read(CLEAN + more, { environment })).toMatchObject({
+    hooks: { afterApply: [{ command: 'a' }, { command: 'b', paths: ['*.conf'] }], cwd: root },
+    git: { url: join(root, 'repo'), ref: 'main', path: 'public' },
+    stores: [{ path: join(root, 'backup'), mode: 'write-through' }],
+    coordinator: { type: 'etcd', endpoints: ['http://etcd-1:2379', 'http://etcd-2:80'] },
+    healthCheck: { url: 'http://127.0.0.1/', timeout: 60_000 },
+    rollout: { batchSize: 2, maxFailures: 0 },
+  });
+});
+
 test('flags beat variables, which beat the file', async () => {
   const [read, root] = reader();
   const environment = {
@@ -97,6 +117,22 @@ test.each([
   [CLEAN.replace('secretFile: secret', `secretFile: ${SECRET}`), 'looks like the secret itself'],
   [CLEAN.replace('["*.log"]', '\n  - "*.log"\n  - !keep.log'), 'start with * or ! in quotes'],
   [SECRET, 'must hold keys and values'],
+  [`${CLEAN}server: apache`, 'server must be tomcat or wildfly or jetty or nginx'],
+  [`${CLEAN}healthCheck: { timeout: 5s }`, 'healthCheck needs either url or command'],
+  [`${CLEAN}healthCheck: { url: "ftp://user:${SECRET}@host" }`, 'healthCheck.url must be an http://'],
+  [`${CLEAN}hooks: { afterApply: { paths: [x] } }`, 'hooks.afterApply[0].command is required'],
+  [`${CLEAN}hooks: { afterapply: "true" }`, 'did you mean afterApply?'],
+  [`${CLEAN}rollout: { batchSize: 0 }`, 'rollout.batchSize must be all, or a whole number from 1'],
+  [`${CLEAN}batchSize: 1`, 'it belongs under "rollout"'],
+  [`${CLEAN}coordinator: { type: etcd }`, 'coordinator of type etcd needs endpoints'],
+  [
+    `${CLEAN}coordinator: { type: etcd, endpoints: ["http://u:${SECRET}@e:1"] }`,
+    'coordinator.endpoints[0] must be',
+  ],
+  [`${CLEAN}stores: [{ type: postgres, url: "mysql://u:${SECRET}@db/x" }]`, 'stores[0].url must be'],
+  [`${CLEAN}stores: [{ type: directory }]`, 'stores[0] needs a path'],
+  [`${CLEAN}stores: [{ type: directory, path: b, readonly: true }]`, 'did you mean readOnly?'],
+  [`${CLEAN}stores: [{ type: directory, path: wébapps/backup }]`, 'overlaps the content or state directory'],
 ])('a bad config is refused with its cause, and shows no secret, case %#', async (config, message) => {
   const error = await reader()[0](config).catch((thrown) => thrown);
   expect(error.message).toMatch(message);
