@@ -37,8 +37,14 @@ function memoryWith(count) {
     const { slowestMs, lost } = await whileAsking(nodes, () => logs(joiner, 'ready'));
     await sleep(25_000);
     const { pid } = joiner.process;
-    const cpuBefore = cpuSeconds(pid);
-    const idleCpu = (await sleep(15_000).then(() => cpuSeconds(pid) - cpuBefore)) / 15;
+    // A median, as the one collection that gives memory back may fall in this time.
+    const idleCpu = median(
+      await repeat(5, async () => {
+        const before = cpuSeconds(pid);
+        await sleep(3000);
+        return (cpuSeconds(pid) - before) / 3;
+      }),
+    );
     const idle = Math.max(...nodes.map((node) => anonymousMB(node.process.pid)));
     const peak = Math.max(...peaks.map((stop) => stop()));
 

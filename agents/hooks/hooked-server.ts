@@ -11,6 +11,8 @@ import { awaitSteadyPass, mentions, probeUrl } from './health-check.js';
 import { runCommand } from './run-command.js';
 
 const DEFAULT_HOLD_MS = 3_000;
+/** A short timeout must not fail a healthy node that is busy for a moment. */
+const LEAST_PROBE_MS = 5_000;
 const LEAST_RELOAD_MS = 30_000;
 
 /** Those of the paths that gitignore-style patterns name; with no patterns, all. */
@@ -68,15 +70,16 @@ export class HookedServer implements AppServer {
     if (checked || this.profile.tell) await this.profile.reloaded?.(change.paths, this.#reloadMs, signal);
     if (!checked) return;
     const { url, command = '', versionFile, timeout: timeoutMs } = check;
+    const probeMs = Math.max(LEAST_PROBE_MS, timeoutMs);
     const manner = {
       cwd: hooks.cwd,
-      timeoutMs,
+      timeoutMs: probeMs,
       signal,
       variables: url ? {} : this.#variables('healthCheck', change),
     };
     const probe = async () => {
       if (!url) return runCommand(command, manner);
-      const body = await probeUrl(new URL(url), timeoutMs, signal);
+      const body = await probeUrl(new URL(url), probeMs, signal);
       if (versionFile !== undefined && !mentions(body, readFileSync(join(dir, versionFile), 'utf8').trim()))
         throw new Error(`the answer lacks the text of ${versionFile}, so it is the old version's`);
     };

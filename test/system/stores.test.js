@@ -13,7 +13,8 @@ let postgres;
 beforeAll(async () => void (postgres = await startPostgres()));
 afterAll(() => postgres?.close());
 
-const megabyte = () => randomBytes(500_000).toString('hex');
+/** Just over the MiB that makes a collection worthwhile, so that one follows every deploy. */
+const megabyte = () => randomBytes(550_000).toString('hex');
 const storesOf = async (node) => (await node.status()).stores;
 const level = (node) =>
   until(async () => (await storesOf(node)).every(({ available, lag }) => available && lag === 0));
