@@ -15,7 +15,7 @@ import { count } from './schemas.js';
  * Chunks, end to end, of a change that the caller is still reading, and how much more there may be.
  * The reply says whether to go on. The first call has no chunks, and only asks.
  */
-export const HEAD_START = procedure(
+const HEAD_START = procedure(
   'head-start',
   shape(
     z.object({

@@ -17,7 +17,8 @@ import { LmdbDatabase } from './index/lmdb-database.js';
 
 export const STATE_FORMAT = 1;
 
-const OWN_NAMES = /^(?:format|sealed|lock|index\.mdb(?:-lock)?|packs|kept|staging|damaged|lost\+found)$/;
+const OWN_NAMES =
+  /^(?:format|sealed|lock|index\.mdb(?:-lock)?|packs|kept|staging|git|hooks|damaged|lost\+found)$/;
 const CHECK_TIMEOUT_MS = 600_000;
 
 function readText(file: string): string | null {
