@@ -8,7 +8,7 @@ import { LIMITS } from '../repository/limits.js';
 import { Pace } from '../repository/pace.js';
 import { MAX_CHUNK_BYTES } from '../repository/store/chunker.js';
 import type { ContentStore } from '../repository/store/content-store.js';
-import { blobOf, type Part } from '../repository/store/objects.js';
+import { blobOf, partOf, type Part } from '../repository/store/objects.js';
 import { quoted, refusal, type Bytes, type EntryTree } from './entries.js';
 
 const SPACE_CHECK_BYTES = 4 * 1024 * 1024;
@@ -37,8 +37,8 @@ export class Intake {
     const pieces: Buffer[] = [];
     for await (const piece of bytes) pieces.push(Buffer.from(piece));
     const blob = blobOf(Buffer.concat(pieces));
-    if (!this.store.has(blob.hash)) this.store.add([blob]);
-    return { hash: blob.hash, size: blob.bytes.length };
+    this.store.addMissing([blob]);
+    return partOf(blob);
   }
 
   /** A zip is checked and cut from its end, so it goes through a file, which has no name and so outlives no crash. */

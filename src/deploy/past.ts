@@ -36,9 +36,10 @@ export class Past {
   /** By number or id. */
   find(name: string): Revision {
     const { history, seen } = this.parts.replica;
-    const matches = [...history.newestFirst()].filter(
-      ({ id, number }) => id === name || (String(number) === name && hasSeen(seen, id)),
-    );
+    const isId = is.version.safeParse(name).success;
+    const matches = isId
+      ? [history.get(name) ?? []].flat().filter(({ id }) => id === name)
+      : [...history.newestFirst()].filter(({ id, number }) => String(number) === name && hasSeen(seen, id));
     if (matches.length > 1) {
       const ids = matches.map(({ id }) => id).join(' or ');
       throw new DeploysyncError(
@@ -47,7 +48,7 @@ export class Past {
       );
     }
     if (matches[0]) return matches[0];
-    if (is.version.safeParse(name).success && hasSeen(seen, name))
+    if (isId && hasSeen(seen, name))
       throw new DeploysyncError(
         'forgotten',
         `history no longer holds revision ${sequenceOf(name)}; see history.revisions`,

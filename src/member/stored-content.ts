@@ -12,12 +12,14 @@ import { Pace } from '../repository/pace.js';
 import type { Problems } from '../repository/problems.js';
 import type { ContentStore } from '../repository/store/content-store.js';
 import type { Kept } from '../repository/store/kept.js';
+import type { Leases } from '../repository/store/leases.js';
 
 export interface StoredContentParts {
   readonly directory: string;
   readonly store: ContentStore;
   readonly fetcher: Fetcher;
   readonly kept: Kept;
+  readonly leases: Leases;
   readonly placement: Placement;
   readonly problems: Problems;
   readonly log: Log;
@@ -28,29 +30,21 @@ export interface StoredContentParts {
 export class StoredContent implements Content {
   /** What the last fetch had no room for. */
   #shortBytes = 0;
-  #fetching = 0;
-  #paused?: Promise<void>;
 
   constructor(private readonly parts: StoredContentParts) {}
 
-  /** Runs `work` with no fetch under way, and holds new ones back. Skips it if one is running or expected. */
+  /** Runs `work` with no lease held, and holds new ones back. Skips it if one is held, or chunks are expected. */
   async whileIdle(work: () => Promise<void>): Promise<void> {
     const { headStart } = this.parts.fetcher;
-    if (this.#fetching > 0 || headStart.expecting) return;
-    headStart.paused = true;
-    const running = work().finally(() => (headStart.paused = false));
-    this.#paused = running.catch(() => undefined);
-    await running;
+    if (headStart.expecting) return;
+    await this.parts.leases.whileNone(() => {
+      headStart.paused = true;
+      return work().finally(() => (headStart.paused = false));
+    });
   }
 
-  async fetch(files: readonly FileItem[], source?: Peer): Promise<Map<string, Error>> {
-    this.#fetching += 1;
-    try {
-      await this.#paused;
-      return await this.#fetch(files, source);
-    } finally {
-      this.#fetching -= 1;
-    }
+  fetch(files: readonly FileItem[], source?: Peer): Promise<Map<string, Error>> {
+    return this.parts.leases.during(() => this.#fetch(files, source));
   }
 
   async #fetch(files: readonly FileItem[], source?: Peer): Promise<Map<string, Error>> {

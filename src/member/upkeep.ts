@@ -11,7 +11,6 @@ import {
   type Retention,
 } from '../repository/store/collect-garbage.js';
 import type { ContentStore } from '../repository/store/content-store.js';
-import type { Leases } from '../repository/store/leases.js';
 import type { Kept } from '../repository/store/kept.js';
 import type { StoredContent } from './stored-content.js';
 
@@ -25,7 +24,6 @@ export interface UpkeepParts {
   readonly problems: Problems;
   readonly retention: Retention & { readonly keptTimeMs: number };
   readonly signal: AbortSignal;
-  readonly leases: Leases;
   readonly eviction?: Eviction;
   /** Runs its argument unless this node is committing, and holds commits back meanwhile. */
   readonly betweenCommits: (work: () => Promise<void>) => Promise<void>;
@@ -67,7 +65,7 @@ export class Upkeep {
         this.#collectedAtBytes = store.addedBytes;
         this.#collectedAtMs = performance.now();
       };
-      await betweenCommits(() => content.whileIdle(() => this.parts.leases.whileNone(collect)));
+      await betweenCommits(() => content.whileIdle(collect));
     }
     content.recheckSpace();
   }

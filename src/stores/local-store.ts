@@ -73,7 +73,7 @@ export class LocalStore implements RevisionStore {
   async put(objects: readonly StoredObject[]): Promise<void> {
     const { store } = this.parts;
     await store.packs.behind.room();
-    store.add(objects.filter(({ hash }) => !store.has(hash)));
+    store.addMissing(objects);
   }
 
   async hashes(): Promise<string[]> {

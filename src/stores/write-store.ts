@@ -87,22 +87,15 @@ async function wayFrom(
     stored && revision && !thorough
       ? history.stepsBetween(stored.revision.id, revision.id, LIMITS.itemsPerChange)
       : null;
-  if (
-    revision &&
-    steps?.every(
-      (step) =>
-        step.revision.parents.length === 1 &&
-        history.stepTo(step.revision.id)?.base === step.revision.parents[0],
-    )
-  ) {
-    return {
-      head: { revision, seen, onTrial: trial.rollout !== null },
-      changes: new Map(steps.flatMap((step) => [...step.changes])),
-      entries: steps.map((step): HistoryEntry => ({
-        revision: step.revision,
-        step: history.stepTo(step.revision.id),
-      })),
-    };
+  const entries = steps?.map((step): HistoryEntry => ({
+    revision: step.revision,
+    step: history.stepTo(step.revision.id),
+  }));
+  const skipsNone = ({ revision: { parents }, step }: HistoryEntry) =>
+    parents.length === 1 && step?.base === parents[0];
+  if (revision && steps && entries?.every(skipsNone)) {
+    const changes = new Map(steps.flatMap((step) => [...step.changes]));
+    return { head: { revision, seen, onTrial: trial.rollout !== null }, changes, entries };
   }
   const theirs = await store.load();
   const { head, records } = await local.load();

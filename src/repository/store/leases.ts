@@ -1,4 +1,4 @@
-/** Keeps garbage collection away from stored bytes that no record names: an upload's, or an export's. */
+/** Keeps garbage collection away from stored bytes that no record names: a fetch's, an upload's or an export's. */
 export class Leases {
   #held = 0;
   #collecting?: Promise<unknown>;
