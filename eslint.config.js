@@ -6,6 +6,7 @@ import typescript from 'typescript-eslint';
 const layers = [
   ['agents'],
   ['http'],
+  ['inspect', 'sites', 'conflicts'],
   ['git', 'stores', 'etcd'],
   ['deploy'],
   ['master', 'member'],

@@ -7,6 +7,7 @@ import { apiToken } from '../src/cluster/secret.js';
 import { TlsNetwork } from '../src/cluster/tls-network.js';
 import { isLoopback } from '../src/http/access.js';
 import { relayEvents, type AgentEvents } from '../src/http/events.js';
+import { serveGrid } from '../src/http/grid.js';
 import { HttpPort } from '../src/http/http-port.js';
 import { statusOf, type Status } from '../src/http/status.js';
 import { causeOf, codeOf, DeploysyncError } from '../src/repository/errors.js';
@@ -18,9 +19,10 @@ import { configError } from './config/config-error.js';
 import type { AgentConfig } from './config/schema.js';
 import { loadDeployFeatures } from './deploy-features.js';
 import { HookedServer } from './hooks/hooked-server.js';
+import { plugInspection } from './inspection.js';
 import { listen } from './listen.js';
 import { loadCoordinator } from './load-coordinator.js';
-import { describePolicy, loadPolicy } from './load-policy.js';
+import { describePolicy, loadPolicies } from './load-policy.js';
 import { createLog } from './logger.js';
 import { assembleNode, type NodeSettings } from './node.js';
 import { PROFILES } from './profiles/profiles.js';
@@ -56,7 +58,7 @@ function settingsOf(
     seeds: config.peers,
     immutable,
     gateMs,
-    policy: `${describePolicy(config.policy)}, coordinator: ${config.coordinator.type}, stores: ${config.stores.length}, partitionHandling: ${config.partitionHandling}, rollout: ${batchSize === Infinity ? 'all' : batchSize} at a time, ${maxFailures} may fail`,
+    policy: `${describePolicy(config)}, coordinator: ${config.coordinator.type}, stores: ${config.stores.length}, partitionHandling: ${config.partitionHandling}, rollout: ${batchSize === Infinity ? 'all' : batchSize} at a time, ${maxFailures} may fail`,
     failureTimeoutMs: config.failureTimeout,
     purgeIntervalMs: Math.min(HOUR_MS, Math.max(1000, config.policy.removalTrackingTime / 4)),
     conflictScope: config.policy.conflictScope,
@@ -83,7 +85,7 @@ function makeDirectories({ dir, stateDir }: Config): void {
 /** `undo` collects what must be closed, last first, whether the start fails or the agent stops. */
 async function launch(config: Config, undo: (() => Promise<unknown>)[]): Promise<Agent> {
   let now = () => Date.now();
-  const policy = await loadPolicy(config.policy, () => now());
+  const policies = await loadPolicies(config, () => now());
   const plugDeploys = await loadDeployFeatures(config);
   const makeCoordinator = await loadCoordinator(config);
   const makeChain =
@@ -128,7 +130,7 @@ async function launch(config: Config, undo: (() => Promise<unknown>)[]): Promise
   const settings = settingsOf(
     config,
     listening,
-    policy instanceof ImmutableSynchronizationPolicy,
+    policies.policy instanceof ImmutableSynchronizationPolicy,
     server.gateMs,
   );
   const node = assembleNode(settings, {
@@ -136,7 +138,7 @@ async function launch(config: Config, undo: (() => Promise<unknown>)[]): Promise
     network,
     database,
     log,
-    policy,
+    ...policies,
     server: server.gateMs === null ? null : server,
     serverFiles: profile.serverFiles,
     makeCoordinator,
@@ -148,6 +150,8 @@ async function launch(config: Config, undo: (() => Promise<unknown>)[]): Promise
   now = () => node.time.now();
   const shared = { ...node, ...node.disk, log, signal, clock: systemClock };
   const { past, desk, stop: stopDeploys } = plugDeploys({ ...shared, rivalOf: profile.rivalOf });
+  const inspection = plugInspection({ ...shared, config });
+  serveGrid(shared);
   undo.push(
     () => node.disk.store.close(),
     () => node.disk.workspace.close(),
@@ -165,7 +169,15 @@ async function launch(config: Config, undo: (() => Promise<unknown>)[]): Promise
 
   const drainMs = Math.max(0, ...config.stores.map(({ drainTimeout }) => drainTimeout));
   const { type, developerMode } = config.policy;
-  const parts = { ...shared, past, desk, events, cluster: config.cluster, policy: { type, developerMode } };
+  const parts = {
+    ...shared,
+    ...inspection,
+    past,
+    desk,
+    events,
+    cluster: config.cluster,
+    policy: { type, developerMode },
+  };
   const access = { token: apiToken(config.secret), loopback: isLoopback(splitAddress(config.http).host) };
   http.serve({ ...parts, ...access });
   return Object.assign(events, {

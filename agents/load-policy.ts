@@ -35,10 +35,7 @@ async function importPolicy(specifier: string): Promise<PolicyClass> {
   return exported as PolicyClass;
 }
 
-export async function loadPolicy(
-  settings: Config['policy'],
-  now: () => number,
-): Promise<SynchronizationPolicy> {
+async function loadPolicy(settings: Config['policy'], now: () => number): Promise<SynchronizationPolicy> {
   const { type } = settings;
   if (type === 'immutable') return new ImmutableSynchronizationPolicy();
   const Policy = type === 'default' ? DefaultSynchronizationPolicy : await importPolicy(type);
@@ -61,8 +58,12 @@ export async function loadPolicy(
   return policy;
 }
 
+export async function loadPolicies(config: Config, now: () => number) {
+  return { policy: await loadPolicy(config.policy, now) };
+}
+
 /** What must be the same on every node. A module is known by its file name, since paths may differ. */
-export function describePolicy(settings: Config['policy']): string {
+export function describePolicy({ policy: settings }: Config): string {
   return Object.entries({ ...settings, type: basename(settings.type) })
     .filter(([, value]) => value !== null)
     .map(([key, value]) => `${key}: ${String(value)}`)

@@ -26,11 +26,13 @@ import { Cell, type Database } from '../src/repository/index/database.js';
 import { DecisionLog } from '../src/repository/index/decision-log.js';
 import { openPlacement, type Placement } from '../src/repository/index/placement.js';
 import { Replica } from '../src/repository/index/replica.js';
+import type { Item } from '../src/repository/item.js';
 import type { Log } from '../src/repository/log.js';
 import { Problems } from '../src/repository/problems.js';
 import type { SynchronizationPolicy } from '../src/sync-policy/synchronization-policy.js';
 
-export interface NodeSettings extends Omit<Identity, 'nodeId' | 'instance' | 'fenced'> {
+export interface NodeSettings extends Omit<Identity, 'nodeId' | 'instance' | 'fenced' | 'site'> {
+  readonly site?: { readonly name: string };
   readonly cluster: string;
   readonly seeds: readonly string[];
   readonly failureTimeoutMs: number;
@@ -47,6 +49,7 @@ export interface DiskNeeds {
   readonly placement: Placement;
   readonly peers: Peers;
   readonly problems: Problems;
+  readonly contested: () => Iterable<Item>;
   readonly betweenCommits: (work: () => Promise<void>) => Promise<void>;
   /** Runs its argument in the master's turn. */
   readonly inTurn: (work: () => Promise<void>) => Promise<void>;
@@ -85,6 +88,7 @@ export function assembleNode<Disk extends { content: Content; workspace: Workspa
     ignore,
     immutable,
     gateMs,
+    site: settings.site?.name ?? null,
     fenced: world.makeCoordinator !== undefined,
     policy: settings.policy,
     nodeId: nodeId.value,
@@ -122,6 +126,7 @@ export function assembleNode<Disk extends { content: Content; workspace: Workspa
     placement,
     peers,
     problems,
+    contested: () => [],
     betweenCommits: (work) => master.betweenCommits(work),
     inTurn: (work) => master.asMaster(work),
     takeIn: (compare) => master.takeIn(compare),

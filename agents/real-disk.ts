@@ -11,6 +11,7 @@ import { Kept } from '../src/repository/store/kept.js';
 import { Leases } from '../src/repository/store/leases.js';
 import type { Config } from './config/check-config.js';
 import type { MakeChain } from './load-stores.js';
+import { mergeBytes } from './merge-bytes.js';
 import type { DiskNeeds } from './node.js';
 
 interface Given extends DiskNeeds {
@@ -49,5 +50,13 @@ export function openDisk(config: Config, given: Given) {
     obtain: (files) => content.fetch(files),
     tidyStore: () => upkeep.run(),
   });
-  return { store, kept, leases, content, workspace, archive: chain?.archive };
+  return {
+    bytes: mergeBytes({ ...shared, content }),
+    store,
+    kept,
+    leases,
+    content,
+    workspace,
+    archive: chain?.archive,
+  };
 }

@@ -5,8 +5,11 @@ import { Command, CommanderError } from 'commander';
 import { codeOf, DeploysyncError } from '../../src/repository/errors.js';
 import { printable } from '../printable.js';
 import type { ClientOptions } from './client.js';
+import { clientCommand, listCommand, withSecretOptions, writeCommand } from './command-kinds.js';
+import { addConflictCommands } from './conflict-commands.js';
 import type { DeployOptions } from './deploy.js';
 import type { WriteOptions } from './follow-rollout.js';
+import { addInspectCommands } from './inspect-commands.js';
 import type { PageOptions } from './lists.js';
 import type * as RunAgent from './run-agent.js';
 
@@ -34,31 +37,6 @@ const program = new Command('deploysync')
   })
   .exitOverride();
 
-function withSecretOptions(command: Command): Command {
-  return command
-    .option('--secret-file <file>', 'the cluster secret (or DEPLOYSYNC_SECRET)')
-    .option('--config <file>', "an agent's config file, YAML or JSON");
-}
-
-function clientCommand(name: string, description: string, parent = program): Command {
-  return withSecretOptions(parent.command(name).description(description))
-    .option('--url <url>', 'the HTTP address of any node (or DEPLOYSYNC_URL; default http://127.0.0.1:7421)')
-    .option('--json', 'print the response as JSON');
-}
-
-function listCommand(name: string, description: string): Command {
-  return clientCommand(name, description)
-    .option('--limit <count>', 'entries to show, at most 1000 (default 100)')
-    .option('--cursor <cursor>', 'where to go on from');
-}
-
-function writeCommand(name: string, description: string): Command {
-  return clientCommand(name, description)
-    .option('-m, --message <text>', "the revision's message")
-    .option('--no-wait', 'return once the revision is made')
-    .option('--no-check', 'go to all nodes at once, with no health check and no rollback');
-}
-
 program
   .command('keygen')
   .description('print a new cluster secret')
@@ -81,20 +59,21 @@ withSecretOptions(program.command('agent').description('run the agent beside an 
   .option('--policy <policy>', 'default, immutable, or the path of a module')
   .option('--server <name>', 'the app server: tomcat, wildfly, jetty or nginx')
   .option('--developer-mode', 'accept whatever a joining node brings')
+  .option('--dry-run', 'print what the cluster would decide if this node joined, and change nothing')
   .action((flags: RunAgent.AgentFlags) => loadAgent().runAgent(flags));
 
-clientCommand('status', 'show the nodes, the revision and any problems').action(
+clientCommand(program, 'status', 'show the nodes, the revision and any problems').action(
   async (options: ClientOptions) => (await import('./status.js')).showStatus(options),
 );
 
-clientCommand('wait', 'wait until every reachable node is in sync')
+clientCommand(program, 'wait', 'wait until every reachable node is in sync')
   .option('--timeout <duration>', 'how long to wait', '60s')
   .option('--local', 'only until this node has the content, as before starting its server')
   .action(async (options: ClientOptions & { timeout: string }) =>
     (await import('./status.js')).waitForSync(options),
   );
 
-writeCommand('deploy <path...>', 'deploy files or directories to every node, as one revision')
+writeCommand(program, 'deploy <path...>', 'deploy files or directories to every node, as one revision')
   .option('--as <name>', 'the name to deploy one path under')
   .option('--extract', 'deploy each tar or tar.gz as a directory')
   .option('--expires <duration>', 'remove it after this long')
@@ -103,68 +82,73 @@ writeCommand('deploy <path...>', 'deploy files or directories to every node, as 
     (await import('./deploy.js')).deploy(paths, options),
   );
 
-writeCommand('undeploy <name...>', 'remove deployments from every node').action(
+writeCommand(program, 'undeploy <name...>', 'remove deployments from every node').action(
   async (names: string[], options: WriteOptions) => (await import('./deploy.js')).undeploy(names, options),
 );
 
-writeCommand('rollback [rev]', 'go back to a revision (default: the previous healthy one)')
+writeCommand(program, 'rollback [rev]', 'go back to a revision (default: the previous healthy one)')
   .option('--deployment <name>', 'only this deployment')
   .action(async (revision: string | undefined, options: WriteOptions) =>
     (await import('./deploy.js')).rollback(revision, options),
   );
 
-listCommand('deployments', 'list what is deployed').action(async (options: PageOptions) =>
+listCommand(program, 'deployments', 'list what is deployed').action(async (options: PageOptions) =>
   (await import('./lists.js')).showDeployments(options),
 );
 
-listCommand('diff <rev> [rev]', 'list what a revision changed, or what differs between two').action(
+listCommand(program, 'diff <rev> [rev]', 'list what a revision changed, or what differs between two').action(
   async (first: string, second: string | undefined, options: PageOptions) =>
     (await import('./lists.js')).showDiff(first, second, options),
 );
 
-clientCommand('export <file>', 'write all content as a tar; "-" is standard output')
+clientCommand(program, 'export <file>', 'write all content as a tar; "-" is standard output')
   .option('--revision <rev>', 'default: the last healthy one')
   .action(async (file: string, options: ClientOptions) =>
     (await import('./deploy.js')).exportContent(file, options),
   );
 
-writeCommand('import <file>', 'replace all content by that of a tar; "-" is standard input').action(
+writeCommand(program, 'import <file>', 'replace all content by that of a tar; "-" is standard input').action(
   async (file: string, options: WriteOptions) => (await import('./deploy.js')).importContent(file, options),
 );
 
-listCommand('decisions', 'list what the policy accepted and rejected, and why').action(
+listCommand(program, 'decisions', 'list what the policy accepted and rejected, and why').action(
   async (options: PageOptions) => (await import('./lists.js')).showDecisions(options),
 );
 
-const kept = listCommand('kept', 'list what this node set aside when the cluster rejected it').action(
-  async (options: PageOptions) => (await import('./lists.js')).showKept(options),
-);
+const kept = listCommand(
+  program,
+  'kept',
+  'list what this node set aside when the cluster rejected it',
+).action(async (options: PageOptions) => (await import('./lists.js')).showKept(options));
 
-clientCommand('restore <id>', 'write a kept file or directory to a new path', kept)
+clientCommand(kept, 'restore <id>', 'write a kept file or directory to a new path')
   .requiredOption('--to <path>', 'must not exist yet')
   .action(async (id: string, _options, command: Command) =>
     (await import('./restore.js')).restoreKept(id, command.optsWithGlobals()),
   );
 
-const history = listCommand('history', 'list the revisions').action(async (options: PageOptions) =>
+const history = listCommand(program, 'history', 'list the revisions').action(async (options: PageOptions) =>
   (await import('./lists.js')).showHistory(options),
 );
 
-clientCommand('restore <rev>', 'write what a revision overwrote or removed to a new directory', history)
+clientCommand(history, 'restore <rev>', 'write what a revision overwrote or removed to a new directory')
   .requiredOption('--to <path>', 'must not exist yet')
   .action(async (revision: string, _options, command: Command) =>
     (await import('./restore.js')).restoreReplaced(revision, command.optsWithGlobals()),
   );
 
-clientCommand('approve', 'let held removals through to every node').action(async (options: ClientOptions) =>
-  (await import('./rulings.js')).ruleOnHeld('approve', options),
+clientCommand(program, 'approve', 'let held removals through to every node').action(
+  async (options: ClientOptions) => (await import('./rulings.js')).ruleOnHeld('approve', options),
 );
 
-clientCommand('reject', 'put the deployments of held removals back').action(async (options: ClientOptions) =>
-  (await import('./rulings.js')).ruleOnHeld('reject', options),
+clientCommand(program, 'reject', 'put the deployments of held removals back').action(
+  async (options: ClientOptions) => (await import('./rulings.js')).ruleOnHeld('reject', options),
 );
 
-clientCommand('retire <name>', 'stop counting a node that is gone for good').action(
+addConflictCommands(program);
+addInspectCommands(program);
+
+clientCommand(program, 'retire <name>', 'stop counting a node that is gone for good').action(
   async (name: string, options: ClientOptions) => (await import('./rulings.js')).retire(name, options),
 );
 

@@ -64,8 +64,13 @@ export async function readConfigFile(file: string): Promise<Section> {
   }
   if (isSection(git) && typeof git.url === 'string' && isLocalPath(git.url.trim()))
     git.url = fromFile(git.url);
-  if (isSection(policy) && typeof policy.type === 'string' && /^\.|\.[cm]?js$/.test(policy.type))
-    policy.type = fromFile(policy.type);
+  for (const [section, key] of [
+    [policy, 'type'],
+    [policy, 'mergePolicy'],
+    [config.site, 'mergePolicy'],
+  ] as const)
+    if (isSection(section) && typeof section[key] === 'string' && /^\.|\.[cm]?js$/.test(section[key]))
+      resolveIn(section, key);
   return config;
 }
 
@@ -85,6 +90,7 @@ function fromEnvironment(environment: NodeJS.ProcessEnv): Section {
   const sections = Object.entries(SECTIONS).map(([name, { shape }]): [string, Section | undefined] => {
     const keys = read(shape, `${name}_`);
     for (const key of ['paths', 'endpoints']) if (key in shape) keys[key] = list(`${name}_${key}`);
+    if ('remotes' in shape) keys.remotes = undefined;
     return [name, Object.values(keys).some(Boolean) ? keys : undefined];
   });
   const flagNames = { type: variable('policy'), developerMode: variable('developerMode') };

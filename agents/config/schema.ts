@@ -23,6 +23,7 @@ import {
 import { gitSchema } from './git-schema.js';
 import { coordinatorSchema, storesSchema } from './scale-schema.js';
 import { healthCheckSchema, hooksSchema, rolloutSchema } from './server-schema.js';
+import { siteSchema } from './site-schema.js';
 
 const flags = Object.fromEntries(POLICY_FLAGS.map((key) => [key, flag])) as Record<PolicyFlag, typeof flag>;
 
@@ -33,7 +34,9 @@ const policySchema = z.strictObject(
     ...flags,
     removalTrackingTime: duration('', 0, Number.MAX_SAFE_INTEGER).default(DEFAULT_REMOVAL_TRACKING_TIME),
     conflictScope: oneOf('deployment', 'file').default('deployment'),
-    mergePolicy: oneOf('newest').default('newest'),
+    mergePolicy: text(
+      'newest, preferred-always, preferred-non-null, remove-all, manual or the path of a module',
+    ).default('newest'),
   },
   section,
 );
@@ -80,6 +83,7 @@ export const configSchema = z.strictObject(
     git: gitSchema.optional(),
     coordinator: coordinatorSchema.prefault({}),
     stores: storesSchema.default([]),
+    site: siteSchema.optional(),
   },
   section,
 );
@@ -93,6 +97,7 @@ export const SECTIONS = {
   rollout: rolloutSchema,
   git: gitSchema,
   coordinator: coordinatorSchema,
+  site: siteSchema,
 };
 
 /** The keys of a config file. `secret` stands for `DEPLOYSYNC_SECRET`, and is not allowed in a file. */

@@ -1,14 +1,18 @@
 import { greeting, PROTOCOL_VERSION } from './protocol.js';
 import type { Identity } from './schemas.js';
 
+export function protocolMismatchOf(head: unknown): string | null {
+  const { protocol = PROTOCOL_VERSION } = greeting.safeParse(head).data ?? {};
+  return protocol === PROTOCOL_VERSION
+    ? null
+    : `one side speaks protocol ${protocol} and the other ${PROTOCOL_VERSION}; upgrade the older deploysync`;
+}
+
 /** Why an agent that sent this first message cannot be of our cluster. Both sides log the same words. */
 export function mismatchOf(head: unknown, cluster: string): string | null {
   const hello = greeting.safeParse(head).data;
-  if (!hello) return null;
-  if (hello.protocol !== PROTOCOL_VERSION) {
-    return `one side speaks protocol ${hello.protocol} and the other ${PROTOCOL_VERSION}; upgrade the older deploysync`;
-  }
-  if (hello.cluster === cluster) return null;
+  if (!hello || hello.protocol !== PROTOCOL_VERSION || hello.cluster === cluster)
+    return protocolMismatchOf(head);
   return `one side is of cluster ${JSON.stringify(hello.cluster)} and the other of ${JSON.stringify(cluster)}; correct "cluster" or "peers"`;
 }
 

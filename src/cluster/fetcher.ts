@@ -8,10 +8,10 @@ import { MAX_CHUNK_BYTES } from '../repository/store/chunker.js';
 import type { ContentStore } from '../repository/store/content-store.js';
 import { isSound, partsIn, type Part, type StoredObject } from '../repository/store/objects.js';
 import { returnBuffer } from './buffer-pool.js';
-import type { Connection } from './connection.js';
+import type { Supplier } from './content.js';
 import { HeadStart } from './head-start.js';
 import { MOST_OBJECTS_PER_REQUEST, MOST_REPLY_BYTES, serveObjects } from './object-server.js';
-import { masterPeer, type Peer, type Peers } from './peers.js';
+import { masterPeer, type Peers } from './peers.js';
 import { OBJECTS } from './protocol.js';
 import { relayFor } from './relay-tree.js';
 import { Throttle } from './throttle.js';
@@ -24,7 +24,7 @@ export interface FetcherParts {
 }
 
 interface Source {
-  readonly peer: Peer;
+  readonly peer: Supplier;
   /** It is fetching the same objects, and passes them on as they come. */
   readonly relay?: boolean;
   /** Losing it ends the fetch. */
@@ -42,7 +42,7 @@ const RELAY_FROM_BYTES = 1024 * 1024;
 export class Fetcher {
   readonly headStart: HeadStart;
   readonly #arriving = new Map<string, StoredObject>();
-  readonly #probed = new WeakSet<Connection>();
+  readonly #probed = new WeakSet<Supplier['connection']>();
   readonly #throttle: Throttle;
 
   constructor(private readonly parts: FetcherParts) {
@@ -52,7 +52,7 @@ export class Fetcher {
   }
 
   /** Resolves to the files that could not be had, by hash. */
-  async fetch(files: readonly FileItem[], source?: Peer): Promise<Map<string, Error>> {
+  async fetch(files: readonly FileItem[], source?: Supplier): Promise<Map<string, Error>> {
     const { store, peers, signal } = this.parts;
     const pace = new Pace(signal);
     const wanted = new Map<string, FileItem>();
@@ -68,9 +68,10 @@ export class Fetcher {
     const [first] = wanted.values();
     if (first) {
       if (source && wantedBytes >= PROBE_FROM_BYTES) await this.#probe(source);
+      const master = masterPeer(peers);
       const relay =
-        source && source === masterPeer(peers) && wantedBytes >= RELAY_FROM_BYTES
-          ? relayFor(peers, source, first.originatingNode)
+        master && source === master && wantedBytes >= RELAY_FROM_BYTES
+          ? relayFor(peers, master, first.originatingNode)
           : undefined;
       const sources: Source[] = [
         ...(relay ? [{ peer: relay, relay: true }] : []),
@@ -97,7 +98,7 @@ export class Fetcher {
   }
 
   /** A new link has been timed only while its ends were busy starting, and would be taken for slow. */
-  async #probe({ connection }: Peer): Promise<void> {
+  async #probe({ connection }: Supplier): Promise<void> {
     if (this.#probed.has(connection)) return;
     this.#probed.add(connection);
     for (let probe = 0; probe < PROBES && connection.slow; probe++)

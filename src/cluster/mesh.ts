@@ -4,15 +4,24 @@ import type { Log } from '../repository/log.js';
 import type { Problems } from '../repository/problems.js';
 import { duplicateOf, mismatchOf } from './admission.js';
 import { every, type Clock } from './clock.js';
-import { checkPayload, Connection, peerFailure } from './connection.js';
+import { Connection } from './connection.js';
 import type { Coordinator } from './coordinator.js';
 import { Dialer } from './dialer.js';
-import { joinAddress, splitAddress, type Link, type Message, type Network } from './network.js';
-import type { Handler, Peer, Peers } from './peers.js';
-import { messageHead, PROTOCOL_VERSION, type MessageHead, type Payload, type Procedure } from './protocol.js';
+import { Guests } from './guests.js';
+import { Handlers, type Handler } from './handlers.js';
+import {
+  joinAddress,
+  splitAddress,
+  type Link,
+  type LinkListener,
+  type Message,
+  type Network,
+} from './network.js';
+import type { Peer, Peers } from './peers.js';
+import { messageHead, PROTOCOL_VERSION, type MessageHead, type Procedure } from './protocol.js';
 import { Refusals } from './refusals.js';
 import type { Roster } from './roster.js';
-import type { Announcement, Identity } from './schemas.js';
+import { FIRST_ANNOUNCEMENT, type Announcement, type Identity } from './schemas.js';
 
 export interface MeshParts {
   readonly cluster: string;
@@ -41,6 +50,8 @@ interface Session {
   told?: Announcement;
   /** Nothing has come since an announcement went over the idle link, so heartbeats must show that it works. */
   unanswered?: boolean;
+  /** It turned out to be a visit, which this listener now tends. */
+  visit?: LinkListener;
   peer?: { identity: Identity; connection: Connection; announcement: Announcement };
 }
 
@@ -49,30 +60,11 @@ const BEATS_PER_TIMEOUT = 6;
 /** One connection to every agent that the seeds and the coordinator lead to. */
 export class Mesh implements Peers {
   readonly identity: Identity;
-  announcement: Announcement = {
-    master: null,
-    groupSize: 1,
-    head: null,
-    staged: null,
-    released: 0,
-    rollout: null,
-    attempt: null,
-    writable: false,
-    holding: false,
-    stores: [],
-    ready: false,
-    state: 'syncing',
-    tombstones: 0,
-    decisionMark: 0,
-    correctionMs: 0,
-    problems: [],
-  };
+  readonly guests: Guests;
+  announcement = FIRST_ANNOUNCEMENT;
   readonly #sessions = new Set<Session>();
   readonly #byName = new Map<string, Session>();
-  readonly #handlers = new Map<
-    string,
-    (request: Payload<unknown, unknown>, peer: Peer) => Promise<Payload<unknown, unknown>>
-  >();
+  readonly #handlers: Handlers<Peer>;
   readonly #listeners: (() => void)[] = [];
   readonly #dialer: Dialer;
   readonly #refusals: Refusals;
@@ -86,6 +78,8 @@ export class Mesh implements Peers {
   constructor(private readonly parts: MeshParts) {
     const { clock, network, problems, log, identity } = parts;
     this.identity = identity;
+    this.guests = new Guests(parts);
+    this.#handlers = new Handlers(clock);
     this.#startedAtMs = this.#lastTickMs = clock.monotonic();
     this.#beatMs = parts.failureTimeoutMs / BEATS_PER_TIMEOUT;
     this.#refusals = new Refusals(clock, problems);
@@ -124,6 +118,7 @@ export class Mesh implements Peers {
     this.#stopTicks?.();
     this.#stopTicks = undefined;
     this.#cancelNotice?.();
+    this.guests.stop();
     for (const session of this.#sessions) this.#close(session, 'this node is stopping');
     this.announcement = { ...this.announcement, master: null, writable: false };
   }
@@ -163,11 +158,9 @@ export class Mesh implements Peers {
 
   serve<Body, Row, ReplyBody, ReplyRow>(
     procedure: Procedure<Body, Row, ReplyBody, ReplyRow>,
-    handler: Handler<Body, Row, ReplyBody, ReplyRow>,
+    handler: Handler<Peer, Body, Row, ReplyBody, ReplyRow>,
   ): void {
-    this.#handlers.set(procedure.name, async (request, peer) =>
-      handler(await checkPayload(this.parts.clock, procedure.request, request), peer),
-    );
+    this.#handlers.add(procedure, handler);
   }
 
   onChange(listener: () => void): void {
@@ -234,12 +227,14 @@ export class Mesh implements Peers {
     const session: Session = { connection: new Connection(link, clock), dialed, linkId: newId() };
     this.#sessions.add(session);
     link.listen({
-      message: (message) => this.#receive(session, message),
+      message: (message) =>
+        session.visit ? session.visit.message(message) : this.#receive(session, message),
       activity: () => {
+        session.visit?.activity();
         session.connection.heardAtMs = clock.monotonic();
         session.unanswered = false;
       },
-      closed: (reason) => this.#close(session, reason),
+      closed: (reason) => (session.visit ? session.visit.closed(reason) : this.#close(session, reason)),
     });
     if (!this.#stopTicks) return this.#close(session, 'this node is stopping');
     const uptimeMs = clock.monotonic() - this.#startedAtMs;
@@ -295,12 +290,17 @@ export class Mesh implements Peers {
       this.parts.fatal(new DeploysyncError('duplicate', reason));
   }
 
-  #receive(session: Session, { head: raw, rows, bytes }: Message): void {
+  #receive(session: Session, message: Message): void {
     const { connection, peer } = session;
     if (connection.closed) return;
-    const mismatch = session.hello ? null : mismatchOf(raw, this.parts.cluster);
+    const mismatch = session.hello ? null : mismatchOf(message.head, this.parts.cluster);
     if (mismatch) return this.#refuse(session, 'mismatch', mismatch);
-    const head = messageHead.safeParse(raw).data;
+    const head = messageHead.safeParse(message.head).data;
+    if (head?.type === 'visit' && !session.hello && !session.dialed) {
+      this.#sessions.delete(session);
+      session.visit = this.guests.admit(connection.link, head);
+      return;
+    }
     if (head?.type === 'hello' && !session.hello) return this.#hello(session, head);
     if (head?.type === 'announcement' && session.hello)
       return this.#announced(session, session.hello.identity, head.announcement);
@@ -313,15 +313,7 @@ export class Mesh implements Peers {
       connection.hearBeat(head);
       if (head.asks && this.#isIdle(session)) connection.beat(false);
     } else if (head.type === 'roster') this.#mergeRoster(head);
-    else if (head.type === 'response') connection.answered(head.id, { body: head.body, rows, bytes });
-    else if (head.type === 'failure') connection.answered(head.id, peerFailure(peer.identity.name, head));
-    else if (head.type === 'request') {
-      const handler = this.#handlers.get(head.name);
-      void connection.serve(head.id, () => {
-        if (!handler) throw new DeploysyncError('unknown-request', `no such request: ${head.name}`);
-        return handler({ body: head.body, rows, bytes }, peer);
-      });
-    }
+    else this.#handlers.receive(peer, peer.identity.name, head, message);
   }
 
   #mergeRoster({ entries }: Extract<MessageHead, { type: 'roster' }>): void {

@@ -1,10 +1,12 @@
 import { promisify } from 'node:util';
 import { deflateRaw, deflateRawSync } from 'node:zlib';
+import type { z } from 'zod';
 import { DeploysyncError } from '../repository/errors.js';
 import { LIMITS } from '../repository/limits.js';
 import type { ContentStore } from '../repository/store/content-store.js';
 import type { StoredObject } from '../repository/store/objects.js';
 import { borrowBuffer } from './buffer-pool.js';
+import type { Received } from './connection.js';
 import type { Peers } from './peers.js';
 import { OBJECTS } from './protocol.js';
 import { Throttle } from './throttle.js';
@@ -24,6 +26,8 @@ export interface ObjectServerParts {
   readonly bandwidthLimit: number | null;
   readonly signal: AbortSignal;
 }
+
+type ObjectsRequest = z.infer<typeof OBJECTS.request.body>;
 
 function compresses(bytes: Buffer): boolean {
   const sample = bytes.subarray(bytes.length >> 1, (bytes.length >> 1) + SAMPLE_BYTES);
@@ -47,7 +51,10 @@ export function serveObjects({ peers, store, arriving, bandwidthLimit, signal }:
       waiting.add(wake);
     });
 
-  peers.serve(OBJECTS, async ({ body: { verify, compress, wait }, bytes: names }) => {
+  const give = async ({
+    body: { verify, compress, wait },
+    bytes: names,
+  }: Received<ObjectsRequest, never>) => {
     if (names.length % HASH_BYTES !== 0 || names.length > MOST_OBJECTS_PER_REQUEST * HASH_BYTES) {
       throw new DeploysyncError(
         'bad-message',
@@ -89,5 +96,7 @@ export function serveObjects({ peers, store, arriving, bandwidthLimit, signal }:
     const bytes = deflated ? await promisify(deflateRaw)(plain, { level: 1 }) : plain;
     await throttle.pass(bytes.length, signal);
     return { body: { objects, deflated }, bytes };
-  });
+  };
+  peers.serve(OBJECTS, give);
+  peers.guests.serve(OBJECTS, give);
 }

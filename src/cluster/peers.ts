@@ -1,5 +1,7 @@
-import type { Connection, Received } from './connection.js';
-import type { Payload, Procedure } from './protocol.js';
+import type { Connection } from './connection.js';
+import type { Guests } from './guests.js';
+import type { Handler } from './handlers.js';
+import type { Procedure } from './protocol.js';
 import type { Announcement, Identity } from './schemas.js';
 
 /** Another agent, for as long as it is connected. */
@@ -9,21 +11,17 @@ export interface Peer {
   readonly announcement: Announcement;
 }
 
-export type Handler<Body, Row, ReplyBody, ReplyRow> = (
-  request: Received<Body, Row>,
-  peer: Peer,
-) => Payload<ReplyBody, ReplyRow> | Promise<Payload<ReplyBody, ReplyRow>>;
-
 /** The agents within reach, and what each says of itself. */
 export interface Peers {
   readonly identity: Identity;
   readonly announcement: Announcement;
+  readonly guests: Guests;
   all(): Peer[];
   get(name: string): Peer | undefined;
   announce(change: Partial<Announcement>): void;
   serve<Body, Row, ReplyBody, ReplyRow>(
     procedure: Procedure<Body, Row, ReplyBody, ReplyRow>,
-    handler: Handler<Body, Row, ReplyBody, ReplyRow>,
+    handler: Handler<Peer, Body, Row, ReplyBody, ReplyRow>,
   ): void;
   /** Runs soon after any announcement or connection changes, and at every heartbeat. */
   onChange(listener: () => void): void;

@@ -13,6 +13,8 @@ export const greeting = z.object({
 
 export const messageHead = z.discriminatedUnion('type', [
   greeting.extend({ identity: is.identity, uptimeMs: z.number(), wallMs: is.time, linkId: is.term }),
+  /** In place of a hello, from one who is no member. */
+  z.object({ type: z.literal('visit'), protocol: z.int() }),
   z.object({
     type: z.literal('refusal'),
     code: z.enum(['duplicate', 'name-in-use', 'mismatch']),

@@ -94,7 +94,7 @@ export const decision = z.object({
   id: version,
   time: count,
   node: nodeName,
-  occasion: z.enum(['join', 'merge', 'live']),
+  occasion: z.enum(['join', 'merge', 'live', 'site']),
   kind: z.enum(['addition', 'update', 'removal', 'reincarnation']),
   path,
   accepted: z.boolean(),
@@ -104,7 +104,7 @@ export const decision = z.object({
 export const nodeState = z.enum(['in-sync', 'syncing', 'degraded']);
 export type NodeState = z.infer<typeof nodeState>;
 
-const storeStatus = z.object({
+export const storeStatus = z.object({
   name: z.string(),
   type: z.string(),
   mode: z.string(),
@@ -115,6 +115,32 @@ const storeStatus = z.object({
   lag: count,
 });
 export type StoreStatus = z.infer<typeof storeStatus>;
+
+export const siteCounters = z.object({
+  /** Updates from it that were old, or duplicates. */
+  discards: count,
+  conflicts: z.object({ localWon: count, remoteWon: count, merged: count }),
+});
+
+/** Another site, as this one's master sees it. */
+export const siteStatus = siteCounters.extend({
+  name: nodeName,
+  /** `refused`: it answers, but is not the site or has not the merge settings that it should. `incoming`: it is no remote of ours, and only sends. */
+  state: z.enum(['online', 'offline', 'unreachable', 'refused', 'incoming']),
+  reason: z.string().nullable(),
+  /** Items that it has not confirmed, and how many of them are tombstones. */
+  queue: count,
+  tombstones: count,
+  /** When the oldest of them changed. */
+  queuedAt: time.nullable(),
+  /** Deployments that it does not take. */
+  held: z.array(z.object({ deployment, reason: z.string() })),
+  /** The last full state transfer that was asked for. */
+  push: z
+    .object({ state: z.enum(['waiting', 'running', 'done']), items: count, bytes: count, sentBytes: count })
+    .nullable(),
+});
+export type SiteStatus = z.infer<typeof siteStatus>;
 
 /** What a node says of itself, to every peer, whenever it changes. */
 export const announcement = z.object({
@@ -144,10 +170,16 @@ export const announcement = z.object({
   holding: z.boolean(),
   /** From a master. */
   stores: z.array(storeStatus),
+  /** From a master. */
+  sites: z.array(siteStatus),
   ready: z.boolean(),
   state: nodeState,
   tombstones: count,
+  /** Each grows with what the node knows of a list that all nodes share. */
   decisionMark: count,
+  conflictMark: count,
+  siteMark: count,
+  openConflicts: count,
   /** Cluster time minus its clock. */
   correctionMs: z.number(),
   problems: z
@@ -155,6 +187,29 @@ export const announcement = z.object({
     .max(LIMITS.problemsPerNode),
 });
 export type Announcement = z.infer<typeof announcement>;
+
+export const FIRST_ANNOUNCEMENT: Announcement = {
+  master: null,
+  groupSize: 1,
+  head: null,
+  staged: null,
+  released: 0,
+  rollout: null,
+  attempt: null,
+  writable: false,
+  holding: false,
+  stores: [],
+  sites: [],
+  ready: false,
+  state: 'syncing',
+  tombstones: 0,
+  decisionMark: 0,
+  conflictMark: 0,
+  siteMark: 0,
+  openConflicts: 0,
+  correctionMs: 0,
+  problems: [],
+};
 
 export const rosterEntry = z.object({
   name: nodeName,
@@ -174,6 +229,7 @@ export const identity = z.object({
   instance: term,
   /** With an empty host if the node listens on every interface. */
   address: z.string().max(300),
+  site: nodeName.nullable(),
   ignore: z.array(z.string()),
   immutable: z.boolean(),
   /** Its coordinator is etcd. */

@@ -9,14 +9,24 @@ import { LIMITS } from '../repository/limits.js';
 import type { Log } from '../repository/log.js';
 import type { Kept } from '../repository/store/kept.js';
 import { requireLoopbackHost, requireToken } from './access.js';
+import { conflictRoutes, type ConflictRouteParts } from './conflict-routes.js';
 import { deployRoutes, type DeployRouteParts } from './deploy-routes.js';
 import { EventStreams, MOST_STREAMS, type AgentEvents } from './events.js';
 import { historyRoutes, type HistoryRouteParts } from './history-routes.js';
 import { asHttpError, HttpError } from './http-error.js';
+import { inspectRoutes, type InspectRouteParts } from './inspect-routes.js';
+import { gridRoutes, pageRoutes, type GridRouteParts } from './page-routes.js';
 import { pageOf } from './page.js';
 import { statusOf, type StatusParts } from './status.js';
 
-export interface RouteParts extends StatusParts, DeployRouteParts, HistoryRouteParts {
+export interface RouteParts
+  extends
+    StatusParts,
+    DeployRouteParts,
+    HistoryRouteParts,
+    ConflictRouteParts,
+    InspectRouteParts,
+    GridRouteParts {
   readonly token: string;
   /** The port is bound to loopback. */
   readonly loopback: boolean;
@@ -55,6 +65,7 @@ export function createApp(parts: RouteParts): Express {
       throw new HttpError(503, 'not-ready', 'this node has not caught up since it started');
     response.json({ ok: true });
   });
+  app.use(pageRoutes());
   if (!parts.loopback) app.use(withToken);
 
   app.get('/status', (_request, response) => void response.json(statusOf(parts)));
@@ -98,7 +109,13 @@ export function createApp(parts: RouteParts): Express {
     await pipeline(createReadStream(kept.fileOf(entry.id)), response);
   });
 
-  app.use(historyRoutes(parts, withToken), deployRoutes(parts, withToken));
+  app.use(
+    historyRoutes(parts, withToken),
+    deployRoutes(parts, withToken),
+    conflictRoutes(parts, withToken),
+    inspectRoutes(parts, withToken),
+    gridRoutes(parts),
+  );
 
   const streams = new EventStreams(parts.events);
   app.get('/events', (_request, response) => {

@@ -1,6 +1,7 @@
+import type { ClusterTime } from '../cluster/cluster-time.js';
 import { masterPeer, type Peer, type Peers } from '../cluster/peers.js';
 import type { Roster } from '../cluster/roster.js';
-import type { NodeState, StoreStatus } from '../cluster/schemas.js';
+import type { NodeState, SiteStatus, StoreStatus } from '../cluster/schemas.js';
 import type { Replica, Totals } from '../repository/index/replica.js';
 
 export type Role = 'master' | 'member' | 'joining';
@@ -30,6 +31,10 @@ export interface Status {
   readonly members: readonly MemberStatus[];
   /** As the master sees them. */
   readonly stores: readonly StoreStatus[];
+  readonly site: string | null;
+  /** `lagMs` is the age of the oldest change that a site has not confirmed. */
+  readonly sites: readonly (Omit<SiteStatus, 'queuedAt'> & { readonly lagMs: number })[];
+  readonly openConflicts: number;
   readonly content: Totals;
   readonly policy: { readonly type: string; readonly developerMode: boolean };
   readonly problems: readonly {
@@ -46,6 +51,7 @@ export interface StatusParts {
   readonly peers: Peers;
   readonly roster: Roster;
   readonly replica: Replica;
+  readonly time: ClusterTime;
 }
 
 function roleOf({ identity, announcement }: Pick<Peer, 'identity' | 'announcement'>): Role {
@@ -53,7 +59,7 @@ function roleOf({ identity, announcement }: Pick<Peer, 'identity' | 'announcemen
   return announcement.ready ? 'member' : 'joining';
 }
 
-export function statusOf({ cluster, policy, peers, roster, replica }: StatusParts): Status {
+export function statusOf({ cluster, policy, peers, roster, replica, time }: StatusParts): Status {
   const { head, totals } = replica;
   const { rollout } = replica.trial;
   const reachable = [peers, ...peers.all()];
@@ -95,6 +101,12 @@ export function statusOf({ cluster, policy, peers, roster, replica }: StatusPart
       },
     members: members.sort((a, b) => a.name.localeCompare(b.name, 'en', { numeric: true })),
     stores: (masterPeer(peers) ?? peers).announcement.stores,
+    site: peers.identity.site,
+    sites: (masterPeer(peers) ?? peers).announcement.sites.map(({ queuedAt, ...site }) => ({
+      ...site,
+      lagMs: queuedAt === null ? 0 : Math.max(0, time.now() - queuedAt),
+    })),
+    openConflicts: peers.announcement.openConflicts,
     content: { ...totals },
     policy,
     problems: reachable.flatMap(({ identity, announcement }) =>

@@ -1,7 +1,7 @@
 import type { ClusterTime } from '../cluster/cluster-time.js';
-import type { Content } from '../cluster/content.js';
+import type { Content, Supplier } from '../cluster/content.js';
 import type { Coordinator } from '../cluster/coordinator.js';
-import { followersOf, isMaster, type Peer, type Peers } from '../cluster/peers.js';
+import { followersOf, isMaster, type Peers } from '../cluster/peers.js';
 import type { Replication } from '../cluster/replication.js';
 import * as is from '../cluster/schemas.js';
 import { DeploysyncError } from '../repository/errors.js';
@@ -64,7 +64,7 @@ export interface Draft
   /** What to go back to if it does not; by default the records that it replaces. */
   readonly wayBack?: RecordChanges;
   readonly saw?: Seen;
-  readonly source?: Peer;
+  readonly source?: Supplier;
   readonly merged?: { readonly head: Revision; readonly revisions: readonly Revision[] };
   readonly ignore?: Revision['ignore'];
   /** Only for an immutable master, which otherwise leaves it as it is. */

@@ -16,7 +16,7 @@ import { requireBoolean } from '../sync-policy/ask-policy.js';
 import { Committer, held, outcomeOf, type CommitterParts } from './committer.js';
 import { describeChanges } from './describe-changes.js';
 import { meet, takeIn, type MeetParts } from './meet.js';
-import { reconcile } from './reconcile.js';
+import { reconcile, type Outcome } from './reconcile.js';
 import { runRollouts } from './rollout.js';
 import { undo } from './undo.js';
 
@@ -169,6 +169,22 @@ export class Master {
       }
       return { head: replica.headId, rejected: outcome.rejected };
     }).catch((error: unknown) => (codeOf(error) === 'held' ? 'later' : Promise.reject(error as Error)));
+  }
+
+  /** What `offer` would decide on `node`'s differences from the records as they are now. It changes nothing. */
+  preview(offer: Omit<Offer, 'head'>, node: string): Promise<Outcome> {
+    const { replica, peers } = this.parts;
+    const founds = replica.head === null;
+    const refusal = peers.identity.immutable && !founds ? 'the cluster is immutable' : undefined;
+    const whole = { ...offer, head: replica.headId };
+    return Promise.resolve(
+      this.#reconcile(
+        founds ? { ...whole, occasion: 'live', withoutRecords: false } : whole,
+        node,
+        offer.version,
+        refusal,
+      ),
+    );
   }
 
   /** Rejects this node's own offer. That changes no record, so it needs no master. */

@@ -116,7 +116,13 @@ function judge(unit: Unit, order: Order, winsConflict: boolean, given: Circumsta
     return { accepted: order !== 'concurrent' || winsConflict, reason: describeOrder({ kind, offered }) };
   }
   const previous = root.theirsNew ? (root.previous ?? null) : root.theirs;
-  return askPolicy(given.policy, { occasion: given.occasion, kind, offered, current: root.ours, previous });
+  return askPolicy(given.policy, {
+    occasion: given.occasion === 'join' ? 'join' : 'merge',
+    kind,
+    offered,
+    current: root.ours,
+    previous,
+  });
 }
 
 /** The answer for each unit. A unit with none keeps the cluster's version without a decision. */

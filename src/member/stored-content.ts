@@ -1,7 +1,6 @@
 import { closeSync } from 'node:fs';
-import type { Content } from '../cluster/content.js';
+import type { Content, Supplier } from '../cluster/content.js';
 import type { Fetcher } from '../cluster/fetcher.js';
-import type { Peer } from '../cluster/peers.js';
 import { Tree } from '../repository/disk/tree.js';
 import { causeOf, isDiskFull } from '../repository/errors.js';
 import { requireSpace } from '../repository/file-io.js';
@@ -43,11 +42,11 @@ export class StoredContent implements Content {
     });
   }
 
-  fetch(files: readonly FileItem[], source?: Peer): Promise<Map<string, Error>> {
+  fetch(files: readonly FileItem[], source?: Supplier): Promise<Map<string, Error>> {
     return this.parts.leases.during(() => this.#fetch(files, source));
   }
 
-  async #fetch(files: readonly FileItem[], source?: Peer): Promise<Map<string, Error>> {
+  async #fetch(files: readonly FileItem[], source?: Supplier): Promise<Map<string, Error>> {
     const { fetcher, problems } = this.parts;
     const lacking = await fetcher.fetch(files, source);
     const lost = lacking.size > 0 ? files.filter(({ hash }) => lacking.has(hash)) : [];

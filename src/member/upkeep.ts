@@ -23,6 +23,8 @@ export interface UpkeepParts {
   readonly kept: Kept;
   readonly problems: Problems;
   readonly retention: Retention & { readonly keptTimeMs: number };
+  /** The versions of open conflicts. */
+  readonly contested: () => Iterable<Item>;
   readonly signal: AbortSignal;
   readonly eviction?: Eviction;
   /** Runs its argument unless this node is committing, and holds commits back meanwhile. */
@@ -60,7 +62,12 @@ export class Upkeep {
       const healthy = () => [...replica.trial.healthy.values()].filter(isFile);
       // An offer's items are in the placement, so these cover everything but history.
       const collect = async () => {
-        await collectGarbage(this.parts, [() => replica.all(), placed, healthy], retention, new Pace(signal));
+        await collectGarbage(
+          this.parts,
+          [() => replica.all(), placed, healthy, this.parts.contested],
+          retention,
+          new Pace(signal),
+        );
         this.#dropped = false;
         this.#collectedAtBytes = store.addedBytes;
         this.#collectedAtMs = performance.now();

@@ -38,6 +38,10 @@ const EFFECTS = {
   'other-master': 'none',
   'peer-refused': 'none',
   'state-reset': 'none',
+  conflict: 'none',
+  'site-unreachable': 'none',
+  'site-mismatch': 'none',
+  'site-held': 'none',
 } as const;
 
 export type ProblemCode = keyof typeof EFFECTS;

@@ -1,5 +1,4 @@
-import type { Content } from '../cluster/content.js';
-import type { Peer } from '../cluster/peers.js';
+import type { Content, Supplier } from '../cluster/content.js';
 import { isDiskFull, messageOf } from '../repository/errors.js';
 import type { FileItem, Item } from '../repository/item.js';
 import type { Log } from '../repository/log.js';
@@ -22,7 +21,7 @@ export interface ChainedContentParts {
 export class ChainedContent implements Content {
   constructor(private readonly parts: ChainedContentParts) {}
 
-  async fetch(files: readonly FileItem[], source?: Peer): Promise<Map<string, Error>> {
+  async fetch(files: readonly FileItem[], source?: Supplier): Promise<Map<string, Error>> {
     const { nearby, local, links, leases, flush, log } = this.parts;
     const lacking = await nearby.fetch(files, source);
     if (lacking.size === 0 || [...lacking.values()].some(isDiskFull)) return lacking;

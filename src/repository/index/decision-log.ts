@@ -3,7 +3,7 @@ import type { Log } from '../log.js';
 import { hasSeen, seenOf, unionOf, versionOf, type Seen, type Version } from '../version.js';
 import { Cell, type Database, type Table } from './database.js';
 
-export type Occasion = 'join' | 'merge' | 'live';
+export type Occasion = 'join' | 'merge' | 'live' | 'site';
 export type ChangeKind = 'addition' | 'update' | 'removal' | 'reincarnation';
 
 export interface Decision {

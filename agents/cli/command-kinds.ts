@@ -1,0 +1,26 @@
+import type { Command } from 'commander';
+
+export function withSecretOptions(command: Command): Command {
+  return command
+    .option('--secret-file <file>', 'the cluster secret (or DEPLOYSYNC_SECRET)')
+    .option('--config <file>', "an agent's config file, YAML or JSON");
+}
+
+export function clientCommand(parent: Command, name: string, description: string): Command {
+  return withSecretOptions(parent.command(name).description(description))
+    .option('--url <url>', 'the HTTP address of any node (or DEPLOYSYNC_URL; default http://127.0.0.1:7421)')
+    .option('--json', 'print the response as JSON');
+}
+
+export function listCommand(parent: Command, name: string, description: string): Command {
+  return clientCommand(parent, name, description)
+    .option('--limit <count>', 'entries to show, at most 1000 (default 100)')
+    .option('--cursor <cursor>', 'where to go on from');
+}
+
+export function writeCommand(parent: Command, name: string, description: string): Command {
+  return clientCommand(parent, name, description)
+    .option('-m, --message <text>', "the revision's message")
+    .option('--no-wait', 'return once the revision is made')
+    .option('--no-check', 'go to all nodes at once, with no health check and no rollback');
+}

@@ -1,0 +1,3 @@
+export function plugInspection(_parts: object) {
+  return {};
+}

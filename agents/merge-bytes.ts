@@ -1,0 +1,26 @@
+import { Readable } from 'node:stream';
+import type { Content } from '../src/cluster/content.js';
+import { Intake } from '../src/deploy/intake.js';
+import type { MergeBytes } from '../src/master/arbiter.js';
+import type { ContentStore } from '../src/repository/store/content-store.js';
+
+/** Lets a merge policy read stored files, and store new ones. */
+export function mergeBytes(parts: {
+  store: ContentStore;
+  content: Content;
+  signal: AbortSignal;
+}): MergeBytes {
+  const { store, content, signal } = parts;
+  return {
+    async read(file, source) {
+      const [lacking] = (await content.fetch([file], source)).values();
+      if (lacking) throw lacking;
+      return Buffer.concat(Array.from(store.blocksOf(file), (block) => Buffer.from(block)));
+    },
+    async write(path, bytes) {
+      const part = await new Intake(store, signal).file({ path, size: bytes.length }, Readable.from([bytes]));
+      await store.flush();
+      return part;
+    },
+  };
+}

@@ -1,0 +1,1 @@
+export function serveGrid(_parts: object): void {}
