@@ -1,6 +1,5 @@
 import { randomBytes } from 'node:crypto';
-import { setTimeout as sleep } from 'node:timers/promises';
-import { Router, type Request, type RequestHandler, type Response } from 'express';
+import type { Request, RequestHandler, Response, Router } from 'express';
 import { z } from 'zod';
 import type { ClusterTime } from '../cluster/cluster-time.js';
 import { hash } from '../cluster/schemas.js';
@@ -8,51 +7,49 @@ import { checkName, EntryTree, refusal } from '../deploy/entries.js';
 import { Intake, itemsOf } from '../deploy/intake.js';
 import type { OrderDesk } from '../deploy/order-desk.js';
 import type { Order, Receipt } from '../deploy/orders.js';
-import type { Past } from '../deploy/past.js';
 import { readUpload } from '../deploy/read-upload.js';
-import { describeFailure, isFinal } from '../deploy/outcome.js';
-import { reportOn, type Report, type ReportParts } from '../deploy/report.js';
 import { unpackTar, type ExportNote } from '../deploy/unpack-tar.js';
 import { MOST_HASHES_ASKED } from '../deploy/upload-format.js';
 import { LIMITS } from '../repository/limits.js';
 import type { ContentStore } from '../repository/store/content-store.js';
 import type { Leases } from '../repository/store/leases.js';
 import type { Part } from '../repository/store/objects.js';
-import { hasSeen } from '../repository/version.js';
+import { ANSWERS_WITH_REPORT, awaitAnswer, sendAnswer, writeOptions, type AnswerParts } from './answer.js';
+import { api } from './api.js';
 import { HttpError } from './http-error.js';
-import { bodyOf, checked, jsonOf, lifetime, yesOrNo } from './input.js';
+import { bodyOf, lifetime, yesOrNo } from './input.js';
 
-export interface DeployRouteParts extends ReportParts {
+export interface DeployRouteParts extends AnswerParts {
   readonly desk: OrderDesk;
-  readonly past: Past;
   readonly store: ContentStore;
   readonly leases: Leases;
   readonly time: ClusterTime;
-  readonly signal: AbortSignal;
 }
 
-/** The answer to a write. With `changed` false the cluster held that content already, and `revision` is its head. */
-export type Answer = (Report | (Omit<Report, 'revision'> & { revision: null })) & {
-  readonly changed: boolean;
-};
+export type { Answer } from './answer.js';
 
-const POLL_MS = 50;
-
-const options = z.strictObject({
-  message: z.string().max(LIMITS.reasonChars).optional(),
-  wait: yesOrNo.default(true),
-  check: yesOrNo.default(true),
+type Options = z.infer<typeof writeOptions>;
+const deployOptions = writeOptions.extend({
+  expires: lifetime.optional().describe('Undeploy it after this long, such as `2h`'),
+  maxIdle: lifetime.optional().describe('Undeploy it once it has gone this long without a change'),
 });
-type Options = z.infer<typeof options>;
-const deployOptions = options.extend({ expires: lifetime.optional(), maxIdle: lifetime.optional() });
-const putOptions = deployOptions.extend({ extract: yesOrNo.default(false) });
+const putOptions = deployOptions.extend({
+  extract: yesOrNo.default(false).describe('The body is a tar or tar.gz, to unpack as a directory'),
+});
 const names = z
   .union([z.string(), z.array(z.string()).min(1)])
   .transform((given) => [given].flat().map(checkName));
-const undeployOptions = options.extend({ deployments: names });
-const rollbackOptions = options.extend({
-  revision: z.union([z.string().max(100), z.int().transform(String)]).optional(),
-  deployment: names.optional(),
+const undeployOptions = writeOptions.extend({ deployments: names });
+const rollbackOptions = writeOptions.extend({
+  revision: z
+    .union([z.string().max(100), z.int().transform(String)])
+    .optional()
+    .describe('The number or id to go back to'),
+  deployment: names.optional().describe('Only these go back'),
+});
+/** The path matches any number of segments, so that a bad name is refused as one, and not as an unknown route. */
+const nameInPath = z.object({
+  name: z.preprocess((segments) => checkName([segments ?? ''].flat().join('/')), z.string()).prefault(''),
 });
 
 type Upload = { tree: EntryTree<Part>; note?: ExportNote };
@@ -62,31 +59,8 @@ export function deployRoutes(parts: DeployRouteParts, withToken: RequestHandler)
   const { desk, store, leases, replica, peers, time, signal } = parts;
   let uploads = 0;
 
-  async function answer(
-    response: Response,
-    { revision: made, changed }: Receipt,
-    order: Order,
-    wait: boolean,
-  ) {
-    const deadlineMs = performance.now() + LIMITS.commitRequestMs;
-    let report: Answer = { revision: null, changed, state: 'healthy', reason: null, nodes: [] };
-    for (let delayMs = 0; made && !response.destroyed; delayMs = POLL_MS) {
-      await sleep(delayMs, undefined, { signal });
-      // This node may not have recorded the revision yet.
-      const revision = hasSeen(replica.seen, made.id) && parts.past.find(made.id);
-      if (revision)
-        report = { ...(await reportOn(parts, revision, changed ? undefined : order.deployments)), changed };
-      else report = { ...report, revision: made, state: 'rolling-out' };
-      if (!wait || isFinal(report)) break;
-      if (performance.now() > deadlineMs)
-        throw new HttpError(504, 'timeout', `revision ${made.number} is still rolling out`);
-    }
-    if (report.state === 'healthy') response.json(report);
-    else if (!wait || !isFinal(report)) response.status(202).json(report);
-    else
-      response
-        .status(409)
-        .json({ error: { code: report.state, message: describeFailure(report) }, ...report });
+  async function answer(response: Response, receipt: Receipt, { deployments }: Order, wait: boolean) {
+    sendAnswer(response, await awaitAnswer(parts, response, receipt, { wait, deployments }), wait);
   }
 
   const orderOf = ({ message, check }: Options, rest: Omit<Order, 'id' | 'checked'>): Order => {
@@ -145,52 +119,107 @@ export function deployRoutes(parts: DeployRouteParts, withToken: RequestHandler)
     return { tree };
   }
 
-  const nameIn = ({ params }: Request) => checkName([params.name ?? ''].flat().join('/'));
-
-  return Router()
-    .put('/deployments{/*name}', withToken, async (request, response) => {
-      const name = nameIn(request);
-      const given = checked(putOptions, request.query);
-      await upload(response, 'deploy', given, (intake) =>
-        given.extract
-          ? unpackTar(bodyOf(request), name, (entry, bytes) => intake.file(entry, bytes))
-          : oneFile(request, name, intake),
-      );
-    })
-    .delete('/deployments/*name', withToken, async (request, response) => {
-      await place(response, checked(options, request.query), {
-        cause: 'undeploy',
-        deployments: [nameIn(request)],
-      });
-    })
-    .post('/deployments', withToken, async (request, response) => {
-      await upload(response, 'deploy', checked(deployOptions, request.query), async (intake) => ({
-        tree: await readUpload(bodyOf(request), store, intake),
-      }));
-    })
-    .post('/deployments/lacking', withToken, async (request, response) => {
-      desk.precheck('deploy');
-      const { hashes } = checked(
-        z.object({ hashes: z.array(hash).max(MOST_HASHES_ASKED) }),
-        await jsonOf(request),
-      );
-      response.json({ lacking: hashes.filter((each) => !store.has(each)) });
-    })
-    .post('/undeploy', withToken, async (request, response) => {
-      const given = checked(undeployOptions, { ...request.query, ...(await jsonOf(request)) });
-      await place(response, given, { cause: 'undeploy', deployments: given.deployments });
-    })
-    .post('/rollback', withToken, async (request, response) => {
-      const given = checked(rollbackOptions, { ...request.query, ...(await jsonOf(request)) });
-      await place(response, given, {
-        cause: 'rollback',
-        deployments: given.deployment ?? null,
-        to: given.revision,
-      });
-    })
-    .post('/import', withToken, async (request, response) => {
-      await upload(response, 'import', checked(options, request.query), (intake) =>
-        unpackTar(bodyOf(request), null, (entry, bytes, exported) => intake.file(entry, bytes, exported)),
-      );
-    });
+  return api(withToken)
+    .add(
+      {
+        ...ANSWERS_WITH_REPORT,
+        id: 'deploy',
+        method: 'put',
+        path: '/deployments{/*name}',
+        summary: 'Deploy a file, or an archive as a directory',
+        params: nameInPath,
+        query: putOptions,
+        upload: { media: 'application/octet-stream' },
+      },
+      ({ params: { name }, query, request, response }) =>
+        upload(response, 'deploy', query, (intake) =>
+          query.extract
+            ? unpackTar(bodyOf(request), name, (entry, bytes) => intake.file(entry, bytes))
+            : oneFile(request, name, intake),
+        ),
+    )
+    .add(
+      {
+        ...ANSWERS_WITH_REPORT,
+        id: 'undeploy',
+        method: 'delete',
+        path: '/deployments/*name',
+        summary: 'Remove a deployment',
+        params: nameInPath,
+        query: writeOptions,
+      },
+      ({ params, query, response }) =>
+        place(response, query, { cause: 'undeploy', deployments: [params.name] }),
+    )
+    .add(
+      {
+        ...ANSWERS_WITH_REPORT,
+        id: 'deployUpload',
+        method: 'post',
+        path: '/deployments',
+        summary: "Deploy several deployments, in the command line's upload format",
+        query: deployOptions,
+        upload: { media: 'application/octet-stream' },
+      },
+      ({ query, request, response }) =>
+        upload(response, 'deploy', query, async (intake) => ({
+          tree: await readUpload(bodyOf(request), store, intake),
+        })),
+    )
+    .add(
+      {
+        id: 'findLacking',
+        method: 'post',
+        path: '/deployments/lacking',
+        summary: 'Which of these chunks an upload has to bring',
+        token: true,
+        body: z.object({ hashes: z.array(hash).max(MOST_HASHES_ASKED) }),
+        responses: { 200: z.object({ lacking: z.array(hash) }) },
+        errors: { 403: ANSWERS_WITH_REPORT.errors[403], 503: ANSWERS_WITH_REPORT.errors[503] },
+      },
+      ({ body }) => {
+        desk.precheck('deploy');
+        return { lacking: body.hashes.filter((each) => !store.has(each)) };
+      },
+    )
+    .add(
+      {
+        ...ANSWERS_WITH_REPORT,
+        id: 'undeployMany',
+        method: 'post',
+        path: '/undeploy',
+        summary: 'Remove several deployments in one revision',
+        body: undeployOptions,
+        bodyInQuery: true,
+      },
+      ({ body, response }) => place(response, body, { cause: 'undeploy', deployments: body.deployments }),
+    )
+    .add(
+      {
+        ...ANSWERS_WITH_REPORT,
+        id: 'rollback',
+        method: 'post',
+        path: '/rollback',
+        summary: 'Bring back the content of an earlier revision, as a new one',
+        body: rollbackOptions,
+        bodyInQuery: true,
+      },
+      ({ body, response }) =>
+        place(response, body, { cause: 'rollback', deployments: body.deployment ?? null, to: body.revision }),
+    )
+    .add(
+      {
+        ...ANSWERS_WITH_REPORT,
+        id: 'importContent',
+        method: 'post',
+        path: '/import',
+        summary: 'Replace all content with that of an export',
+        query: writeOptions,
+        upload: { media: 'application/x-tar' },
+      },
+      ({ query, request, response }) =>
+        upload(response, 'import', query, (intake) =>
+          unpackTar(bodyOf(request), null, (entry, bytes, exported) => intake.file(entry, bytes, exported)),
+        ),
+    );
 }

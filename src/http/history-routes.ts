@@ -19,7 +19,7 @@ import type { Leases } from '../repository/store/leases.js';
 import { sequenceOf } from '../repository/version.js';
 import { HttpError } from './http-error.js';
 import { checked, yesOrNo } from './input.js';
-import { pageOf, pageOfList } from './page.js';
+import { pageOf, pageOfList, pageQuery } from './page.js';
 
 export interface HistoryRouteParts extends ReportParts {
   readonly past: Past;
@@ -117,12 +117,12 @@ export function historyRoutes(parts: HistoryRouteParts, withToken: RequestHandle
 
   return Router()
     .get('/deployments', async (request, response) => {
-      const { entries, next } = pageOfList(request.query, await listDeployments(parts));
+      const { entries, next } = pageOfList(checked(pageQuery, request.query), await listDeployments(parts));
       response.json({ deployments: entries, next });
     })
     .get('/revisions', (request, response) => {
       const { entries, next } = pageOf(
-        request.query,
+        checked(pageQuery, request.query),
         (cursor) => replica.history.newestFirst(cursor),
         ({ id }) => id,
       );
@@ -143,7 +143,10 @@ export function historyRoutes(parts: HistoryRouteParts, withToken: RequestHandle
       const to = revisionIn(request);
       const given = checked(z.object({ from: optionalName }), request.query).from;
       const from = given === undefined ? (to.parents[0] ?? null) : past.find(given).id;
-      const { entries, next } = pageOfList(request.query, await past.changesBetween(from, to.id));
+      const { entries, next } = pageOfList(
+        checked(pageQuery, request.query),
+        await past.changesBetween(from, to.id),
+      );
       response.json({
         from: from && sequenceOf(from),
         to: to.number,

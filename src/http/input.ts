@@ -24,10 +24,13 @@ export function checked<Output>(schema: z.ZodType<Output>, given: unknown): Outp
   const { data, error } = schema.safeParse(given);
   if (!error) return data;
   const [issue] = error.issues;
+  const field = issue?.path.join('.') || 'the request';
+  const message = issue?.message ?? '';
+  const named = message.startsWith(`${field} `) ? message : `${field}: ${message}`;
   const cause =
     issue?.code === 'unrecognized_keys'
       ? `there is no option ${JSON.stringify(issue.keys[0]?.slice(0, 80))}`
-      : `${issue?.path.join('.') || 'the request'}: ${issue?.message ?? ''}`;
+      : named;
   throw new HttpError(400, 'bad-request', cause);
 }
 

@@ -3,32 +3,37 @@ import { HttpError } from './http-error.js';
 
 const MOST_PER_PAGE = 1000;
 const BAD_CURSOR = 'cursor must be the "next" of an earlier page';
+const BAD_LIMIT = `limit must be a whole number from 1 to ${MOST_PER_PAGE}`;
 
-const query = z.object({
-  limit: z.coerce.number().int().min(1).max(MOST_PER_PAGE).default(100),
+/** The query of a list. A route with more options extends it. */
+export const pageQuery = z.object({
+  limit: z.coerce
+    .number(BAD_LIMIT)
+    .int(BAD_LIMIT)
+    .min(1, BAD_LIMIT)
+    .max(MOST_PER_PAGE, BAD_LIMIT)
+    .default(100)
+    .describe('The most entries on the page'),
   cursor: z
-    .string()
-    .regex(/^[\w.-]{1,100}$/)
-    .optional(),
+    .string(BAD_CURSOR)
+    .regex(/^[\w.-]{1,100}$/, BAD_CURSOR)
+    .optional()
+    .describe('The `next` of the page before'),
 });
+type PageQuery = z.infer<typeof pageQuery>;
+
+/** The field `next` of a list's response. */
+export const nextCursor = z.string().nullable().describe('The `cursor` of the next page; null on the last');
 
 /** One page of a list. A cursor names the first entry of the next page, so new entries shift nothing. */
 export function pageOf<Entry>(
-  rawQuery: unknown,
+  query: PageQuery,
   from: (cursor?: string) => Iterable<Entry>,
   cursorOf: (entry: Entry) => string,
 ): { entries: Entry[]; next: string | null } {
-  const { data, error } = query.safeParse(rawQuery);
-  if (!data) {
-    const message =
-      error.issues[0]?.path[0] === 'limit'
-        ? `limit must be a whole number from 1 to ${MOST_PER_PAGE}`
-        : BAD_CURSOR;
-    throw new HttpError(400, 'bad-request', message);
-  }
   const entries: Entry[] = [];
-  for (const entry of from(data.cursor)) {
-    if (entries.length === data.limit) return { entries, next: cursorOf(entry) };
+  for (const entry of from(query.cursor)) {
+    if (entries.length === query.limit) return { entries, next: cursorOf(entry) };
     entries.push(entry);
   }
   return { entries, next: null };
@@ -36,13 +41,13 @@ export function pageOf<Entry>(
 
 /** For a list that is worked out anew for each page. Its cursor counts entries. */
 export function pageOfList<Entry>(
-  rawQuery: unknown,
+  query: PageQuery,
   list: readonly Entry[],
 ): { entries: Entry[]; next: string | null } {
   const from = (cursor = '0') => {
     if (!/^\d+$/.test(cursor)) throw new HttpError(400, 'bad-request', BAD_CURSOR);
     return [...list.entries()].slice(Number(cursor));
   };
-  const { entries, next } = pageOf(rawQuery, from, ([index]) => String(index));
+  const { entries, next } = pageOf(query, from, ([index]) => String(index));
   return { entries: entries.map(([, entry]) => entry), next };
 }

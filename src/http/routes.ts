@@ -16,7 +16,8 @@ import { historyRoutes, type HistoryRouteParts } from './history-routes.js';
 import { asHttpError, HttpError } from './http-error.js';
 import { inspectRoutes, type InspectRouteParts } from './inspect-routes.js';
 import { gridRoutes, pageRoutes, type GridRouteParts } from './page-routes.js';
-import { pageOf } from './page.js';
+import { checked } from './input.js';
+import { pageOf, pageQuery } from './page.js';
 import { statusOf, type StatusParts } from './status.js';
 
 export interface RouteParts
@@ -27,7 +28,7 @@ export interface RouteParts
     ConflictRouteParts,
     InspectRouteParts,
     GridRouteParts {
-  readonly token: string;
+  readonly token: Parameters<typeof requireToken>[0];
   /** The port is bound to loopback. */
   readonly loopback: boolean;
   readonly decisions: DecisionLog;
@@ -71,7 +72,11 @@ export function createApp(parts: RouteParts): Express {
   app.get('/status', (_request, response) => void response.json(statusOf(parts)));
 
   app.get('/decisions', (request, response) => {
-    const { entries, next } = pageOf(request.query, (cursor) => decisions.newestFirst(cursor), cursorOf);
+    const { entries, next } = pageOf(
+      checked(pageQuery, request.query),
+      (cursor) => decisions.newestFirst(cursor),
+      cursorOf,
+    );
     const listed = entries.map(({ time, node, occasion, kind, path, accepted, reason }) => ({
       time: new Date(time).toISOString(),
       node,
@@ -86,7 +91,7 @@ export function createApp(parts: RouteParts): Express {
 
   app.get('/kept', (request, response) => {
     const { entries, next } = pageOf(
-      request.query,
+      checked(pageQuery, request.query),
       (cursor) => kept.newestFirst(cursor),
       (entry) => entry.id,
     );

@@ -1,0 +1,123 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import type { Response } from 'express';
+import { z } from 'zod';
+import { count } from '../cluster/schemas.js';
+import type { Receipt } from '../deploy/orders.js';
+import { describeFailure, isFinal } from '../deploy/outcome.js';
+import type { Past } from '../deploy/past.js';
+import { reportOn, type Report, type ReportParts } from '../deploy/report.js';
+import { LIMITS } from '../repository/limits.js';
+import { hasSeen } from '../repository/version.js';
+import { HttpError } from './http-error.js';
+import { yesOrNo } from './input.js';
+import { errorBody } from './shapes.js';
+
+export interface AnswerParts extends ReportParts {
+  readonly past: Past;
+  readonly signal: AbortSignal;
+}
+
+/** The answer to a write. With `changed` false the cluster held that content already, and `revision` is its head. */
+export type Answer = (Report | (Omit<Report, 'revision'> & { revision: null })) & {
+  readonly changed: boolean;
+};
+
+const POLL_MS = 50;
+
+/** What every route that changes content takes. */
+export const writeOptions = z.strictObject({
+  message: z.string().max(LIMITS.reasonChars).optional().describe("The revision's message"),
+  wait: yesOrNo.default(true).describe('False: answer as soon as the revision is made'),
+  check: yesOrNo.default(true).describe('False: all nodes at once, with no health check and no rollback'),
+});
+
+export const report = z
+  .object({
+    revision: z.object({ id: z.string(), number: count, message: z.string() }),
+    state: z
+      .enum(['rolling-out', 'rolling-back', 'healthy', 'incomplete', 'rolled-back'])
+      .describe('The first two will change. `incomplete`: it stands, but some node is not healthy on it'),
+    reason: z.string().nullable(),
+    nodes: z.array(
+      z.object({
+        name: z.string(),
+        state: z.enum([
+          'fetching',
+          'waiting',
+          'applying',
+          'checking',
+          'healthy',
+          'failed',
+          'stuck',
+          'rolled-back',
+          'unreachable',
+        ]),
+        reason: z.string().nullable(),
+      }),
+    ),
+  })
+  .meta({ id: 'Report', description: 'How a revision stands on every node' });
+
+const answer = report
+  .extend({
+    revision: report.shape.revision.nullable(),
+    changed: z.boolean().describe('False if the cluster had this content; `revision` is then its latest'),
+  })
+  .meta({ id: 'Answer', description: 'The report on the revision that a request made' });
+
+/** Spread this into the declaration of a route that ends in `sendAnswer`. */
+export const ANSWERS_WITH_REPORT = {
+  token: true,
+  responses: {
+    200: answer.describe('Every reachable node has it and is healthy'),
+    202: answer.describe('With `wait=false`: the revision is made'),
+    409: answer
+      .extend(errorBody.shape)
+      .meta({ id: 'FailedAnswer', description: 'It was rolled back, or stands and is incomplete' }),
+  },
+  errors: {
+    403: 'The cluster is immutable',
+    404: 'No such deployment or revision',
+    409: 'It clashes with what the cluster holds, and nothing changed',
+    413: 'A limit was passed',
+    503: 'No master or no majority, or busy',
+    504: 'The revision is made, and still rolling out',
+    507: 'The disk is full',
+  },
+} as const;
+
+interface Asked {
+  readonly wait: boolean;
+  /** Those to report on if nothing changed; null for all. */
+  readonly deployments: readonly string[] | null;
+}
+
+/** The final report, or the latest if the client does not wait or has left. Nothing is sent. */
+export async function awaitAnswer(
+  parts: AnswerParts,
+  response: Response,
+  { revision: made, changed }: Receipt,
+  { wait, deployments }: Asked,
+): Promise<Answer> {
+  const deadlineMs = performance.now() + LIMITS.commitRequestMs;
+  let latest: Answer = { revision: null, changed, state: 'healthy', reason: null, nodes: [] };
+  if (!made) return latest;
+  latest = { ...latest, revision: made, state: 'rolling-out' };
+  for (let delayMs = 0; !response.destroyed; delayMs = POLL_MS) {
+    await sleep(delayMs, undefined, { signal: parts.signal });
+    // This node may not have recorded the revision yet.
+    const revision = hasSeen(parts.replica.seen, made.id) && parts.past.find(made.id);
+    if (revision)
+      latest = { ...(await reportOn(parts, revision, changed ? undefined : deployments)), changed };
+    if (!wait || isFinal(latest)) break;
+    if (performance.now() > deadlineMs)
+      throw new HttpError(504, 'timeout', `revision ${made.number} is still rolling out`);
+  }
+  return latest;
+}
+
+export function sendAnswer(response: Response, given: Answer, wait: boolean): void {
+  if (given.state === 'healthy') response.json(given);
+  else if (!wait || !isFinal(given)) response.status(202).json(given);
+  else response.status(409).json({ error: { code: given.state, message: describeFailure(given) }, ...given });
+}
