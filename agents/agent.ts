@@ -2,8 +2,8 @@ import { randomBytes } from 'node:crypto';
 import { EventEmitter, setMaxListeners } from 'node:events';
 import { accessSync, constants, mkdirSync } from 'node:fs';
 import { systemClock } from '../src/cluster/clock.js';
+import { Keyring } from '../src/cluster/keyring.js';
 import { splitAddress } from '../src/cluster/network.js';
-import { apiToken } from '../src/cluster/secret.js';
 import { TlsNetwork } from '../src/cluster/tls-network.js';
 import { isLoopback } from '../src/http/access.js';
 import { relayEvents, type AgentEvents } from '../src/http/events.js';
@@ -14,20 +14,24 @@ import { causeOf, codeOf, DeploysyncError } from '../src/repository/errors.js';
 import { openStateDirectory, refuseForeignState } from '../src/repository/state-directory.js';
 import { lockDirectories, refuseIfLocked } from '../src/repository/state-lock.js';
 import { ImmutableSynchronizationPolicy } from '../src/sync-policy/immutable-policy.js';
+import { serveAbout } from './about.js';
 import { checkConfig, type Config } from './config/check-config.js';
 import { configError } from './config/config-error.js';
+import { readCertificate } from './config/read-certificate.js';
 import type { AgentConfig } from './config/schema.js';
 import { loadDeployFeatures } from './deploy-features.js';
+import { followCertificate, followSecrets } from './follow-credentials.js';
 import { HookedServer } from './hooks/hooked-server.js';
 import { plugInspection } from './inspection.js';
 import { listen } from './listen.js';
 import { loadCoordinator } from './load-coordinator.js';
-import { describePolicy, loadPolicies } from './load-policy.js';
+import { loadPolicies } from './load-policy.js';
 import { createLog } from './logger.js';
-import { assembleNode, type NodeSettings } from './node.js';
+import { assembleNode } from './node.js';
 import { PROFILES } from './profiles/profiles.js';
 import type { Profile } from './profiles/profile.js';
 import { openDisk } from './real-disk.js';
+import { settingsOf } from './settings.js';
 
 export type { AgentConfig, AgentEvents, Status };
 
@@ -40,30 +44,6 @@ export interface Agent extends EventEmitter<AgentEvents> {
   readonly drainMs: number;
   status(): Status;
   stop(): Promise<void>;
-}
-
-const HOUR_MS = 3_600_000;
-
-function settingsOf(
-  config: Config,
-  listening: string,
-  immutable: boolean,
-  gateMs: number | null,
-): NodeSettings {
-  const { batchSize, maxFailures } = config.rollout;
-  const { host, port } = splitAddress(listening);
-  return {
-    ...config,
-    address: config.advertise ?? (host === '0.0.0.0' || host === '::' ? `:${port}` : listening),
-    seeds: config.peers,
-    immutable,
-    gateMs,
-    policy: `${describePolicy(config)}, coordinator: ${config.coordinator.type}, stores: ${config.stores.length}, partitionHandling: ${config.partitionHandling}, rollout: ${batchSize === Infinity ? 'all' : batchSize} at a time, ${maxFailures} may fail`,
-    failureTimeoutMs: config.failureTimeout,
-    purgeIntervalMs: Math.min(HOUR_MS, Math.max(1000, config.policy.removalTrackingTime / 4)),
-    conflictScope: config.policy.conflictScope,
-    majorityOnly: config.partitionHandling === 'majority-only',
-  };
 }
 
 function makeDirectories({ dir, stateDir }: Config): void {
@@ -93,14 +73,15 @@ async function launch(config: Config, undo: (() => Promise<unknown>)[]): Promise
   // All that can refuse the start comes before the first write.
   refuseForeignState(config.stateDir);
   await refuseIfLocked(config.stateDir, config.dir);
-  const network = new TlsNetwork(config.secret);
-  const http = new HttpPort();
+  const keyring = new Keyring(config.secrets);
+  const network = new TlsNetwork(keyring);
+  const http = new HttpPort(config.https && readCertificate(config.https).credentials);
   undo.push(
     () => network.close(),
     () => http.close(),
   );
   const listening = await listen(network.server, config.listen, '--listen');
-  const url = `http://${await listen(http.server, config.http, '--http')}`;
+  const url = `${config.https ? 'https' : 'http'}://${await listen(http.server, config.http, '--http')}`;
 
   makeDirectories(config);
   undo.push(await lockDirectories(config.stateDir, config.dir));
@@ -152,6 +133,9 @@ async function launch(config: Config, undo: (() => Promise<unknown>)[]): Promise
   const { past, desk, stop: stopDeploys } = plugDeploys({ ...shared, rivalOf: profile.rivalOf });
   const inspection = plugInspection({ ...shared, config });
   serveGrid(shared);
+  const tokens = followSecrets(config, keyring, shared);
+  if (config.https) followCertificate(config.https, http, shared);
+  serveAbout({ ...shared, config, keyring, tokens });
   undo.push(
     () => node.disk.store.close(),
     () => node.disk.workspace.close(),
@@ -178,7 +162,7 @@ async function launch(config: Config, undo: (() => Promise<unknown>)[]): Promise
     cluster: config.cluster,
     policy: { type, developerMode },
   };
-  const access = { token: apiToken(config.secret), loopback: isLoopback(splitAddress(config.http).host) };
+  const access = { token: tokens, loopback: isLoopback(splitAddress(config.http).host) };
   http.serve({ ...parts, ...access });
   return Object.assign(events, {
     listen: listening,

@@ -12,6 +12,7 @@ import type { WriteOptions } from './follow-rollout.js';
 import { addInspectCommands } from './inspect-commands.js';
 import type { PageOptions } from './lists.js';
 import type * as RunAgent from './run-agent.js';
+import { addSecretCommands, addSetupCommands, withAgentOptions } from './setup-commands.js';
 
 // Each command loads its own modules when it runs, which keeps every start short.
 
@@ -37,6 +38,8 @@ const program = new Command('deploysync')
   })
   .exitOverride();
 
+addSetupCommands(program);
+
 program
   .command('keygen')
   .description('print a new cluster secret')
@@ -48,23 +51,17 @@ program
   .option('--keep', 'keep them running afterwards, until Ctrl-C')
   .action(async (options: { keep?: boolean }) => (await import('./demo.js')).runDemo(options.keep ?? false));
 
-withSecretOptions(program.command('agent').description('run the agent beside an app server'))
-  .option('--dir <dir>', 'the content directory')
-  .option('--name <name>', "this node's name (default: the host name)")
-  .option('--state-dir <dir>', 'for the index, history and kept files (default: beside --dir)')
-  .option('--peers <a,b>', 'HOST:PORT of other nodes; any one live member is enough')
-  .option('--listen <host:port>', 'for other agents (default 127.0.0.1:7420)')
-  .option('--advertise <host:port>', 'where other agents reach this one, if not at --listen')
-  .option('--http <host:port>', 'for the HTTP API (default 127.0.0.1:7421)')
-  .option('--policy <policy>', 'default, immutable, or the path of a module')
-  .option('--server <name>', 'the app server: tomcat, wildfly, jetty or nginx')
-  .option('--developer-mode', 'accept whatever a joining node brings')
+withAgentOptions(program.command('agent').description('run the agent beside an app server'))
   .option('--dry-run', 'print what the cluster would decide if this node joined, and change nothing')
   .action((flags: RunAgent.AgentFlags) => loadAgent().runAgent(flags));
 
-clientCommand(program, 'status', 'show the nodes, the revision and any problems').action(
-  async (options: ClientOptions) => (await import('./status.js')).showStatus(options),
-);
+clientCommand(program, 'status', 'show the nodes, the revision and any problems')
+  .option('--watch', 'go on showing it as it changes, until Ctrl-C')
+  .action(async (options: ClientOptions & { watch?: boolean }) =>
+    options.watch
+      ? (await import('./watch-status.js')).watchStatus(options)
+      : (await import('./status.js')).showStatus(options),
+  );
 
 clientCommand(program, 'wait', 'wait until every reachable node is in sync')
   .option('--timeout <duration>', 'how long to wait', '60s')
@@ -156,6 +153,17 @@ withSecretOptions(program.command('token').description('print the token for the 
   async (options: ClientOptions) => (await import('./client.js')).printToken(options),
 );
 
+addSecretCommands(program);
+
+/** Whatever takes an address takes the means to verify it. */
+function addCaOption(command: Command): void {
+  const has = (flag: string) => command.options.some(({ long }) => long === flag);
+  if (has('--url') && !has('--ca-file'))
+    command.option('--ca-file <file>', 'the authority to trust for https (or DEPLOYSYNC_CA_FILE)');
+  command.commands.forEach(addCaOption);
+}
+addCaOption(program);
+
 // A reader such as `head` may leave early, and a log collector may restart.
 process.stdout.on('error', () => undefined);
 
@@ -169,4 +177,4 @@ try {
   } else throw error;
 }
 // A user's policy module may hold a timer or a connection, which must not keep a finished agent alive.
-if (program.args[0] === 'agent') setTimeout(() => process.exit(), 100).unref();
+if (['agent', 'doctor'].includes(program.args[0] ?? '')) setTimeout(() => process.exit(), 100).unref();

@@ -1,5 +1,20 @@
 import { printable } from '../printable.js';
 
+let write = (line: string) => console.log(line);
+
+/** The lines that `print` would have printed. */
+export function captureLines(print: () => void): string[] {
+  const lines: string[] = [];
+  const before = write;
+  write = (line) => void lines.push(line);
+  try {
+    print();
+  } finally {
+    write = before;
+  }
+  return lines;
+}
+
 /** Left-aligned columns, two spaces apart. */
 export function printTable(header: readonly string[], rows: readonly (readonly string[])[]): void {
   const lines = [header, ...rows].map((row) => row.map(printable));
@@ -7,7 +22,7 @@ export function printTable(header: readonly string[], rows: readonly (readonly s
     Math.min(60, Math.max(...lines.map((line) => line[column]?.length ?? 0))),
   );
   for (const line of lines)
-    console.log(
+    write(
       line
         .map((cell, column) => cell.padEnd(widths[column] ?? 0))
         .join('  ')
@@ -16,7 +31,7 @@ export function printTable(header: readonly string[], rows: readonly (readonly s
 }
 
 export function printLine(text: string): void {
-  console.log(printable(text));
+  write(printable(text));
 }
 
 export function printJson(body: unknown): void {
@@ -35,6 +50,18 @@ export function formatTime(iso: string): string {
     .toISOString()
     .slice(0, 19)
     .replace('T', ' ');
+}
+
+export function formatDuration(ms: number): string {
+  const seconds = Math.ceil(ms / 1000);
+  if (seconds < 120) return `${seconds}s`;
+  if (seconds < 7200) return `${Math.floor(seconds / 60)}m`;
+  return seconds < 172_800 ? `${Math.floor(seconds / 3600)}h` : `${Math.floor(seconds / 86_400)}d`;
+}
+
+/** One word for a shell, in a command that we suggest. */
+export function shellWord(text: string): string {
+  return /^[\w@%+=:,./-]+$/.test(text) ? text : `'${text.replaceAll("'", `'\\''`)}'`;
 }
 
 export function counted(count: number, noun: string): string {

@@ -1,5 +1,5 @@
 import type { Status } from '../../src/http/status.js';
-import { counted, formatBytes, printLine, printTable } from './output.js';
+import { counted, formatBytes, formatDuration, printLine, printTable } from './output.js';
 
 type Site = Status['sites'][number];
 
@@ -11,7 +11,7 @@ export function printSites(sites: readonly Site[]): void {
       name,
       state,
       String(queue),
-      lagMs ? formatLag(lagMs) : '-',
+      lagMs ? formatDuration(lagMs) : '-',
       ...[tombstones, discards, conflicts.localWon, conflicts.remoteWon, conflicts.merged].map(String),
     ]),
   );
@@ -25,11 +25,4 @@ export function printSites(sites: readonly Site[]): void {
 function describePush({ state, items, bytes, sentBytes }: NonNullable<Site['push']>): string {
   if (state === 'waiting') return 'waiting';
   return `${state}: ${counted(items, 'item')}, ${formatBytes(sentBytes)} of ${formatBytes(bytes)} sent`;
-}
-
-function formatLag(lagMs: number): string {
-  const seconds = Math.ceil(lagMs / 1000);
-  if (seconds < 120) return `${seconds}s`;
-  if (seconds < 7200) return `${Math.floor(seconds / 60)}m`;
-  return seconds < 172_800 ? `${Math.floor(seconds / 3600)}h` : `${Math.floor(seconds / 86_400)}d`;
 }

@@ -5,17 +5,23 @@ import { configError } from '../config/config-error.js';
 import { DURATION_FORMS, parseDuration } from '../../src/repository/units.js';
 import { Client, type ClientOptions } from './client.js';
 import { counted, formatBytes, formatTime, printJson, printLine, printTable } from './output.js';
+import { printSites } from './print-sites.js';
 
 const POLL_MS = 50;
 const POLL_TIMEOUT_MS = 5_000;
 
 export async function showStatus(options: ClientOptions): Promise<void> {
   const status = await (await Client.from(options)).json<Status>('GET', '/status');
-  if (options.json) return printJson(status);
+  if (options.json) printJson(status);
+  else printStatus(status);
+}
+
+export function printStatus(status: Status): void {
   const { cluster, node, master, revision, content, policy, members, problems, rollout, stores } = status;
   printLine(
     `Cluster   ${cluster}, as ${node} sees it; ${master === null ? 'no master yet' : `the master is ${master}`}`,
   );
+  if (status.site !== null) printLine(`Site      ${status.site}`);
   printLine(
     `Revision  ${revision ? `${revision.number}, of ${formatTime(revision.time)}` : 'none: no node has brought content yet'}`,
   );
@@ -27,6 +33,8 @@ export async function showStatus(options: ClientOptions): Promise<void> {
     `Content   ${counted(content.deployments, 'deployment')}, ${counted(content.files, 'file')}, ${formatBytes(content.bytes)}, ${counted(content.tombstones, 'tombstone')}`,
   );
   printLine(`Policy    ${policy.type}${policy.developerMode ? ', in developer mode' : ''}`);
+  if (status.openConflicts > 0)
+    printLine(`Conflicts ${status.openConflicts} open; "deploysync conflicts" lists them`);
   printLine('');
   printTable(
     ['NODE', 'ROLE', 'STATE', 'REVISION', 'CLOCK'],
@@ -50,6 +58,10 @@ export async function showStatus(options: ClientOptions): Promise<void> {
         String(lag),
       ]),
     );
+  }
+  if (status.sites.length > 0) {
+    printLine('');
+    printSites(status.sites);
   }
   if (problems.length === 0) return;
   printLine('');

@@ -2,12 +2,13 @@ import { existsSync, realpathSync, statSync } from 'node:fs';
 import { hostname } from 'node:os';
 import { basename, dirname, join, resolve, sep } from 'node:path';
 import type { z } from 'zod';
+import type { Secrets } from '../../src/cluster/keyring.js';
 import { nodeName } from '../../src/cluster/schemas.js';
 import type { Owner } from '../../src/repository/disk/layout.js';
 import { causeOf } from '../../src/repository/errors.js';
 import { POLICY_FLAGS } from '../../src/sync-policy/abstract-policy.js';
 import { configError } from './config-error.js';
-import { readSecret, secretFromEnvironment } from './read-secret.js';
+import { readSecrets, secretFromEnvironment } from './read-secret.js';
 import { resolveOwner } from './resolve-owner.js';
 import { storeSchema } from './scale-schema.js';
 import { configSchema, SECTIONS, type AgentConfig } from './schema.js';
@@ -15,7 +16,9 @@ import { configSchema, SECTIONS, type AgentConfig } from './schema.js';
 export type Config = z.output<typeof configSchema> & {
   name: string;
   stateDir: string;
+  /** The first of `secrets`. */
   secret: string;
+  secrets: Secrets;
   fileOwner: Owner | undefined;
 };
 
@@ -50,7 +53,7 @@ function realPath(path: string): string {
   return existsSync(path) ? realpathSync(path) : join(realPath(dirname(path)), basename(path));
 }
 
-function isInside(path: string, directory: string): boolean {
+export function isInside(path: string, directory: string): boolean {
   return (realPath(path) + sep).startsWith(realPath(directory).replace(/\/?$/, sep));
 }
 
@@ -105,10 +108,21 @@ export function checkConfig(input: AgentConfig): Config {
     );
   }
 
+  if (data.https && isInside(resolve(data.https.keyFile), dir)) {
+    throw configError(
+      `https.keyFile: ${data.https.keyFile} is inside the content directory, where the app server could serve it; move it out`,
+    );
+  }
+
   const builtIn = ['default', 'immutable'].find((type) => type === data.policy.type.toLowerCase());
   const policy = { ...data.policy, type: builtIn ?? data.policy.type };
   const opening = (['developerMode', ...POLICY_FLAGS] as const).find((key) => policy[key] === true);
   if (builtIn === 'immutable' && opening)
     throw configError(`policy.${opening} cannot be true in an immutable cluster; remove one of the two`);
-  return { ...data, name, dir, stateDir, policy, secret: readSecret(source), fileOwner: resolveOwner(data) };
+  const secrets = readSecrets(source);
+  // Only a file that the secrets came from is followed.
+  const secretFile =
+    source.secret === undefined && source.secretFile ? resolve(source.secretFile) : undefined;
+  const fileOwner = resolveOwner(data);
+  return { ...data, name, dir, stateDir, policy, secret: secrets[0], secrets, secretFile, fileOwner };
 }

@@ -54,6 +54,7 @@ export async function readConfigFile(file: string): Promise<Section> {
       if (isSection(section) && typeof section[key] === 'string') section[key] = fromFile(section[key]);
   };
   resolveIn(config, 'dir', 'stateDir', 'secretFile');
+  resolveIn(config.https, 'certFile', 'keyFile');
   resolveIn(config.coordinator, 'caFile', 'certFile', 'keyFile', 'passwordFile');
   for (const store of Array.isArray(config.stores) ? config.stores : []) resolveIn(store, 'path');
   const { policy, git } = config;

@@ -50,6 +50,8 @@ const historySchema = z.strictObject(
   section,
 );
 
+const httpsSchema = z.strictObject({ certFile: text('a path'), keyFile: text('a path') }, section);
+
 export const configSchema = z.strictObject(
   {
     dir: text('the path of the content directory'),
@@ -59,6 +61,7 @@ export const configSchema = z.strictObject(
     listen: address(0).default('127.0.0.1:7420'),
     advertise: address(1).optional(),
     http: address(0).default('127.0.0.1:7421'),
+    https: httpsSchema.optional(),
     peers: list(address(1), LIMITS.nodes).default([]),
     secretFile: text('a path').optional(),
     server: oneOf('tomcat', 'wildfly', 'jetty', 'nginx').optional(),
@@ -90,6 +93,7 @@ export const configSchema = z.strictObject(
 
 /** The sections whose keys can also be set by variables. */
 export const SECTIONS = {
+  https: httpsSchema,
   policy: policySchema,
   history: historySchema,
   hooks: hooksSchema,

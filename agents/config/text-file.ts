@@ -24,7 +24,11 @@ function encodingOf([first, second]: Buffer): string {
 }
 
 /** Reads text as editors and shells save it: UTF-8 or UTF-16, with or without a BOM, with any line ends. */
-export function readTextFile(file: string, what: string): string {
+export function readTextFile(
+  file: string,
+  what: string,
+  notText = 'is not UTF-8 or UTF-16 text; save it as UTF-8',
+): string {
   let bytes;
   try {
     bytes = readBounded(file);
@@ -36,7 +40,7 @@ export function readTextFile(file: string, what: string): string {
   const encoding = encodingOf(bytes);
   const text = new TextDecoder(encoding).decode(bytes);
   if (text.includes('\0') || (encoding === 'utf-8' ? !isUtf8(bytes) : text.includes('\ufffd'))) {
-    throw configError(`the ${what} ${file} is not UTF-8 or UTF-16 text; save it as UTF-8`);
+    throw configError(`the ${what} ${file} ${notText}`);
   }
   return text.replace(/\r\n?/g, '\n');
 }

@@ -24,6 +24,9 @@ export class SocketLink implements Link {
   #parts = 0;
   #reason = 'the connection closed';
 
+  /** Takes the messages that are the link's own affair, and says whether this was one. */
+  intercept: (message: Message) => boolean = () => false;
+
   constructor(private readonly socket: Socket) {
     this.remoteHost = (socket.remoteAddress ?? '').replace(/^::ffff:/, '');
     socket.setNoDelay(true);
@@ -31,13 +34,15 @@ export class SocketLink implements Link {
   }
 
   listen(listener: LinkListener): void {
-    const decoder = new FrameDecoder((message) => listener.message(message));
+    const decoder = new FrameDecoder((message) => {
+      if (!this.intercept(message)) listener.message(message);
+    });
     this.receive = (chunk) => {
       listener.activity();
       try {
         decoder.push(chunk);
       } catch (error) {
-        this.#fail(error);
+        this.fail(error);
       }
     };
     this.socket.on('close', () => listener.closed(this.#reason));
@@ -80,12 +85,13 @@ export class SocketLink implements Link {
       if (!next.done) this.#queue.push(...next.value);
       return !next.done;
     } catch (error) {
-      this.#fail(error);
+      this.fail(error);
       return false;
     }
   }
 
-  #fail(error: unknown): void {
+  /** Ends the link at once, with whatever is still to be sent. */
+  fail(error: unknown): void {
     this.#reason = messageOf(error);
     this.socket.destroy();
   }

@@ -1,13 +1,16 @@
+import { constants } from 'node:crypto';
 import type { Socket } from 'node:net';
 import { connect, createSecureContext, createServer, type Server } from 'node:tls';
 import { codeOf, DeploysyncError } from '../repository/errors.js';
 import { LIMITS } from '../repository/limits.js';
+import { Keyring } from './keyring.js';
 import { splitAddress, type Link, type Network } from './network.js';
-import { transportKey } from './secret.js';
-import { SocketLink } from './socket-link.js';
+import { provenLink } from './proven-link.js';
+import { fingerprintOf, transportKey } from './secret.js';
+import type { SocketLink } from './socket-link.js';
 
 const TLS = { minVersion: 'TLSv1.3', ciphers: 'TLS_AES_128_GCM_SHA256' } as const;
-const IDENTITY = 'deploysync';
+const identityOf = (secret: string) => `deploysync ${fingerprintOf(secret)}`;
 
 function refusalOf(error: Error): string | null {
   const code = codeOf(error) ?? '';
@@ -20,7 +23,7 @@ function refusalOf(error: Error): string | null {
 /** TLS 1.3 with a key derived from the cluster's secret. There are no certificates. */
 export class TlsNetwork implements Network {
   readonly server: Server;
-  readonly #key: Buffer;
+  readonly #keyring: Keyring;
   // An empty `ca` keeps Node from loading the public authorities: none of them may vouch for a peer.
   readonly #context = createSecureContext({ ...TLS, ca: [] });
   readonly #readBuffer = Buffer.allocUnsafe(64 * 1024);
@@ -29,17 +32,28 @@ export class TlsNetwork implements Network {
   #onLink: (link: Link) => void = (link) => link.close();
   #onRefused: (host: string, reason: string) => void = () => undefined;
 
-  constructor(secret: string) {
-    this.#key = transportKey(secret);
+  constructor(secrets: string | Keyring) {
+    const keyring = (this.#keyring = typeof secrets === 'string' ? new Keyring([secrets]) : secrets);
+    const chosen = new WeakMap<Socket, string>();
     this.server = createServer({
       ...TLS,
       ca: [],
-      pskCallback: (_socket, identity) => (identity === IDENTITY ? this.#key : null),
+      // A resumed session would outlive the secret that it was made with.
+      secureOptions: constants.SSL_OP_NO_TICKET,
+      pskCallback: (socket, identity) => {
+        if (!identity.startsWith('deploysync')) return null;
+        // With a key that is not the dialer's, the handshake fails in a way that tells both sides why.
+        const secret = keyring.secrets.find((held) => identityOf(held) === identity) ?? keyring.first;
+        chosen.set(socket, secret);
+        return transportKey(secret);
+      },
     });
     this.server.on('connection', (socket: Socket) => this.#admit(socket));
     this.server.on('secureConnection', (socket) => {
       this.#unproven.delete(`${socket.remoteAddress ?? ''} ${socket.remotePort ?? 0}`);
-      this.#onLink(new SocketLink(socket));
+      const secret = chosen.get(socket);
+      if (secret === undefined) socket.destroy();
+      else this.#onLink(provenLink(socket, keyring, secret, 'listener'));
     });
     this.server.on('tlsClientError', (error, socket) => {
       const reason = refusalOf(error);
@@ -80,7 +94,20 @@ export class TlsNetwork implements Network {
     this.#onRefused = onRefused;
   }
 
+  /** A handshake offers one key, so each secret gets a try: two nodes connect if they share any. */
   dial(address: string): Promise<Link> {
+    const [first, ...others] = this.#keyring.secrets;
+    let attempt = this.#dialWith(first, address);
+    for (const secret of others) {
+      attempt = attempt.catch((error: unknown) => {
+        if (codeOf(error) !== 'wrong-secret') throw error;
+        return this.#dialWith(secret, address);
+      });
+    }
+    return attempt;
+  }
+
+  #dialWith(secret: string, address: string): Promise<Link> {
     return new Promise((resolve, reject) => {
       let link: SocketLink | undefined;
       // Otherwise Node allocates 64 KiB for every TLS record. It has no such option for the accepting side.
@@ -95,7 +122,7 @@ export class TlsNetwork implements Network {
         ...splitAddress(address),
         ...{ onread },
         secureContext: this.#context,
-        pskCallback: () => ({ psk: this.#key, identity: IDENTITY }),
+        pskCallback: () => ({ psk: transportKey(secret), identity: identityOf(secret) }),
         checkServerIdentity: () => undefined,
         rejectUnauthorized: false,
       });
@@ -116,7 +143,7 @@ export class TlsNetwork implements Network {
         clearTimeout(timer);
         // A server that lacks the key can still finish a handshake with a certificate. Only a
         // handshake that used the key counts as a reused session, as we offer no other.
-        if (socket.isSessionReused()) resolve((link = new SocketLink(socket)));
+        if (socket.isSessionReused()) resolve((link = provenLink(socket, this.#keyring, secret, 'dialer')));
         else {
           reject(new DeploysyncError('wrong-secret', 'it showed a certificate and did not prove the secret'));
           socket.destroy();

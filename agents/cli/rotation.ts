@@ -1,0 +1,136 @@
+import { fingerprintOf, newSecret } from '../../src/cluster/secret.js';
+import { DeploysyncError } from '../../src/repository/errors.js';
+import { configError } from '../config/config-error.js';
+import { address } from '../config/fields.js';
+import { readSecrets } from '../config/read-secret.js';
+import { configOf, overLoopback, secretSourceOf } from './client.js';
+import { formatDuration, printJson, printLine, printTable } from './output.js';
+import { readSecretFile, writeSecretFile, type SecretFile } from './secret-file.js';
+import { surveySecrets, type Holder } from './survey-secrets.js';
+
+export interface SecretOptions {
+  readonly config?: string;
+  readonly secretFile?: string;
+  readonly peer?: string;
+  readonly json?: boolean;
+  readonly force?: boolean;
+}
+
+type Step = 'add' | 'promote' | 'withdraw';
+
+async function locate(options: SecretOptions) {
+  const config = await configOf(options);
+  const source = secretSourceOf(options, config);
+  const peer = options.peer ?? overLoopback(config.listen ?? '127.0.0.1:7420');
+  if (!address(1).safeParse(peer).success) throw configError('--peer must be HOST:PORT, such as web-1:7420');
+  const file: SecretFile =
+    source.secretFile === undefined
+      ? { secrets: readSecrets(source), stage: null, comments: [] }
+      : readSecretFile(source.secretFile);
+  return { path: source.secretFile, file, peer };
+}
+
+/** Every step is safe once every node has taken the one before, and so holds just what the file does. */
+function whyNotSafe({ secrets }: SecretFile, holders: readonly Holder[]): string | null {
+  const wanted = secrets.map(fingerprintOf).join();
+  const namesOf = (some: Holder[]) => some.map(({ name }) => name).join(', ');
+  const silent = holders.filter((holder) => holder.secrets === null);
+  const behind = holders.filter(
+    (holder) => holder.secrets && holder.secrets.map(({ fingerprint }) => fingerprint).join() !== wanted,
+  );
+  const reasons = [
+    behind.length > 0 && `the secrets of ${namesOf(behind)} are not this file's (copy it there)`,
+    silent.length > 0 && `${namesOf(silent)} cannot be asked (start it, retire it, or check it by hand)`,
+  ].filter((reason) => reason !== false);
+  return reasons.join(', and ') || null;
+}
+
+/** The latest use of a token that `withdraw` would end. */
+function oldTokenUse({ secrets: [first] }: SecretFile, holders: readonly Holder[]): string | null {
+  const [latest] = holders
+    .flatMap(({ name, secrets }) =>
+      (secrets ?? []).flatMap(({ fingerprint, tokenIdleMs: idleMs }) =>
+        idleMs === null || fingerprint === fingerprintOf(first) ? [] : [{ name, idleMs }],
+      ),
+    )
+    .sort((a, b) => a.idleMs - b.idleMs);
+  if (!latest) return null;
+  return `${latest.idleMs === 0 ? 'is in use' : `was last used ${formatDuration(latest.idleMs)} ago`} on ${latest.name}`;
+}
+
+function nextSteps({ secrets, stage }: SecretFile): Step[] {
+  if (secrets.length === 1) return ['add'];
+  if (stage === null) return ['promote', 'withdraw'];
+  return [stage === 'added' ? 'promote' : 'withdraw'];
+}
+
+export async function showSecrets(options: SecretOptions): Promise<void> {
+  const { file, peer } = await locate(options);
+  const holders = await surveySecrets(file.secrets, peer);
+  const reason = whyNotSafe(file, holders);
+  const next = nextSteps(file);
+  const fingerprints = file.secrets.map(fingerprintOf);
+  if (reason !== null) process.exitCode = 1;
+  if (options.json)
+    return printJson({ safe: reason === null, reason, next, file: fingerprints, nodes: holders });
+  const row = (name: string, [used = '', ...others]: string[]) => [name, used, others.join(' ') || '-'];
+  printTable(
+    ['NODE', 'USES', 'ALSO ACCEPTS'],
+    [
+      row('(this file)', fingerprints),
+      ...holders.map(({ name, secrets }) =>
+        row(name, secrets?.map((held) => held.fingerprint) ?? ['unknown']),
+      ),
+    ],
+  );
+  printLine('');
+  if (reason !== null) return printLine(`Not yet: ${reason}.`);
+  if (fingerprints.length === 1)
+    return printLine('Every node holds this one secret. "deploysync secret add" begins a rotation.');
+  printLine(
+    `Every node is in step. It is safe to run ${next.map((step) => `"deploysync secret ${step}"`).join(' or ')}.`,
+  );
+  const use = next.includes('withdraw') && oldTokenUse(file, holders);
+  if (use) printLine(`The token that withdrawing ends ${use}; "deploysync token" prints the one that stays.`);
+}
+
+function after(step: Step, file: SecretFile): SecretFile {
+  const [first, second, ...rest] = file.secrets;
+  if (step === 'withdraw') return { ...file, secrets: [first], stage: null };
+  if (step === 'add' || second === undefined)
+    return { ...file, secrets: [first, newSecret()], stage: 'added' };
+  return { ...file, secrets: [second, first, ...rest], stage: 'promoted' };
+}
+
+export async function takeStep(step: Step, options: SecretOptions): Promise<void> {
+  const { path, file, peer } = await locate(options);
+  if (path === undefined)
+    throw configError(
+      'this edits the secret file, and the secret is in DEPLOYSYNC_SECRET; pass --secret-file',
+    );
+  const next = nextSteps(file);
+  // With --force, a rotation can be taken back: demote the new secret, or drop it.
+  const turnsBack = options.force === true && step !== 'add' && file.secrets.length > 1;
+  if (!next.includes(step) && !turnsBack)
+    throw new DeploysyncError(
+      'out-of-turn',
+      `the next step for ${path} is "deploysync secret ${next.join('" or "')}"`,
+    );
+  const holders = options.force ? [] : await surveySecrets(file.secrets, peer);
+  const reason = whyNotSafe(file, holders);
+  if (reason !== null) throw new DeploysyncError('unsafe', `not yet: ${reason}; or pass --force`);
+  const changed = after(step, file);
+  // A second promote undoes the first.
+  writeSecretFile(
+    path,
+    step === 'promote' && file.stage === 'promoted' ? { ...changed, stage: 'added' } : changed,
+  );
+  const [used = '', ...others] = changed.secrets.map(fingerprintOf);
+  printLine(
+    `${path} now uses ${used}, and ${others.length > 0 ? `also accepts ${others.join(' and ')}` : 'accepts no other'}.`,
+  );
+  const use = step === 'withdraw' && oldTokenUse(file, holders);
+  if (use) printLine(`The token that this ends ${use}.`);
+  if (step === 'promote') printLine('Give scripts the new token, which "deploysync token" prints.');
+  printLine('Copy the file to every other node, in every site. "deploysync secret status" shows who has it.');
+}

@@ -1,0 +1,46 @@
+import type { Command } from 'commander';
+import { withSecretOptions } from './command-kinds.js';
+import type { SecretOptions } from './rotation.js';
+
+function withNodeOptions(command: Command, defaults: { listen: string }): Command {
+  return command
+    .option('--name <name>', "this node's name (default: the host name)")
+    .option('--state-dir <dir>', 'for the index, history and kept files (default: beside --dir)')
+    .option('--peers <a,b>', 'HOST:PORT of other nodes; any one live member is enough')
+    .option('--listen <host:port>', `for other agents (default ${defaults.listen})`)
+    .option('--advertise <host:port>', 'where other agents reach this one, if not at --listen')
+    .option('--http <host:port>', 'for the HTTP API (default 127.0.0.1:7421)')
+    .option('--server <name>', 'the app server: tomcat, wildfly, jetty or nginx');
+}
+
+export function withAgentOptions(command: Command): Command {
+  withSecretOptions(command).option('--dir <dir>', 'the content directory');
+  return withNodeOptions(command, { listen: '127.0.0.1:7420' })
+    .option('--policy <policy>', 'default, immutable, or the path of a module')
+    .option('--developer-mode', 'accept whatever a joining node brings');
+}
+
+export function addSetupCommands(program: Command): void {
+  void program;
+}
+
+export function addSecretCommands(program: Command): void {
+  const secret = program.command('secret').description('rotate the cluster secret with no downtime');
+  const asking = (name: string, description: string) =>
+    withSecretOptions(secret.command(name).description(description)).option(
+      '--peer <host:port>',
+      'the agent to ask (default: the "listen" of --config, or 127.0.0.1:7420)',
+    );
+  asking('status', 'show which secrets each node holds; exits 0 once the next step is safe')
+    .option('--json', 'print it as JSON')
+    .action(async (options: SecretOptions) => (await import('./rotation.js')).showSecrets(options));
+  for (const [step, description] of [
+    ['add', 'step 1: add a new secret to the file, to be accepted but not yet used'],
+    ['promote', 'step 2: put the new secret first, so that it is used'],
+    ['withdraw', 'step 3: remove the old secret'],
+  ] as const) {
+    asking(step, description)
+      .option('--force', 'even if a node is out of reach or has not taken the step before')
+      .action(async (options: SecretOptions) => (await import('./rotation.js')).takeStep(step, options));
+  }
+}

@@ -1,0 +1,28 @@
+import { splitAddress } from '../src/cluster/network.js';
+import type { Config } from './config/check-config.js';
+import { describePolicy } from './load-policy.js';
+import type { NodeSettings } from './node.js';
+
+const HOUR_MS = 3_600_000;
+
+export function settingsOf(
+  config: Config,
+  listening: string,
+  immutable: boolean,
+  gateMs: number | null,
+): NodeSettings {
+  const { batchSize, maxFailures } = config.rollout;
+  const { host, port } = splitAddress(listening);
+  return {
+    ...config,
+    address: config.advertise ?? (host === '0.0.0.0' || host === '::' ? `:${port}` : listening),
+    seeds: config.peers,
+    immutable,
+    gateMs,
+    policy: `${describePolicy(config)}, coordinator: ${config.coordinator.type}, stores: ${config.stores.length}, partitionHandling: ${config.partitionHandling}, rollout: ${batchSize === Infinity ? 'all' : batchSize} at a time, ${maxFailures} may fail`,
+    failureTimeoutMs: config.failureTimeout,
+    purgeIntervalMs: Math.min(HOUR_MS, Math.max(1000, config.policy.removalTrackingTime / 4)),
+    conflictScope: config.policy.conflictScope,
+    majorityOnly: config.partitionHandling === 'majority-only',
+  };
+}
