@@ -1,10 +1,13 @@
 import { join } from 'node:path';
+import { systemClock } from '../src/cluster/clock.js';
 import { Fetcher } from '../src/cluster/fetcher.js';
+import { Tally } from '../src/http/tally.js';
 import { StoredContent } from '../src/member/stored-content.js';
 import { Upkeep } from '../src/member/upkeep.js';
 import { DiskWorkspace } from '../src/repository/disk/disk-workspace.js';
 import type { Layout } from '../src/repository/disk/layout.js';
 import type { Database } from '../src/repository/index/database.js';
+import { DecisionLog } from '../src/repository/index/decision-log.js';
 import type { Log } from '../src/repository/log.js';
 import { ContentStore } from '../src/repository/store/content-store.js';
 import { Kept } from '../src/repository/store/kept.js';
@@ -23,7 +26,7 @@ interface Given extends DiskNeeds {
   readonly makeChain?: MakeChain;
 }
 
-/** Wires the store, the kept area and the content directory. */
+/** Wires the store, the kept area and the content directory, and starts the counts for `/metrics`. */
 export function openDisk(config: Config, given: Given) {
   const store = new ContentStore(join(config.stateDir, 'packs'), given.database);
   const kept = new Kept(join(config.stateDir, 'kept'), store, given.log);
@@ -50,7 +53,14 @@ export function openDisk(config: Config, given: Given) {
     obtain: (files) => content.fetch(files),
     tidyStore: () => upkeep.run(),
   });
+  const tally = new Tally({
+    ...given,
+    clock: systemClock,
+    traffic: fetcher.traffic,
+    decisionsAtStart: new DecisionLog(given.database, '', given.log),
+  });
   return {
+    tally,
     bytes: mergeBytes({ ...shared, content }),
     store,
     kept,

@@ -2,6 +2,7 @@ import { promisify } from 'node:util';
 import { inflateRaw } from 'node:zlib';
 import { DeploysyncError, isDiskFull } from '../repository/errors.js';
 import { requireSpace } from '../repository/file-io.js';
+import type { Replica } from '../repository/index/replica.js';
 import type { FileItem } from '../repository/item.js';
 import { Pace } from '../repository/pace.js';
 import { MAX_CHUNK_BYTES } from '../repository/store/chunker.js';
@@ -15,9 +16,11 @@ import { masterPeer, type Peers } from './peers.js';
 import { OBJECTS } from './protocol.js';
 import { relayFor } from './relay-tree.js';
 import { Throttle } from './throttle.js';
+import { Traffic } from './traffic.js';
 
 export interface FetcherParts {
   readonly peers: Peers;
+  readonly replica: Replica;
   readonly store: ContentStore;
   readonly bandwidthLimit: number | null;
   readonly signal: AbortSignal;
@@ -41,14 +44,15 @@ const RELAY_FROM_BYTES = 1024 * 1024;
 /** Brings files into the store from other nodes, asking only for the parts that it lacks. */
 export class Fetcher {
   readonly headStart: HeadStart;
+  readonly traffic = new Traffic();
   readonly #arriving = new Map<string, StoredObject>();
   readonly #probed = new WeakSet<Supplier['connection']>();
   readonly #throttle: Throttle;
 
   constructor(private readonly parts: FetcherParts) {
     this.#throttle = new Throttle(parts.bandwidthLimit);
-    this.headStart = new HeadStart(parts);
-    serveObjects({ ...parts, arriving: this.#arriving });
+    this.headStart = new HeadStart({ ...parts, traffic: this.traffic });
+    serveObjects({ ...parts, arriving: this.#arriving, traffic: this.traffic });
   }
 
   /** Resolves to the files that could not be had, by hash. */
@@ -56,21 +60,24 @@ export class Fetcher {
     const { store, peers, signal } = this.parts;
     const pace = new Pace(signal);
     const wanted = new Map<string, FileItem>();
+    const master = masterPeer(peers);
+    const following = master !== undefined && source === master;
     let wantedBytes = 0;
+    let sparedBytes = 0;
     for (const file of files) {
-      if (!wanted.has(file.hash) && !store.has(file.hash)) {
+      if (wanted.has(file.hash)) sparedBytes += file.size;
+      else if (!store.has(file.hash)) {
         wanted.set(file.hash, file);
         wantedBytes += file.size;
-      }
+      } else if (following && this.#isNews(file)) sparedBytes += file.size;
       if (pace.due) await pace.rest();
     }
     const lacking = new Map<string, Error>();
     const [first] = wanted.values();
     if (first) {
       if (source && wantedBytes >= PROBE_FROM_BYTES) await this.#probe(source);
-      const master = masterPeer(peers);
       const relay =
-        master && source === master && wantedBytes >= RELAY_FROM_BYTES
+        following && wantedBytes >= RELAY_FROM_BYTES
           ? relayFor(peers, master, first.originatingNode)
           : undefined;
       const sources: Source[] = [
@@ -94,7 +101,17 @@ export class Fetcher {
       );
     }
     await store.flush();
+    for (const hash of lacking.keys()) wantedBytes -= wanted.get(hash)?.size ?? 0;
+    this.traffic.settle('chunks', wantedBytes);
+    // Otherwise the fetch is tried again, and would count the same files again.
+    if (lacking.size === 0) this.traffic.settle('dedup', sparedBytes);
     return lacking;
+  }
+
+  /** Whether a plain copy of the master's revision would have sent this file here. */
+  #isNews({ relativePath, hash, originatingNode }: FileItem): boolean {
+    const { peers, replica } = this.parts;
+    return originatingNode !== peers.identity.name && replica.get(relativePath)?.hash !== hash;
   }
 
   /** A new link has been timed only while its ends were busy starting, and would be taken for slow. */
@@ -242,6 +259,7 @@ export class Fetcher {
     const bytes = reply.body.deflated
       ? await promisify(inflateRaw)(reply.bytes, { maxOutputLength: MOST_REPLY_BYTES })
       : reply.bytes;
+    this.traffic.receive(reply.bytes.length, bytes.length);
     const sound: StoredObject[] = [];
     const absent: Part[] = [];
     const damaged: Part[] = [];

@@ -10,6 +10,7 @@ import type { Peer, Peers } from './peers.js';
 import { procedure, shape } from './protocol.js';
 import { firstToFetch } from './relay-tree.js';
 import { count } from './schemas.js';
+import type { Traffic } from './traffic.js';
 
 /**
  * Chunks, end to end, of a change that the caller is still reading, and how much more there may be.
@@ -38,6 +39,7 @@ const EXPECTED_FOR_MS = 10_000;
 export interface HeadStartParts {
   readonly peers: Peers;
   readonly store: ContentStore;
+  readonly traffic: Traffic;
   readonly bandwidthLimit: number | null;
   readonly signal: AbortSignal;
 }
@@ -53,6 +55,7 @@ class Feed {
 
   constructor(
     private readonly peer: Peer,
+    private readonly traffic: Traffic,
     changeBytes: number,
   ) {
     void this.#request([], changeBytes);
@@ -80,6 +83,7 @@ class Feed {
     chunks.reduce((at, chunk) => at + chunk.bytes.copy(bytes, at), 0);
     const body = { lengths: chunks.map((chunk) => chunk.bytes.length), remainingBytes };
     this.#inFlight += 1;
+    this.traffic.sent += bytes.length;
     const reply = await this.peer.connection.request(HEAD_START, { body, bytes }).catch(() => null);
     this.#inFlight -= 1;
     this.#mostInFlight = BATCHES_IN_FLIGHT;
@@ -101,6 +105,7 @@ export class HeadStart {
   constructor(private readonly parts: HeadStartParts) {
     parts.store.listenerFor = (changeBytes) => this.#begin(changeBytes);
     parts.peers.serve(HEAD_START, async ({ body, bytes }) => {
+      parts.traffic.receive(bytes.length);
       try {
         return { body: await this.#take(body.lengths, bytes, body.remainingBytes) };
       } finally {
@@ -124,11 +129,11 @@ export class HeadStart {
   }
 
   #begin(changeBytes: number): ChunkListener | undefined {
-    const { peers } = this.parts;
+    const { peers, traffic } = this.parts;
     // What a joiner brings may well be rejected.
     if (changeBytes < LEAST_CHANGE_BYTES || !this.#allowed || !peers.announcement.ready) return undefined;
     let remainingBytes = changeBytes;
-    const feeds = firstToFetch(peers).map((peer) => new Feed(peer, changeBytes));
+    const feeds = firstToFetch(peers).map((peer) => new Feed(peer, traffic, changeBytes));
     return async (chunks) => {
       const batchBytes = sizeOf(chunks);
       remainingBytes = Math.max(0, remainingBytes - batchBytes);

@@ -10,6 +10,7 @@ import type { Received } from './connection.js';
 import type { Peers } from './peers.js';
 import { OBJECTS } from './protocol.js';
 import { Throttle } from './throttle.js';
+import type { Traffic } from './traffic.js';
 
 export const HASH_BYTES = 32;
 export const MOST_OBJECTS_PER_REQUEST = 4096;
@@ -23,6 +24,7 @@ export interface ObjectServerParts {
   readonly store: ContentStore;
   /** The lists of files that are still arriving. They are not in the store yet, but may be passed on. */
   readonly arriving: ReadonlyMap<string, StoredObject>;
+  readonly traffic: Traffic;
   readonly bandwidthLimit: number | null;
   readonly signal: AbortSignal;
 }
@@ -35,7 +37,14 @@ function compresses(bytes: Buffer): boolean {
 }
 
 /** Gives stored objects to any peer that asks. */
-export function serveObjects({ peers, store, arriving, bandwidthLimit, signal }: ObjectServerParts): void {
+export function serveObjects({
+  peers,
+  store,
+  arriving,
+  traffic,
+  bandwidthLimit,
+  signal,
+}: ObjectServerParts): void {
   const throttle = new Throttle(bandwidthLimit);
   const waiting = new Set<() => void>();
   store.onAdd = () => waiting.forEach((wake) => wake());
@@ -95,6 +104,7 @@ export function serveObjects({ peers, store, arriving, bandwidthLimit, signal }:
     const deflated = (compress || bandwidthLimit !== null) && compresses(plain);
     const bytes = deflated ? await promisify(deflateRaw)(plain, { level: 1 }) : plain;
     await throttle.pass(bytes.length, signal);
+    traffic.sent += bytes.length;
     return { body: { objects, deflated }, bytes };
   };
   peers.serve(OBJECTS, give);

@@ -5,12 +5,12 @@ import { count } from '../cluster/schemas.js';
 import type { Receipt } from '../deploy/orders.js';
 import { describeFailure, isFinal } from '../deploy/outcome.js';
 import type { Past } from '../deploy/past.js';
-import { reportOn, type Report, type ReportParts } from '../deploy/report.js';
+import { reportOn, type ReportParts } from '../deploy/report.js';
 import { LIMITS } from '../repository/limits.js';
 import { hasSeen } from '../repository/version.js';
 import { HttpError } from './http-error.js';
 import { yesOrNo } from './input.js';
-import { errorBody } from './shapes.js';
+import { errorBody, type Sent } from './shapes.js';
 
 export interface AnswerParts extends ReportParts {
   readonly past: Past;
@@ -18,9 +18,7 @@ export interface AnswerParts extends ReportParts {
 }
 
 /** The answer to a write. With `changed` false the cluster held that content already, and `revision` is its head. */
-export type Answer = (Report | (Omit<Report, 'revision'> & { revision: null })) & {
-  readonly changed: boolean;
-};
+export type Answer = Sent<typeof answer>;
 
 const POLL_MS = 50;
 

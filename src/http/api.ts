@@ -1,6 +1,9 @@
 import { Router, type Request, type RequestHandler, type Response } from 'express';
 import type { z } from 'zod';
 import { checked, jsonOf } from './input.js';
+import type { Sent } from './shapes.js';
+
+export type { Sent };
 
 /** A body that is not JSON. */
 export interface Stream {
@@ -33,11 +36,6 @@ export interface Route {
   /** When it answers `{error}` with each status. Those for bad input, access and the unforeseen go without saying. */
   readonly errors?: Readonly<Record<number, string>>;
 }
-
-type Frozen<Value> = Value extends object ? { readonly [Key in keyof Value]: Frozen<Value[Key]> } : Value;
-
-/** The type of what is sent under a response schema. */
-export type Sent<Schema> = Frozen<z.output<Schema>>;
 
 type Parsed<Declared, Key extends string> =
   Declared extends Record<Key, infer Schema> ? z.output<Schema> : undefined;

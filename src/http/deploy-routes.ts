@@ -49,7 +49,9 @@ const rollbackOptions = writeOptions.extend({
 });
 /** The path matches any number of segments, so that a bad name is refused as one, and not as an unknown route. */
 const nameInPath = z.object({
-  name: z.preprocess((segments) => checkName([segments ?? ''].flat().join('/')), z.string()).prefault(''),
+  name: z
+    .preprocess((segments: string | string[]) => checkName([segments].flat().join('/')), z.string())
+    .prefault(''),
 });
 
 type Upload = { tree: EntryTree<Part>; note?: ExportNote };

@@ -1,9 +1,10 @@
 import { Readable } from 'node:stream';
 import { pipeline } from 'node:stream/promises';
-import { Router, type Request, type RequestHandler, type Response } from 'express';
+import type { RequestHandler, Response, Router } from 'express';
 import { z } from 'zod';
 import { forEachPaced, type Clock } from '../cluster/clock.js';
 import type { Content } from '../cluster/content.js';
+import { count } from '../cluster/schemas.js';
 import { checkName } from '../deploy/entries.js';
 import { exportHeader, tarOf } from '../deploy/export.js';
 import type { Past } from '../deploy/past.js';
@@ -17,9 +18,21 @@ import { deploymentOf } from '../repository/path.js';
 import type { ContentStore } from '../repository/store/content-store.js';
 import type { Leases } from '../repository/store/leases.js';
 import { sequenceOf } from '../repository/version.js';
+import { report } from './answer.js';
+import { api } from './api.js';
+import {
+  changeEntry,
+  deploymentEntry,
+  revisionEntry,
+  type ChangeEntry,
+  type DeploymentEntry,
+  type RevisionEntry,
+} from './history-schemas.js';
 import { HttpError } from './http-error.js';
-import { checked, yesOrNo } from './input.js';
-import { pageOf, pageOfList, pageQuery } from './page.js';
+import { yesOrNo } from './input.js';
+import { nextCursor, pageOf, pageOfList, pageQuery } from './page.js';
+
+export type { ChangeEntry, DeploymentEntry, RevisionEntry };
 
 export interface HistoryRouteParts extends ReportParts {
   readonly past: Past;
@@ -33,7 +46,7 @@ const iso = (ms: number) => new Date(ms).toISOString();
 const typeOf = ({ directory, linkTarget }: Item) =>
   directory ? 'directory' : linkTarget === undefined ? 'file' : 'symlink';
 
-function describeRevision(revision: Revision, { history, trial }: Replica) {
+function describeRevision(revision: Revision, { history, trial }: Replica): RevisionEntry {
   const { id, number, time, origin, message, parents, cause, deployments, git } = revision;
   const reason = history.undoing(id)?.undoes?.reason ?? null;
   const passed = trial.rollout?.revision === id ? 'rolling-out' : 'healthy';
@@ -52,10 +65,9 @@ function describeRevision(revision: Revision, { history, trial }: Replica) {
     reason,
   };
 }
-export type RevisionEntry = ReturnType<typeof describeRevision>;
 
-function describeChange({ path, before, after }: Change) {
-  const side = (item: Item | null) =>
+function describeChange({ path, before, after }: Change): ChangeEntry {
+  const side = (item: Item | null): ChangeEntry['after'] =>
     item && {
       type: typeOf(item),
       size: item.size,
@@ -66,9 +78,8 @@ function describeChange({ path, before, after }: Change) {
   const kept = before ? 'changed' : 'added';
   return { path, change: after ? kept : 'removed', before: side(before), after: side(after) };
 }
-export type ChangeEntry = ReturnType<typeof describeChange>;
 
-async function listDeployments({ replica, clock }: HistoryRouteParts) {
+async function listDeployments({ replica, clock }: HistoryRouteParts): Promise<DeploymentEntry[]> {
   const expiries = new Map(replica.head?.expiries.map(({ deployment, at }) => [deployment, iso(at)]));
   const found = new Map<string, { root?: Item; latest: Item; files: number; bytes: number }>();
   await forEachPaced(clock, replica.all(), (item) => {
@@ -97,13 +108,21 @@ async function listDeployments({ replica, clock }: HistoryRouteParts) {
         : [],
     );
 }
-export type DeploymentEntry = Awaited<ReturnType<typeof listDeployments>>[number];
+
+const revisionName = z.string().describe("A revision's number or id");
+const ABOUT_REVISION = {
+  method: 'get',
+  errors: {
+    404: 'No such revision, or it is forgotten',
+    409: 'Two revisions have that number, or some content is on no node within reach',
+    503: 'The node that has this part of the history did not answer',
+  },
+} as const;
+const revisionInPath = z.object({ revision: revisionName });
 
 /** The routes that read the content and its past. */
 export function historyRoutes(parts: HistoryRouteParts, withToken: RequestHandler): Router {
   const { replica, past, leases } = parts;
-  const revisionIn = ({ params }: Request) => past.find(String(params.revision));
-  const optionalName = z.string().optional();
 
   const sendTar = (response: Response, items: () => Promise<readonly Item[]>, header?: Buffer) =>
     leases.during(async () => {
@@ -115,59 +134,133 @@ export function historyRoutes(parts: HistoryRouteParts, withToken: RequestHandle
       await pipeline(Readable.from(blocks, { objectMode: false }), response);
     });
 
-  return Router()
-    .get('/deployments', async (request, response) => {
-      const { entries, next } = pageOfList(checked(pageQuery, request.query), await listDeployments(parts));
-      response.json({ deployments: entries, next });
-    })
-    .get('/revisions', (request, response) => {
-      const { entries, next } = pageOf(
-        checked(pageQuery, request.query),
-        (cursor) => replica.history.newestFirst(cursor),
-        ({ id }) => id,
-      );
-      response.json({ revisions: entries.map((revision) => describeRevision(revision, replica)), next });
-    })
-    .get('/revisions/:revision/rollout', async (request, response) => {
-      const { all, deployment } = checked(
-        z.object({
-          all: yesOrNo.default(false),
-          deployment: z.union([z.string(), z.array(z.string())]).optional(),
+  return api(withToken)
+    .add(
+      {
+        id: 'listDeployments',
+        method: 'get',
+        path: '/deployments',
+        summary: 'The deployments, last changed first',
+        query: pageQuery,
+        responses: { 200: z.object({ deployments: z.array(deploymentEntry), next: nextCursor }) },
+      },
+      async ({ query }) => {
+        const { entries, next } = pageOfList(query, await listDeployments(parts));
+        return { deployments: entries, next };
+      },
+    )
+    .add(
+      {
+        id: 'listRevisions',
+        method: 'get',
+        path: '/revisions',
+        summary: 'The history, newest first',
+        query: pageQuery,
+        responses: { 200: z.object({ revisions: z.array(revisionEntry), next: nextCursor }) },
+      },
+      ({ query }) => {
+        const { entries, next } = pageOf(
+          query,
+          (cursor) => replica.history.newestFirst(cursor),
+          ({ id }) => id,
+        );
+        return { revisions: entries.map((revision) => describeRevision(revision, replica)), next };
+      },
+    )
+    .add(
+      {
+        ...ABOUT_REVISION,
+        id: 'getRollout',
+        path: '/revisions/:revision/rollout',
+        summary: 'How a revision stands on every node',
+        params: revisionInPath,
+        query: z.object({
+          all: yesOrNo.default(false).describe('Ask about every deployment, not only those that it changed'),
+          deployment: z
+            .union([z.string(), z.array(z.string())])
+            .optional()
+            .describe('Ask about these instead'),
         }),
-        request.query,
-      );
-      const named = deployment === undefined ? undefined : [deployment].flat().map(checkName);
-      response.json(await reportOn(parts, revisionIn(request), all ? null : named));
-    })
-    .get('/revisions/:revision/diff', async (request, response) => {
-      const to = revisionIn(request);
-      const given = checked(z.object({ from: optionalName }), request.query).from;
-      const from = given === undefined ? (to.parents[0] ?? null) : past.find(given).id;
-      const { entries, next } = pageOfList(
-        checked(pageQuery, request.query),
-        await past.changesBetween(from, to.id),
-      );
-      response.json({
-        from: from && sequenceOf(from),
-        to: to.number,
-        changes: entries.map(describeChange),
-        next,
-      });
-    })
-    .get('/revisions/:revision/replaced', withToken, async (request, response) => {
-      const { id, parents } = revisionIn(request);
-      // A merge replaced different things on each side, and this node's own step has its side's.
-      const changes = replica.history.changesOf(id) ?? (await past.changesBetween(parents[0] ?? null, id));
-      const items = changes.flatMap(({ before, after }) =>
-        isLive(before) && !sameContent(before, after) ? [before] : [],
-      );
-      await sendTar(response, () => Promise.resolve(items));
-    })
-    .get('/export', withToken, async (request, response) => {
-      const given = checked(z.strictObject({ revision: optionalName }), request.query).revision;
-      const revision = given === undefined ? past.lastHealthy : past.find(given);
-      if (!revision) throw new HttpError(404, 'not-found', 'the cluster has no content yet');
-      response.set('Deploysync-Revision', String(revision.number));
-      await sendTar(response, () => past.itemsAt(revision.id), exportHeader(revision));
-    });
+        responses: { 200: report },
+      },
+      ({ params, query: { all, deployment } }) => {
+        const named = deployment === undefined ? undefined : [deployment].flat().map(checkName);
+        return reportOn(parts, past.find(params.revision), all ? null : named);
+      },
+    )
+    .add(
+      {
+        ...ABOUT_REVISION,
+        id: 'listChanges',
+        path: '/revisions/:revision/diff',
+        summary: 'What a revision changed, in path order',
+        params: revisionInPath,
+        query: pageQuery.extend({
+          from: revisionName.optional().describe('The revision to compare with, if not its parent'),
+        }),
+        responses: {
+          200: z.object({
+            from: count.nullable(),
+            to: count,
+            changes: z.array(changeEntry),
+            next: nextCursor,
+          }),
+        },
+      },
+      async ({ params, query }) => {
+        const to = past.find(params.revision);
+        const from = query.from === undefined ? (to.parents[0] ?? null) : past.find(query.from).id;
+        const { entries, next } = pageOfList(query, await past.changesBetween(from, to.id));
+        return {
+          from: from === null ? null : sequenceOf(from),
+          to: to.number,
+          changes: entries.map(describeChange),
+          next,
+        };
+      },
+    )
+    .add(
+      {
+        ...ABOUT_REVISION,
+        id: 'downloadReplaced',
+        path: '/revisions/:revision/replaced',
+        summary: 'Download what a revision overwrote or removed',
+        token: true,
+        params: revisionInPath,
+        responses: { 200: { media: 'application/x-tar' } },
+      },
+      async ({ params, response }) => {
+        const { id, parents } = past.find(params.revision);
+        // A merge replaced different things on each side, and this node's own step has its side's.
+        const changes = replica.history.changesOf(id) ?? (await past.changesBetween(parents[0] ?? null, id));
+        const items = changes.flatMap(({ before, after }) =>
+          isLive(before) && !sameContent(before, after) ? [before] : [],
+        );
+        await sendTar(response, () => Promise.resolve(items));
+      },
+    )
+    .add(
+      {
+        ...ABOUT_REVISION,
+        id: 'exportContent',
+        path: '/export',
+        summary: 'Download all content',
+        token: true,
+        query: z.strictObject({
+          revision: revisionName.optional().describe('By default the last healthy one'),
+        }),
+        responses: {
+          200: {
+            media: 'application/x-tar',
+            headers: { 'Deploysync-Revision': 'The number of the revision' },
+          },
+        },
+      },
+      async ({ query, response }) => {
+        const revision = query.revision === undefined ? past.lastHealthy : past.find(query.revision);
+        if (!revision) throw new HttpError(404, 'not-found', 'the cluster has no content yet');
+        response.set('Deploysync-Revision', String(revision.number));
+        await sendTar(response, () => past.itemsAt(revision.id), exportHeader(revision));
+      },
+    );
 }

@@ -1,49 +1,13 @@
 import type { ClusterTime } from '../cluster/cluster-time.js';
 import { masterPeer, type Peer, type Peers } from '../cluster/peers.js';
 import type { Roster } from '../cluster/roster.js';
-import type { NodeState, SiteStatus, StoreStatus } from '../cluster/schemas.js';
-import type { Replica, Totals } from '../repository/index/replica.js';
+import type { Replica } from '../repository/index/replica.js';
+import type { Sent } from './shapes.js';
+import type { status } from './status-schema.js';
 
-export type Role = 'master' | 'member' | 'joining';
-
-export interface MemberStatus {
-  readonly name: string;
-  readonly role: Role;
-  readonly state: NodeState | 'unreachable';
-  readonly revision: number | null;
-  /** Its clock minus the answering node's. */
-  readonly clockOffsetMs: number | null;
-}
-
-export interface Status {
-  readonly cluster: string;
-  readonly node: string;
-  readonly role: Role;
-  readonly state: NodeState;
-  readonly master: string | null;
-  readonly revision: { readonly id: string; readonly number: number; readonly time: string } | null;
-  /** While the latest revision goes through the nodes. */
-  readonly rollout: {
-    readonly revision: number;
-    readonly admitted: readonly string[];
-    readonly failed: readonly string[];
-  } | null;
-  readonly members: readonly MemberStatus[];
-  /** As the master sees them. */
-  readonly stores: readonly StoreStatus[];
-  readonly site: string | null;
-  /** `lagMs` is the age of the oldest change that a site has not confirmed. */
-  readonly sites: readonly (Omit<SiteStatus, 'queuedAt'> & { readonly lagMs: number })[];
-  readonly openConflicts: number;
-  readonly content: Totals;
-  readonly policy: { readonly type: string; readonly developerMode: boolean };
-  readonly problems: readonly {
-    readonly node: string;
-    readonly path: string | null;
-    readonly code: string;
-    readonly message: string;
-  }[];
-}
+export type Status = Sent<typeof status>;
+export type MemberStatus = Status['members'][number];
+export type Role = Status['role'];
 
 export interface StatusParts {
   readonly cluster: string;

@@ -1,0 +1,52 @@
+import { z } from 'zod';
+import { count, nodeState, siteStatus, storeStatus } from '../cluster/schemas.js';
+import { isoTime } from './shapes.js';
+
+// Apart from status.ts, which the agent loads at its start.
+
+const role = z.enum(['master', 'member', 'joining']);
+
+const member = z
+  .object({
+    name: z.string(),
+    role,
+    state: z.enum([...nodeState.options, 'unreachable']),
+    revision: count.nullable(),
+    clockOffsetMs: z.number().nullable().describe("Its clock minus the answering node's"),
+  })
+  .meta({ id: 'Member' });
+
+const site = siteStatus
+  .omit({ queuedAt: true })
+  .extend({ lagMs: z.number().describe('The age of the oldest change that it has not confirmed') })
+  .meta({ id: 'Site' });
+
+const problem = z
+  .object({ node: z.string(), path: z.string().nullable(), code: z.string(), message: z.string() })
+  .meta({ id: 'Problem' });
+
+export const status = z
+  .object({
+    cluster: z.string(),
+    node: z.string(),
+    role,
+    state: nodeState.describe('Of this node alone'),
+    master: z.string().nullable(),
+    revision: z
+      .object({ id: z.string(), number: count, time: isoTime })
+      .nullable()
+      .describe('Null before the cluster is founded'),
+    rollout: z
+      .object({ revision: count, admitted: z.array(z.string()), failed: z.array(z.string()) })
+      .nullable()
+      .describe('While the latest revision goes through the nodes'),
+    members: z.array(member),
+    stores: z.array(storeStatus.meta({ id: 'Store' })).describe('As the master sees them'),
+    site: z.string().nullable(),
+    sites: z.array(site).describe('The other sites, as the master sees them'),
+    openConflicts: count,
+    content: z.object({ deployments: count, files: count, bytes: count, tombstones: count }),
+    policy: z.object({ type: z.string(), developerMode: z.boolean() }),
+    problems: z.array(problem).describe('Of all reachable nodes'),
+  })
+  .meta({ id: 'Status', description: 'The cluster, as this node sees it' });

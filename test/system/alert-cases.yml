@@ -1,0 +1,150 @@
+# For `promtool test rules`. Each check lists all the alerts that fire at that time.
+rule_files: [../../agents/prometheus/alerts.yml]
+evaluation_interval: 1m
+tests:
+  - name: a failover is quiet, and a lasting lack of a master is not
+    interval: 1m
+    input_series:
+      - { series: 'deploysync_has_master{job="j", instance="a"}', values: 1 0 1 1 0 0 0 0 1 }
+      - { series: 'deploysync_has_master{job="j", instance="b"}', values: 1x8 }
+    promql_expr_test:
+      - eval_time: 1m
+        expr: &firing sum without (alertstate, severity) (ALERTS{alertstate="firing"})
+        exp_samples: []
+      - { eval_time: 5m, expr: *firing, exp_samples: [] }
+      - eval_time: 7m
+        expr: *firing
+        exp_samples:
+          - { labels: '{alertname="DeploysyncNoMaster", job="j", instance="a"}', value: 1 }
+      - { eval_time: 8m, expr: *firing, exp_samples: [] }
+
+  - name: two masters count only within one cluster, and only if they last
+    interval: 1m
+    input_series:
+      - { series: 'deploysync_is_master{job="j", instance="a"}', values: 1x8 }
+      - { series: 'deploysync_is_master{job="j", instance="b"}', values: 0 1 0 0 1 1 1 1 0 }
+      - { series: 'deploysync_is_master{job="k", instance="z"}', values: 1x8 }
+    promql_expr_test:
+      - { eval_time: 1m, expr: *firing, exp_samples: [] }
+      - { eval_time: 3m, expr: *firing, exp_samples: [] }
+      - eval_time: 7m
+        expr: *firing
+        exp_samples:
+          - { labels: '{alertname="DeploysyncSeveralMasters", job="j"}', value: 1 }
+      - { eval_time: 8m, expr: *firing, exp_samples: [] }
+
+  - name: a restart is quiet, and a member that stays away is one alert for the cluster
+    interval: 1m
+    input_series:
+      - { series: 'deploysync_members{job="j", instance="a", state="unreachable"}', values: 0 1 1 0 1x6 }
+      - { series: 'deploysync_members{job="j", instance="b", state="unreachable"}', values: 0 1 1 0 1x6 }
+      - { series: 'deploysync_members{job="j", instance="a", state="in-sync"}', values: 2x10 }
+    promql_expr_test:
+      - { eval_time: 2m, expr: *firing, exp_samples: [] }
+      - { eval_time: 8m, expr: *firing, exp_samples: [] }
+      - eval_time: 10m
+        expr: *firing
+        exp_samples:
+          - { labels: '{alertname="DeploysyncMemberUnreachable", job="j"}', value: 1 }
+
+  - name: a degraded node alerts, and a syncing one does not
+    interval: 1m
+    input_series:
+      - { series: 'deploysync_state{job="j", instance="a", state="degraded"}', values: 1x6 0 }
+      - { series: 'deploysync_state{job="j", instance="b", state="degraded"}', values: 0x7 }
+      - { series: 'deploysync_state{job="j", instance="b", state="syncing"}', values: 1x7 }
+    promql_expr_test:
+      - { eval_time: 4m, expr: *firing, exp_samples: [] }
+      - eval_time: 6m
+        expr: *firing
+        exp_samples:
+          - {
+              labels: '{alertname="DeploysyncNodeDegraded", job="j", instance="a", state="degraded"}',
+              value: 1,
+            }
+      - { eval_time: 7m, expr: *firing, exp_samples: [] }
+
+  - name: a node alerts once it is a quarter of an hour behind
+    interval: 1m
+    input_series:
+      - { series: 'deploysync_sync_lag_seconds{job="j", instance="a"}', values: 0+60x16 0 }
+      - { series: 'deploysync_sync_lag_seconds{job="j", instance="b"}', values: 30x17 }
+    promql_expr_test:
+      - { eval_time: 14m, expr: *firing, exp_samples: [] }
+      - eval_time: 16m
+        expr: *firing
+        exp_samples:
+          - { labels: '{alertname="DeploysyncNodeBehind", job="j", instance="a"}', value: 1 }
+      - { eval_time: 17m, expr: *firing, exp_samples: [] }
+
+  - name: a rollback alerts for a while; healthy rollouts and a restart do not
+    interval: 1m
+    input_series:
+      - {
+          series: 'deploysync_rollouts_total{job="j", instance="a", outcome="rolled-back"}',
+          values: 3 3 0 0 1x20,
+        }
+      - { series: 'deploysync_rollouts_total{job="j", instance="a", outcome="healthy"}', values: 0+1x24 }
+    promql_expr_test:
+      - { eval_time: 3m, expr: *firing, exp_samples: [] }
+      - eval_time: 5m
+        expr: *firing
+        exp_samples:
+          - { labels: '{alertname="DeploysyncRolledBack", job="j"}', value: 1 }
+      - { eval_time: 22m, expr: *firing, exp_samples: [] }
+
+  - name: two elections are quiet, and one a minute is not
+    interval: 1m
+    input_series:
+      - { series: 'deploysync_elections_total{job="j", instance="a"}', values: 1 2 3x15 4+1x10 }
+    promql_expr_test:
+      - { eval_time: 10m, expr: *firing, exp_samples: [] }
+      - eval_time: 27m
+        expr: *firing
+        exp_samples:
+          - { labels: '{alertname="DeploysyncMasterFlapping", job="j"}', value: 1 }
+
+  - name: a store that stays down alerts
+    interval: 1m
+    input_series:
+      - { series: 'deploysync_store_available{job="j", instance="a", store="db"}', values: 1 0x6 1 }
+      - { series: 'deploysync_store_available{job="j", instance="a", store="disk"}', values: 1x8 }
+    promql_expr_test:
+      - { eval_time: 4m, expr: *firing, exp_samples: [] }
+      - eval_time: 7m
+        expr: *firing
+        exp_samples:
+          - { labels: '{alertname="DeploysyncStoreUnavailable", job="j", store="db"}', value: 1 }
+      - { eval_time: 8m, expr: *firing, exp_samples: [] }
+
+  - name: a site that falls behind alerts, unless it is offline
+    interval: 1m
+    input_series:
+      - { series: 'deploysync_site_lag_seconds{job="j", instance="a", remote="nyc"}', values: 0+60x16 }
+      - {
+          series: 'deploysync_site_state{job="j", instance="a", remote="nyc", state="offline"}',
+          values: 0x16,
+        }
+      - { series: 'deploysync_site_lag_seconds{job="j", instance="a", remote="sfo"}', values: 0+60x16 }
+      - {
+          series: 'deploysync_site_state{job="j", instance="a", remote="sfo", state="offline"}',
+          values: 1x16,
+        }
+    promql_expr_test:
+      - { eval_time: 14m, expr: *firing, exp_samples: [] }
+      - eval_time: 16m
+        expr: *firing
+        exp_samples:
+          - { labels: '{alertname="DeploysyncSiteBehind", job="j", remote="nyc"}', value: 1 }
+
+  - name: a conflict alerts if nobody resolves it
+    interval: 1m
+    input_series:
+      - { series: 'deploysync_open_conflicts{job="j", instance="a"}', values: 0 2x32 0 }
+    promql_expr_test:
+      - { eval_time: 29m, expr: *firing, exp_samples: [] }
+      - eval_time: 32m
+        expr: *firing
+        exp_samples:
+          - { labels: '{alertname="DeploysyncOpenConflicts", job="j"}', value: 1 }
+      - { eval_time: 34m, expr: *firing, exp_samples: [] }
