@@ -1,7 +1,7 @@
 import { Readable } from 'node:stream';
 import type { Content } from '../src/cluster/content.js';
 import { Intake } from '../src/deploy/intake.js';
-import type { MergeBytes } from '../src/master/arbiter.js';
+import type { ArbiterParts } from '../src/master/arbiter.js';
 import type { ContentStore } from '../src/repository/store/content-store.js';
 
 /** Lets a merge policy read stored files, and store new ones. */
@@ -9,7 +9,7 @@ export function mergeBytes(parts: {
   store: ContentStore;
   content: Content;
   signal: AbortSignal;
-}): MergeBytes {
+}): ArbiterParts['bytes'] {
   const { store, content, signal } = parts;
   return {
     async read(file, source) {

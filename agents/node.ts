@@ -2,16 +2,18 @@ import type { Clock } from '../src/cluster/clock.js';
 import { ClusterTime } from '../src/cluster/cluster-time.js';
 import type { Content } from '../src/cluster/content.js';
 import { builtInCoordinator, type Coordinator } from '../src/cluster/coordinator.js';
-import { gossipDecisions } from '../src/cluster/decision-gossip.js';
 import { runElection } from '../src/cluster/election.js';
+import { gossip } from '../src/cluster/gossip.js';
 import { openImmutableSince } from '../src/cluster/immutability.js';
 import { Mesh } from '../src/cluster/mesh.js';
 import type { Network } from '../src/cluster/network.js';
 import type { Peers } from '../src/cluster/peers.js';
 import { Replication, type Comparison } from '../src/cluster/replication.js';
 import { Roster } from '../src/cluster/roster.js';
-import type { Identity } from '../src/cluster/schemas.js';
+import { decision, type Identity } from '../src/cluster/schemas.js';
+import { OpenConflicts } from '../src/conflicts/open-conflicts.js';
 import type { Archive } from '../src/master/archive.js';
+import type { NamedMergePolicy } from '../src/master/ask-merge-policy.js';
 import { Majority } from '../src/master/majority.js';
 import { Master } from '../src/master/master.js';
 import { runReleases } from '../src/master/release.js';
@@ -22,6 +24,7 @@ import { checkSettings } from '../src/member/settings-check.js';
 import type { Workspace } from '../src/repository/workspace.js';
 import type { DeploysyncError } from '../src/repository/errors.js';
 import type { Ignores } from '../src/repository/ignore-rules.js';
+import { ConflictLog } from '../src/repository/index/conflict-log.js';
 import { Cell, type Database } from '../src/repository/index/database.js';
 import { DecisionLog } from '../src/repository/index/decision-log.js';
 import { openPlacement, type Placement } from '../src/repository/index/placement.js';
@@ -29,10 +32,12 @@ import { Replica } from '../src/repository/index/replica.js';
 import type { Item } from '../src/repository/item.js';
 import type { Log } from '../src/repository/log.js';
 import { Problems } from '../src/repository/problems.js';
+import { refuseSites } from '../src/sites/receiver.js';
+import { Sites, type SiteSettings } from '../src/sites/sites.js';
 import type { SynchronizationPolicy } from '../src/sync-policy/synchronization-policy.js';
 
 export interface NodeSettings extends Omit<Identity, 'nodeId' | 'instance' | 'fenced' | 'site'> {
-  readonly site?: { readonly name: string };
+  readonly site?: SiteSettings;
   readonly cluster: string;
   readonly seeds: readonly string[];
   readonly failureTimeoutMs: number;
@@ -65,6 +70,9 @@ export interface Surroundings<Disk> {
   readonly log: Log;
   readonly fatal: (error: DeploysyncError) => void;
   readonly policy: SynchronizationPolicy;
+  readonly mergePolicy: NamedMergePolicy;
+  /** With `site`. */
+  readonly siteMergePolicy?: NamedMergePolicy;
   /** Null for a node with no hooks and no health check. */
   readonly server: AppServer | null;
   readonly serverFiles?: Ignores;
@@ -99,6 +107,7 @@ export function assembleNode<Disk extends { content: Content; workspace: Workspa
   const replica = new Replica(database, ignore, world.serverFiles);
   const placement = openPlacement(database);
   const decisions = new DecisionLog(database, newId(), log);
+  const conflicts = new ConflictLog(database, newId());
   const roster = new Roster(database, name);
   const immutableSince = openImmutableSince(database, immutable);
   const coordinator = world.makeCoordinator?.(identity, problems) ?? builtInCoordinator();
@@ -126,7 +135,7 @@ export function assembleNode<Disk extends { content: Content; workspace: Workspa
     placement,
     peers,
     problems,
-    contested: () => [],
+    contested: () => conflicts.contested(),
     betweenCommits: (work) => master.betweenCommits(work),
     inTurn: (work) => master.asMaster(work),
     takeIn: (compare) => master.takeIn(compare),
@@ -144,6 +153,8 @@ export function assembleNode<Disk extends { content: Content; workspace: Workspa
     peers,
     time,
     immutableSince,
+    conflicts,
+    policy: world.policy,
   };
   const replication = new Replication(shared);
   const master: Master = new Master({
@@ -153,10 +164,17 @@ export function assembleNode<Disk extends { content: Content; workspace: Workspa
     majority,
     coordinator,
     roster,
-    policy: world.policy,
+    mergePolicy: world.mergePolicy,
+    mayPurge: (tombstone) => sites?.isConfirmed(tombstone) ?? true,
   });
   const member = new Member({ ...shared, replication, own: master, server: world.server });
-  gossipDecisions(peers, decisions);
+  gossip(peers, 'decisionMark', decisions, decision);
+  const openConflicts = new OpenConflicts(shared);
+  const sites =
+    settings.site &&
+    world.siteMergePolicy &&
+    new Sites({ ...shared, master }, settings.site, world.siteMergePolicy);
+  if (!sites) refuseSites(peers);
 
   return {
     peers,
@@ -164,6 +182,9 @@ export function assembleNode<Disk extends { content: Content; workspace: Workspa
     replica,
     placement,
     decisions,
+    conflicts,
+    openConflicts,
+    sites,
     problems,
     time,
     master,

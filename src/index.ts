@@ -8,5 +8,5 @@ export {
 } from './sync-policy/abstract-policy.js';
 export { DefaultSynchronizationPolicy } from './sync-policy/default-policy.js';
 export { ImmutableSynchronizationPolicy } from './sync-policy/immutable-policy.js';
-export type { MergePolicy } from './sync-policy/merge-policy.js';
+export type { MergedContent, MergePolicy, MergeResult, MergeTools } from './sync-policy/merge-policy.js';
 export type { SynchronizationPolicy } from './sync-policy/synchronization-policy.js';

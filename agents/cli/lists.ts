@@ -9,9 +9,9 @@ export interface PageOptions extends ClientOptions {
   readonly cursor?: string;
 }
 
-type Columns<Entry> = Record<string, (entry: Entry) => string>;
+export type Columns<Entry> = Record<string, (entry: Entry) => string>;
 
-async function showList(
+export async function showList(
   key: string,
   options: PageOptions,
   whenEmpty: string,

@@ -16,6 +16,12 @@ export function mismatchOf(head: unknown, cluster: string): string | null {
   return `one side is of cluster ${JSON.stringify(hello.cluster)} and the other of ${JSON.stringify(cluster)}; correct "cluster" or "peers"`;
 }
 
+/** Two sites that became one cluster would have one of them give its history up. */
+export function siteMismatchOf({ site: theirs }: Identity, { site: ours }: Identity): string | null {
+  if (theirs === null || ours === null || theirs === ours) return null;
+  return `one side is of site ${theirs} and the other of ${ours}; list another site's nodes under site.remotes, not under peers`;
+}
+
 /** Why two running agents cannot both be members, in words for the younger one's operator. */
 export function duplicateOf(older: Identity, younger: Identity): string | null {
   if (older.instance === younger.instance) return null;

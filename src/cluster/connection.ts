@@ -38,6 +38,8 @@ export class Connection {
   roundTripMs = Infinity;
   /** When the peer is proven to have been running. What it sent may arrive long after it has died. */
   aliveAtMs = -Infinity;
+  /** Of content, and of requests for it. */
+  sentBytes = 0;
   closed = false;
   readonly #waiting = new Map<number, (outcome: Payload<unknown, unknown> | Error) => void>();
   #requests = 0;
@@ -57,6 +59,7 @@ export class Connection {
   }
 
   send(head: MessageHead, rest: Omit<Message, 'head'> = {}): void {
+    this.sentBytes += rest.bytes?.length ?? 0;
     if (!this.closed) this.link.send({ head, ...rest });
   }
 

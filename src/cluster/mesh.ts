@@ -2,7 +2,7 @@ import { DeploysyncError } from '../repository/errors.js';
 import { LIMITS } from '../repository/limits.js';
 import type { Log } from '../repository/log.js';
 import type { Problems } from '../repository/problems.js';
-import { duplicateOf, mismatchOf } from './admission.js';
+import { duplicateOf, mismatchOf, siteMismatchOf } from './admission.js';
 import { every, type Clock } from './clock.js';
 import { Connection } from './connection.js';
 import type { Coordinator } from './coordinator.js';
@@ -337,6 +337,8 @@ export class Mesh implements Peers {
       if (session.dialed) this.#close(session, 'it is this node');
       return;
     }
+    const stranger = siteMismatchOf(identity, this.identity);
+    if (stranger) return this.#refuse(session, 'mismatch', stranger);
     const startedAtMs = clock.monotonic() - uptimeMs;
     const ownClash = duplicateOf(identity, this.identity);
     if (ownClash && startedAtMs < this.#startedAtMs) {

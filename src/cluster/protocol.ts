@@ -142,8 +142,6 @@ export const MEET = procedure(
 
 export const FOLLOWS = procedure('follows', nothing, shape(is.nodeName.nullable()));
 
-export const DECISIONS = procedure('decisions', shape(is.seen), shape(z.null(), is.decision));
-
 /** Approves or rejects the node's held removals, and lists them. */
 export const RULE_ON_HELD = procedure(
   'rule-on-held',

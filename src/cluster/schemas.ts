@@ -1,4 +1,6 @@
 import { z } from 'zod';
+import type { Conflict } from '../repository/index/conflict-log.js';
+import type { KnowledgeData } from '../repository/index/knowledge.js';
 import { CAUSES, type Revision } from '../repository/index/revision.js';
 import type { Rollout } from '../repository/index/trial.js';
 import type { ItemRow } from '../repository/item-row.js';
@@ -11,7 +13,12 @@ export const nodeName = z.string().regex(/^[\p{L}\p{N}][\p{L}\p{N}._-]{0,127}$/u
 export const term = z.string().regex(/^[0-9a-f]{1,32}$/);
 export const version = z.string().regex(/^[0-9a-f]{1,32}-\d{1,12}$/);
 export const count = z.int().min(0);
-export const seen = z.record(term, count);
+/** An item's, which may be an echo. */
+const ITEM_VERSION = /^(?:[0-9a-f]{1,32}-\d{1,12}(?:~(?:[0-9a-f]{1,32}-\d{1,12})?)?)?$/;
+const itemVersion = z.string().regex(ITEM_VERSION);
+/** A node, or `NODE@SITE`. */
+const origin = z.string().regex(/^[\p{L}\p{N}][\p{L}\p{N}._@-]{0,256}$/u);
+export const seen = z.record(z.string().regex(/^s?[0-9a-f]{1,32}$/), count);
 export const hash = z.string().regex(/^[0-9a-f]{64}$/);
 export const path = z.string().refine((text) => pathFault(text) === null, {
   error: ({ input }) => `bad path: ${pathFault(String(input)) ?? ''}`,
@@ -19,7 +26,7 @@ export const path = z.string().refine((text) => pathFault(text) === null, {
 /** Within what a `Date` can hold. */
 export const time = z.number().min(-8e15).max(8e15);
 
-const common = [path, time, nodeName, z.string().regex(/^(?:[0-9a-f]{1,32}-\d{1,12})?$/)] as const;
+const common = [path, time, origin, itemVersion] as const;
 const fileMode = count.max(0o1777);
 const linkTarget = z
   .string()
@@ -51,6 +58,11 @@ export const reason = z.string().max(2 * LIMITS.reasonChars);
 
 const landmark = z.object({ id: version, time });
 
+const gaps = z.array(
+  z.object({ deployment, seen, failed: z.object({ alone: z.boolean(), reason: z.string() }).optional() }),
+);
+export const knowledge: z.ZodType<KnowledgeData> = z.object({ seen, gaps });
+
 export const revision: z.ZodType<Revision> = z.object({
   id: version,
   number: count,
@@ -59,7 +71,7 @@ export const revision: z.ZodType<Revision> = z.object({
   origin: nodeName,
   message: z.string(),
   saw: seen,
-  losers: z.array(z.object({ deployment: path, versions: z.array(version), reason: z.string() })),
+  losers: z.array(z.object({ deployment: path, versions: z.array(itemVersion), reason: z.string() })),
   founding: landmark,
   lastMutable: landmark.nullable(),
   ignore: z.object({ patterns: z.array(z.string()), version }),
@@ -72,6 +84,8 @@ export const revision: z.ZodType<Revision> = z.object({
   expiries: z.array(
     z.object({ deployment, at: time, idleMs: count.nullable(), latest: time.nullable(), version }),
   ),
+  gaps,
+  gapsIfUndone: gaps.optional(),
   git: z.object({ commit: z.string(), path: z.string() }).nullable(),
 });
 
@@ -90,15 +104,39 @@ export const attempt = z.object({
 });
 export type Attempt = z.infer<typeof attempt>;
 
+const occasion = z.enum(['join', 'merge', 'live', 'site']);
+
 export const decision = z.object({
   id: version,
   time: count,
   node: nodeName,
-  occasion: z.enum(['join', 'merge', 'live', 'site']),
+  occasion,
   kind: z.enum(['addition', 'update', 'removal', 'reincarnation']),
   path,
   accepted: z.boolean(),
   reason: z.string(),
+});
+
+export const conflict: z.ZodType<Conflict> = z.object({
+  id: term,
+  path,
+  root: path,
+  time,
+  occasion,
+  policy: z.string(),
+  state: z.enum(['open', 'settled', 'resolved']),
+  outcome: z.enum(['chosen', 'merged', 'removed']),
+  versions: z.array(
+    z.object({
+      node: origin,
+      time,
+      won: z.boolean(),
+      type: z.enum(['file', 'directory', 'symlink', 'removed']),
+      size: count.optional(),
+      hash: hash.optional(),
+    }),
+  ),
+  revision: version,
 });
 
 export const nodeState = z.enum(['in-sync', 'syncing', 'degraded']);
@@ -126,7 +164,7 @@ export const siteCounters = z.object({
 export const siteStatus = siteCounters.extend({
   name: nodeName,
   /** `refused`: it answers, but is not the site or has not the merge settings that it should. `incoming`: it is no remote of ours, and only sends. */
-  state: z.enum(['online', 'offline', 'unreachable', 'refused', 'incoming']),
+  state: z.enum(['online', 'connecting', 'offline', 'unreachable', 'refused', 'incoming']),
   reason: z.string().nullable(),
   /** Items that it has not confirmed, and how many of them are tombstones. */
   queue: count,
@@ -135,9 +173,15 @@ export const siteStatus = siteCounters.extend({
   queuedAt: time.nullable(),
   /** Deployments that it does not take. */
   held: z.array(z.object({ deployment, reason: z.string() })),
-  /** The last full state transfer that was asked for. */
+  /** The last full state transfer that was asked for. Its `id` counts them. */
   push: z
-    .object({ state: z.enum(['waiting', 'running', 'done']), items: count, bytes: count, sentBytes: count })
+    .object({
+      id: count,
+      state: z.enum(['waiting', 'running', 'done']),
+      items: count,
+      bytes: count,
+      sentBytes: count,
+    })
     .nullable(),
 });
 export type SiteStatus = z.infer<typeof siteStatus>;

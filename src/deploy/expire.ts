@@ -7,6 +7,7 @@ import { messageOf } from '../repository/errors.js';
 import type { Replica } from '../repository/index/replica.js';
 import { tombstoneOf } from '../repository/item.js';
 import type { Log } from '../repository/log.js';
+import { echoOf } from '../repository/version.js';
 
 export interface ExpiryParts {
   readonly peers: Peers;
@@ -29,10 +30,10 @@ export function runExpiries({ peers, replica, master, time, clock, log }: Expiry
     if (names.length === 0) return;
     const slot = committer.slot();
     const origin = peers.identity.name;
-    // Dated as what they remove, so that any other change to it wins a conflict with them.
+    // Echoes of nothing, so that any other change wins a conflict with them.
     const tombstones = names
       .flatMap((name) => replica.subtree(name))
-      .map((item) => ({ ...tombstoneOf(item, origin, item.timestamp, slot.time), version: slot.id }));
+      .map((item) => ({ ...tombstoneOf(item, origin, item.timestamp, slot.time), version: echoOf(slot.id) }));
     await committer.commit(slot, {
       outcome: outcomeOf(new Map(tombstones.map((item) => [item.relativePath, item]))),
       cause: 'expiry',

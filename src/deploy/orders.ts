@@ -8,9 +8,9 @@ import { describeChanges } from '../master/describe-changes.js';
 import { DeploysyncError } from '../repository/errors.js';
 import type { Replica } from '../repository/index/replica.js';
 import type { Expiry, Revision } from '../repository/index/revision.js';
-import { isLive, type Item } from '../repository/item.js';
+import { isDirectory, isLive, type Item } from '../repository/item.js';
 import { LIMITS } from '../repository/limits.js';
-import { deploymentOf } from '../repository/path.js';
+import { deploymentOf, parentOf } from '../repository/path.js';
 import { sequenceOf } from '../repository/version.js';
 import { expiryTerms, quoted, refusal } from './entries.js';
 import type { Past } from './past.js';
@@ -19,11 +19,13 @@ import { changesTowards, replacing } from './replace.js';
 /** A change that an operator asks for. Its items travel beside it. */
 export const order = z.object({
   id: is.term,
-  cause: z.enum(['deploy', 'undeploy', 'import', 'rollback']),
+  cause: z.enum(['deploy', 'undeploy', 'import', 'rollback', 'resolve']),
   /** Null: all. */
   deployments: z.array(is.deployment).max(LIMITS.namedDeployments).nullable(),
   /** For a rollback; with none, the previous healthy revision. */
   to: z.string().max(100).optional(),
+  /** For a conflict: the path, in the one deployment, that the items replace. */
+  root: is.path.optional(),
   expiries: z.array(expiryTerms).max(LIMITS.expiries).optional(),
   message: z.string().max(LIMITS.reasonChars).optional(),
   checked: z.boolean(),
@@ -122,6 +124,26 @@ async function replacementChanges(
   };
 }
 
+async function resolutionChanges(
+  parts: OrderParts,
+  { root = '' }: Order,
+  items: readonly Item[],
+  slot: Slot,
+  origin: string,
+) {
+  const { replica } = parts;
+  if (items.length > 0 && root.includes('/') && !isDirectory(replica.get(parentOf(root))))
+    throw refusal(
+      'name-clash',
+      `the directory of ${quoted(root)} is gone; put it back first, or keep what is live`,
+    );
+  return {
+    changes: await changesTowards(replacing(replica, [root], items), parts, slot, origin),
+    expiries: replica.head?.expiries ?? [],
+    summary: `resolved the conflict on ${root}`,
+  };
+}
+
 /** What is deployed or imported has the expiry that comes with it, or none. */
 function expiriesFor(
   { deployments, expiries = [] }: Order,
@@ -158,7 +180,13 @@ export async function carryOut(
   const { changes, expiries, summary } =
     given.cause === 'rollback'
       ? await rollbackChanges(parts, given, slot, origin)
-      : await replacementChanges(parts, given, items, slot, origin);
+      : await (given.cause === 'resolve' ? resolutionChanges : replacementChanges)(
+          parts,
+          given,
+          items,
+          slot,
+          origin,
+        );
   const contentChanges = changes.size > 0;
   const current = replica.head?.expiries ?? [];
   // A new version of the root makes this a change to the deployment, which wins against its expiry in a merge.

@@ -1,7 +1,129 @@
-import { Router, type RequestHandler } from 'express';
+import { randomBytes } from 'node:crypto';
+import type { RequestHandler, Router } from 'express';
+import { z } from 'zod';
+import { count } from '../cluster/schemas.js';
+import { close, openAt, orderToUse, type ResolveParts } from '../conflicts/resolve.js';
+import type { OrderDesk } from '../deploy/order-desk.js';
+import { deploymentOf } from '../repository/path.js';
+import { ANSWERS_WITH_REPORT, awaitAnswer, sendAnswer, writeOptions, type AnswerParts } from './answer.js';
+import { api, type Sent } from './api.js';
+import { HttpError } from './http-error.js';
+import { yesOrNo } from './input.js';
+import { nextCursor, pageOfList, pageQuery } from './page.js';
+import { isoTime } from './shapes.js';
+import { siteRoutes, type SiteRouteParts } from './site-routes.js';
 
-export type ConflictRouteParts = object;
+export interface ConflictRouteParts extends AnswerParts, ResolveParts, SiteRouteParts {
+  readonly desk: OrderDesk;
+}
 
-export function conflictRoutes(_parts: ConflictRouteParts, _withToken: RequestHandler): Router {
-  return Router();
+const state = z.enum(['open', 'settled', 'resolved']);
+
+const conflict = z
+  .object({
+    id: z.string(),
+    path: z.string().describe('The first path on which the versions conflict'),
+    deployment: z.string(),
+    time: isoTime,
+    occasion: z.enum(['join', 'merge', 'live', 'site']),
+    policy: z.string(),
+    state: state.describe(
+      '`open`: it awaits an operator. `settled`: by the policy. `resolved`: by an operator',
+    ),
+    outcome: z.enum(['chosen', 'merged', 'removed']),
+    versions: z
+      .array(
+        z.object({
+          node: z.string(),
+          won: z.boolean(),
+          type: z.enum(['file', 'directory', 'symlink', 'removed']),
+          time: isoTime,
+          size: count.optional(),
+          hash: z.string().optional(),
+        }),
+      )
+      .describe("The deciding side's first"),
+  })
+  .meta({ id: 'Conflict' });
+export type ConflictEntry = Sent<typeof conflict>;
+
+const iso = (ms: number) => new Date(ms).toISOString();
+
+export function conflictRoutes(parts: ConflictRouteParts, withToken: RequestHandler): Router {
+  const { conflicts, desk, replica } = parts;
+  return siteRoutes(parts, api(withToken))
+    .add(
+      {
+        id: 'listConflicts',
+        method: 'get',
+        path: '/conflicts',
+        summary: 'Concurrent changes, and how each pair was settled',
+        query: pageQuery.extend({ state: state.optional() }),
+        responses: { 200: z.object({ conflicts: z.array(conflict), next: nextCursor }) },
+      },
+      ({ query }) => {
+        const { entries, next } = pageOfList(
+          query,
+          conflicts.all.filter((each) => (query.state ?? each.state) === each.state),
+        );
+        const listed = entries.map(({ id, path, time, occasion, policy, state, outcome, versions }) => ({
+          id,
+          path,
+          deployment: deploymentOf(path),
+          time: iso(time),
+          occasion,
+          policy,
+          state,
+          outcome,
+          versions: versions.map((version) => ({ ...version, time: iso(version.time) })),
+        }));
+        return { conflicts: listed, next };
+      },
+    )
+    .add(
+      {
+        id: 'resolveConflict',
+        method: 'post',
+        path: '/conflicts/resolve',
+        summary: 'Close the open conflicts on a path',
+        description:
+          'It answers when the rollout has ended. If the chosen version is rolled back, they stay open.',
+        body: writeOptions.omit({ wait: true }).extend({
+          path: z.string(),
+          use: z.string().optional().describe('The node whose version is to be live'),
+          keepLive: yesOrNo.default(false).describe('In place of `use`: change nothing'),
+        }),
+        bodyInQuery: true,
+        ...ANSWERS_WITH_REPORT,
+        errors: {
+          ...ANSWERS_WITH_REPORT.errors,
+          404: 'No such open conflict, or no version of that node in it',
+        },
+      },
+      async ({ body: { path, use, keepLive, message, check }, response }) => {
+        if (keepLive === (use !== undefined))
+          throw new HttpError(400, 'bad-request', 'give either use or keepLive');
+        const open = openAt(parts, path);
+        const chosen = use === undefined ? undefined : await orderToUse(parts, open, use);
+        const { head } = replica;
+        const receipt = chosen
+          ? await desk.place(
+              {
+                ...chosen.order,
+                id: randomBytes(12).toString('hex'),
+                message: message || undefined,
+                checked: check,
+              },
+              chosen.items,
+            )
+          : { revision: head && { id: head.id, number: head.number, message: head.message }, changed: false };
+        const answer = await awaitAnswer(parts, response, receipt, {
+          wait: true,
+          deployments: chosen?.order.deployments ?? [],
+        });
+        if (!receipt.changed || answer.state === 'healthy' || answer.state === 'incomplete')
+          close(parts, open, use);
+        sendAnswer(response, answer, true);
+      },
+    );
 }

@@ -5,6 +5,7 @@ import { followersOf, isMaster, type Peers } from '../cluster/peers.js';
 import type { Replication } from '../cluster/replication.js';
 import * as is from '../cluster/schemas.js';
 import { DeploysyncError } from '../repository/errors.js';
+import type { ConflictLog } from '../repository/index/conflict-log.js';
 import type { DecisionLog } from '../repository/index/decision-log.js';
 import type { Replica } from '../repository/index/replica.js';
 import { contentOf, type Landmark, type RecordChanges, type Revision } from '../repository/index/revision.js';
@@ -22,16 +23,17 @@ import {
   type Seen,
   type Version,
 } from '../repository/version.js';
+import type { Verdict } from './arbiter.js';
 import type { Archive } from './archive.js';
 import { expiriesAfter } from './expiries.js';
 import type { Majority } from './majority.js';
-import type { Outcome } from './reconcile.js';
 import type { RolloutSettings } from './rollout.js';
 
 export interface CommitterParts {
   readonly replica: Replica;
   readonly replication: Replication;
   readonly decisions: DecisionLog;
+  readonly conflicts: ConflictLog;
   readonly content: Content;
   readonly peers: Peers;
   readonly majority: Majority;
@@ -53,8 +55,10 @@ export interface Slot {
 }
 
 export interface Draft
-  extends Pick<Revision, 'cause' | 'undoes' | 'request'>, Partial<Pick<Revision, 'expiries' | 'git'>> {
-  readonly outcome: Pick<Outcome, 'decisions' | 'losers' | 'policyErrors'> & {
+  extends
+    Pick<Revision, 'cause' | 'undoes' | 'request' | 'gapsIfUndone'>,
+    Partial<Pick<Revision, 'expiries' | 'git' | 'gaps'>> {
+  readonly outcome: Pick<Verdict, 'decisions' | 'losers' | 'policyErrors' | 'conflicts'> & {
     readonly changes: RecordChanges;
   };
   readonly origin: string;
@@ -75,7 +79,7 @@ export const held = (): Error => new DeploysyncError('held', 'changes are waitin
 
 /** For changes that no policy was asked about. */
 export function outcomeOf(changes: RecordChanges): Draft['outcome'] {
-  return { changes, decisions: [], losers: [], policyErrors: [] };
+  return { changes, decisions: [], losers: [], policyErrors: [], conflicts: [] };
 }
 
 /** Turns outcomes into revisions: the bytes first, then the records and decisions in one transaction. */
@@ -101,10 +105,11 @@ export class Committer {
   }
 
   /** Stores the decisions of an outcome that changes nothing. */
-  record({ decisions, policyErrors }: Draft['outcome']): void {
+  record({ decisions, policyErrors, conflicts }: Draft['outcome']): void {
     const { problems, time } = this.parts;
     this.parts.decisions.record(decisions, time.now());
-    if (decisions.some(({ occasion }) => occasion !== 'live')) {
+    this.parts.conflicts.record(conflicts);
+    if (conflicts.length > 0 || decisions.some(({ occasion }) => occasion !== 'live')) {
       problems.set(
         'policy',
         policyErrors.map(({ path, reason }) => ({
@@ -159,6 +164,8 @@ export class Committer {
         stays: (name) => isLive(outcome.changes.has(name) ? outcome.changes.get(name) : replica.get(name)),
         updated: (name) => !draft.undoes && deployments.has(name),
       }),
+      gaps: draft.gaps ?? from?.gaps ?? [],
+      gapsIfUndone: healthy && draft.gapsIfUndone,
       git: draft.git === undefined ? (from?.git ?? null) : draft.git,
     };
     // One that the other nodes would refuse would stop them for good.

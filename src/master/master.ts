@@ -13,6 +13,7 @@ import { LIMITS } from '../repository/limits.js';
 import { deploymentOf } from '../repository/path.js';
 import { hasSeen, seenOf } from '../repository/version.js';
 import { requireBoolean } from '../sync-policy/ask-policy.js';
+import { arbitrate, type Hearing } from './arbiter.js';
 import { Committer, held, outcomeOf, type CommitterParts } from './committer.js';
 import { describeChanges } from './describe-changes.js';
 import { meet, takeIn, type MeetParts } from './meet.js';
@@ -24,6 +25,8 @@ export interface MasterParts extends CommitterParts, Omit<MeetParts, 'givenUp' |
   readonly roster: Roster;
   readonly clock: Clock;
   readonly purgeIntervalMs: number;
+  /** False for a tombstone that another site has yet to confirm. */
+  readonly mayPurge: (tombstone: Item) => boolean;
   readonly failureTimeoutMs: number;
 }
 
@@ -143,13 +146,7 @@ export class Master {
       const slot = this.#committer.slot();
       const { name: origin, ignore: patterns } = (source ?? peers).identity;
       const founds = replica.head === null;
-      const refusal = peers.identity.immutable && !founds ? 'the cluster is immutable' : undefined;
-      const outcome = this.#reconcile(
-        founds ? { ...offer, occasion: 'live', withoutRecords: false } : offer,
-        origin,
-        slot.id,
-        refusal,
-      );
+      const outcome = await this.#arbitrate(offer, origin, { version: slot.id, source });
       if (outcome.changes.size === 0) this.#committer.record(outcome);
       else if (this.#holding) return 'later';
       else {
@@ -173,44 +170,38 @@ export class Master {
 
   /** What `offer` would decide on `node`'s differences from the records as they are now. It changes nothing. */
   preview(offer: Omit<Offer, 'head'>, node: string): Promise<Outcome> {
-    const { replica, peers } = this.parts;
-    const founds = replica.head === null;
-    const refusal = peers.identity.immutable && !founds ? 'the cluster is immutable' : undefined;
-    const whole = { ...offer, head: replica.headId };
-    return Promise.resolve(
-      this.#reconcile(
-        founds ? { ...whole, occasion: 'live', withoutRecords: false } : whole,
-        node,
-        offer.version,
-        refusal,
-      ),
-    );
+    return this.#arbitrate(offer, node, { version: offer.version, dry: true });
   }
 
   /** Rejects this node's own offer. That changes no record, so it needs no master. */
-  refuse(offer: Offer, reason: string): Verdict {
-    const outcome = this.#reconcile(offer, this.parts.peers.identity.name, offer.version, reason);
-    this.#committer.record(outcome);
-    return { head: offer.head, rejected: outcome.rejected };
-  }
-
-  #reconcile(
-    { differences, occasion, withoutRecords }: Offer,
-    node: string,
-    version: string,
-    refusal?: string,
-  ) {
-    const { replica, policy, conflictScope, time } = this.parts;
-    const knows = (deployment: string) => replica.get(deployment) !== null;
-    return reconcile(differences, {
+  refuse({ differences, occasion, withoutRecords, version, head }: Offer, refusal: string): Verdict {
+    const { peers, policy, conflictScope, time } = this.parts;
+    const outcome = reconcile(differences, {
       occasion,
-      node,
+      node: peers.identity.name,
       policy,
       conflictScope,
       refusal,
       version,
       now: time.now(),
-      ...(withoutRecords && { withoutRecords: { knows } }),
+      ...(withoutRecords && { withoutRecords: this.#known }),
+    });
+    this.#committer.record({ ...outcome, conflicts: [] });
+    return { head, rejected: outcome.rejected };
+  }
+
+  readonly #known = { knows: (deployment: string) => this.parts.replica.get(deployment) !== null };
+
+  #arbitrate(offer: Omit<Offer, 'head'>, node: string, rest: Pick<Hearing, 'version' | 'source' | 'dry'>) {
+    const { replica, peers, time } = this.parts;
+    const founds = replica.head === null;
+    return arbitrate(this.parts, offer.differences, {
+      ...rest,
+      node,
+      now: time.now(),
+      occasion: founds ? 'live' : offer.occasion,
+      refusal: peers.identity.immutable && !founds ? 'the cluster is immutable' : undefined,
+      withoutRecords: offer.withoutRecords && !founds ? this.#known : undefined,
     });
   }
 
@@ -233,12 +224,16 @@ export class Master {
   }
 
   async #purge(): Promise<void> {
-    const { replica, peers, policy, clock, problems, log } = this.parts;
+    const { replica, peers, policy, clock, problems, log, mayPurge } = this.parts;
     if (!isMaster(peers) || replica.totals.tombstones === 0) return;
     try {
       const tombstones: Item[] = [];
       await this.#inTurn(async () => {
-        await forEachPaced(clock, replica.all(), (item) => item.removed && tombstones.push(item));
+        await forEachPaced(
+          clock,
+          replica.all(),
+          (item) => item.removed && mayPurge(item) && tombstones.push(item),
+        );
         const content = new RepositoryContentMetadata(tombstones);
         if (!requireBoolean(policy.purgeRemovedItems(content))) return;
         replica.purge(tombstones.filter(({ relativePath }) => !content.get(relativePath)));

@@ -1,6 +1,6 @@
 import type { Difference } from '../repository/difference.js';
 import { isLive, tombstoneOf, type Item } from '../repository/item.js';
-import { hasSeen, type Seen } from '../repository/version.js';
+import { basisOf, hasSeen, type Seen } from '../repository/version.js';
 
 export interface MergeSides {
   readonly ourSeen: Seen;
@@ -23,13 +23,19 @@ export function mergeDifference(
     const tombstone = tombstoneOf(ours, sides.theirNode, ours.timestamp, sides.now);
     return { path, ours, theirs: tombstone, oursNew: false, theirsNew: true };
   }
+  const bases = {
+    oursBasisNew: !hasSeen(sides.theirSeen, basisOf(ours?.version)),
+    theirsBasisNew: !hasSeen(sides.ourSeen, basisOf(theirs?.version)),
+  };
   // Each has seen both versions and holds a different one: two masters settled it differently.
-  if (theySawOurs && weSawTheirs) return { path, ours, theirs, oursNew: true, theirsNew: true };
+  if (theySawOurs && weSawTheirs)
+    return { path, ours, theirs, oursNew: true, theirsNew: true, bothSeen: true, ...bases };
   return {
     path,
     ours,
     theirs,
     oursNew: ours ? !theySawOurs : weSawTheirs,
     theirsNew: theirs !== null && !weSawTheirs,
+    ...bases,
   };
 }

@@ -1,18 +1,17 @@
 import type { Peers } from '../cluster/peers.js';
 import type { Comparison } from '../cluster/replication.js';
 import { ignoreRules } from '../repository/ignore-rules.js';
-import type { Replica } from '../repository/index/replica.js';
+import { Knowledge } from '../repository/index/knowledge.js';
 import type { RecordChanges, Revision } from '../repository/index/revision.js';
 import { isLive, type Item } from '../repository/item.js';
 import { deploymentOf } from '../repository/path.js';
 import { hasSeen } from '../repository/version.js';
+import { arbitrate, type ArbiterParts } from './arbiter.js';
 import { held, type Committer } from './committer.js';
 import { mergeExpiries } from './expiries.js';
 import { mergeDifference } from './merge-differences.js';
-import { reconcile, type Circumstances } from './reconcile.js';
 
-export interface MergeParts extends Pick<Circumstances, 'policy' | 'conflictScope'> {
-  readonly replica: Replica;
+export interface MergeParts extends ArbiterParts {
   readonly peers: Peers;
 }
 
@@ -24,20 +23,21 @@ export async function merge(
   ours: Revision,
   theyDecide: boolean,
 ): Promise<void> {
-  const { replica, peers, policy, conflictScope } = parts;
+  const { replica, peers } = parts;
   const { holder } = other;
   if (replica.trial.rollout) throw held();
   const theirWayBack = other.head.gated ? await holder.wayBack(other.head) : undefined;
   const slot = { ...committer.slot(other.head.number), from: ours };
   const node = theyDecide ? peers.identity.name : holder.name;
-  const [ourSeen, theirSeen] = theyDecide ? [other.seen, replica.seen] : [replica.seen, other.seen];
+  const known = Knowledge.ofReplica(other.seen, other.head.gaps);
+  const [deciders, offerers] = theyDecide ? [known, replica.knowledge] : [replica.knowledge, known];
   const theirRulesAreLater =
     hasSeen(other.seen, ours.ignore.version) && !hasSeen(replica.seen, other.head.ignore.version);
   const ignore = theirRulesAreLater ? other.head.ignore : ours.ignore;
   const ignores = ignoreRules(ignore.patterns);
   const ignored = (item: Item | null) => item !== null && ignores(item.relativePath, item.directory);
 
-  const settle = (records: RecordChanges) => {
+  const settle = async (records: RecordChanges) => {
     const changes = new Map<string, Item | null>();
     const differences = Array.from(records, ([path, record]) => {
       const own = replica.get(path);
@@ -45,31 +45,30 @@ export async function merge(
       const [deciding, offered] = theyDecide ? [theirs, mine] : [mine, theirs];
       if (deciding !== own) changes.set(path, deciding);
       return mergeDifference(path, deciding, offered, {
-        ourSeen,
-        theirSeen,
+        ourSeen: deciders.seenIn(deploymentOf(path)),
+        theirSeen: offerers.seenIn(deploymentOf(path)),
         theirNode: node,
         now: slot.time,
       });
     });
-    const outcome = reconcile(differences, {
+    const outcome = await arbitrate(parts, differences, {
       occasion: 'merge',
       node,
-      policy,
-      conflictScope,
+      source: holder.peer,
       version: slot.id,
       now: slot.time,
     });
     for (const [path, record] of outcome.changes) changes.set(path, record);
     return { differences, outcome: { ...outcome, changes } };
   };
-  const { differences, outcome } = settle(other.records);
+  const { differences, outcome } = await settle(other.records);
 
   // What the other side has passed is not tried again. The way back from what it had on trial is the merge without that.
-  const wayBackFrom = (theirs: RecordChanges): RecordChanges => {
+  const wayBackFrom = async (theirs: RecordChanges): Promise<RecordChanges> => {
     const onTrial = new Set(Array.from(theirs.keys(), deploymentOf));
     const isOnTrial = (path: string) => onTrial.has(deploymentOf(path));
-    const { changes } = settle(
-      new Map([...[...other.records].filter(([path]) => isOnTrial(path)), ...theirs]),
+    const { changes } = (
+      await settle(new Map([...[...other.records].filter(([path]) => isOnTrial(path)), ...theirs]))
     ).outcome;
     const unmerged = [...outcome.changes.keys()]
       .filter(isOnTrial)
@@ -86,13 +85,14 @@ export async function merge(
     outcome,
     cause: 'merge',
     checked: theirWayBack !== undefined,
-    wayBack: theirWayBack && wayBackFrom(theirWayBack),
+    wayBack: theirWayBack && (await wayBackFrom(theirWayBack)),
     origin: holder.name,
     message: `merged the changes of ${holder.name}`,
     saw: other.seen,
     source: holder.peer,
     merged: other,
     ignore,
+    gaps: replica.knowledge.with(known).data.gaps,
     lastMutable: theyDecide ? other.head.lastMutable : undefined,
     expiries: mergeExpiries(
       { expiries: ours.expiries, seen: replica.seen, written: writtenBy(theyDecide ? 'theirs' : 'ours') },

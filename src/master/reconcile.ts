@@ -1,35 +1,23 @@
 import { pathOf, type Difference } from '../repository/difference.js';
-import type { ChangeKind, Decision, Occasion } from '../repository/index/decision-log.js';
+import type { Decision } from '../repository/index/decision-log.js';
 import type { Losers } from '../repository/index/revision.js';
-import {
-  isDirectory,
-  isLive,
-  sameContent,
-  sameOnDisk,
-  tombstoneOf,
-  type Item,
-  type Order,
-} from '../repository/item.js';
+import { isLive, sameContent, tombstoneOf, type Item } from '../repository/item.js';
 import { LIMITS } from '../repository/limits.js';
-import { byDeployment, inTreeOrder, subtrees } from '../repository/path.js';
-import type { Version } from '../repository/version.js';
-import { askPolicy, describeOrder, type Answer } from '../sync-policy/ask-policy.js';
-import { newest } from '../sync-policy/merge-policy.js';
-import type { SynchronizationPolicy } from '../sync-policy/synchronization-policy.js';
+import { byDeployment } from '../repository/path.js';
+import { echoOf, type Version } from '../repository/version.js';
+import type { Answer } from '../sync-policy/ask-policy.js';
+import type { Contest, Ruling, Side } from './contests.js';
+import { judgeDeployment, type Judgement, type Rules } from './judge.js';
+import { isContested, matters, unitsOf, type Unit } from './units.js';
 
-export interface Circumstances {
-  readonly occasion: Occasion;
-  /** The other side's node. */
+export interface Circumstances extends Rules {
+  /** The other side's node, or site. */
   readonly node: string;
-  readonly policy: SynchronizationPolicy;
-  readonly conflictScope: 'deployment' | 'file';
-  /** Rejects every change with this reason, and asks no policy. */
-  readonly refusal?: string;
-  /** For a node with no records: whether the cluster has, or has removed, the deployment. */
-  readonly withoutRecords?: { knows(deployment: string): boolean };
   /** The revision that the outcome would become, and its time. */
   readonly version: Version;
   readonly now: number;
+  /** The cluster's live items at and below a path, for a ruling that removes them all. */
+  readonly subtree?: (path: string) => readonly Item[];
 }
 
 export interface Outcome {
@@ -40,174 +28,129 @@ export interface Outcome {
   readonly rejected: Map<string, string>;
   readonly losers: Losers[];
   readonly policyErrors: Decision[];
+  readonly rulings: Judgement['rulings'];
+  /** Between sites: the deployments that are not taken, with the decision that says why. */
+  readonly held: Map<string, Decision>;
 }
 
-/** One decision's worth: an item, or a directory that came, went or changed type with all below it. */
-interface Unit {
-  readonly root: Difference;
-  readonly all: readonly Difference[];
-  readonly kind: ChangeKind;
-  /** Null where the other side is only behind. */
-  readonly order: Order | null;
-}
+/** The versions in one deployment whose holders are to keep them. */
+class Lost {
+  readonly versions = new Set<Version>();
+  reason = '';
 
-function kindOf({ ours, theirs }: Difference): ChangeKind {
-  if (ours === null) return 'addition';
-  if (ours.removed) return 'reincarnation';
-  return isLive(theirs) ? 'update' : 'removal';
-}
-
-function orderOf(
-  all: readonly Difference[],
-  kind: ChangeKind,
-  deployment: string,
-  given: Circumstances,
-): Order | null {
-  if (!all.some((difference) => difference.theirsNew)) {
-    return given.occasion !== 'live' && (kind === 'addition' || kind === 'reincarnation') ? 'stale' : null;
+  add(item: Item | null | false, reason: string): void {
+    if (!item || item.removed || item.version === undefined) return;
+    this.versions.add(item.version);
+    this.reason ||= reason;
   }
-  if (given.withoutRecords) return given.withoutRecords.knows(deployment) ? 'foreign' : 'unproven';
-  return all.some((difference) => difference.oursNew) ? 'concurrent' : 'successor';
-}
-
-function isContested({ order, kind }: Unit): boolean {
-  return order === 'concurrent' || (order === 'foreign' && kind === 'update');
-}
-
-/** Two sides that made the same directory under different umasks have not made two builds. */
-function isConflict(unit: Unit): boolean {
-  return isContested(unit) && !(isDirectory(unit.root.ours) && isDirectory(unit.root.theirs));
-}
-
-/** Equal content is no conflict, but a `touch` on top of the current version is a change. */
-function matters(difference: Difference): boolean {
-  const { ours, theirs, oursNew, theirsNew } = difference;
-  return !sameContent(ours, theirs) || (theirsNew && !oursNew && !sameOnDisk(ours, theirs));
-}
-
-function latestChange(differences: readonly Difference[], side: 'ours' | 'theirs'): Item | undefined {
-  const changed = differences.flatMap((difference) => (difference[`${side}New`] && difference[side]) || []);
-  return changed.reduce<Item | undefined>(
-    (last, item) => (last && last.timestamp >= item.timestamp ? last : item),
-    undefined,
-  );
-}
-
-function theirsWins(differences: readonly Difference[]): boolean {
-  const ours = latestChange(differences, 'ours');
-  const theirs = latestChange(differences, 'theirs');
-  if (!ours || !theirs) return theirs !== undefined;
-  return newest.merge(ours.relativePath, ours, [theirs]) === theirs;
-}
-
-/** A node with no records is dated by its files: a directory's own mtime only says when it was unpacked. */
-function dateOf(unit: Unit): number | undefined {
-  const files = unit.order === 'unproven' ? unit.all.filter(({ theirs }) => theirs?.hash !== undefined) : [];
-  return latestChange(files.length > 0 ? files : unit.all, 'theirs')?.timestamp;
-}
-
-function judge(unit: Unit, order: Order, winsConflict: boolean, given: Circumstances): Answer {
-  if (given.refusal !== undefined) return { accepted: false, reason: given.refusal };
-  const { root, kind } = unit;
-  if (!root.theirs) return { accepted: false, reason: 'never having held an item is not a removal' };
-  const timestamp = dateOf(unit) ?? root.theirs.timestamp;
-  const offered = { ...root.theirs, timestamp, order, ...(order === 'concurrent' && { winsConflict }) };
-  if (given.occasion === 'live') {
-    return { accepted: order !== 'concurrent' || winsConflict, reason: describeOrder({ kind, offered }) };
-  }
-  const previous = root.theirsNew ? (root.previous ?? null) : root.theirs;
-  return askPolicy(given.policy, {
-    occasion: given.occasion === 'join' ? 'join' : 'merge',
-    kind,
-    offered,
-    current: root.ours,
-    previous,
-  });
-}
-
-/** The answer for each unit. A unit with none keeps the cluster's version without a decision. */
-function judgeDeployment(units: readonly Unit[], given: Circumstances): Map<Unit, Answer> {
-  const entire = given.conflictScope === 'deployment';
-  const winsAll = entire && units.some(isConflict) && theirsWins(units.flatMap((unit) => unit.all));
-  const answers = new Map<Unit, Answer>();
-  for (const unit of units) {
-    const wins = entire && isConflict(unit) ? winsAll : isContested(unit) && theirsWins(unit.all);
-    if (unit.order) answers.set(unit, judge(unit, unit.order, wins, given));
-  }
-  if (!entire) return answers;
-
-  // An untouched old copy is no change of theirs, so rejecting it says nothing about their changes.
-  const binds = (unit: Unit) => unit.order !== 'stale' && isConflict(unit) === isContested(unit);
-  const refused = units.find((unit) => binds(unit) && answers.get(unit)?.accepted === false);
-  const won = units.find(isConflict);
-  if (!refused && !won) return answers;
-  const accepted = !refused;
-  const reason = refused
-    ? `a deployment stands or falls whole, and ${refused.root.path} was rejected`
-    : `a deployment stands or falls whole, and this side won the conflict on ${won?.root.path ?? ''}`;
-  for (const unit of units) {
-    if ((answers.get(unit)?.accepted ?? false) !== accepted) answers.set(unit, { accepted, reason });
-  }
-  return answers;
 }
 
 /**
  * The record for a path once `side` has won it. A winner that the loser had already seen gets the
- * new revision's version, or a third replica would take it for the older of the two.
+ * new revision's version, or a third replica would take it for the older of the two. Between sites
+ * every winner of a conflict gets it, so that two sites that ended one differently find out.
  */
-function recordFor(difference: Difference, side: 'ours' | 'theirs', given: Circumstances): Item | null {
+function recordFor(
+  difference: Difference,
+  side: Side,
+  contested: boolean,
+  given: Circumstances,
+): Item | null {
   const winner = difference[side];
-  if (difference[`${side}New`] && (!winner || winner.version !== undefined)) return winner;
+  const restated = contested && given.occasion === 'site';
+  const isNew = difference[`${side}New`] && !difference.bothSeen && !restated;
+  if (isNew && (!winner || winner.version !== undefined)) return winner;
   const loser = difference[side === 'ours' ? 'theirs' : 'ours'];
   const record = winner ?? (loser && tombstoneOf(loser, given.node, loser.timestamp, given.now));
-  return record && { ...record, version: given.version };
+  return record && { ...record, version: restated ? echoOf(given.version, record.version) : given.version };
+}
+
+/** Puts what a merge policy has made in place of both sides' versions. */
+function replace(
+  contest: Contest,
+  { instead, reason = '' }: Ruling,
+  given: Circumstances,
+  lost: Lost,
+  outcome: Outcome,
+): void {
+  if (!instead) return;
+  const differences = new Map(
+    contest.units.flatMap(({ all }) => all.map((each) => [each.path, each] as const)),
+  );
+  const shared = instead === 'removal' ? (given.subtree?.(contest.root) ?? []) : [];
+  for (const item of shared) {
+    const path = item.relativePath;
+    if (!differences.has(path))
+      differences.set(path, { path, ours: item, theirs: item, oursNew: false, theirsNew: false });
+  }
+  // A site that has seen our change has made the same result of it.
+  const version =
+    given.occasion === 'site' ? echoOf(given.version, contest.ours.latest?.version) : given.version;
+  const because = `both sides changed it, and ${reason}`;
+  for (const { path, ours, theirs } of differences.values()) {
+    const either = ours ?? theirs;
+    const record =
+      instead === 'removal'
+        ? either && tombstoneOf(either, either.originatingNode, given.now)
+        : instead.get(path);
+    if (!record) continue;
+    outcome.changes.set(path, { ...record, version });
+    if (isLive(theirs) && !sameContent(record, theirs) && theirs !== ours)
+      outcome.rejected.set(path, because);
+    lost.add(ours, because);
+    lost.add(given.occasion === 'merge' && theirs, because);
+  }
+}
+
+function summedUp(deployment: string, decisions: Decision[]): Decision[] {
+  const unlisted = decisions.splice(LIMITS.decisionsPerDeployment);
+  for (const accepted of [true, false]) {
+    const [first, ...rest] = unlisted.filter((decision) => decision.accepted === accepted);
+    if (first)
+      decisions.push({ ...first, reason: `${first.reason} (and ${rest.length} more in ${deployment})` });
+  }
+  return decisions;
 }
 
 function settle(deployment: string, units: readonly Unit[], given: Circumstances, outcome: Outcome): void {
-  const answers = judgeDeployment(units, given);
+  const { node, occasion } = given;
+  const { answers, rulings, held } = judgeDeployment(deployment, units, given);
+  const decisionOn = ({ kind, root }: Unit, { accepted, reason, failed }: Answer): Decision => {
+    const decision = { node, occasion, kind, path: root.path, accepted, reason };
+    if (failed) outcome.policyErrors.push(decision);
+    return decision;
+  };
+  if (held) return void outcome.held.set(deployment, decisionOn(held.unit, held.answer));
   const conflicted = units.some(isContested);
+  const contested = new Set([...rulings.keys()].flatMap((contest) => contest.units));
+  // Only between replicas has the other side recorded a rejected version, so only then is there one to undo.
+  const betweenReplicas = occasion === 'merge' || occasion === 'site';
   const decisions: Decision[] = [];
-  const lost = new Set<Version>();
-  let lostBecause = '';
+  const lost = new Lost();
   for (const unit of units) {
     const answer = answers.get(unit);
     if (!answer) continue;
     const { accepted, reason } = answer;
-    const decision = {
-      node: given.node,
-      occasion: given.occasion,
-      kind: unit.kind,
-      path: unit.root.path,
-      accepted,
-      reason,
-    };
-    if (answer.failed) outcome.policyErrors.push(decision);
-    if (given.occasion !== 'live' || conflicted || !accepted) decisions.push(decision);
+    const decision = decisionOn(unit, answer);
+    if (occasion === 'join' || occasion === 'merge' || conflicted || !accepted) decisions.push(decision);
     for (const difference of unit.all) {
       const { path, ours, theirs, oursNew } = difference;
       if (!accepted && isLive(theirs) && !sameContent(ours, theirs)) outcome.rejected.set(path, reason);
-      // Only in a merge have other replicas taken the rejected version in, so only then is there one to undo.
-      if (accepted || given.occasion === 'merge') {
-        const record = recordFor(difference, accepted ? 'theirs' : 'ours', given);
+      if (accepted || betweenReplicas) {
+        const record = recordFor(difference, accepted ? 'theirs' : 'ours', contested.has(unit), given);
         if (record !== ours) outcome.changes.set(path, record);
       }
-      const loser = accepted ? oursNew && ours : given.occasion === 'merge' && theirs;
-      if (!loser || loser.removed || loser.version === undefined) continue;
-      lost.add(loser.version);
-      lostBecause ||= accepted ? `it gave way to ${given.node}'s version: ${reason}` : reason;
+      if (accepted) lost.add(oursNew && ours, `it gave way to ${node}'s version: ${reason}`);
+      else lost.add(occasion === 'merge' && theirs, reason);
     }
   }
-  if (lost.size > 0) outcome.losers.push({ deployment, versions: [...lost], reason: lostBecause });
-  const unlisted = decisions.splice(LIMITS.decisionsPerDeployment);
-  outcome.decisions.push(...decisions);
-  for (const accepted of [true, false]) {
-    const [first, ...rest] = unlisted.filter((decision) => decision.accepted === accepted);
-    if (first)
-      outcome.decisions.push({
-        ...first,
-        reason: `${first.reason} (and ${rest.length} more in ${deployment})`,
-      });
+  for (const [contest, ruling] of rulings) {
+    replace(contest, ruling, given, lost, outcome);
+    outcome.rulings.set(contest, ruling);
   }
+  if (lost.versions.size > 0)
+    outcome.losers.push({ deployment, versions: [...lost.versions], reason: lost.reason });
+  outcome.decisions.push(...summedUp(deployment, decisions));
 }
 
 /**
@@ -221,23 +164,19 @@ export function reconcile(differences: Iterable<Difference>, given: Circumstance
     rejected: new Map(),
     losers: [],
     policyErrors: [],
+    rulings: new Map(),
+    held: new Map(),
   };
+  const takesVersions =
+    (given.occasion === 'merge' || given.occasion === 'site') && given.refusal === undefined;
   for (const [deployment, group] of byDeployment(differences, pathOf)) {
-    const sorted = inTreeOrder(group.filter(matters), pathOf);
-    const units = subtrees(
-      sorted,
-      pathOf,
-      ({ ours, theirs }) => isDirectory(ours) !== isDirectory(theirs),
-    ).map((all) => {
-      const kind = kindOf(all[0]);
-      return { root: all[0], all, kind, order: orderOf(all, kind, deployment, given) };
-    });
-    settle(deployment, units, given, outcome);
-    if (given.occasion !== 'merge' || given.refusal !== undefined) continue;
+    settle(deployment, unitsOf(deployment, group, given), given, outcome);
+    if (!takesVersions || outcome.held.has(deployment)) continue;
     // The same content under a later version: taking it lets what was built on it count as a successor.
     for (const difference of group) {
       const { path, theirs, oursNew, theirsNew } = difference;
-      if (theirs && theirsNew && !oursNew && !matters(difference)) outcome.changes.set(path, theirs);
+      if (theirs && theirsNew && !oursNew && !matters(difference) && !outcome.changes.has(path))
+        outcome.changes.set(path, theirs);
     }
   }
   return outcome;

@@ -1,6 +1,6 @@
 import type { Rollout } from '../repository/index/trial.js';
 import { isLive, tombstoneOf, type Item } from '../repository/item.js';
-import { sequenceOf } from '../repository/version.js';
+import { echoOf, sequenceOf } from '../repository/version.js';
 import { outcomeOf, type Committer, type CommitterParts } from './committer.js';
 
 const MOST_REASONS = 3;
@@ -16,15 +16,18 @@ export async function undo(
   const { name } = peers.identity;
   const slot = committer.slot();
   const parent = history.get(failed.parents[0]);
-  // The old timestamps stay, so that an edit made during the rollout wins any conflict with this.
-  const changes = new Map<string, Item>();
+  const changes = new Map<string, Item | null>();
   for (const [path, healthy] of trial.healthy) {
     const tried = replica.get(path);
+    // Echoes with the old timestamps, so that an edit made during the rollout wins any conflict with this.
     const back = isLive(healthy) ? healthy : tried && tombstoneOf(tried, name, parent?.time ?? 0, slot.time);
-    if (back) changes.set(path, { ...back, version: slot.id });
+    // What another site sent is as if never taken. A new version would roll that site back too.
+    if (failed.gapsIfUndone) changes.set(path, healthy);
+    else if (back) changes.set(path, { ...back, version: echoOf(slot.id, healthy?.version) });
   }
   const named = failures.slice(0, MOST_REASONS).map(({ node, reason }) => `${node}: ${reason}`);
   const more = failures.length - named.length;
+  const reason = named.join('; ') + (more > 0 ? `; and ${more} more` : '');
   const to = failed.previous === null ? '' : ` to ${sequenceOf(failed.previous)}`;
   await committer.commit(slot, {
     outcome: outcomeOf(changes),
@@ -34,10 +37,13 @@ export async function undo(
     message: `rolled back${to}, as ${failed.number} failed on ${failures.map(({ node }) => node).join(', ')}`,
     undoes: {
       id: revision,
-      reason: named.join('; ') + (more > 0 ? `; and ${more} more` : ''),
+      reason,
       // Of a merge, only the part that was on trial is taken back.
       sameAs: failed.cause === 'merge' ? null : failed.previous,
     },
+    gaps: failed.gapsIfUndone?.map((gap) =>
+      gap.failed?.reason === '' ? { ...gap, failed: { ...gap.failed, reason } } : gap,
+    ),
     expiries: failed.cause === 'merge' ? undefined : parent?.expiries,
   });
 }

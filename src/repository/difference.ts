@@ -9,6 +9,11 @@ export interface Difference {
   readonly oursNew: boolean;
   /** We have not seen theirs. */
   readonly theirsNew: boolean;
+  /** Of an echo between replicas: the other side has not seen what it restates either. */
+  readonly oursBasisNew?: boolean;
+  readonly theirsBasisNew?: boolean;
+  /** Each side has seen both versions, and holds a different one. */
+  readonly bothSeen?: boolean;
   /** What a joiner's own records held before it changed the item. */
   readonly previous?: Item | null;
 }

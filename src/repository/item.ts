@@ -18,6 +18,7 @@ export interface RepositoryItemMetadata {
   readonly removed: boolean;
   /** When the change happened, in milliseconds of cluster time. Not the file's mtime. */
   readonly timestamp: number;
+  /** `NODE@SITE` if it was made at another site. */
   readonly originatingNode: string;
   /** A file's SHA-256, in hex. */
   readonly hash?: string;
@@ -51,6 +52,10 @@ export function isDirectory(item: MaybeItem): boolean {
 
 export function isFile(item: MaybeItem): item is FileItem {
   return isLive(item) && item.hash !== undefined;
+}
+
+export function typeOf({ directory, linkTarget }: Item): 'file' | 'directory' | 'symlink' {
+  return directory ? 'directory' : linkTarget === undefined ? 'file' : 'symlink';
 }
 
 /** Equal but for the mtime. A tombstone equals no record. */

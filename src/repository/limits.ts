@@ -18,6 +18,10 @@ export const LIMITS = {
   guests: 128,
   guestSilenceMs: 10_000,
   sites: 16,
+  /** Deployments that a site holds back from the others. */
+  siteGaps: 1000,
+  /** For one update to a site, with its content and its rollout there. */
+  siteExchangeMs: 24 * 3_600_000,
   rosterEntries: 512,
   handshakeMs: 5_000,
   requestMs: 60_000,
@@ -40,6 +44,10 @@ export const LIMITS = {
   gitMs: 600_000,
   storeCallMs: 120_000,
   masterQueue: 256,
+  conflictsStored: 2_000,
+  /** For all the answers of a merge policy at one commit. */
+  mergePolicyMs: 10_000,
+  mergeBytes: 64 * MiB,
   decisionsStored: 10_000,
   decisionsPerDeployment: 100,
   problemsPerNode: 100,

@@ -13,11 +13,15 @@ export interface Question {
   readonly offered: Item;
   readonly current: Item | null;
   readonly previous: Item | null;
+  /** How a conflict was ruled, if not by which change is the later. */
+  readonly ruling?: string;
 }
 
 export interface Answer {
   readonly accepted: boolean;
   readonly reason: string;
+  /** Developer mode, a flag or immutability gave it, whatever the item. */
+  readonly fixed?: boolean;
   /** The policy threw, or gave no boolean. */
   readonly failed?: boolean;
 }
@@ -36,7 +40,11 @@ function call(
 }
 
 /** What history says of the offered item, in an operator's words. */
-export function describeOrder({ kind, offered }: Pick<Question, 'kind' | 'offered'>): string {
+export function describeOrder({
+  kind,
+  offered,
+  ruling,
+}: Pick<Question, 'kind' | 'offered' | 'ruling'>): string {
   switch (offered.order) {
     case 'stale':
       return 'it is an untouched copy of something that the cluster removed';
@@ -45,6 +53,7 @@ export function describeOrder({ kind, offered }: Pick<Question, 'kind' | 'offere
     case 'unproven':
       return `the node has no records, and this was last modified on ${new Date(offered.timestamp).toISOString()}`;
     case 'concurrent':
+      if (ruling !== undefined) return `both sides changed it, and ${ruling}`;
       if (kind === 'addition' && offered.winsConflict)
         return 'it was changed there since the cluster last held it';
       return `both sides changed it, and ${offered.winsConflict ? 'this change is the later' : "the cluster's change is no earlier"}`;
@@ -56,21 +65,29 @@ export function describeOrder({ kind, offered }: Pick<Question, 'kind' | 'offere
   }
 }
 
-function reasonFor(policy: SynchronizationPolicy, question: Question, accepted: boolean): string {
-  if (policy instanceof ImmutableSynchronizationPolicy) return 'the cluster is immutable';
+function reasonFor(
+  policy: SynchronizationPolicy,
+  question: Question,
+  accepted: boolean,
+): Omit<Answer, 'accepted'> {
+  const fixed = (reason: string) => ({ reason, fixed: true });
+  if (policy instanceof ImmutableSynchronizationPolicy) return fixed('the cluster is immutable');
   const { occasion, kind, offered } = question;
   const capital = (word: string) => word.charAt(0).toUpperCase() + word.slice(1);
   const flag = `allow${capital(occasion)}${capital(kind)}s` as PolicyFlag;
   // Read by shape: a user's module may extend another installed copy of our classes.
   const settings = policy as SynchronizationPolicyOptions;
-  if (accepted && settings.developerMode === true) return 'developer mode accepts everything';
-  if (settings[flag] === accepted) return `policy.${flag} is ${String(accepted)}`;
+  if (accepted && settings.developerMode === true) return fixed('developer mode accepts everything');
+  if (settings[flag] === accepted) return fixed(`policy.${flag} is ${String(accepted)}`);
   const fact = describeOrder(question);
   if (policy.constructor !== DefaultSynchronizationPolicy) {
-    return `${policy.constructor.name || 'the policy'} ${accepted ? 'accepted' : 'rejected'} it; ${fact}`;
+    return {
+      reason: `${policy.constructor.name || 'the policy'} ${accepted ? 'accepted' : 'rejected'} it; ${fact}`,
+    };
   }
   const age = offered.order === 'unproven' ? `, ${accepted ? 'within' : 'outside'} removalTrackingTime` : '';
-  return accepted ? fact + age : `${fact}${age}; policy.${flag}: true would accept it`;
+  const cure = accepted || question.ruling !== undefined ? '' : `; policy.${flag}: true would accept it`;
+  return { reason: fact + age + cure };
 }
 
 /** Throws unless a policy answered at once, with true or false. */
@@ -88,7 +105,7 @@ export function askPolicy(policy: SynchronizationPolicy, question: Question): An
     // Copies, so that a policy cannot alter the records.
     const copies = { offered: { ...question.offered }, current: question.current && { ...question.current } };
     const accepted = requireBoolean(call(policy, { ...question, ...copies }));
-    return { accepted, reason: reasonFor(policy, question, accepted) };
+    return { accepted, ...reasonFor(policy, question, accepted) };
   } catch (error) {
     return { accepted: false, reason: `the policy failed: ${messageOf(error).slice(0, 500)}`, failed: true };
   }

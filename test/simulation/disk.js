@@ -118,9 +118,11 @@ export function simulatedDisk(machine, life, { placement, peers }, { random, app
     tidy: async () => {},
   };
 
-  peers.serve(OBJECTS, ({ bytes }) => ({
+  const give = ({ bytes }) => ({
     body: { objects: [stored.has(bytes.toString('hex')) ? [1, false] : null], deflated: false },
-  }));
+  });
+  peers.serve(OBJECTS, give);
+  peers.guests.serve(OBJECTS, give);
   const content = {
     async fetch(wanted, source) {
       const lacking = new Map();

@@ -1,5 +1,6 @@
 import { assembleNode } from '../../dist/agents/node.js';
 import { DefaultSynchronizationPolicy } from '../../dist/src/index.js';
+import { MERGE_POLICIES, SITE_MERGE_POLICIES } from '../../dist/src/sync-policy/merge-policy.js';
 import { simulatedDisk } from './disk.js';
 import { memoryDatabase } from './memory-database.js';
 import { simulatedServer } from './server.js';
@@ -16,8 +17,8 @@ export class Machine {
   skewMs = 0;
   life = null;
 
-  constructor(name, world) {
-    Object.assign(this, { name, world });
+  constructor(name, world, ownSettings) {
+    Object.assign(this, { name, world, ownSettings });
   }
 
   get running() {
@@ -31,6 +32,7 @@ export class Machine {
   start() {
     if (this.running) return;
     const { scheduler, random, network, settings, policyOptions, trace } = this.world;
+    const { mergePolicy = 'newest', siteMergePolicy = 'site-name' } = this.world;
     const life = (this.life = {
       name: this.name,
       alive: true,
@@ -63,7 +65,7 @@ export class Machine {
       trace(`${this.name} ${message} ${JSON.stringify(fields)}`);
     };
     life.node = assembleNode(
-      { ...settings, name: this.name, address: `${this.name}:1` },
+      { ...settings, ...this.ownSettings, name: this.name, address: `${this.name}:1` },
       {
         clock: life.clock,
         network: network.attach(life),
@@ -73,6 +75,8 @@ export class Machine {
         log: { debug: () => {}, info: write, warn: write, error: write },
         fatal: (error) => this.world.failures.push(`${this.name}: ${error.message}`),
         policy: new DefaultSynchronizationPolicy({ ...policyOptions, now: () => life.node.time.now() }),
+        mergePolicy: { name: mergePolicy, policy: MERGE_POLICIES[mergePolicy] },
+        siteMergePolicy: { name: siteMergePolicy, policy: SITE_MERGE_POLICIES[siteMergePolicy] },
         makeDisk: (needs) => simulatedDisk(this, life, needs, this.world),
       },
     );

@@ -153,10 +153,10 @@ export class Cluster {
   cleanups = [];
   subnet = `127.${randomInt(1, 255)}.${randomInt(1, 255)}`;
 
-  constructor(config = {}) {
+  constructor(config = {}, secret = randomBytes(32).toString('hex')) {
     this.config = config;
     this.root = fs.mkdtempSync(join(tmpdir(), 'deploysync-test-'));
-    this.secret = randomBytes(32).toString('hex');
+    this.secret = secret;
     this.token = apiToken(this.secret);
     this.secretFile = join(this.root, 'secret');
     fs.writeFileSync(this.secretFile, this.secret);

@@ -11,8 +11,8 @@ export const canMount =
   isRoot && spawnSync('unshare', ['-m', 'mount', '-t', 'tmpfs', 'none', '/tmp']).status === 0;
 
 /** A cluster that ends with the test, and shows its logs if the test fails. */
-export function newCluster(config) {
-  const cluster = new Cluster(config);
+export function newCluster(config, secret) {
+  const cluster = new Cluster(config, secret);
   onTestFailed(() =>
     cluster.nodes.forEach(({ name, output }) => console.error(`--- ${name}\n${output.slice(-5000)}`)),
   );

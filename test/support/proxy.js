@@ -1,10 +1,11 @@
 import { once } from 'node:events';
 import { connect, createServer } from 'node:net';
 
-/** A TCP proxy that counts bytes, and that can go silent as a broken network does. */
-export async function startProxy(target) {
+/** A TCP proxy that counts bytes, and that can go silent as a broken network does. `delayMs` is for each way. */
+export async function startProxy(target, delayMs = 0) {
   const sockets = new Set();
   const proxy = { bytesToTarget: 0, bytesFromTarget: 0, silent: false, onData: () => {} };
+  const later = (run) => (delayMs > 0 ? setTimeout(run, delayMs) : run());
   const server = createServer({ noDelay: true }, (client) => {
     if (proxy.silent) return client.destroy();
     const [host, port] = target.split(':');
@@ -15,12 +16,13 @@ export async function startProxy(target) {
     ]) {
       sockets.add(from);
       from.on('error', () => {});
-      from.on('close', () => sockets.delete(from) && !proxy.silent && to.end());
+      from.on('close', () => sockets.delete(from) && !proxy.silent && later(() => to.end()));
       from.on('data', (chunk) => {
         if (proxy.silent) return;
         proxy[counter] += chunk.length;
         proxy.onData(chunk);
-        if (!to.write(chunk)) {
+        if (delayMs > 0) setTimeout(() => to.write(chunk), delayMs);
+        else if (!to.write(chunk)) {
           from.pause();
           to.once('drain', () => from.resume());
         }

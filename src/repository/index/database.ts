@@ -29,6 +29,8 @@ export const TABLES = [
   'objects',
   'trial',
   'untold',
+  'shared',
+  'contested',
 ] as const;
 export type TableName = (typeof TABLES)[number];
 

@@ -1,6 +1,6 @@
 import { LIMITS } from '../limits.js';
 import type { Log } from '../log.js';
-import { hasSeen, seenOf, unionOf, versionOf, type Seen, type Version } from '../version.js';
+import { hasSeen, markOf, seenOf, unionOf, versionOf, type Seen, type Version } from '../version.js';
 import { Cell, type Database, type Table } from './database.js';
 
 export type Occasion = 'join' | 'merge' | 'live' | 'site';
@@ -47,9 +47,8 @@ export class DecisionLog {
     return this.#state.value.seen;
   }
 
-  /** Grows with every decision that this node learns of. */
   get mark(): number {
-    return Object.values(this.seen).reduce((sum, sequence) => sum + sequence, 0);
+    return markOf(this.seen);
   }
 
   record(decisions: readonly Decision[], time: number): void {

@@ -2,9 +2,10 @@ import { DeploysyncError } from '../errors.js';
 import { ignoreRules, samePatterns, type Ignores } from '../ignore-rules.js';
 import { isDirectory, isLive, pathOfItem, type Item } from '../item.js';
 import { fromRow, toRow } from '../item-row.js';
-import { unionOf, type Seen, type Version } from '../version.js';
+import { hasSeen, seenOf, unionOf, type Seen, type Version } from '../version.js';
 import { below, Cell, type Database, type Table } from './database.js';
 import { History, type Change } from './history.js';
+import { Knowledge } from './knowledge.js';
 import { Pending } from './pending.js';
 import type { RecordChanges, Revision, Step } from './revision.js';
 import { Trial } from './trial.js';
@@ -21,6 +22,11 @@ interface State {
   readonly seen: Seen;
   readonly totals: Totals;
   readonly refoundings: number;
+  readonly forgotten: Seen;
+}
+
+function including(seen: Seen, version: Version | undefined): Seen {
+  return version === undefined || hasSeen(seen, version) ? seen : unionOf(seen, seenOf(version));
 }
 
 function count(totals: Totals, item: Item | null, sign: 1 | -1): void {
@@ -45,6 +51,7 @@ export class Replica {
   readonly #records: Table<Item>;
   readonly #state: Cell<State>;
   readonly #listeners: ((revision: Revision) => void)[] = [];
+  #knowledge?: { head: Revision | null; value: Knowledge };
   #rules?: { patterns: readonly string[]; ignores: Ignores };
 
   /** `configuredIgnore` holds only until the cluster is founded. `serverFiles` are node-local whatever its rules. */
@@ -58,7 +65,13 @@ export class Replica {
     this.trial = new Trial(database);
     this.#records = database.table('records', { encode: toRow, decode: fromRow });
     const totals = { deployments: 0, files: 0, bytes: 0, tombstones: 0 };
-    this.#state = new Cell<State>(database, 'replica', { head: null, seen: {}, totals, refoundings: 0 });
+    this.#state = new Cell<State>(database, 'replica', {
+      head: null,
+      seen: {},
+      totals,
+      refoundings: 0,
+      forgotten: {},
+    });
   }
 
   get head(): Revision | null {
@@ -71,6 +84,19 @@ export class Replica {
 
   get seen(): Seen {
     return this.#state.value.seen;
+  }
+
+  /** `seen`, with what other sites have sent. */
+  get knowledge(): Knowledge {
+    const { head, seen } = this;
+    if (this.#knowledge?.head !== head)
+      this.#knowledge = { head, value: Knowledge.ofReplica(seen, head?.gaps) };
+    return this.#knowledge.value;
+  }
+
+  /** Records up to these versions may be gone without a tombstone, so a site that lacks any must be shown all. */
+  get forgotten(): Seen {
+    return this.#state.value.forgotten;
   }
 
   /** How often this node has given its history up for an earlier founded one. */
@@ -134,17 +160,21 @@ export class Replica {
   ): void {
     if (this.headId !== from) throw new DeploysyncError('moved', 'the records changed meanwhile');
     this.database.transaction(() => {
-      let { head, seen, refoundings } = this.#state.value;
+      let { head, seen, refoundings, forgotten } = this.#state.value;
       const totals = { ...this.totals };
       for (const step of steps) {
         const changes = this.#write(step, totals, head === null);
         this.history.add(step.revision, head ? { base: head.id, changes } : undefined);
         this.pending.add(changes.map((change) => change.path));
+        for (const { before, after } of changes)
+          if (!after) forgotten = including(forgotten, before?.version);
         if (head && head.founding.id !== step.revision.founding.id) refoundings += 1;
         head = step.revision;
         seen = unionOf(seen, head.saw);
       }
-      this.#state.set({ head, seen: options.seen ?? seen, totals, refoundings });
+      // Of a history that it takes over whole, a node cannot tell what was purged.
+      if (options.seen) forgotten = Knowledge.ofReplica(options.seen).data.seen;
+      this.#state.set({ head, seen: options.seen ?? seen, totals, refoundings, forgotten });
       if (head) this.trial.reset(head.id, options.healthy);
       if (options.healthy) this.pending.add(options.healthy.keys());
       options.alongside?.();
@@ -171,13 +201,15 @@ export class Replica {
     if (tombstones.length === 0) return;
     this.database.transaction(() => {
       const totals = { ...this.totals };
+      let { forgotten } = this;
       for (const { relativePath, version } of tombstones) {
         const record = this.get(relativePath);
         if (!record?.removed || record.version !== version) continue;
         this.#records.delete(relativePath);
         count(totals, record, -1);
+        forgotten = including(forgotten, version);
       }
-      this.#state.set({ ...this.#state.value, totals });
+      this.#state.set({ ...this.#state.value, totals, forgotten });
     });
   }
 }

@@ -1,5 +1,6 @@
 import type { Item } from '../item.js';
 import type { Seen, Version } from '../version.js';
+import type { Gap } from './knowledge.js';
 
 /** A revision that later ones point back to. */
 export interface Landmark {
@@ -36,6 +37,8 @@ export const CAUSES = [
   'rollback',
   'git',
   'expiry',
+  'site',
+  'resolve',
 ] as const;
 export type Cause = (typeof CAUSES)[number];
 
@@ -65,6 +68,10 @@ export interface Revision {
   /** The API request that made it, so that one sent twice is done once. */
   readonly request?: string;
   readonly expiries: readonly Expiry[];
+  /** The deployments in which this site has not taken all that other sites have sent. */
+  readonly gaps: readonly Gap[];
+  /** What they are if this revision, from another site, fails its rollout. */
+  readonly gapsIfUndone?: readonly Gap[];
   /** What the git source brought last. A rollback leaves it, so that the commit is not tried again. */
   readonly git: { readonly commit: string; readonly path: string } | null;
 }

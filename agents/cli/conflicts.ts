@@ -1,0 +1,60 @@
+import type { Answer } from '../../src/http/answer.js';
+import type { ConflictEntry } from '../../src/http/conflict-routes.js';
+import { LIMITS } from '../../src/repository/limits.js';
+import { configError } from '../config/config-error.js';
+import { Client, type ClientOptions } from './client.js';
+import { showList, type Columns, type PageOptions } from './lists.js';
+import { counted, formatBytes, formatTime, printJson, printLine } from './output.js';
+
+function describeVersion(version: ConflictEntry['versions'][number] | undefined): string {
+  if (!version) return '-';
+  const { node, type, size = 0, hash = '' } = version;
+  return `${node}: ${type === 'file' ? `${formatBytes(size)}, ${hash.slice(0, 8)}` : type}`;
+}
+
+function describeOutcome({ state, outcome, policy, versions }: ConflictEntry): string {
+  const winner = versions.find(({ won }) => won)?.node;
+  if (state === 'open') return `${winner ?? 'nothing'}'s stayed live`;
+  return `${outcome === 'chosen' && winner ? `${winner} won` : outcome}, by ${state === 'resolved' ? 'an operator' : policy}`;
+}
+
+export function showConflicts(options: PageOptions & { open?: boolean }): Promise<void> {
+  const columns = {
+    TIME: ({ time }) => formatTime(time),
+    PATH: ({ path }) => path,
+    STATE: ({ state }) => state,
+    AT: ({ occasion }) => occasion,
+    VERSION: ({ versions }) => describeVersion(versions[0]),
+    'OTHER VERSION': ({ versions }) => describeVersion(versions[1]),
+    OUTCOME: describeOutcome,
+  } satisfies Columns<ConflictEntry>;
+  const whenEmpty = options.open ? 'No conflict is open.' : 'No conflicts.';
+  return showList(
+    'conflicts',
+    options,
+    whenEmpty,
+    columns,
+    options.open ? '/conflicts?state=open&' : undefined,
+  );
+}
+
+export async function resolveConflict(
+  path: string,
+  options: ClientOptions & { use?: string; keepLive?: boolean; message?: string; check: boolean },
+): Promise<void> {
+  const { use, keepLive, message, check } = options;
+  if (use === undefined && !keepLive)
+    throw configError('say which version is to stand: --use NODE, or --keep-live');
+  const client = await Client.from(options);
+  const answer = await client.json<Answer>('POST', '/conflicts/resolve', {
+    json: { path, use, keepLive, message, check },
+    timeoutMs: LIMITS.commitRequestMs,
+  });
+  if (options.json) return printJson(answer);
+  const { revision, changed, nodes } = answer;
+  if (!changed || !revision) return printLine(`Resolved ${path}; what is live stays.`);
+  const healthy = nodes.filter(({ state }) => state === 'healthy');
+  printLine(
+    `Resolved ${path} with ${use ?? ''}'s version. Revision ${revision.number} is healthy on ${counted(healthy.length, 'node')}.`,
+  );
+}

@@ -1,0 +1,213 @@
+import type { Host } from '../cluster/guests.js';
+import { isMaster, type Peers } from '../cluster/peers.js';
+import type { SiteStatus } from '../cluster/schemas.js';
+import type { Master } from '../master/master.js';
+import { causeOf, codeOf, DeploysyncError } from '../repository/errors.js';
+import type { Log } from '../repository/log.js';
+import type { Backlog } from './backlog.js';
+import type { Ledger } from './ledger.js';
+import { packBatch, unprovenFor, type Packed, type PackParts } from './pack-batch.js';
+import { EXCHANGE, type Held, type Reply } from './protocol.js';
+
+export interface Remote {
+  readonly name: string;
+  readonly peers: readonly string[];
+}
+
+export interface SenderParts extends PackParts {
+  readonly settings: string;
+  readonly peers: Peers;
+  readonly master: Master;
+  readonly ledger: Ledger;
+  readonly log: Log;
+}
+
+type Push = NonNullable<SiteStatus['push']>;
+
+const FIRST_RETRY_MS = 250;
+const LAST_RETRY_MS = 15_000;
+const POLL_MS = 5_000;
+/** The site answered, and has only to finish an election or a start. */
+const PASSING = new Set(['no-master', 'not-master', 'busy', 'moved', 'not-ready']);
+
+/** On the master, keeps one remote site up to date. Nothing waits for it. */
+export class Sender {
+  /** Why the last try failed. */
+  failure: { readonly code: string; readonly message: string } | null = null;
+  held: readonly Held[] = [];
+  #host?: Host;
+  #nextAddress = 0;
+  #state: string | null = null;
+  #wanted: readonly string[] = [];
+  /** Our head and its state when it had taken all that it would. */
+  #levelAt?: string;
+  #askAtMs = 0;
+  #notBeforeMs = 0;
+  #delayMs = 0;
+  #running = false;
+  #pushing?: () => Push;
+
+  constructor(
+    private readonly parts: SenderParts,
+    readonly remote: Remote,
+    private readonly backlog: Backlog,
+    private readonly changed: () => void,
+  ) {}
+
+  get push(): Push | null {
+    const [running, ordered] = [this.#pushing?.(), this.parts.ledger.get(this.remote.name, 'push')];
+    return (running?.id === ordered?.id ? running : ordered) ?? null;
+  }
+
+  get #pushOrder(): Push | undefined {
+    const push = this.parts.ledger.get(this.remote.name, 'push');
+    return push?.state === 'waiting' ? push : undefined;
+  }
+
+  /** It has answered this master, and the last try did not fail. */
+  get answered(): boolean {
+    return this.#state !== null && this.failure === null;
+  }
+
+  /** Ends the back-off, as the site may be back. */
+  hurry(): void {
+    this.#notBeforeMs = this.#delayMs = 0;
+  }
+
+  #hangUp(): void {
+    this.#host?.connection.close('this node has hung up');
+    this.#host = undefined;
+  }
+
+  get #active(): boolean {
+    const { peers, ledger } = this.parts;
+    return isMaster(peers) && peers.announcement.writable && !ledger.get(this.remote.name, 'offline');
+  }
+
+  get #position(): string {
+    return `${this.parts.replica.headId ?? ''} ${this.#state ?? ''}`;
+  }
+
+  /** Call whenever the peers change. */
+  wake(): void {
+    if (!this.#active) {
+      this.#hangUp();
+      this.#state = this.failure = null;
+      this.#askAtMs = 0;
+      return this.hurry();
+    }
+    if (this.#running || this.parts.clock.monotonic() < this.#notBeforeMs || !this.#due) return;
+    this.#running = true;
+    void this.#step()
+      .catch((error: unknown) => this.#failed(error))
+      .finally(() => {
+        this.#running = false;
+        this.#pushing = undefined;
+        this.changed();
+      });
+  }
+
+  get #due(): boolean {
+    return (
+      this.#levelAt !== this.#position ||
+      this.#pushOrder !== undefined ||
+      this.parts.clock.monotonic() >= this.#askAtMs
+    );
+  }
+
+  #backOff(): void {
+    this.#delayMs = Math.min(LAST_RETRY_MS, Math.max(FIRST_RETRY_MS, 2 * this.#delayMs));
+    this.#notBeforeMs = this.parts.clock.monotonic() + this.#delayMs;
+  }
+
+  #failed(error: unknown): void {
+    const code = codeOf(error) ?? 'failed';
+    // A node that cannot find its master may be the one that is cut off.
+    this.#hangUp();
+    this.#state = null;
+    if (!this.#active) return;
+    this.#backOff();
+    this.parts.log.debug(
+      { site: this.remote.name, reason: causeOf(error), retryMs: this.#delayMs },
+      'cannot send to a site',
+    );
+    if (!PASSING.has(code) || this.#delayMs === LAST_RETRY_MS)
+      this.failure = { code, message: causeOf(error) };
+  }
+
+  async #connect(): Promise<Host> {
+    const { peers: addresses } = this.remote;
+    const faults: string[] = [];
+    let code = 'unreachable';
+    for (let tries = 0; tries < addresses.length; tries++) {
+      const address = addresses[this.#nextAddress++ % addresses.length] ?? '';
+      try {
+        return await this.parts.peers.guests.visit(address);
+      } catch (error) {
+        if (codeOf(error) === 'wrong-secret' || codeOf(error) === 'mismatch') code = 'mismatch';
+        faults.push(`${address}: ${causeOf(error)}`);
+      }
+    }
+    throw new DeploysyncError(code, faults.sort().slice(0, 3).join('; '));
+  }
+
+  async #exchange({ connection }: Host, packed?: Packed): Promise<Reply> {
+    const { site: from, settings, ledger } = this.parts;
+    const { name: to } = this.remote;
+    if (!this.#active) throw new DeploysyncError('not-master', 'this node no longer sends');
+    const { body: reply } = await connection.request(EXCHANGE, {
+      body: { from, to, settings, known: this.#state, batch: packed?.batch ?? null },
+      rows: packed?.rows,
+    });
+    if (reply.knowledge) ledger.set(to, 'confirmed', reply.knowledge);
+    this.#state = reply.state;
+    this.#askAtMs = this.parts.clock.monotonic() + POLL_MS;
+    this.failure = null;
+    return reply;
+  }
+
+  async #step(): Promise<void> {
+    const { ledger, replica, master, clock } = this.parts;
+    const { name } = this.remote;
+    if (this.#host?.connection.closed) this.#state = null;
+    const host = (this.#host = this.#host?.connection.closed === false ? this.#host : await this.#connect());
+    if (this.#state === null || clock.monotonic() >= this.#askAtMs) await this.#exchange(host);
+    const order = this.#pushOrder;
+    const push = order !== undefined;
+    if (!push && this.#levelAt === this.#position) return;
+
+    const position = this.#position;
+    const assumed = ledger.confirmedBy(name);
+    const waiting = (await this.backlog.against(assumed)).length + unprovenFor(assumed, replica).length;
+    if (!push && waiting === 0) {
+      [this.#levelAt, this.held] = [position, []];
+      return this.hurry();
+    }
+    // In the master's turn, so that no revision on trial is among it. Sending comes after.
+    const [head, packed] = await master.change(
+      async () =>
+        [
+          replica.headId,
+          await packBatch(this.parts, this.backlog, assumed, { wanted: this.#wanted, push }),
+        ] as const,
+    );
+    const sentBefore = host.connection.sentBytes;
+    this.#pushing =
+      order &&
+      (() => ({
+        id: order.id,
+        state: 'running',
+        items: packed.rows.length,
+        bytes: packed.bytes,
+        sentBytes: host.connection.sentBytes - sentBefore,
+      }));
+    const { held, wanted, again } = await this.#exchange(host, packed);
+    [this.held, this.#wanted] = [held, wanted];
+    if (again === 'later') this.#backOff();
+    else this.hurry();
+    if (again === 'no') this.#levelAt = `${head ?? ''} ${this.#state ?? ''}`;
+    else this.#levelAt = undefined;
+    if (order && again !== 'now' && this.#pushOrder === order && this.#pushing)
+      ledger.set(name, 'push', { ...this.#pushing(), state: 'done' });
+  }
+}
