@@ -68,4 +68,15 @@ export default defineConfig(
     },
   },
   oneWayImports,
+  {
+    // The page runs in a browser. It shares the agent's types, which bring Node's with them, but none of its code.
+    files: ['src/page/**/*.ts'],
+    rules: {
+      'no-restricted-globals': ['error', 'Buffer', 'process', 'setImmediate'],
+      '@typescript-eslint/no-restricted-imports': [
+        'error',
+        { patterns: [{ regex: '^node:|^(\\.\\./)+(?!agents/printable)[\\w-]+/', allowTypeImports: true }] },
+      ],
+    },
+  },
 );

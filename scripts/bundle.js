@@ -1,4 +1,5 @@
-// Joins the agent's 300 modules into a few files, which halves the time that loading them takes. Run it after tsc.
+// Joins the agent's 300 modules into a few files, which halves the time that loading them takes, and the
+// status page's into one. Run it after tsc.
 import fs from 'node:fs';
 import { dirname, join, relative, resolve } from 'node:path';
 import { fileURLToPath } from 'node:url';
@@ -45,3 +46,15 @@ await build({
 const licenceOf = (name) =>
   `${name}\n\n${fs.readFileSync(join(root, 'node_modules', name, 'LICENSE'), 'utf8')}`;
 fs.writeFileSync(join(output, 'LICENSES'), INLINED.map(licenceOf).join('\n\n'));
+
+const [pageSource, page] = [join(root, 'src/page'), join(root, 'dist/page')];
+await build({
+  input: join(pageSource, 'main.ts'),
+  platform: 'browser',
+  output: { dir: page, format: 'esm', cleanDir: true, comments: false },
+});
+for (const name of ['index.html', 'icon.svg']) fs.copyFileSync(join(pageSource, name), join(page, name));
+const sheets = ['base', 'parts', 'grid'].map((name) =>
+  fs.readFileSync(join(pageSource, `styles/${name}.css`)),
+);
+fs.writeFileSync(join(page, 'style.css'), sheets.join('\n'));

@@ -19,7 +19,11 @@ import { startAgent, type Status } from 'deploysync/agent';
 
 const agent = await startAgent({ dir: 'content', secret: 'x'.repeat(32), listen: '127.0.0.1:0', http: '127.0.0.1:0', logLevel: 'error' });
 const status: Status = agent.status();
+const page = await (await fetch(agent.url)).text();
+const files = Array.from(page.matchAll(/"(page\/[\w.]+)"/g), ([, path]) => fetch(`${agent.url}/${path}`));
+const answers = (await Promise.all(files)).map((answer) => answer.status).join();
 await agent.stop();
+if (answers !== '200,200,200') throw new Error(`the status page's files gave "${answers}"`);
 const purged: boolean = new DefaultSynchronizationPolicy().purgeRemovedItems(await scanRepository('content'));
 if (purged || status.cluster !== 'default') throw new Error('the library gave a wrong answer');
 TS

@@ -123,6 +123,8 @@ export async function runDemo(keep: boolean): Promise<void> {
       '\nAll checks passed. Change any of these directories, and watch the others. Ctrl-C ends the demo.\n',
     );
     for (const { dir, url } of nodes) console.log(`   ${dir}   deploysync status --url ${url}`);
+    console.log(`\nThe status page is at ${nodes[0].url}/, and on the other two.`);
+    console.log(`Its actions take the token ${apiToken(secret)}`);
     for (;;) await sleep(60_000, undefined, { signal: interrupt.signal });
   } catch (error) {
     if (!interrupt.signal.aborted) throw error;

@@ -1,6 +1,8 @@
 import type { EventEmitter } from 'node:events';
 import type { ServerResponse } from 'node:http';
 import type { Peers } from '../cluster/peers.js';
+import type { Roster } from '../cluster/roster.js';
+import type { NodeState } from '../cluster/schemas.js';
 import type { Decision, DecisionLog } from '../repository/index/decision-log.js';
 import type { Replica } from '../repository/index/replica.js';
 import type { Cause } from '../repository/index/revision.js';
@@ -16,14 +18,43 @@ export interface AgentEvents {
   rollout: [{ revision: number; state: 'healthy' | 'rolled-back'; reason: string | null }];
   expired: [{ deployment: string; revision: number }];
   decision: [Decision & { time: string }];
+  /** Something that `status()` or the grid shows has changed. It comes at most four times a second. */
+  status: [{ state: NodeState; master: string | null; revision: number | null }];
   /** With an error if the agent had to stop by itself. */
   stopped: [error?: Error];
 }
 
-export function relayEvents(
-  { peers, replica, decisions }: { peers: Peers; replica: Replica; decisions: DecisionLog },
-  events: EventEmitter<AgentEvents>,
-): void {
+interface EventParts {
+  readonly peers: Peers;
+  readonly roster: Roster;
+  readonly replica: Replica;
+  readonly decisions: DecisionLog;
+}
+
+const STATUS_GAP_MS = 250;
+
+/** An announcement is replaced whenever it changes, so a heartbeat costs one comparison a node. */
+function relayStatus({ peers, roster }: EventParts, events: EventEmitter<AgentEvents>): void {
+  let last: unknown[] = [];
+  let timer: NodeJS.Timeout | undefined;
+  const emit = () => {
+    timer = undefined;
+    const { state, master, head } = peers.announcement;
+    events.emit('status', { state, master, revision: head?.number ?? null });
+  };
+  peers.onChange(() => {
+    if (events.listenerCount('status') === 0) return;
+    const now = [roster.others.length, peers.announcement, ...peers.all().map((peer) => peer.announcement)];
+    if (now.length !== last.length || now.some((each, index) => each !== last[index]))
+      timer ??= setTimeout(emit, STATUS_GAP_MS).unref();
+    last = now;
+  });
+  events.once('stopped', () => clearTimeout(timer));
+}
+
+export function relayEvents(parts: EventParts, events: EventEmitter<AgentEvents>): void {
+  const { peers, replica, decisions } = parts;
+  relayStatus(parts, events);
   // Outside our own call stack, so that a listener cannot break a transaction.
   const later = (emit: () => void) => void setImmediate(emit);
   let last = peers.announcement;
@@ -55,7 +86,7 @@ export function relayEvents(
     later(() => events.emit('decision', { ...decision, time: new Date(decision.time).toISOString() }));
 }
 
-const STREAMED = ['master', 'revision', 'rollout', 'expired', 'decision'] as const;
+const STREAMED = ['master', 'revision', 'rollout', 'expired', 'decision', 'status'] as const;
 export const MOST_STREAMS = 64;
 const MOST_UNSENT_BYTES = 1024 * 1024;
 const KEEP_ALIVE_MS = 15_000;
@@ -84,7 +115,10 @@ export class EventStreams {
       clearInterval(timer);
       this.#open.delete(response);
     });
-    response.writeHead(200, { 'Content-Type': 'text/event-stream' }).write(':\n\n');
+    // Without the second header nginx would hold the events back.
+    response
+      .writeHead(200, { 'Content-Type': 'text/event-stream', 'X-Accel-Buffering': 'no' })
+      .write(':\n\n');
   }
 
   #send(response: ServerResponse, text: string): void {

@@ -1,0 +1,121 @@
+import { order } from '../acts.js';
+import type { ConflictEntry } from '../answers.js';
+import type { Act } from '../desk.js';
+import { h, type Child, type View } from '../dom.js';
+import type { Scene } from '../scene.js';
+import { bytes, listed, number } from '../words.js';
+import { mark } from './marks.js';
+import { actButton, facts, name, pagedList, section, time } from './parts.js';
+
+type Version = ConflictEntry['versions'][number];
+
+const WORDS = {
+  done: 'Resolved',
+  unchanged: { tone: 'good', text: 'Resolved: the live version stays.' },
+} as const;
+
+/** With no version, what is live stays. */
+function resolve({ client }: Scene, { path }: ConflictEntry, version?: Version): Act {
+  const body = version ? { path, use: version.node } : { path, keepLive: true };
+  const consequence = !version
+    ? ' stays as it is on every node, and the conflict is closed.'
+    : version.type === 'removed'
+      ? ` is removed on every node, as it was on ${version.node}.`
+      : ` becomes on every node what it was on ${version.node}.`;
+  return {
+    question: version ? `Use the version from ${version.node}?` : 'Keep the live version?',
+    verb: 'Resolve',
+    explain: () => h('p', {}, name(path), consequence),
+    doing: 'Resolving the conflict…',
+    failed: 'Could not resolve the conflict',
+    run: (progress) => order(client, 'conflicts/resolve', body, WORDS, progress),
+  };
+}
+
+function versionLine(version: Version, winner: string, act?: Child): View {
+  const { node, won, type, size, hash } = version;
+  return h(
+    'li',
+    { class: 'with-button' },
+    h(
+      'div',
+      {},
+      h('bdi', {}, node),
+      ' ',
+      won && h('span', { class: 'tag' }, winner),
+      ' ',
+      facts(
+        size === undefined ? type : bytes(size),
+        hash && h('code', {}, hash.slice(0, 8)),
+        time(version.time),
+      ),
+    ),
+    act,
+  );
+}
+
+function openConflict(scene: Scene, conflict: ConflictEntry): View {
+  const { id, path, versions } = conflict;
+  const choice = (label: string, version?: Version) =>
+    actButton(scene, `${label}…`, () => resolve(scene, conflict, version), {
+      'aria-label': `${label}: ${listed([path])}`,
+    });
+  return h(
+    'li',
+    { key: id },
+    h('p', {}, name(path), ' ', facts(time(conflict.time))),
+    h(
+      'ul',
+      { class: 'versions' },
+      versions.map((version) =>
+        versionLine(
+          version,
+          'live',
+          version.won ? choice('Keep live') : choice(`Use ${version.node}`, version),
+        ),
+      ),
+    ),
+    !versions.some(({ won }) => won) && choice('Keep live'),
+  );
+}
+
+export function openConflicts(scene: Scene): Child {
+  const { status, feed } = scene;
+  if (status.openConflicts === 0) return null;
+  const entries = feed.openConflicts.body?.conflicts.map((conflict) => openConflict(scene, conflict));
+  return section(
+    'open-conflicts',
+    'Open conflicts',
+    facts(`${number(status.openConflicts)} for you to rule on`),
+    pagedList('open conflicts', feed.openConflicts, entries, 'None.'),
+  );
+}
+
+const STATES = {
+  open: mark('warning', 'Open'),
+  settled: mark('good', 'Settled'),
+  resolved: mark('good', 'Resolved'),
+};
+
+const pastConflict = ({ id, path, state, policy, outcome, versions, time: at }: ConflictEntry): View =>
+  h(
+    'li',
+    { key: id },
+    h('p', {}, STATES[state], ' ', name(path)),
+    h(
+      'ul',
+      { class: 'versions' },
+      versions.map((version) => versionLine(version, state === 'open' ? 'live' : 'won')),
+    ),
+    facts(`policy ${policy}`, outcome !== 'chosen' && outcome, time(at)),
+  );
+
+export function conflicts({ feed: { conflicts: list } }: Scene): View {
+  const empty = 'None. A conflict is two changes to one file, each made without seeing the other.';
+  return section(
+    'conflicts',
+    'Conflicts',
+    null,
+    pagedList('conflicts', list, list.body?.conflicts.map(pastConflict), empty),
+  );
+}

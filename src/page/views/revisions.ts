@@ -1,0 +1,70 @@
+import type { RevisionEntry } from '../answers.js';
+import { h, type View } from '../dom.js';
+import type { Scene } from '../scene.js';
+import { shortened } from '../words.js';
+import { changeList, readChanges } from './changes.js';
+import { icon, mark } from './marks.js';
+import { actButton, facts, message, pagedList, section, time } from './parts.js';
+import { rollBackTo } from './rollback.js';
+
+function entry(scene: Scene, revision: RevisionEntry): View {
+  const { id, number, origin, cause, commit, state, reason } = revision;
+  const { choices, status, changed } = scene;
+  const changes = choices.changes.get(id);
+  const current = id === status.revision?.id;
+  const ontoggle = (event: Event) => {
+    if (!(event.target as HTMLDetailsElement).open) choices.changes.delete(id);
+    else if (!choices.changes.has(id)) choices.changes.set(id, readChanges(scene, id));
+    changed();
+  };
+  return h(
+    'li',
+    { key: id, class: current && 'current' },
+    h(
+      'details',
+      { ontoggle, open: changes !== undefined },
+      h(
+        'summary',
+        {},
+        h('span', { class: 'number' }, String(number)),
+        ' ',
+        h(
+          'span',
+          { class: 'gist' },
+          h('bdi', {}, changes ? revision.message : shortened(revision.message, 160)),
+          ' ',
+          facts(
+            state === 'rolled-back' && mark('bad', 'Rolled back'),
+            state === 'rolling-out' && mark('moving', 'Rolling out'),
+            state === 'healthy' && current && mark('good', 'Current'),
+            `${cause} from ${origin}`,
+            commit?.slice(0, 10),
+            time(revision.time),
+          ),
+        ),
+        icon('chevron'),
+      ),
+      changes &&
+        h(
+          'div',
+          {},
+          reason !== null && h('p', {}, message(reason)),
+          changeList(changes),
+          state === 'healthy' &&
+            !current &&
+            actButton(scene, `Roll back to revision ${number}…`, () => rollBackTo(scene, revision)),
+        ),
+    ),
+  );
+}
+
+export function revisions(scene: Scene): View {
+  const list = scene.feed.revisions;
+  const entries = list.body?.revisions.map((revision) => entry(scene, revision));
+  return section(
+    'revisions',
+    'Revisions',
+    null,
+    pagedList('revisions', list, entries, 'None yet.', 'timeline'),
+  );
+}
