@@ -5,13 +5,18 @@ import type { NodeSettings } from './node.js';
 
 const HOUR_MS = 3_600_000;
 
+/** What must be the same on every node, as text to compare. */
+export function describeSettings(config: Config): string {
+  const { batchSize, maxFailures } = config.rollout;
+  return `${describePolicy(config)}, coordinator: ${config.coordinator.type}, stores: ${config.stores.length}, partitionHandling: ${config.partitionHandling}, rollout: ${batchSize === Infinity ? 'all' : batchSize} at a time, ${maxFailures} may fail`;
+}
+
 export function settingsOf(
   config: Config,
   listening: string,
   immutable: boolean,
   gateMs: number | null,
 ): NodeSettings {
-  const { batchSize, maxFailures } = config.rollout;
   const { host, port } = splitAddress(listening);
   return {
     ...config,
@@ -19,7 +24,7 @@ export function settingsOf(
     seeds: config.peers,
     immutable,
     gateMs,
-    policy: `${describePolicy(config)}, coordinator: ${config.coordinator.type}, stores: ${config.stores.length}, partitionHandling: ${config.partitionHandling}, rollout: ${batchSize === Infinity ? 'all' : batchSize} at a time, ${maxFailures} may fail`,
+    policy: describeSettings(config),
     failureTimeoutMs: config.failureTimeout,
     purgeIntervalMs: Math.min(HOUR_MS, Math.max(1000, config.policy.removalTrackingTime / 4)),
     conflictScope: config.policy.conflictScope,

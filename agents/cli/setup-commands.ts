@@ -1,5 +1,8 @@
 import type { Command } from 'commander';
 import { withSecretOptions } from './command-kinds.js';
+import type { DoctorOptions } from './doctor.js';
+import type { InitOptions } from './init.js';
+import { printJson } from './output.js';
 import type { SecretOptions } from './rotation.js';
 
 function withNodeOptions(command: Command, defaults: { listen: string }): Command {
@@ -21,7 +24,28 @@ export function withAgentOptions(command: Command): Command {
 }
 
 export function addSetupCommands(program: Command): void {
-  void program;
+  const init = program
+    .command('init')
+    .description('write a commented config and a secret, and print what to run next')
+    .option('--config <file>', 'the file to write (default deploysync.yaml)')
+    .option(
+      '--secret-file <file>',
+      'used if it exists, and made if not (default: "secret" beside the config)',
+    )
+    .option('--dir <dir>', 'the content directory (default: "webapps" beside the config)');
+  withNodeOptions(init, { listen: '0.0.0.0:7420' })
+    .option('--cluster <name>', "the cluster's name")
+    .option('--owner <user>', 'whom the files belong to, if the agent runs as root')
+    .action(async (options: InitOptions) => (await import('./init.js')).init(options));
+
+  withAgentOptions(program.command('doctor').description('check a config, its machine and its peers'))
+    .option('--json', 'print the findings as JSON')
+    .action(async (options: DoctorOptions) => (await import('./doctor.js')).doctor(options));
+
+  program
+    .command('schema')
+    .description('print the JSON Schema of the config, for editors')
+    .action(async () => printJson((await import('../config/json-schema.js')).configJsonSchema()));
 }
 
 export function addSecretCommands(program: Command): void {

@@ -12,6 +12,8 @@ import { readSecrets, secretFromEnvironment } from './read-secret.js';
 import { resolveOwner } from './resolve-owner.js';
 import { storeSchema } from './scale-schema.js';
 import { configSchema, SECTIONS, type AgentConfig } from './schema.js';
+import { commandSchema } from './server-schema.js';
+import { remoteSchema } from './site-schema.js';
 
 export type Config = z.output<typeof configSchema> & {
   name: string;
@@ -22,6 +24,17 @@ export type Config = z.output<typeof configSchema> & {
   fileOwner: Owner | undefined;
 };
 
+/** Every section, by its path. */
+const SHAPES = new Map<string, { shape: object }>(
+  Object.entries({
+    ...SECTIONS,
+    stores: storeSchema,
+    'site.remotes': remoteSchema,
+    'hooks.beforeApply': commandSchema,
+    'hooks.afterApply': commandSchema,
+  }),
+);
+
 function describeIssue(issue: z.core.$ZodIssue): string {
   const at = issue.path
     .map((key) => (typeof key === 'number' ? `[${key}]` : `.${String(key)}`))
@@ -29,21 +42,17 @@ function describeIssue(issue: z.core.$ZodIssue): string {
     .slice(1);
   if (issue.code !== 'unrecognized_keys') return `${at || 'the config'} ${issue.message}`;
   const [key = ''] = issue.keys;
-  const known = Object.keys(
-    (
-      Object.entries({ ...SECTIONS, stores: storeSchema }).find(([name]) => name === issue.path[0])?.[1] ??
-      configSchema
-    ).shape,
-  );
+  const known = Object.keys((SHAPES.get(at.replace(/\[\d+\]/g, '')) ?? configSchema).shape);
   const plain = (word: string) =>
     word
       .toLowerCase()
       .replace(/[^a-z]/g, '')
       .replace(/s$/, '');
   const near = known.find((candidate) => plain(candidate) === plain(key));
-  const home =
-    at === '' ? Object.entries(SECTIONS).find(([, { shape }]) => Object.hasOwn(shape, key))?.[0] : undefined;
-  const elsewhere = home ? `it belongs under "${home}"` : 'docs/config.md lists the keys';
+  const homes = [['', configSchema] as const, ...SHAPES]
+    .filter(([name, { shape }]) => Object.hasOwn(shape, key) && !name.includes('.'))
+    .map(([name]) => (name === '' ? 'at the top, with no indent' : `under "${name}"`));
+  const elsewhere = homes.length > 0 ? `it belongs ${homes.join(' or ')}` : 'docs/config.md lists the keys';
   const hint = near ? `did you mean ${near}?` : elsewhere;
   return `unknown key ${JSON.stringify((at && `${at}.`) + key.slice(0, 80))}; ${hint}`;
 }

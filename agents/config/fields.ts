@@ -4,12 +4,45 @@ import { DURATION_FORMS, parseDuration, parseSize } from '../../src/repository/u
 
 // Files and variables give text, and programs give typed values. Every field takes both.
 
+type JsonSchema = z.core.JSONSchema.JSONSchema;
+
+/** How a value is written, where zod cannot tell: for the schema that editors use. */
+export interface JsonForm {
+  /** Added to what zod makes of it. */
+  readonly schema?: JsonSchema;
+  /** Replaces what zod makes of it. */
+  readonly wrap?: (generated: JsonSchema) => JsonSchema;
+  /** Turns a parsed default back into what one would write. */
+  readonly write?: (value: never) => unknown;
+}
+
+export const jsonForms = new WeakMap<z.core.$ZodType, JsonForm>();
+
+export function written<Schema extends z.ZodType>(form: JsonForm, schema: Schema): Schema {
+  jsonForms.set(schema, form);
+  return schema;
+}
+
+/** YAML reads `8080` as a number, and we read it as the text that was typed. */
+export const TEXT: JsonSchema = { anyOf: [{ type: 'string', minLength: 1 }, { type: 'number' }] };
+
+/** A number, or text that matches. */
+export const numberOr = (pattern: string, number: JsonSchema): JsonSchema => ({
+  anyOf: [{ type: 'string', pattern }, number],
+});
+
+/** In the largest unit that leaves a whole number. */
+const inUnits = (units: Record<string, number>) => (value: number) => {
+  const [unit = '', factor = 1] = Object.entries(units).find(([, each]) => value % each === 0) ?? [];
+  return `${value / factor}${unit}`;
+};
+
 export function field<Input extends string | number | boolean, Output>(
   expected: string,
   parse: (text: string) => Output | undefined,
   quote = (given: string) => JSON.stringify(given.slice(0, 80)),
 ) {
-  return z.custom<Input>().transform((value: unknown, context): Output => {
+  const schema = z.custom<Input>().transform((value: unknown, context): Output => {
     const scalar = typeof value === 'string' || typeof value === 'number' || typeof value === 'boolean';
     const parsed = scalar ? parse(String(value).trim()) : undefined;
     if (parsed !== undefined) return parsed;
@@ -22,6 +55,7 @@ export function field<Input extends string | number | boolean, Output>(
     });
     return z.NEVER;
   });
+  return written({ schema: TEXT }, schema);
 }
 
 /** For a value that may hold a password, and so is not repeated in an error. */
@@ -34,50 +68,91 @@ const within = (value: number | undefined, least: number, most: number) =>
 export const DAY_MS = 86_400_000;
 export const text = (expected: string) =>
   field<string, string>(expected, (value) => (value === '' || value.includes('\0') ? undefined : value));
-export const name = field<string, string>(
-  'up to 128 letters, digits, ".", "_" and "-"',
-  (value) => nodeName.safeParse(value).data,
+export const name = written(
+  // Not every editor knows Unicode classes, so all beyond ASCII passes.
+  {
+    schema: numberOr('^[A-Za-z0-9\\u0080-\\uffff][\\w.\\u0080-\\uffff-]{0,127}$', {
+      type: 'number',
+      minimum: 0,
+    }),
+  },
+  field<string, string>(
+    'up to 128 letters, digits, ".", "_" and "-"',
+    (value) => nodeName.safeParse(value).data,
+  ),
 );
 const BOOLEANS = new Map([
   ...['true', 'yes', 'on', '1'].map((word) => [word, true] as const),
   ...['false', 'no', 'off', '0'].map((word) => [word, false] as const),
 ]);
-export const boolean = field<boolean | string, boolean>('true or false', (value) =>
-  BOOLEANS.get(value.toLowerCase()),
-);
-export const flag = field<boolean | string, boolean>('true, false or null', (value) =>
-  BOOLEANS.get(value.toLowerCase()),
-)
-  .nullable()
-  .default(null);
+const yesOrNo = (expected: string) =>
+  written(
+    {
+      schema: {
+        anyOf: [{ type: 'boolean' }, { type: 'string', pattern: `^(?:${[...BOOLEANS.keys()].join('|')})$` }],
+      },
+    },
+    field<boolean | string, boolean>(expected, (value) => BOOLEANS.get(value.toLowerCase())),
+  );
+export const boolean = yesOrNo('true or false');
+export const flag = yesOrNo('true, false or null').nullable().default(null);
 
 export function duration(range: string, leastMs: number, mostMs: number) {
-  return field<number | string, number>(`${DURATION_FORMS}${range}`, (value) =>
-    within(parseDuration(value), leastMs, mostMs),
+  return written(
+    {
+      schema: numberOr('^\\d+(?:\\.\\d+)? *(?:ms|[smhdwSHDW])?$', {
+        type: 'number',
+        minimum: leastMs,
+        maximum: mostMs,
+      }),
+      write: inUnits({ d: DAY_MS, s: 1000, ms: 1 }),
+    },
+    field<number | string, number>(`${DURATION_FORMS}${range}`, (value) =>
+      within(parseDuration(value), leastMs, mostMs),
+    ),
   );
 }
 
 export function size(expected: string, leastBytes: number) {
-  return field<number | string, number>(expected, (value) =>
-    within(parseSize(value.replace(/\/s$/, '')), leastBytes, Number.MAX_SAFE_INTEGER),
+  return written(
+    {
+      schema: numberOr('^\\d+(?:\\.\\d+)? *(?:(?:[kKmMgGtT]i?)?[bB])?(?:/s)?$', {
+        type: 'number',
+        minimum: leastBytes,
+      }),
+      write: inUnits({ GB: 1e9, MB: 1e6, B: 1 }),
+    },
+    field<number | string, number>(expected, (value) =>
+      within(parseSize(value.replace(/\/s$/, '')), leastBytes, Number.MAX_SAFE_INTEGER),
+    ),
   );
 }
 
 export function integer(least: number, most: number) {
-  return field<number | string, number>(`a whole number from ${least} to ${most}`, (value) =>
-    /^\d+$/.test(value) ? within(Number(value), least, most) : undefined,
+  return written(
+    { schema: numberOr('^\\d+$', { type: 'integer', minimum: least, maximum: most }) },
+    field<number | string, number>(`a whole number from ${least} to ${most}`, (value) =>
+      /^\d+$/.test(value) ? within(Number(value), least, most) : undefined,
+    ),
   );
 }
 
 export function oneOf<const Word extends string>(...words: Word[]) {
-  return field<Word, Word>(words.join(' or '), (value) => words.find((word) => word === value.toLowerCase()));
+  return written(
+    { schema: { enum: words } },
+    field<Word, Word>(words.join(' or '), (value) => words.find((word) => word === value.toLowerCase())),
+  );
 }
 
+const ADDRESS = /^(?:\[[0-9a-fA-F:.]+\]|[\w.-]{1,253}):(\d{1,5})$/;
+
 export function address(leastPort: number) {
-  return field<string, string>('HOST:PORT', (value) => {
-    const port = /^(?:\[[0-9a-f:.]+\]|[\w.-]{1,253}):(\d{1,5})$/i.exec(value)?.[1];
-    return within(Number(port), leastPort, 65_535) === undefined ? undefined : value;
-  });
+  return written(
+    { schema: { type: 'string', pattern: ADDRESS.source } },
+    field<string, string>('HOST:PORT', (value) =>
+      within(Number(ADDRESS.exec(value)?.[1]), leastPort, 65_535) === undefined ? undefined : value,
+    ),
+  );
 }
 
 export function list<Item extends z.ZodType>(item: Item, most: number) {

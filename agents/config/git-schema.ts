@@ -1,7 +1,7 @@
 import { resolve } from 'node:path';
 import { z } from 'zod';
 import { pathFault } from '../../src/repository/path.js';
-import { DAY_MS, duration, field, section, secretField } from './fields.js';
+import { DAY_MS, duration, field, section, secretField, TEXT, written } from './fields.js';
 
 /** As git tells them apart: anything else has a colon before its first slash. */
 export const isLocalPath = (url: string): boolean => url !== '' && !/^-|^[^/]*:/.test(url);
@@ -30,7 +30,10 @@ export const gitSchema = z.strictObject(
     ref: field<string, string>('a branch, tag or commit', (ref) =>
       BAD_REF.test(ref) || ref.length > 255 ? undefined : ref,
     ).default('main'),
-    path: field<string, string>('a directory within the repository', subdirectory).default(''),
+    path: written(
+      { schema: TEXT, write: () => '.' },
+      field<string, string>('a directory within the repository', subdirectory),
+    ).default(''),
     pollInterval: duration(', from 100ms to 7d', 100, 7 * DAY_MS).default(30_000),
   },
   section,

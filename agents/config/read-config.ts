@@ -47,7 +47,8 @@ export async function readConfigFile(file: string): Promise<Section> {
   if (!isSection(parsed)) throw configError(`${file} must hold keys and values, such as "dir: ./webapps"`);
   if ('secret' in parsed)
     throw configError(`${file}: the secret does not go in the config; use secretFile or DEPLOYSYNC_SECRET`);
-  const config = layered({}, parsed);
+  // $schema is for editors.
+  const config = layered({}, { ...parsed, $schema: undefined });
   const fromFile = (path: string) => resolve(dirname(file), path.trim());
   const resolveIn = (section: unknown, ...keys: string[]) => {
     for (const key of keys)
@@ -81,6 +82,21 @@ export const splitList = (text: string): string[] =>
     .map((part) => part.trim())
     .filter((part) => part !== '');
 
+/** From `nyc=nyc-1:7420,nyc=nyc-2:7420,sfo=sfo-1:7420`. */
+function parseRemotes(entries: readonly string[]): Section[] {
+  const peers = new Map<string, string[]>();
+  for (const entry of entries) {
+    const [, name, address] = /^(.+?)\s*=\s*(.+)$/.exec(entry) ?? [];
+    if (name === undefined || address === undefined) {
+      throw configError(
+        `DEPLOYSYNC_SITE_REMOTES must be a list of SITE=HOST:PORT, not ${JSON.stringify(entry.slice(0, 80))}`,
+      );
+    }
+    peers.set(name, [...(peers.get(name) ?? []), address]);
+  }
+  return [...peers].map(([name, addresses]) => ({ name, peers: addresses }));
+}
+
 /** `DEPLOYSYNC_STATE_DIR` for `stateDir`, `DEPLOYSYNC_POLICY_DEVELOPER_MODE` for `policy.developerMode`. */
 function fromEnvironment(environment: NodeJS.ProcessEnv): Section {
   const variable = (name: string) =>
@@ -91,7 +107,7 @@ function fromEnvironment(environment: NodeJS.ProcessEnv): Section {
   const sections = Object.entries(SECTIONS).map(([name, { shape }]): [string, Section | undefined] => {
     const keys = read(shape, `${name}_`);
     for (const key of ['paths', 'endpoints']) if (key in shape) keys[key] = list(`${name}_${key}`);
-    if ('remotes' in shape) keys.remotes = undefined;
+    if (typeof keys.remotes === 'string') keys.remotes = parseRemotes(splitList(keys.remotes));
     return [name, Object.values(keys).some(Boolean) ? keys : undefined];
   });
   const flagNames = { type: variable('policy'), developerMode: variable('developerMode') };
@@ -104,6 +120,18 @@ function fromEnvironment(environment: NodeJS.ProcessEnv): Section {
     stores: undefined,
     ...secretFromEnvironment(environment),
   };
+}
+
+/** Read by client commands and the disk layer, and so no keys. */
+const OTHER_VARIABLES = /^DEPLOYSYNC_(?:CONFIG|URL|TOKEN|CA_FILE|PORTABLE)$/;
+
+/** Those that look like ours, and change nothing: misspelt, or the name of a whole section. */
+export function unknownVariables(environment: NodeJS.ProcessEnv): string[] {
+  const withNone = JSON.stringify(fromEnvironment({}));
+  return Object.entries(environment)
+    .filter(([name, value]) => value && name.startsWith('DEPLOYSYNC_') && !OTHER_VARIABLES.test(name))
+    .filter(([name, value]) => JSON.stringify(fromEnvironment({ [name]: value })) === withNone)
+    .map(([name]) => name);
 }
 
 /** Flags beat variables, which beat the file. The result is not checked yet. */

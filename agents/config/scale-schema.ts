@@ -1,6 +1,17 @@
 import { resolve } from 'node:path';
 import { z } from 'zod';
-import { boolean, duration, field, integer, list, oneOf, secretField, section, text } from './fields.js';
+import {
+  boolean,
+  duration,
+  field,
+  integer,
+  list,
+  oneOf,
+  secretField,
+  section,
+  text,
+  written,
+} from './fields.js';
 
 const endpoint = field<string, string>(
   'an address such as http://127.0.0.1:2379',
@@ -45,6 +56,15 @@ export const coordinatorSchema = z
     ({ user, password, passwordFile }) => (user === undefined) === ((password ?? passwordFile) === undefined),
     { error: 'needs a user and a password or passwordFile together' },
   );
+written(
+  {
+    schema: {
+      if: { properties: { type: { const: 'etcd' } }, required: ['type'] },
+      then: { required: ['endpoints'] },
+    },
+  },
+  coordinatorSchema,
+);
 
 /** One that goes by a socket has no host, which `URL` does not allow after a user. */
 const parseDatabaseUrl = (url: string) => URL.parse(url) ?? URL.parse(url.replace('@/', '@localhost/'));
@@ -85,6 +105,16 @@ export const storeSchema = z
       error: 'needs a path if its type is directory, and a url if it is postgres',
     },
   );
+written(
+  {
+    schema: {
+      if: { properties: { type: { const: 'directory' } } },
+      then: { required: ['path'] },
+      else: { required: ['url'] },
+    },
+  },
+  storeSchema,
+);
 
 export const storesSchema = list(storeSchema, 8).refine(
   (stores) => new Set(stores.map(storeName)).size === stores.length,

@@ -1,7 +1,19 @@
 import { z } from 'zod';
 import { LIMITS } from '../../src/repository/limits.js';
 import { pathFault } from '../../src/repository/path.js';
-import { duration, field, integer, list, patterns, section, secretField, text } from './fields.js';
+import {
+  duration,
+  field,
+  integer,
+  list,
+  numberOr,
+  patterns,
+  section,
+  secretField,
+  text,
+  TEXT,
+  written,
+} from './fields.js';
 
 export interface Hook {
   readonly command: string;
@@ -12,17 +24,25 @@ const HOUR_MS = 3_600_000;
 const timeout = duration(', from 10ms to 1h', 10, HOUR_MS).default(60_000);
 const command = text('a shell command');
 
+export const commandSchema = z.strictObject(
+  { command, paths: patterns.optional() },
+  { error: 'must be a command, or a section with "command" and "paths"' },
+);
+
 /** A command, a command with its paths, or a list of either. */
 const hook = z.preprocess(
   (given: string | Hook | (string | Hook)[]) =>
     [given].flat().map((each) => (typeof each === 'object' ? each : { command: each })),
-  list(
-    z.strictObject(
-      { command, paths: patterns.optional() },
-      { error: 'must be a command, or a section with "command" and "paths"' },
-    ),
-    32,
-  ),
+  list(commandSchema, 32),
+);
+written(
+  {
+    wrap: (many) => {
+      const one = [...(TEXT.anyOf ?? []), many.items as typeof many];
+      return { anyOf: [...one, { ...many, items: { anyOf: one } }] };
+    },
+  },
+  hook,
 );
 
 export const hooksSchema = z.strictObject(
@@ -58,13 +78,17 @@ export const healthCheckSchema = z
   .refine(({ url, versionFile }) => url !== undefined || versionFile === undefined, {
     error: 'can have a versionFile only with a url',
   });
+written({ schema: { oneOf: [{ required: ['url'] }, { required: ['command'] }] } }, healthCheckSchema);
 
 export const rolloutSchema = z.strictObject(
   {
-    batchSize: field<number | string, number>('all, or a whole number from 1', (value) => {
-      if (value.toLowerCase() === 'all') return Infinity;
-      return /^[1-9]\d{0,5}$/.test(value) ? Number(value) : undefined;
-    }).default(Infinity),
+    batchSize: written(
+      { schema: numberOr('^(?:all|[1-9]\\d*)$', { type: 'integer', minimum: 1 }), write: () => 'all' },
+      field<number | string, number>('all, or a whole number from 1', (value) => {
+        if (value.toLowerCase() === 'all') return Infinity;
+        return /^[1-9]\d{0,5}$/.test(value) ? Number(value) : undefined;
+      }),
+    ).default(Infinity),
     maxFailures: integer(0, LIMITS.nodes).default(0),
   },
   section,

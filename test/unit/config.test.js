@@ -2,7 +2,7 @@ import fs from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { checkConfig } from '../../dist/agents/config/check-config.js';
-import { readConfig } from '../../dist/agents/config/read-config.js';
+import { readConfig, unknownVariables } from '../../dist/agents/config/read-config.js';
 import { newCluster } from '../support/cluster.js';
 
 const SECRET = '0123456789abcdef'.repeat(4);
@@ -82,6 +82,57 @@ test('hooks, git, etcd and stores take paths from the file, and values from vari
   });
 });
 
+test('a site takes modules from the file and values from variables, and DEPLOYSYNC_SITE is none of them', async () => {
+  const [read, root] = reader();
+  const site = `${CLEAN}  mergePolicy: merge.mjs\nsite: { name: lon, mergePolicy: ./sites.js }\n$schema: any`;
+  const environment = { DEPLOYSYNC_SITE: 'x', DEPLOYSYNC_SITE_REMOTES: 'nyc=n:1, sfo=s:1, nyc=n:2' };
+  expect(await read(site, { environment })).toMatchObject({
+    policy: { mergePolicy: join(root, 'merge.mjs') },
+    site: {
+      name: 'lon',
+      mergePolicy: join(root, 'sites.js'),
+      remotes: [
+        { name: 'nyc', peers: ['n:1', 'n:2'] },
+        { name: 'sfo', peers: ['s:1'] },
+      ],
+    },
+  });
+  expect((await read(CLEAN, { environment: { DEPLOYSYNC_SITE: 'lon' } })).site).toBeUndefined();
+  const named = { DEPLOYSYNC_SITE_NAME: 'lon', DEPLOYSYNC_SITE_MERGE_POLICY: 'prefer-null' };
+  expect((await read(CLEAN, { environment: named })).site).toEqual({
+    name: 'lon',
+    mergePolicy: 'prefer-null',
+    remotes: [],
+  });
+  await expect(read(site, { environment: { DEPLOYSYNC_SITE_REMOTES: 'n:1' } })).rejects.toThrow(
+    'SITE=HOST:PORT',
+  );
+  expect(unknownVariables({ ...environment, ...named, DEPLOYSYNC_PEER: 'a:1', DEPLOYSYNC_URL: 'u' })).toEqual(
+    ['DEPLOYSYNC_SITE', 'DEPLOYSYNC_PEER'],
+  );
+});
+
+test('a secret file holds a few secrets and comments, and nothing else passes for one', async () => {
+  const [read] = reader();
+  const other = 'b'.repeat(32);
+  const secret = `# a comment that is as long as a secret is\n${SECRET}\n\n${other}\n${SECRET}\n`;
+  expect(await read(CLEAN, { secret })).toMatchObject({ secret: SECRET, secrets: [SECRET, other] });
+  for (const [text, cause] of [
+    [`#${SECRET}`, 'only comments'],
+    [`${SECRET}\n${other.slice(1)}`, /line 2 in .* is too short/],
+    [`${SECRET} # old`, 'needs a line of its own'],
+    [`"${SECRET}"`, 'must stand alone'],
+    [`DEPLOYSYNC_SECRET=${SECRET}`, 'must stand alone'],
+    [`${SECRET}\u200b`, 'invisible'],
+    [`-----BEGIN OPENSSH PRIVATE KEY-----\n${SECRET}`, 'is a PEM key'],
+    [[...'12345'].map((digit) => digit + SECRET).join('\n'), 'more than 4 secrets'],
+  ]) {
+    const { message } = await read(CLEAN, { secret: text }).catch((error) => error);
+    expect(message).toMatch(cause);
+    expect(message).not.toContain(SECRET);
+  }
+});
+
 test('flags beat variables, which beat the file', async () => {
   const [read, root] = reader();
   const environment = {
@@ -123,6 +174,15 @@ test.each([
   [`${CLEAN}hooks: { afterApply: { paths: [x] } }`, 'hooks.afterApply[0].command is required'],
   [`${CLEAN}hooks: { afterapply: "true" }`, 'did you mean afterApply?'],
   [`${CLEAN}rollout: { batchSize: 0 }`, 'rollout.batchSize must be all, or a whole number from 1'],
+  [`${CLEAN}mergePolicy: newest`, 'it belongs under "policy" or under "site"'],
+  [`${CLEAN}  peers: [a:1]`, 'it belongs at the top'],
+  [`${CLEAN}site: { name: a, remote: [] }`, 'did you mean remotes?'],
+  [
+    `${CLEAN}site: { name: a, remotes: [{ name: b, peer: b:1 }] }`,
+    '"site.remotes[0].peer"; did you mean peers?',
+  ],
+  [`${CLEAN}https: { certFile: c.pem }`, 'https.keyFile is required'],
+  [`${CLEAN}https: { certFile: c.pem, keyFile: wébapps/key }`, 'is inside the content directory'],
   [`${CLEAN}batchSize: 1`, 'it belongs under "rollout"'],
   [`${CLEAN}coordinator: { type: etcd }`, 'coordinator of type etcd needs endpoints'],
   [
