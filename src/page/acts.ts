@@ -16,6 +16,8 @@ async function post<Body>(client: Client, path: string, body?: object): Promise<
   try {
     return await client.json<Body>(path, { method: 'POST', body, timeoutMs: ORDER_MS });
   } catch (error) {
+    // A revision that was made and did not go well is an outcome, with its report.
+    if (error instanceof Refusal && error.body && 'revision' in error.body) return error.body as Body;
     if (error instanceof Refusal && error.status !== 502 && error.status !== 504) throw error;
     throw new Error(`${messageOf(error)}; it may have been done all the same, so look before you try again`, {
       cause: error,
@@ -40,7 +42,7 @@ function outcomeOf({ revision, state, reason, nodes }: Omit<Answer, 'changed'>, 
   };
 }
 
-/** Makes a revision, and follows it through the nodes in short requests, which no proxy cuts off. */
+/** Makes a revision, and follows it through the nodes if the answer comes before its end. */
 export async function order(
   client: Client,
   path: string,
@@ -48,7 +50,7 @@ export async function order(
   words: { readonly done: string; readonly unchanged: Outcome },
   progress: (text: string) => void,
 ): Promise<Outcome> {
-  const { changed, ...first } = await post<Answer>(client, path, { ...body, wait: false });
+  const { changed, ...first } = await post<Answer>(client, path, body);
   const { revision } = first;
   if (!changed || !revision) return words.unchanged;
   let report: Omit<Answer, 'changed'> = first;

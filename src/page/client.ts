@@ -7,6 +7,7 @@ export class Refusal extends Error {
   constructor(
     readonly status: number,
     message: string,
+    readonly body: object | null,
   ) {
     super(message);
   }
@@ -26,7 +27,7 @@ async function refusalOf(response: Response): Promise<Refusal> {
   const body = (await response.json().catch(() => null)) as { error?: { message?: unknown } } | null;
   const message = body?.error?.message;
   const { status } = response;
-  return new Refusal(status, typeof message === 'string' ? message : `the answer was HTTP ${status}`);
+  return new Refusal(status, typeof message === 'string' ? message : `the answer was HTTP ${status}`, body);
 }
 
 /** A browser may forbid storage. The token then lasts until the page is left. */

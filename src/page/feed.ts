@@ -83,7 +83,7 @@ export class Feed {
     this.#news = false;
     try {
       const status = await this.source.client.json<Status>('status');
-      const lists = [this.revisions, this.decisions, this.kept];
+      const lists = [this.revisions, this.decisions, this.conflicts, this.kept];
       const all = news || gistOf(status) !== gistOf(this.status);
       const due: { load(): Promise<void> }[] = [
         this.grid,

@@ -76,8 +76,8 @@ function delays({ members, rollout, problems }: Status, grid: GridAnswer): Findi
 /** What deserves a look, though it keeps nothing from the nodes within reach. Each can follow a "but". */
 function caveats({ members, openConflicts, sites, stores, problems }: Status, { undone }: GridAnswer) {
   const found: (Finding & { readonly clause: string })[] = [];
-  const add = (section: string, clause: string, text = capitalized(clause)) =>
-    found.push({ tone: 'warning', text, clause, section });
+  const add = (section: string, clause: string, text = capitalized(clause), tone: Tone = 'warning') =>
+    found.push({ tone, text, clause, section });
   const lost = members.flatMap(({ name, state }) => (state === 'unreachable' ? name : []));
   const unknown = `${are(lost)} unreachable, so what ${lost.length === 1 ? 'it serves' : 'they serve'} is unknown`;
   if (lost.length > 0) add('nodes', unknown, unknown);
@@ -88,10 +88,12 @@ function caveats({ members, openConflicts, sites, stores, problems }: Status, { 
       `${counted(openConflicts, 'conflict')} ${openConflicts === 1 ? 'waits' : 'wait'} for your ruling`,
     );
   for (const { name, state, queue, held } of sites) {
-    if (state !== 'online' && state !== 'incoming') add('sites', `site ${name} is ${state}`);
+    if (state === 'connecting') add('sites', `site ${name} has yet to answer`, undefined, 'moving');
+    else if (state !== 'online' && state !== 'incoming') add('sites', `site ${name} is ${state}`);
     else if (held.length > 0)
       add('sites', `site ${name} does not take ${listed(held.map((each) => each.deployment))}`);
-    else if (queue > 0) add('sites', `site ${name} has yet to confirm ${counted(queue, 'item')}`);
+    else if (queue > 0)
+      add('sites', `site ${name} has yet to confirm ${counted(queue, 'item')}`, undefined, 'moving');
   }
   for (const { name, available } of stores) if (!available) add('stores', `the store ${name} is unavailable`);
   // The rest have had their line.
@@ -104,7 +106,7 @@ function caveats({ members, openConflicts, sites, stores, problems }: Status, { 
     const clause = `${first.node} lists ${first.code}${more.length > 0 ? `, one of ${counted(more.length + 1, 'problem')}` : `: ${told(first)}`}`;
     add('problems', clause, clause);
   }
-  return found;
+  return found.sort((a, b) => Number(a.tone === 'moving') - Number(b.tone === 'moving'));
 }
 
 /** Is everything deployed everywhere, and if not, why? The first finding is the answer, and the others add to it. */

@@ -6,6 +6,7 @@ import { join } from 'node:path';
 import { afterAll, beforeAll, expect, onTestFinished, test } from 'vitest';
 import { launchBrowser, openPage } from '../support/browser.js';
 import { newCluster, startCluster, until } from '../support/cluster.js';
+import { Sites } from '../support/sites.js';
 
 let browser;
 beforeAll(async () => void (browser = await launchBrowser()));
@@ -188,10 +189,10 @@ test('on a phone, what is wrong comes first, names stay text, and held and kept 
 
   const held = apps.slice(0, 20);
   const hold = async () => {
-    // While it is frozen, so that it sees them all at once.
-    a.process.kill('SIGSTOP');
+    // While it is stopped, so that it sees them all at once.
+    await a.stop();
     for (const name of held) a.remove(name);
-    a.process.kill('SIGCONT');
+    await a.start();
     await shows(verdict, 'a is holding 20 removals for you to approve or reject.');
   };
   await hold();
@@ -210,6 +211,39 @@ test('on a phone, what is wrong comes first, names stay text, and held and kept 
   await until(() => !held.some(b.has));
   // The browser itself logs each connection that failed while b was stopped.
   expect(view.finish().filter((line) => !line.includes('net::ERR_'))).toEqual([]);
+});
+
+test('conflicts are resolved from the page, and a site that lags is part of the verdict', async () => {
+  const sites = new Sites(newCluster, { lon: 2, nyc: 1 }, { policy: { mergePolicy: 'manual' } });
+  const [one, two, far] = sites.nodes;
+  await sites.send('lon', 'nyc');
+  one.write({ 'site/index': 'first', other: 'first' });
+  await sites.start();
+  await sites.converged({ 'site/index': 'first', other: 'first' });
+  await two.stop();
+  one.write({ 'site/index': 'of lon1', other: 'of lon1' });
+  await far.holds({ 'site/index': 'of lon1', other: 'of lon1' });
+  two.write({ 'site/index': 'of lon2', other: 'of lon2' });
+  await two.start();
+
+  const view = await visit(one.cluster, `${two.url}/`);
+  const { region, verdict, press, dialog, outcome } = view;
+  await view.enterToken();
+  await shows(verdict, 'Everything is deployed on both nodes, but 2 conflicts wait for your ruling.');
+  await shows(region('Other sites'), /nyc\s+Online\s+nothing queued/);
+  await press('Keep live: other');
+  await press('Resolve', dialog);
+  await shows(outcome, 'Resolved: the live version stays.');
+  await far.stop();
+  await press('Use lon2: site/index');
+  await shows(dialog, 'The rest of site becomes as it was on lon2 too');
+  await press('Resolve', dialog);
+  await shows(outcome, /Resolved as revision \d+, on 2 nodes\./);
+  expect(one.files()).toEqual({ 'site/index': 'of lon2', other: 'of lon1' });
+  await shows(verdict, 'Everything is deployed on both nodes, but site nyc is unreachable.');
+  await shows(region('Other sites'), /Unreachable[^]*1 item queued/);
+  await shows(region('Conflicts'), /Resolved site\/index\s+lon1[^]*lon2 won/);
+  expect(view.finish()).toEqual([]);
 });
 
 /** Serves `port` below /ops/, as a reverse proxy does. */

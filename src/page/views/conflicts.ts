@@ -15,17 +15,27 @@ const WORDS = {
 } as const;
 
 /** With no version, what is live stays. */
-function resolve({ client }: Scene, { path }: ConflictEntry, version?: Version): Act {
+function resolve({ client }: Scene, { path, deployment }: ConflictEntry, version?: Version): Act {
   const body = version ? { path, use: version.node } : { path, keepLive: true };
   const consequence = !version
     ? ' stays as it is on every node, and the conflict is closed.'
     : version.type === 'removed'
       ? ` is removed on every node, as it was on ${version.node}.`
-      : ` becomes on every node what it was on ${version.node}.`;
+      : ` becomes on every node what ${version.node} last had in a conflict.`;
+  const whole =
+    version &&
+    path !== deployment &&
+    h(
+      'p',
+      {},
+      'The rest of ',
+      name(deployment),
+      ` becomes as it was on ${version.node} too, unless policy.conflictScope is file.`,
+    );
   return {
     question: version ? `Use the version from ${version.node}?` : 'Keep the live version?',
     verb: 'Resolve',
-    explain: () => h('p', {}, name(path), consequence),
+    explain: () => [h('p', {}, name(path), consequence), whole],
     doing: 'Resolving the conflict…',
     failed: 'Could not resolve the conflict',
     run: (progress) => order(client, 'conflicts/resolve', body, WORDS, progress),
@@ -70,7 +80,7 @@ function openConflict(scene: Scene, conflict: ConflictEntry): View {
       versions.map((version) =>
         versionLine(
           version,
-          'live',
+          'stayed live',
           version.won ? choice('Keep live') : choice(`Use ${version.node}`, version),
         ),
       ),
@@ -105,7 +115,7 @@ const pastConflict = ({ id, path, state, policy, outcome, versions, time: at }: 
     h(
       'ul',
       { class: 'versions' },
-      versions.map((version) => versionLine(version, state === 'open' ? 'live' : 'won')),
+      versions.map((version) => versionLine(version, state === 'open' ? 'stayed live' : 'won')),
     ),
     facts(`policy ${policy}`, outcome !== 'chosen' && outcome, time(at)),
   );

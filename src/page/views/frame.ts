@@ -3,7 +3,7 @@ import { h, type Child, type View } from '../dom.js';
 import type { Page, Scene } from '../scene.js';
 import { verdictOf, type Tone } from '../verdict.js';
 import { bytes, counted } from '../words.js';
-import { openConflicts } from './conflicts.js';
+import { conflicts, openConflicts } from './conflicts.js';
 import { deployments } from './deployments.js';
 import { dialog, notices, tokenForm } from './dialog.js';
 import { held } from './held.js';
@@ -87,7 +87,12 @@ const sections = (scene: Scene): Child => [
   problems(scene),
   sites(scene),
   stores(scene),
-  h('div', { class: 'columns' }, revisions(scene), h('div', {}, decisions(scene), kept(scene))),
+  h(
+    'div',
+    { class: 'columns' },
+    revisions(scene),
+    h('div', {}, decisions(scene), conflicts(scene), kept(scene)),
+  ),
 ];
 
 function loss({ feed: { lost, status, seenAt } }: Page): Child {

@@ -11,6 +11,7 @@ const MOST_HELD_SHOWN = 5;
 
 const SITE_STATES: Record<Site['state'], View> = {
   online: mark('good', 'Online'),
+  connecting: mark('moving', 'Connecting'),
   incoming: mark('good', 'Sends only', 'arrow'),
   offline: mark('quiet', 'Taken offline', 'pause'),
   unreachable: mark('warning', 'Unreachable', 'slash'),

@@ -16,7 +16,9 @@ const rollback = ({ client }: Scene, body: object) => ({
   verb: 'Roll back',
   doing: 'Rolling back…',
   failed: 'Could not roll back',
-  run: (progress: (text: string) => void) => order(client, 'rollback', body, WORDS, progress),
+  // A proxy might cut off a request that waited for the whole rollout.
+  run: (progress: (text: string) => void) =>
+    order(client, 'rollback', { ...body, wait: false }, WORDS, progress),
 });
 
 export function rollBackTo(scene: Scene, { id, number }: RevisionEntry): Act {
