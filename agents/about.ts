@@ -21,6 +21,7 @@ export type HeldSecrets = z.infer<typeof heldSecrets>;
 const about = z.object({
   stateDir: z.string(),
   http: z.string(),
+  siteSettings: z.string(),
   contentBytes: count,
   secrets: heldSecrets,
   problems: count,
@@ -51,12 +52,14 @@ interface Parts {
   readonly replica: Replica;
   readonly keyring: Keyring;
   readonly tokens: Tokens;
+  readonly siteSettings: string;
 }
 
-export function serveAbout({ config, peers, roster, replica, keyring, tokens }: Parts): void {
+export function serveAbout({ config, peers, roster, replica, keyring, tokens, siteSettings }: Parts): void {
   const describe = (): About => ({
     stateDir: config.stateDir,
     http: config.http,
+    siteSettings,
     contentBytes: replica.totals.bytes,
     secrets: keyring.secrets.map((secret) => ({
       fingerprint: fingerprintOf(secret),

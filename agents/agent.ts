@@ -31,7 +31,7 @@ import { assembleNode } from './node.js';
 import { PROFILES } from './profiles/profiles.js';
 import type { Profile } from './profiles/profile.js';
 import { openDisk } from './real-disk.js';
-import { settingsOf } from './settings.js';
+import { describeSiteSettings, settingsOf } from './settings.js';
 
 export type { AgentConfig, AgentEvents, Status };
 
@@ -135,7 +135,8 @@ async function launch(config: Config, undo: (() => Promise<unknown>)[]): Promise
   serveGrid(shared);
   const tokens = followSecrets(config, keyring, shared);
   if (config.https) followCertificate(config.https, http, shared);
-  serveAbout({ ...shared, config, keyring, tokens });
+  const siteSettings = describeSiteSettings(config, policies.siteMergePolicy);
+  serveAbout({ ...shared, config, keyring, tokens, siteSettings });
   undo.push(
     () => node.disk.store.close(),
     () => node.disk.workspace.close(),

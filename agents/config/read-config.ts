@@ -26,6 +26,14 @@ function layered(under: Section, over: Section): Section {
   return Object.fromEntries(entries);
 }
 
+/** The parser's words do not name the slips of pasting. */
+function cureFor(text: string, cause: string): string {
+  if (/^\s*```/m.test(text)) return '; remove the lines of ```';
+  if (text.includes('\u00a0')) return '; replace its no-break spaces with plain ones';
+  if (/^\s*\/[/*]/m.test(text)) return '; a comment starts with #';
+  return /alias|tag/i.test(cause) ? '; put patterns that start with * or ! in quotes' : '';
+}
+
 export async function readConfigFile(file: string): Promise<Section> {
   const text = readTextFile(file, 'config file');
   const { parseDocument } = await import('yaml');
@@ -40,9 +48,7 @@ export async function readConfigFile(file: string): Promise<Section> {
   } catch (error) {
     // The rest of the message quotes the file, which may be a secret passed by mistake.
     const cause = messageOf(error).split('\n')[0]?.replace(/:$/, '') ?? '';
-    throw configError(
-      `${file} is not valid YAML or JSON: ${cause}${/alias|tag/i.test(cause) ? '; put patterns that start with * or ! in quotes' : ''}`,
-    );
+    throw configError(`${file} is not valid YAML or JSON: ${cause}${cureFor(text, cause)}`);
   }
   if (!isSection(parsed)) throw configError(`${file} must hold keys and values, such as "dir: ./webapps"`);
   if ('secret' in parsed)

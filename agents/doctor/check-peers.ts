@@ -16,6 +16,8 @@ const { ok, note, problem, refusal } = findingsOf('peers');
 /** Clocks further apart than this do not count as agreeing when cluster time is set. */
 const CLOCK_TOLERANCE_MS = 2_000;
 
+type Examined = Config & Pick<Seen, 'siteSettings'>;
+
 interface Target {
   readonly address: string;
   /** The remote site that it should be of. */
@@ -72,11 +74,13 @@ const beyond = (settings: string, other: string) =>
     .join(', ') || 'the default';
 
 function* compareMember(config: Config, who: string, { cluster, identity }: Seen): Generator<Finding> {
-  if (cluster !== config.cluster)
-    return yield problem(
+  if (cluster !== config.cluster) {
+    yield problem(
       `${who} is of cluster "${cluster}", and this node of "${config.cluster}"`,
       'correct "cluster" or "peers"',
     );
+    return;
+  }
   if (identity.name === config.name)
     yield problem(`${who} has this node's name`, 'give one of the two another "name"');
   const [policy, site] = [describeSettings(config), config.site?.name ?? null];
@@ -100,7 +104,7 @@ function* compareMember(config: Config, who: string, { cluster, identity }: Seen
   }
 }
 
-function* compare(config: Config, { address, site }: Target, seen: Seen): Generator<Finding> {
+function* compare(config: Examined, { address, site }: Target, seen: Seen): Generator<Finding> {
   const who = `${seen.identity.name} (${address})`;
   const differences = site === undefined ? [...compareMember(config, who, seen)] : [];
   if (site !== undefined && seen.identity.site !== site) {
@@ -108,6 +112,13 @@ function* compare(config: Config, { address, site }: Target, seen: Seen): Genera
       problem(
         `${who} is listed for site ${site}, but is of ${seen.identity.site ?? 'no site'}`,
         'correct site.remotes here, or site.name there',
+      ),
+    );
+  } else if (site !== undefined && seen.siteSettings !== config.siteSettings) {
+    differences.push(
+      problem(
+        `${who} of site ${site} has (${beyond(seen.siteSettings, config.siteSettings)}), and this site (${beyond(config.siteSettings, seen.siteSettings)})`,
+        'give every site the same; until then they exchange nothing',
       ),
     );
   }
@@ -146,7 +157,7 @@ function checkClocks(visited: readonly Seen[]): Finding[] {
 }
 
 /** Visits the seeds, the members that they know of, and the remote sites. */
-export async function checkPeers(config: Config, guests: Guests, own: Seen | undefined) {
+export async function checkPeers(config: Examined, guests: Guests, own: Seen | undefined) {
   const visit = (target: Target): Promise<Outcome> =>
     callOn(guests, target.address).then(
       (seen) => ({ ...target, seen }),

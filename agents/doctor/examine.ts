@@ -3,6 +3,7 @@ import type { Config } from '../config/check-config.js';
 import { unknownVariables } from '../config/read-config.js';
 import { loadCoordinator } from '../load-coordinator.js';
 import { loadPolicies } from '../load-policy.js';
+import { describeSiteSettings } from '../settings.js';
 import { visiting } from '../visiting.js';
 import { checkSpace, checkWatches } from './check-capacity.js';
 import { checkCertificate } from './check-certificate.js';
@@ -28,14 +29,15 @@ function guarded(check: Check, run: () => Iterable<Finding>): Finding[] {
 
 /** Every check. It throws what the agent would, for a module or a file of the config that cannot be loaded. */
 export async function examine(config: Config, environment: NodeJS.ProcessEnv): Promise<Finding[]> {
-  await loadPolicies(config, Date.now);
+  const { siteMergePolicy } = await loadPolicies(config, Date.now);
+  const siteSettings = describeSiteSettings(config, siteMergePolicy);
   await loadCoordinator(config);
   const { ok, note } = findingsOf('config');
   // It comes first, as a walk in between would look like a slow link.
   const survey = surveyContent(config);
   const [agent, peers] = await visiting(config.secrets, async (guests) => {
     const found = await checkOwnAgent(config, guests);
-    return [found, await checkPeers(config, guests, found.own)] as const;
+    return [found, await checkPeers({ ...config, siteSettings }, guests, found.own)] as const;
   });
   const isConfig = ({ check }: Finding) => check === 'config';
   return [

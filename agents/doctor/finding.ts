@@ -15,7 +15,7 @@ export function findingsOf(check: Check) {
     note: (message: string, cure: string): Finding => ({ check, level: 'note', message, cure }),
     problem: (message: string, cure: string): Finding => ({ check, level: 'problem', message, cure }),
     /** From one of the agent's own errors, which end in their cure. */
-    refusal(text: string): Finding {
+    refusal: (text: string): Finding => {
       const [, message = text, cure = 'mend the file, or the key that names it'] =
         /^(.*); (.*)$/s.exec(text) ?? [];
       return { check, level: 'problem', message, cure };

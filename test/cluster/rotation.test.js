@@ -1,24 +1,40 @@
 import fs from 'node:fs';
 import { join } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
 import { expect, onTestFinished, test } from 'vitest';
 import { listen } from '../../dist/agents/listen.js';
 import { Keyring } from '../../dist/src/cluster/keyring.js';
 import { apiToken, newSecret } from '../../dist/src/cluster/secret.js';
 import { TlsNetwork } from '../../dist/src/cluster/tls-network.js';
-import { cli, startCluster, until } from '../support/cluster.js';
+import { cli, newCluster, until } from '../support/cluster.js';
+import { remoteOf } from '../support/sites.js';
 
 const bearer = (secret) => ({ Authorization: `Bearer ${apiToken(secret)}`, Connection: 'close' });
 const firstSecret = (node) => fs.readFileSync(node.config.secretFile, 'utf8').split('\n')[0];
 
-function ownSecretFiles(...nodes) {
-  for (const node of nodes) {
-    node.config = { secretFile: join(node.home, 'secret') };
-    fs.writeFileSync(node.config.secretFile, node.cluster.secret, { mode: 0o640 });
-  }
-}
+const isOnline = ({ state }) => state === 'online';
 
-test('a rotation loses no deploy and no link, and ends what knows only the old secret', async () => {
-  const [cluster, a, b, c, left] = await startCluster(4, { first: '1' }, {}, { prepare: ownSecretFiles });
+test('a rotation loses no deploy and no link, within a site or between two, and ends what knows only the old secret', async () => {
+  const cluster = newCluster();
+  const [a, b, c, left] = ['a', 'b', 'c', 'd'].map((name) => cluster.add(name));
+  const makeSite = (name, nodes, remote) => {
+    for (const node of nodes) {
+      const site = { name, remotes: [remote] };
+      node.config = {
+        site,
+        peers: nodes.map(({ listen: address }) => address),
+        secretFile: join(node.home, 'secret'),
+      };
+      fs.writeFileSync(node.config.secretFile, cluster.secret, { mode: 0o640 });
+    }
+  };
+  makeSite('lon', [a, b, left], { name: 'nyc', peers: [c.listen] });
+  makeSite('nyc', [c], { name: 'lon', peers: [b.listen] });
+  a.write({ first: '1' });
+  await a.start();
+  await Promise.all([b, c, left].map((node) => node.start()));
+  await Promise.all([b, c, left].map((node) => node.holds({ first: '1' })));
+  await Promise.all([remoteOf(a, 'nyc', isOnline), remoteOf(c, 'lon', isOnline)]);
   const secret = (...args) => cli(['secret', ...args, '--config', join(a.home, 'config.json')]);
   const changes = (node) => node.output.split('the secrets changed').length;
   const copyTo = (...nodes) =>
@@ -38,7 +54,7 @@ test('a rotation loses no deploy and no link, and ends what knows only the old s
   const deploying = (async () => {
     for (let count = 0; rotating; count++) {
       const [from, to] = [[a, b, c][count % 3], [b, c, a][count % 3]];
-      const [name, body] = [`app-${count % 7}`, String(count)];
+      const [name, body] = [`app-${count % 6}`, String(count)];
       const response = await to.request(`/deployments/${name}`, {
         method: 'PUT',
         body,
@@ -46,6 +62,8 @@ test('a rotation loses no deploy and no link, and ends what knows only the old s
       });
       if (response.ok) deployed[name] = body;
       else refused.push(await response.text());
+      // It leaves the commands some of the machine.
+      await sleep(50);
     }
   })();
   onTestFinished(() => ((rotating = false), deploying.catch(() => {})));
@@ -56,11 +74,16 @@ test('a rotation loses no deploy and no link, and ends what knows only the old s
   await until(() => changes(a) === 2);
   expect(await secret('promote')).toMatchObject({
     code: 1,
-    stderr: expect.stringMatching(/the secrets of (c, d|d, c) are not this file's/),
+    stderr: expect.stringMatching(/the secrets of d, c@nyc are not this file's/),
   });
   const waiting = await secret('status', '--json');
   const held = JSON.parse(waiting.stdout).nodes.map(({ name, secrets }) => [name, secrets.length]);
-  expect([waiting.code, Object.fromEntries(held)]).toEqual([1, { a: 2, b: 2, c: 1, d: 1 }]);
+  expect([waiting.code, Object.fromEntries(held)]).toEqual([1, { a: 2, b: 2, 'c@nyc': 1, d: 1 }]);
+
+  const env = { DEPLOYSYNC_SITE_MERGE_POLICY: 'prefer-null' };
+  expect((await cli(['doctor', '--config', join(c.home, 'config.json')], { env })).stdout).toMatch(
+    /PROBLEM .* of site lon has \(site.mergePolicy: site-name\).*another step of a rotation/s,
+  );
 
   // The node `left` never gets the new secret, and is forced out.
   await copyTo(c);
@@ -69,7 +92,8 @@ test('a rotation loses no deploy and no link, and ends what knows only the old s
   await copyTo(c);
   const fresh = firstSecret(a);
   expect(fresh).not.toBe(cluster.secret);
-  await until(() => left.read('app-0') === deployed['app-0']);
+  const { number } = (await a.status()).revision;
+  await until(async () => (await left.status()).revision.number > number);
   const upload = a.request('/deployments/late', {
     method: 'PUT',
     headers: bearer(cluster.secret),
@@ -89,12 +113,13 @@ test('a rotation loses no deploy and no link, and ends what knows only the old s
   await deploying;
 
   expect(refused).toEqual([]);
-  expect(Object.keys(deployed)).toHaveLength(8);
-  await cluster.converged(deployed, [a, b, c]);
+  expect(Object.keys(deployed)).toHaveLength(7);
+  await Promise.all([a, b, c].map((node) => node.holds(deployed)));
   for (const [index, node] of [a, b, c].entries()) {
     const since = node.output.slice(logged[index]);
-    expect(since).not.toMatch(/the master"|"peer":"[abc]"/);
-    expect(since).toMatch(/"peer":"d","reason":"the secret that it had proven was withdrawn"/);
+    expect(since).not.toMatch(/the master"|"peer":"[ab]"|"code":"site-/);
+    if (node !== c)
+      expect(since).toMatch(/"peer":"d","reason":"the secret that it had proven was withdrawn"/);
     expect(since).not.toContain(fresh);
     expect((await node.request('/approve', { method: 'POST' })).status).toBe(401);
     await expect(new TlsNetwork(cluster.secret).dial(node.listen)).rejects.toThrow('its secret differs');
@@ -117,13 +142,16 @@ test('a rotation loses no deploy and no link, and ends what knows only the old s
   fs.rmSync(a.config.secretFile);
   fs.writeFileSync(b.config.secretFile, '');
   fs.writeFileSync(c.config.secretFile, fresh.slice(0, 40));
-  const listed = async () => (await a.status()).problems.filter(({ code }) => code === 'secret-file');
+  const listed = async () =>
+    [await a.status(), await c.status()]
+      .flatMap(({ problems }) => problems)
+      .filter(({ code }) => code === 'secret-file');
   await until(async () => (await listed()).length === 3);
   expect((await listed()).sort((x, y) => x.node.localeCompare(y.node)).map(({ message }) => message)).toEqual(
     causes.map((cause) => expect.stringContaining(cause)),
   );
   await c.request('/deployments/last', { method: 'PUT', body: 'last', headers: bearer(fresh) });
-  await cluster.converged({ ...deployed, last: 'last' });
+  await a.holds({ ...deployed, last: 'last' });
   for (const node of [a, b, c]) fs.writeFileSync(node.config.secretFile, fresh);
   await until(async () => (await listed()).length === 0);
 });
