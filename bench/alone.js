@@ -5,6 +5,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { until } from '../test/support/agents.js';
 import { assertSame, flushDisk, MiB, smallFiles, writeRandomFile } from './content.js';
 import { logs } from './contenders.js';
+import { acrossSites } from './sites.js';
 import { manyNodes } from './many-nodes.js';
 import { anonymousMB, bytesRead, cpuSeconds, median, repeat, seconds, watchPeak } from './measure.js';
 
@@ -135,4 +136,5 @@ export const alone = {
   huge: hugeFile,
   fanout: fanOut,
   ...manyNodes,
+  sites: acrossSites,
 };

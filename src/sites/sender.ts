@@ -3,6 +3,7 @@ import { isMaster, type Peers } from '../cluster/peers.js';
 import type { SiteStatus } from '../cluster/schemas.js';
 import type { Master } from '../master/master.js';
 import { causeOf, codeOf, DeploysyncError } from '../repository/errors.js';
+import type { Knowledge } from '../repository/index/knowledge.js';
 import type { Log } from '../repository/log.js';
 import type { Backlog } from './backlog.js';
 import type { Ledger } from './ledger.js';
@@ -38,6 +39,8 @@ export class Sender {
   #host?: Host;
   #nextAddress = 0;
   #state: string | null = null;
+  /** What the ledger held after the last reply. A late batch, or another master, may have written there since. */
+  #confirmed?: Knowledge;
   #wanted: readonly string[] = [];
   /** Our head and its state when it had taken all that it would. */
   #levelAt?: string;
@@ -84,6 +87,10 @@ export class Sender {
     return isMaster(peers) && peers.announcement.writable && !ledger.get(this.remote.name, 'offline');
   }
 
+  get #sure(): boolean {
+    return this.#state !== null && this.#confirmed === this.parts.ledger.confirmedBy(this.remote.name);
+  }
+
   get #position(): string {
     return `${this.parts.replica.headId ?? ''} ${this.#state ?? ''}`;
   }
@@ -109,6 +116,7 @@ export class Sender {
 
   get #due(): boolean {
     return (
+      !this.#sure ||
       this.#levelAt !== this.#position ||
       this.#pushOrder !== undefined ||
       this.parts.clock.monotonic() >= this.#askAtMs
@@ -156,10 +164,13 @@ export class Sender {
     const { name: to } = this.remote;
     if (!this.#active) throw new DeploysyncError('not-master', 'this node no longer sends');
     const { body: reply } = await connection.request(EXCHANGE, {
-      body: { from, to, settings, known: this.#state, batch: packed?.batch ?? null },
+      body: { from, to, settings, known: this.#sure ? this.#state : null, batch: packed?.batch ?? null },
       rows: packed?.rows,
     });
-    if (reply.knowledge) ledger.set(to, 'confirmed', reply.knowledge);
+    if (reply.knowledge) {
+      ledger.set(to, 'confirmed', reply.knowledge);
+      this.#confirmed = ledger.confirmedBy(to);
+    }
     this.#state = reply.state;
     this.#askAtMs = this.parts.clock.monotonic() + POLL_MS;
     this.failure = null;
@@ -171,7 +182,8 @@ export class Sender {
     const { name } = this.remote;
     if (this.#host?.connection.closed) this.#state = null;
     const host = (this.#host = this.#host?.connection.closed === false ? this.#host : await this.#connect());
-    if (this.#state === null || clock.monotonic() >= this.#askAtMs) await this.#exchange(host);
+    if (!this.#sure) this.#levelAt = undefined;
+    if (!this.#sure || clock.monotonic() >= this.#askAtMs) await this.#exchange(host);
     const order = this.#pushOrder;
     const push = order !== undefined;
     if (!push && this.#levelAt === this.#position) return;

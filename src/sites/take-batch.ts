@@ -220,6 +220,14 @@ export async function takeBatch(parts: TakeParts, committer: Committer, delivery
         'too-large',
         `more than ${LIMITS.siteGaps} deployments are held at ${parts.site}, so it takes nothing`,
       );
+    // The sender keeps its loser too, unless it hears of this only by way of a third site, or never.
+    const lost = taken
+      .flatMap((parcel) => newsIn(parcel, ours))
+      .filter((item) => verdict.rejected.has(item.relativePath));
+    await parts.content.keep(
+      lost,
+      (item) => `it came from ${site}, and ${verdict.rejected.get(item.relativePath) ?? ''}`,
+    );
     await committer.commit(slot, {
       outcome,
       cause: 'site',

@@ -32,7 +32,7 @@ export class Machine {
   start() {
     if (this.running) return;
     const { scheduler, random, network, settings, policyOptions, trace } = this.world;
-    const { mergePolicy = 'newest', siteMergePolicy = 'site-name' } = this.world;
+    const { mergePolicy, siteMergePolicy } = this.world;
     const life = (this.life = {
       name: this.name,
       alive: true,

@@ -1,81 +1,19 @@
 import { createHash } from 'node:crypto';
+import { toRow } from '../../dist/src/repository/item-row.js';
+import { MERGE_POLICIES, SITE_MERGE_POLICIES } from '../../dist/src/sync-policy/merge-policy.js';
 import { Machine } from './machine.js';
 import { SimulatedNetwork } from './network.js';
 import { Scheduler, seededRandom } from './scheduler.js';
+import { Users } from './users.js';
 
 const HOUR_MS = 3_600_000;
 
-/** The users of a simulated cluster, and what they are entitled to expect in the end. */
-class Users {
-  /** Every content written, by hash, until a user overwrites or removes it somewhere. */
-  standing = new Map();
-  builds = new Map();
-  /** The builds that fail a health check. */
-  bad = new Set();
-  /** Deployments that are written once and removed at most once, so that no conflict excuses anything. */
-  once = new Map();
-  #count = 0;
-
-  constructor({ random, trace, settings }) {
-    Object.assign(this, { random, trace, gated: settings.gateMs !== null });
-  }
-
-  #write(machine, path) {
-    const hash = (++this.#count).toString(16).padStart(64, '0');
-    this.trace(`${machine.name} USER writes ${path} #${this.#count}`);
-    const names = path.split('/');
-    for (let depth = 1; depth < names.length; depth++)
-      this.#forget(machine.write(names.slice(0, depth).join('/')));
-    this.#forget(machine.write(path, hash));
-    this.standing.set(hash, `${path} #${this.#count}`);
-    return hash;
-  }
-
-  #remove(machine, path) {
-    this.trace(`${machine.name} USER removes ${path}`);
-    this.#forget(machine.remove(path));
-  }
-
-  #forget(hashes) {
-    for (const hash of hashes) this.standing.delete(hash);
-  }
-
-  editSite(machine) {
-    const path = [
-      this.random.pick(['site', 'docs']),
-      ...Array.from({ length: this.random.between(0, 2) }, () => this.random.pick(['x', 'y', 'z'])),
-    ].join('/');
-    if (this.random.chance(0.3)) this.#remove(machine, path);
-    else this.#write(machine, path);
-  }
-
-  deployBuild(machine) {
-    this.#remove(machine, 'app');
-    if (this.random.chance(0.15)) return;
-    const build = this.#count;
-    if (this.gated && this.random.chance(0.4)) this.bad.add(build);
-    for (const name of ['index', ...['a', 'b', 'lib/c'].filter(() => this.random.chance(0.5))])
-      this.builds.set(this.#write(machine, `app/${name}`), build);
-  }
-
-  addOnce(machine, oneHistory) {
-    const name = `once-${this.#count}`;
-    this.#write(machine, this.random.pick([name, `${name}/file`]));
-    // A node that gives its history up has no records, and can prove no removal.
-    if (oneHistory) this.once.set(name, 'present');
-  }
-
-  removeOnce(machine) {
-    const name = this.random.pick([...this.once.keys()].filter((other) => machine.files.has(other)));
-    if (!name) return;
-    this.#remove(machine, name);
-    this.once.set(name, 'removed');
-  }
-}
-
-function faultsOf({ random, network, scheduler, machines, trace }) {
+function faultsOf({ random, network, scheduler, machines, clusters, trace }) {
   const cut = (oneWay) => {
-    const side = machines.filter(() => random.chance(0.5));
+    const side =
+      clusters.length > 1 && random.chance(0.6)
+        ? random.pick(clusters)
+        : machines.filter(() => random.chance(0.5));
     const pairs = side.flatMap(({ name }) =>
       machines
         .filter((other) => !side.includes(other))
@@ -121,7 +59,7 @@ function faultsOf({ random, network, scheduler, machines, trace }) {
 const listing = ({ files }) =>
   JSON.stringify([...files].map(([path, { hash }]) => [path, hash?.replace(/^0+/, '')]).sort());
 
-function unsettled(machines) {
+function unsettledIn(machines) {
   const said = machines.map(({ life }) => life.node.peers.announcement);
   if (new Set(said.map(({ master }) => master)).size > 1 || !said[0].master)
     return `not one master: ${said.map(({ master }) => master)}`;
@@ -129,14 +67,61 @@ function unsettled(machines) {
     return `not in sync: ${JSON.stringify(said)}`;
   const seenBy = ({ life }) => JSON.stringify(Object.entries(life.node.replica.seen).sort());
   if (new Set(machines.map(seenBy)).size > 1) return 'the same head, but not the same versions seen';
-  return new Set(machines.map(listing)).size > 1 ? `diverged: ${machines.map(listing).join('\n')}` : null;
+  const sites = said
+    .flatMap((announcement) => announcement.sites)
+    .filter(({ state }) => state !== 'incoming');
+  const sending = sites.some(
+    ({ state, queue, held }) => state !== 'online' || (queue > 0 && held.length === 0),
+  );
+  return sending ? `still sending: ${JSON.stringify(sites)}` : null;
+}
+
+function unsettled({ clusters, machines }) {
+  const waiting = clusters.map(unsettledIn).find(Boolean);
+  return (
+    waiting ??
+    (new Set(machines.map(listing)).size > 1 ? `diverged: ${machines.map(listing).join('\n')}` : null)
+  );
+}
+
+/** Two or three sites of up to three nodes, as `[site, its nodes, the sites that it sends to]`. */
+function layOutSites(random) {
+  const layout = random.pick([
+    { p: 'q', q: 'p' },
+    { p: 'q', q: 'p' },
+    { p: 'qr', q: 'pr', r: 'pq' },
+    { p: 'q', q: 'r', r: 'p' },
+    { p: 'r', q: 'r', r: 'pq' },
+  ]);
+  return Object.entries(layout).map(([site, remotes]) => [
+    site,
+    [...'abc'.slice(0, random.between(1, 3))].map((node) => site + node),
+    [...remotes],
+  ]);
+}
+
+function machinesOfSites(layout, world) {
+  const addresses = (site) => layout.find(([name]) => name === site)[1].map((node) => `${node}:1`);
+  return layout.map(([site, names, remotes]) =>
+    names.map(
+      (name) =>
+        new Machine(name, world, {
+          seeds: addresses(site),
+          clusterSize: names.length,
+          site: {
+            name: site,
+            remotes: remotes.map((remote) => ({ name: remote, peers: addresses(remote) })),
+          },
+        }),
+    ),
+  );
 }
 
 /** Ends all faults. Resolves to what has not come to rest in time, or to null. */
-async function settle(world, broken) {
+async function settle(world, broken, mostSeconds = 120) {
   const { machines, scheduler } = world;
   let waiting = 'never looked';
-  for (let seconds = 0, calm = 0; seconds < 120 && calm < 3; seconds++) {
+  for (let seconds = 0, calm = 0; seconds < mostSeconds && calm < 3; seconds++) {
     if (!broken.staysCut) world.network.blocked.clear();
     world.network.slowestMs = 5;
     for (const machine of machines) {
@@ -145,7 +130,7 @@ async function settle(world, broken) {
       if (!machine.life.paused) machine.life.node.member.ruleOnHeld(true);
     }
     await scheduler.runFor(1000);
-    waiting = unsettled(machines);
+    waiting = unsettled(world);
     calm = waiting || machines.some(({ life }) => life.paused) ? 0 : calm + 1;
   }
 
@@ -192,13 +177,18 @@ async function releaseInTurn({ random, scheduler, machines, settings, failures, 
 /**
  * Runs one cluster through edits and faults, lets it settle, and checks the promises. Resolves to
  * the failures, and a digest of all that happened. `broken` breaks a rule on purpose. With `gated`,
- * the nodes have hooks and health checks, and some builds are bad.
+ * the nodes have hooks and health checks, and some builds are bad. With `sites` there are several
+ * clusters, which send to each other. With `policies`, the seed picks the merge policies.
  */
-export async function simulate(seed, { broken = {}, gated = false, print } = {}) {
+export async function simulate(
+  seed,
+  { broken = {}, gated = false, sites = false, policies = false, print } = {},
+) {
   const random = seededRandom(seed);
   const scheduler = new Scheduler();
   const digest = createHash('sha256');
   const names = [...'abcdefg'.slice(0, random.pick([2, 2, 3, 3, 3, 4, 5, 6, 7]))];
+  const layout = sites ? layOutSites(random) : null;
   const removalTrackingTime = random.pick([0, 5000, 720 * HOUR_MS]);
   const world = {
     random,
@@ -208,8 +198,12 @@ export async function simulate(seed, { broken = {}, gated = false, print } = {})
     /** The nodes that have switched to each build. */
     reached: new Map(),
     isSick: ({ files }) =>
-      !broken.checksPass && [...files.values()].some(({ hash }) => users.bad.has(users.builds.get(hash))),
+      !broken.checksPass &&
+      !world.cured &&
+      [...files.values()].some(({ hash }) => users.bad.has(users.builds.get(hash))),
     keeps: broken.keeps ?? true,
+    mergePolicy: policies ? random.pick(Object.keys(MERGE_POLICIES)) : 'newest',
+    siteMergePolicy: policies ? random.pick(Object.keys(SITE_MERGE_POLICIES)) : 'site-name',
     policyOptions: { removalTrackingTime, ...broken.policy },
     settings: {
       cluster: 'simulated',
@@ -240,11 +234,12 @@ export async function simulate(seed, { broken = {}, gated = false, print } = {})
     },
   };
   const users = new Users(world);
-  const machines = (world.machines = names.map((name) => new Machine(name, world)));
+  world.clusters = layout ? machinesOfSites(layout, world) : [names.map((name) => new Machine(name, world))];
+  const machines = (world.machines = world.clusters.flat());
   const faults = faultsOf(world);
   for (const machine of machines) if (random.chance(0.3)) machine.skewMs = random.between(-HOUR_MS, HOUR_MS);
 
-  if (gated && random.chance(0.3)) {
+  if (gated && !sites && random.chance(0.3)) {
     users.editSite(machines[0]);
     await releaseInTurn(world, users, () => settle(world, broken));
   } else if (random.chance(0.75)) {
@@ -257,7 +252,7 @@ export async function simulate(seed, { broken = {}, gated = false, print } = {})
     const machine = random.pick(machines);
     const foundings = new Set(machines.map(({ life }) => life?.node.replica.head?.founding.id));
     const oneHistory =
-      foundings.size === 1 &&
+      foundings.size === world.clusters.length &&
       !foundings.has(undefined) &&
       machines.every(
         ({ tables, life }) =>
@@ -273,9 +268,21 @@ export async function simulate(seed, { broken = {}, gated = false, print } = {})
     await scheduler.runFor(random.pick([0, 10, 60, 300, 1500, 4000]));
   }
 
+  if (sites && gated) {
+    // A site that was sick holds back what came meanwhile, until its operator has cured it and asks for a push.
+    world.cured = true;
+    await settle(world, broken, 20);
+    for (const [{ life }] of world.clusters) life.node.sites.manage('push', null).catch(() => {});
+  }
   const waiting = await settle(world, broken);
   const { failures } = world;
   if (waiting) failures.push(waiting);
+  for (const { name, life } of waiting ? machines : []) {
+    const { replica } = life.node;
+    print?.(`${name} KNOWS ${JSON.stringify(replica.knowledge.data)}`);
+    for (const item of replica.all())
+      print?.(`${name} RECORDS ${JSON.stringify(toRow(item)).replace(/"0{8,}/, '"#')}`);
+  }
   const { files } = machines[0];
   const held = new Set(
     machines.flatMap((machine) => [...machine.kept, ...[...machine.files.values()].map(({ hash }) => hash)]),

@@ -17,6 +17,16 @@ test.each([0, 50])('the promises hold with rollouts for 50 seeds from %i', async
 });
 
 test.each([
+  ['any merge policy', { policies: true }],
+  ['sites', { sites: true }],
+  ['sites and any merge policies', { sites: true, policies: true }],
+  ['sites and rollouts', { sites: true, gated: true }],
+])('the promises hold with %s for 40 seeds', async (_what, options) => {
+  for (const seed of seeds(0, 40))
+    expect({ seed, failures: (await simulate(seed, options)).failures }).toEqual({ seed, failures: [] });
+});
+
+test.each([
   ['clocks make each of two foundings seem the earlier', 353],
   ['a founder gives its history up at once', 447],
   ['a rejection arrives by way of a second merge', 1678],
@@ -42,11 +52,15 @@ test.each([
   ['rejected bytes are not kept', { keeps: false }, /^lost: .* neither live nor kept/],
   ['conflicts are settled file by file', { conflictScope: 'file' }, /^blended/],
   ['a partition never heals', { staysCut: true }, /^not one master/],
+  ['a site refuses removals', { sites: true, policy: { allowMergeRemovals: false } }, /^diverged/],
+  ['sites settle conflicts file by file', { sites: true, conflictScope: 'file' }, /^blended/],
   ['health checks pass a bad build', { checksPass: true }, /^stands/],
 ])('the checks fail when %s', async (_rule, broken, expected) => {
   const failures = [];
   for (const seed of seeds(0, 100)) {
-    failures.push(...(await simulate(seed, { broken, gated: broken.checksPass })).failures);
+    failures.push(
+      ...(await simulate(seed, { broken, gated: broken.checksPass, sites: broken.sites })).failures,
+    );
     if (failures.some((failure) => expected.test(failure))) break;
   }
   expect(failures).toContainEqual(expect.stringMatching(expected));

@@ -4,43 +4,9 @@ import { describe, expect, test } from 'vitest';
 import { mergeDifference } from '../../dist/src/master/merge-differences.js';
 import { reconcile } from '../../dist/src/master/reconcile.js';
 import { POLICY_FLAGS } from '../../dist/src/sync-policy/abstract-policy.js';
+import { conflictScope, contentOf, contents, edited, live, sides } from '../support/replicas.js';
 
 const RUNS = { seed: 20_260_105, numRuns: 3000 };
-const live = (item) => item && !item.removed;
-const contentOf = (item) => (live(item) ? (item.hash ?? 'directory') : undefined);
-const contents = ({ records }) =>
-  Object.fromEntries(
-    [...records].filter(([, item]) => live(item)).map(([path, item]) => [path, contentOf(item)]),
-  );
-
-/** Plays a user's edits on a copy of a replica, under the term `term`. */
-function edited(base, term, edits) {
-  const records = new Map(base.records);
-  for (const [index, { action, path, content, timestamp }] of edits.entries()) {
-    const put = (at, more) =>
-      records.set(at, {
-        relativePath: at,
-        directory: false,
-        removed: false,
-        timestamp,
-        originatingNode: term,
-        version: `${term}-${index + 1}`,
-        ...more,
-      });
-    if (action === 'purge') {
-      for (const [at, item] of records) if (item.removed) records.delete(at);
-      continue;
-    }
-    for (const [at, item] of records)
-      if (live(item) && `${at}/`.startsWith(`${path}/`))
-        put(at, { removed: true, directory: item.directory });
-    if (action === 'remove') continue;
-    for (let above = path; (above = above.split('/').slice(0, -1).join('/'));)
-      if (contentOf(records.get(above)) !== 'directory') put(above, { directory: true });
-    put(path, { hash: content });
-  }
-  return { records, seen: { ...base.seen, [term]: edits.length } };
-}
 
 function merge(ours, theirs, { conflictScope = 'deployment', ...options } = {}, version = 'f-1') {
   const sides = { ourSeen: ours.seen, theirSeen: theirs.seen, theirNode: 'them', now: 100 };
@@ -62,22 +28,6 @@ function merge(ours, theirs, { conflictScope = 'deployment', ...options } = {}, 
   return { ...outcome, records, seen: { ...ours.seen, ...theirs.seen, [version.split('-')[0]]: 1 } };
 }
 
-const edits = fc.array(
-  fc.record({
-    action: fc.constantFrom('write', 'write', 'write', 'remove', 'remove', 'purge'),
-    path: fc
-      .tuple(fc.constantFrom('app', 'site'), fc.array(fc.constantFrom('x', 'y', 'x.y'), { maxLength: 2 }))
-      .map((names) => names.flat().join('/')),
-    content: fc.constantFrom('1', '2', '3', '4', '5', '6'),
-    timestamp: fc.integer({ min: 1, max: 9 }),
-  }),
-  { maxLength: 6 },
-);
-const sides = fc.tuple(edits, edits, edits).map(([common, left, right]) => {
-  const base = edited({ records: new Map(), seen: {} }, 'c', common);
-  return { base, ours: edited(base, 'a', left), theirs: edited(base, 'b', right) };
-});
-const conflictScope = fc.constantFrom('deployment', 'file');
 const anyPolicy = fc.record({
   conflictScope,
   developerMode: fc.constantFrom(false, false, false, true),
