@@ -7,6 +7,7 @@ import { expect, test } from 'vitest';
 import { newCluster, startCluster, until } from '../support/cluster.js';
 import { HOLDING_HOOK, holdInStaging } from '../support/deploys.js';
 import { namesIn, samplesIn, scrape } from '../support/metrics.js';
+import { Sites } from '../support/sites.js';
 
 const MiB = 1024 * 1024;
 const shows = (node, samples) =>
@@ -128,6 +129,30 @@ test('bytes received and saved add up to the files, and match what crossed the w
   const { received, compression } = await growth(() => a.put('text', text));
   expect(received).toBeLessThan(text.length / 10);
   expect(received + compression).toBe(text.length);
+});
+
+test('a site that is offline has a queue and a lag, which go when it is back', async () => {
+  const sites = new Sites(newCluster, { lon: 1, nyc: 1 });
+  const [lon, nyc] = sites.nodes;
+  await sites.connectAll();
+  lon.write({ old: '' });
+  await sites.start();
+  await sites.converged({ old: '' });
+  await lon.request('/sites/offline', { method: 'POST' });
+  await lon.request('/deployments/old', { method: 'DELETE' });
+  await lon.put('shop', 'of london');
+  await nyc.put('shop', 'of new york');
+  await shows(lon, {
+    'site_state{remote="nyc",state="offline"}': 1,
+    'site_state{remote="nyc",state="online"}': 0,
+    'site_queue_items{remote="nyc"}': 2,
+    'site_queue_tombstones{remote="nyc"}': 1,
+    'site_conflicts_total{remote="nyc",outcome="local-won"}': 1,
+  });
+  expect((await scrape(lon))['site_lag_seconds{remote="nyc"}']).toBeGreaterThan(0);
+  await lon.request('/sites/online', { method: 'POST' });
+  await shows(lon, { 'site_queue_items{remote="nyc"}': 0, 'site_lag_seconds{remote="nyc"}': 0 });
+  await shows(nyc, { 'site_conflicts_total{remote="lon",outcome="remote-won"}': 1 });
 });
 
 test('two agents in one process count apart, and the manual lists every metric', async () => {

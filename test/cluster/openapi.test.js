@@ -6,9 +6,29 @@ import { startAgent } from 'deploysync/agent';
 import { expect, test } from 'vitest';
 import { newCluster, startCluster, until } from '../support/cluster.js';
 import { Contract, operationsIn } from '../support/contract.js';
+import { scrape } from '../support/metrics.js';
+import { remoteOf, Sites } from '../support/sites.js';
 import { tarOf } from '../support/tar.js';
 
 const sha256 = (text) => createHash('sha256').update(text).digest('hex');
+
+/** Two sites that both change a file while they are cut off. */
+async function exerciseSites(contract) {
+  const sites = new Sites(newCluster, { lon: 1, nyc: 1 });
+  const [lon, nyc] = sites.nodes;
+  const call = (...args) => contract.call(lon, ...args);
+  await sites.connectAll();
+  await sites.start();
+  await call('offlineSite', 200, { json: { name: 'nyc' } });
+  await lon.put('shop', 'of london');
+  await nyc.put('shop', 'of new york');
+  await remoteOf(lon, 'nyc', ({ conflicts }) => conflicts.localWon > 0);
+  expect((await call('listSites', 200)).sites).toMatchObject([{ state: 'offline', queue: 1 }]);
+  expect((await call('listConflicts', 200)).conflicts).toMatchObject([{ occasion: 'site' }]);
+  for (const id of ['onlineSite', 'pushSite', 'resetSite']) await call(id, 200);
+  await until(async () => (await call('getStatus', 200)).sites[0].push?.state === 'done');
+  await call('pushSite', 404, { name: 'nowhere' });
+}
 
 test('every operation answers as the document says, in success and in failure', async () => {
   const apps = Object.fromEntries(Array.from({ length: 10 }, (_, index) => [`app${index}`, `${index}`]));
@@ -16,7 +36,7 @@ test('every operation answers as the document says, in success and in failure', 
   const [cluster, a, b] = await startCluster(
     2,
     apps,
-    { settleTime: 20, policy: { allowJoinAdditions: false } },
+    { settleTime: 20, policy: { allowJoinAdditions: false, mergePolicy: 'manual' } },
     {
       prepare(first, second) {
         first.config = { healthCheck };
@@ -29,7 +49,7 @@ test('every operation answers as the document says, in success and in failure', 
   const call = (...args) => contract.call(b, ...args);
   const name = 'site';
 
-  for (const id of ['checkHealth', 'checkReady', 'getOpenApi', 'getMetrics', 'streamEvents'])
+  for (const id of ['checkHealth', 'checkReady', 'getOpenApi', 'getMetrics', 'streamEvents', 'checkToken'])
     await call(id, 200);
 
   const archive = tarOf([
@@ -87,8 +107,22 @@ test('every operation answers as the document says, in success and in failure', 
     for (const app of Object.keys(apps)) fs.rmSync(b.path(app), { force: true });
     await b.problem('removals-held');
     expect(await call('getStatus', 200)).toMatchObject({ stores: [{}], problems: [{}] });
+    expect((await call('getGrid', 200)).held).toMatchObject([{ node: 'b' }]);
     await call(id, 200);
   }
+
+  await cluster.converged();
+  await b.stop();
+  b.write({ 'site/index': 'of b' });
+  await a.put(name, tarOf([{ path: 'index', text: 'of a' }]), '?extract');
+  await b.start();
+  const { path } = await until(
+    async () => (await call('listConflicts', 200, { state: 'open' })).conflicts[0],
+  );
+  await cluster.converged();
+  expect((await scrape(b)).open_conflicts).toBe(1);
+  await call('resolveConflict', 200, { json: { path, use: 'b' } });
+  await call('resolveConflict', 404, { json: { path, keepLive: true } });
 
   await call('deploy', 400, { name: '..x/y', body: 'x' });
   await call('deploy', 400, { name, body: 'x', valid: false, wiat: true });
@@ -107,6 +141,7 @@ test('every operation answers as the document says, in success and in failure', 
   await until(async () => (await contract.call(a, 'getStatus', 200)).members[1].state === 'unreachable');
   await contract.call(a, 'retireMember', 200, { name: 'b' });
 
+  await exerciseSites(contract);
   expect([...contract.exercised].sort()).toEqual(
     contract.operations.map(({ operationId }) => operationId).sort(),
   );

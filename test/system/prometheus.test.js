@@ -4,8 +4,9 @@ import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { expect, test } from 'vitest';
 import { parse } from 'yaml';
-import { startCluster, until } from '../support/cluster.js';
+import { newCluster, until } from '../support/cluster.js';
 import { namesIn, samplesIn, scrapeText } from '../support/metrics.js';
+import { remoteOf, Sites } from '../support/sites.js';
 
 const RULES = fileURLToPath(new URL('../../agents/prometheus/alerts.yml', import.meta.url));
 const CASES = fileURLToPath(new URL('alert-cases.yml', import.meta.url));
@@ -19,10 +20,11 @@ function promtool(args, input) {
 
 test('promtool accepts a scrape with odd names in it, which has every series that the alerts select', async () => {
   const odd = 'back"up\\ {x="1"},\né';
-  const prepare = (node) => {
-    node.config = { stores: [{ type: 'directory', path: join(node.home, odd), mode: 'write-behind' }] };
-  };
-  const [, a] = await startCluster(1, { app: '1' }, { settleTime: 20 }, { prepare });
+  const sites = new Sites(newCluster, { lon: 1, nyc: 1 }, { settleTime: 20 });
+  const [a] = sites.nodes;
+  await sites.send('lon', 'nyc');
+  await a.start({ stores: [{ type: 'directory', path: join(a.home, odd), mode: 'write-behind' }] });
+  await remoteOf(a, 'nyc');
   a.write({ 'cut.war': 'PK\x03\x04 and no end' });
   await a.problem('incomplete-archive');
   await until(async () => (await a.status()).stores[0].available);
@@ -39,7 +41,6 @@ test('promtool accepts a scrape with odd names in it, which has every series tha
   expect(selectors.length).toBeGreaterThanOrEqual(rules.length);
   for (const [selector, metric, label = ''] of selectors) {
     expect(namesIn(text), selector).toContain(`deploysync_${metric}`);
-    if (metric.startsWith('site_')) continue;
     const series = Object.keys(samples).filter(
       (each) => each.split('{')[0] === metric && each.includes(label),
     );
