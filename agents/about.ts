@@ -25,7 +25,7 @@ const about = z.object({
   contentBytes: count,
   secrets: heldSecrets,
   problems: count,
-  members: z.array(z.object({ name: nodeName, address: z.string(), connected: z.boolean() })),
+  members: z.array(z.object({ name: nodeName, address: z.string() })),
 });
 export type About = z.infer<typeof about>;
 
@@ -66,11 +66,7 @@ export function serveAbout({ config, peers, roster, replica, keyring, tokens, si
       tokenIdleMs: tokens.idleMs(apiToken(secret)),
     })),
     problems: peers.announcement.problems.length,
-    members: roster.others.map(({ name, address }) => ({
-      name,
-      address,
-      connected: peers.get(name) !== undefined,
-    })),
+    members: roster.others.map(({ name, address }) => ({ name, address })),
   });
   peers.serve(ABOUT, () => ({ body: describe() }));
   peers.guests.serve(ABOUT, () => ({ body: describe() }));

@@ -39,7 +39,8 @@ function whyNotSafe({ secrets }: SecretFile, holders: readonly Holder[]): string
     (holder) => holder.secrets && holder.secrets.map(({ fingerprint }) => fingerprint).join() !== wanted,
   );
   const reasons = [
-    behind.length > 0 && `the secrets of ${namesOf(behind)} are not this file's (copy it there)`,
+    behind.length > 0 &&
+      `the secrets of ${namesOf(behind)} are not this file's (copy it there, and allow 2 s)`,
     silent.length > 0 && `${namesOf(silent)} cannot be asked (start it, retire it, or check it by hand)`,
   ].filter((reason) => reason !== false);
   return reasons.join(', and ') || null;

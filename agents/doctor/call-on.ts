@@ -1,6 +1,6 @@
 import type { Guests } from '../../src/cluster/guests.js';
 import type { Identity } from '../../src/cluster/schemas.js';
-import { ABOUT, type About } from '../about.js';
+import { ABOUT, SECRETS_IN_FORCE, type About } from '../about.js';
 
 /** What one visit to an agent showed. */
 export interface Seen extends About {
@@ -18,4 +18,11 @@ export async function callOn(guests: Guests, address: string): Promise<Seen> {
   } finally {
     connection.close('the visit is over');
   }
+}
+
+/** The members that answer the agent at `address` now. One that has just hung still counts as connected. */
+export async function membersAnswering(guests: Guests, address: string): Promise<string[]> {
+  const { connection } = await guests.visit(address);
+  const { body } = await connection.request(SECRETS_IN_FORCE, { body: null });
+  return body.nodes.filter(({ secrets }) => secrets !== null).map(({ name }) => name);
 }

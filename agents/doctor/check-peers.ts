@@ -6,10 +6,11 @@ import { fingerprintOf } from '../../src/cluster/secret.js';
 import { isLoopback } from '../../src/http/access.js';
 import { codeOf, messageOf } from '../../src/repository/errors.js';
 import { samePatterns } from '../../src/repository/ignore-rules.js';
+import { overLoopback } from '../cli/client.js';
 import type { Config } from '../config/check-config.js';
 import { describeSettings } from '../settings.js';
 import { whyNoVisit } from '../visiting.js';
-import { callOn, type Seen } from './call-on.js';
+import { callOn, membersAnswering, type Seen } from './call-on.js';
 import { findingsOf, type Finding } from './finding.js';
 
 const { ok, note, problem, refusal } = findingsOf('peers');
@@ -43,7 +44,7 @@ async function isOwnAddress(address: string, { listen, advertise }: Config): Pro
   return found.some((each) => isLoopback(each) || local.includes(each));
 }
 
-function describeFailure({ address, name, site }: Target, error: unknown, own: Seen | undefined): Finding {
+function describeFailure({ address, name, site }: Target, error: unknown, linked: Seen['members']): Finding {
   const who = (name === undefined ? address : `${name} (${address})`) + (site ? ` of site ${site}` : '');
   if (codeOf(error) === 'wrong-secret' || codeOf(error) === 'mismatch') {
     const text = `${who}: ${messageOf(error)}`;
@@ -52,7 +53,7 @@ function describeFailure({ address, name, site }: Target, error: unknown, own: S
       : problem(text, 'give the address that its agent has as "listen", not "http"');
   }
   const message = `cannot reach ${who}: ${whyNoVisit(error)}`;
-  if (own?.members.some((member) => member.connected && (member.name === name || member.address === address)))
+  if (linked.some((member) => member.name === name || member.address === address))
     return note(
       `${message}; it has connected to this node, which is enough`,
       'set its "advertise", or open its port',
@@ -185,8 +186,15 @@ export async function checkPeers(config: Examined, guests: Guests, own: Seen | u
     ({ seen }) => !seen || seen.identity.instance !== own?.identity.instance,
   );
 
+  const answering: string[] =
+    own && outcomes.some(({ seen, site }) => !seen && !site)
+      ? await membersAnswering(guests, overLoopback(config.listen)).catch(() => [])
+      : [];
+  const linked = own?.members.filter(({ name }) => answering.includes(name)) ?? [];
   const findings = outcomes.flatMap((outcome) =>
-    outcome.seen ? [...compare(config, outcome, outcome.seen)] : describeFailure(outcome, outcome.error, own),
+    outcome.seen
+      ? [...compare(config, outcome, outcome.seen)]
+      : describeFailure(outcome, outcome.error, linked),
   );
   if (outcomes.length === 0) findings.push(ok('there are none to check'));
   const distant = outcomes.find(({ address }) => !isLoopback(splitAddress(address).host));

@@ -4,6 +4,7 @@ import fs from 'node:fs';
 import { createServer } from 'node:net';
 import { join } from 'node:path';
 import { expect, onTestFinished, test } from 'vitest';
+import { TlsNetwork } from '../../dist/src/cluster/tls-network.js';
 import { MAIN } from '../support/agents.js';
 import { issue } from '../support/certificates.js';
 import {
@@ -116,6 +117,13 @@ test('doctor passes a sound cluster without a trace, and names each way a peer o
 
   const squatter = createServer().listen(17421, c.host);
   cluster.cleanups.push(() => void squatter.close());
+  const newer = new TlsNetwork(cluster.secret);
+  newer.accept(
+    (link) => link.send({ head: { type: 'hello', protocol: 2, cluster: 'default' } }),
+    () => {},
+  );
+  newer.server.listen(17420, f.host);
+  cluster.cleanups.push(() => newer.close());
   const otherSecret = join(cluster.root, 'other');
   fs.writeFileSync(otherSecret, 'x'.repeat(40));
   const https = issue(cluster.root, 'web');
@@ -132,7 +140,7 @@ test('doctor passes a sound cluster without a trace, and names each way a peer o
     doctor(e, {
       peers: [a.listen],
       cluster: 'test',
-      site: { name: 'lon', remotes: [{ name: 'nyc', peers: [b.listen, `${b.host}:17421`] }] },
+      site: { name: 'lon', remotes: [{ name: 'nyc', peers: [b.listen, `${b.host}:17421`, f.listen] }] },
     }),
     doctor(f, { policy: { type: './none.js' } }),
   ]);
@@ -156,6 +164,7 @@ test('doctor passes a sound cluster without a trace, and names each way a peer o
       /of cluster "default", and this node of "test"/,
       /listed for site nyc, but is of no site/,
       /does not speak/,
+      /protocol 2 .* => upgrade/,
     ),
   );
   expect(wrong).toMatchObject({ code: 2, problems: matching(/config: policy.type: cannot load/) });
