@@ -14,6 +14,7 @@ import { Installer, type InstallerParts } from './installer.js';
 import { Outbox, type Letter } from './outbox.js';
 import { PROGRESS, progressOf, type Progress, type ProgressQuestion } from './progress.js';
 import { Publisher, type PublisherParts } from './publisher.js';
+import { refusalOf } from './refusal.js';
 import { RemovalGuard } from './removal-guard.js';
 import { Untold } from './untold.js';
 
@@ -266,12 +267,9 @@ export class Member {
     );
   }
 
-  /** Why this node's edits are reverted, or null if it offers them. Any node may found the cluster. */
   #refusal(master: Peer | undefined): string | null {
     const { peers, replica, localChanges } = this.parts;
-    if (!replica.head) return null;
-    if (peers.identity.immutable || master?.identity.immutable) return 'the cluster is immutable';
-    return localChanges === 'revert' ? 'this node has localChanges: revert' : null;
+    return refusalOf(replica, peers.identity.immutable || master?.identity.immutable === true, localChanges);
   }
 
   /** Sends the letter in the outbox, if there is one, until the master has ruled on it. */

@@ -24,6 +24,8 @@ export interface Scanned {
 export interface Plan {
   readonly deployment: string;
   readonly targets: ReadonlyMap<string, Item | null>;
+  /** Its paths need not switch together. */
+  readonly inPlace?: boolean;
 }
 
 /** `edited`: a path changed since the scan, which makes it a local edit to be scanned first. */

@@ -86,3 +86,19 @@ export async function copyFiles<File extends Part>(
   }
   return wanted.filter(({ hash }) => failed.has(hash));
 }
+
+const everything = (hashes: readonly string[]) => Promise.resolve([...hashes]);
+
+/** Reads the files back, and resolves to those that are missing or damaged. */
+export function unsoundIn<File extends Part>(store: Objects, files: readonly File[]): Promise<File[]> {
+  return copyFiles(store, { lacking: everything, put: () => Promise.resolve() }, files);
+}
+
+/** Copies the files over whatever `to` holds of them. */
+export function copyAgain<File extends Part>(
+  from: Objects,
+  to: Target,
+  files: readonly File[],
+): Promise<File[]> {
+  return copyFiles(from, { lacking: everything, put: (objects) => to.put(objects) }, files);
+}

@@ -3,7 +3,7 @@ import { messageOf } from '../repository/errors.js';
 import type { Log } from '../repository/log.js';
 import type { Eviction } from '../repository/store/collect-garbage.js';
 import type { Part } from '../repository/store/objects.js';
-import { copyFiles } from './copy-files.js';
+import { copyAgain, unsoundIn } from './copy-files.js';
 import type { RevisionStore } from './revision-store.js';
 import type { StoreLink } from './store-link.js';
 
@@ -15,8 +15,6 @@ export interface EvictorParts {
 }
 
 const PROOF_MS = 600_000;
-const everything = (hashes: readonly string[]) => Promise.resolve([...hashes]);
-const NOWHERE = { lacking: everything, put: () => Promise.resolve() };
 
 /**
  * Lets a file leave the node once it has been read back, sound, from a lower store. That happens between
@@ -63,14 +61,14 @@ export class Evictor implements Eviction {
   async #unsoundIn({ store, settings }: StoreLink, files: readonly Part[]): Promise<readonly Part[]> {
     const { local, peers, log } = this.parts;
     try {
-      const unsound = await copyFiles(store, NOWHERE, files);
+      const unsound = await unsoundIn(store, files);
       if (unsound.length === 0 || (settings.shared && !isMaster(peers))) return unsound;
       log.warn(
         { store: settings.name, files: unsound.length },
         'a store lacks a sound copy of some files; writing them again',
       );
-      await copyFiles(local, { ...store, lacking: everything }, unsound);
-      return await copyFiles(store, NOWHERE, unsound);
+      await copyAgain(local, store, unsound);
+      return await unsoundIn(store, unsound);
     } catch (error) {
       log.debug({ store: settings.name, reason: messageOf(error) }, 'cannot evict to a store');
       return files;

@@ -51,7 +51,7 @@ export class StoreKeeper implements Archive {
   readonly #stored: Cell<Record<string, number>>;
   #stopped = false;
 
-  constructor(private readonly parts: KeeperParts) {
+  constructor(readonly parts: KeeperParts) {
     const { links, database, peers, replica } = parts;
     this.#stored = new Cell(database, 'stored', {});
     for (const link of links) this.#chores.set(link, { dueMs: 0, restUntilMs: 0 });
@@ -91,6 +91,11 @@ export class StoreKeeper implements Archive {
   /** Whether it is this node's to look after. */
   #isOurs({ settings }: StoreLink): boolean {
     return isMaster(this.parts.peers) || (!settings.shared && this.parts.replica.head !== null);
+  }
+
+  /** The stores that this node looks after. */
+  get tended(): StoreLink[] {
+    return this.parts.links.filter((link) => this.#isOurs(link));
   }
 
   #holds(link: StoreLink): boolean {

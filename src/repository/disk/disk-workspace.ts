@@ -12,8 +12,10 @@ import { ContentDirectory } from './content-directory.js';
 import { Displaced } from './displaced.js';
 import { Hints } from './hints.js';
 import { Intent } from './intent.js';
+import { KnownDamage } from './known-damage.js';
 import type { Layout, Owner } from './layout.js';
 import { buildPreview } from './preview.js';
+import { Relinks } from './relinks.js';
 import { Scanner } from './scanner.js';
 import type { Site } from './site.js';
 import { SCRATCH_BYTES } from './stage-file.js';
@@ -48,6 +50,8 @@ const PREVIEW = 'preview';
 /** The real content directory. */
 export class DiskWorkspace implements Workspace {
   onSettled: () => void = () => undefined;
+  readonly damage: KnownDamage;
+  readonly relinks: Relinks;
   readonly #root: ContentDirectory;
   readonly #hints: Hints;
   readonly #watching: Watching;
@@ -55,13 +59,16 @@ export class DiskWorkspace implements Workspace {
   readonly #intent: Intent;
   readonly #displaced: Displaced;
   readonly #scratch = Buffer.allocUnsafe(SCRATCH_BYTES);
+  readonly #errands = new Set<() => Promise<void>>();
   #rescanAll = false;
   #leftovers = true;
 
-  constructor(private readonly parts: DiskWorkspaceParts) {
+  constructor(readonly parts: DiskWorkspaceParts) {
     const { directory, stateDirectory, database, replica, settleMs, kept, problems, layout } = parts;
     this.#root = new ContentDirectory(directory, stateDirectory, database, layout.hiddenName);
     this.#intent = new Intent(database);
+    const damage = (this.damage = new KnownDamage(database));
+    const relinks = (this.relinks = new Relinks(database));
     this.#displaced = new Displaced(database, kept, problems);
     const hints = (this.#hints = new Hints(settleMs, () => this.onSettled()));
     const hint = (path: string) => {
@@ -73,7 +80,7 @@ export class DiskWorkspace implements Workspace {
       if (first) this.onSettled();
     };
     this.#watching = new Watching({ ...parts, kind: parts.watcher, hint, rescan: () => this.rescan() });
-    this.#scanner = new Scanner({ ...parts, hints, watching: this.#watching });
+    this.#scanner = new Scanner({ ...parts, hints, damage, relinks, watching: this.#watching });
   }
 
   get unsettled(): boolean {
@@ -187,10 +194,29 @@ export class DiskWorkspace implements Workspace {
     }
   }
 
+  /** Runs `work` where no scan or apply can overlap with it. Rejects with the signal's reason unless it has begun by then. */
+  inTurn<Result>(work: () => Promise<Result>, signal: AbortSignal): Promise<Result> {
+    return new Promise((resolve, reject) => {
+      signal.throwIfAborted();
+      const errand = () => work().then(resolve, reject);
+      signal.addEventListener('abort', () => this.#errands.delete(errand) && reject(signal.reason as Error));
+      this.#errands.add(errand);
+      this.onSettled();
+    });
+  }
+
   async tidy(): Promise<void> {
+    for (const errand of this.#errands) {
+      this.#errands.delete(errand);
+      await errand();
+    }
     const pressed = this.parts.problems.list().some(({ code }) => code === 'disk-full');
     if (!this.#intent.open && (pressed || this.#displaced.anyDue))
-      await this.#onSite((site) => this.#displaced.sweep(site, pressed));
+      await this.#onSite(async (site) => {
+        // A sweep ends the note, and so must first account for what a crash left of it.
+        if (this.relinks.open) await this.#recover();
+        await this.#displaced.sweep(site, pressed);
+      });
     this.parts.problems.set('layout', this.parts.layout.problems?.() ?? []);
     await this.parts.tidyStore();
   }
@@ -201,10 +227,11 @@ export class DiskWorkspace implements Workspace {
 
   /** Deals with what a crash, or a failed round, left half done. */
   async #recover(): Promise<void> {
-    if (!this.#leftovers && !this.#intent.open) return;
+    if (!this.#leftovers && !this.#intent.open && !this.relinks.open) return;
     await this.#onSite(async (site) => {
-      this.#intent.recover(site);
+      await this.relinks.recover(site, () => this.#intent.recover(site));
       await this.#displaced.dropLeftovers(site);
+      if (this.relinks.open) await this.relinks.end(site);
     });
     this.#leftovers = false;
   }
@@ -213,7 +240,17 @@ export class DiskWorkspace implements Workspace {
     const { directory, placement, store, replica, signal, owner } = this.parts;
     const [live, staging] = [new Tree(directory), new Tree(this.#root.stagingPath())];
     const pace = new Pace(signal, () => [live, staging].forEach((tree) => tree.release()));
-    return { live, staging, placement, store, ignores: replica.ignores, owner, pace, scratch: this.#scratch };
+    return {
+      live,
+      staging,
+      placement,
+      store,
+      ignores: replica.ignores,
+      owner,
+      pace,
+      relinks: this.relinks,
+      scratch: this.#scratch,
+    };
   }
 
   async #onSite(work: (site: Site) => Promise<void>): Promise<void> {

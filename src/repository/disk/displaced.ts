@@ -1,7 +1,7 @@
 import { chmodSync, closeSync, linkSync, renameSync, rmdirSync, unlinkSync, type Stats } from 'node:fs';
 import { causeOf } from '../errors.js';
 import { Cell, type Database } from '../index/database.js';
-import type { Placed } from '../index/placement.js';
+
 import type { Item } from '../item.js';
 import { childOf, parentOf } from '../path.js';
 import type { Problems } from '../problems.js';
@@ -9,10 +9,10 @@ import type { Kept } from '../store/kept.js';
 import { native } from './native.js';
 import { readItem } from './read-item.js';
 import { asideOf } from './rename-into-place.js';
-import { isUnchanged, observe } from './survey.js';
+import { observe } from './survey.js';
 import type { Site } from './site.js';
 import type { Swap } from './swap.js';
-import { isSpecial, signatureOf, type Tree } from './tree.js';
+import { isSpecial, type Tree } from './tree.js';
 
 interface Entry {
   readonly slot: string;
@@ -62,7 +62,7 @@ export class Displaced {
   readonly #startedAtMs = performance.now();
 
   constructor(
-    private readonly database: Database,
+    database: Database,
     private readonly kept: Kept,
     private readonly problems: Problems,
   ) {
@@ -152,10 +152,18 @@ export class Displaced {
   /** Removes those whose grace is over, or with `pressed` all. */
   async sweep(site: Site, pressed: boolean): Promise<void> {
     const swept: Entry[] = [];
-    const refreshed: Placed[] = [];
-    for (const entry of this.#due(pressed)) {
+    const due = this.#due(pressed);
+    // A file that was displaced by itself shares nothing with its successor.
+    const trees = due.filter(({ slot }) =>
+      [slot, asideOf(slot)].some((name) => site.staging.stat(name)?.isDirectory()),
+    );
+    site.relinks.begin(
+      site,
+      trees.map(({ path }) => path),
+    );
+    for (const entry of due) {
       try {
-        await this.#sweep(entry, site, refreshed);
+        await this.#sweep(entry, site);
         swept.push(entry);
         this.problems.clear(`displaced ${entry.slot}`);
       } catch (error) {
@@ -168,15 +176,11 @@ export class Displaced {
         );
       }
     }
-    if (swept.length === 0) return;
-    this.database.transaction(() => {
-      for (const placed of refreshed) site.placement.put(placed.item.relativePath, placed);
-      this.forget(swept);
-    });
+    if (swept.length + trees.length > 0) await site.relinks.end(site, () => this.forget(swept));
   }
 
-  async #sweep(entry: Entry, site: Site, refreshed: Placed[]): Promise<void> {
-    const { live, staging, store, placement, pace } = site;
+  async #sweep(entry: Entry, site: Site): Promise<void> {
+    const { staging, store, placement, pace, relinks } = site;
     const { slot, path: root } = entry;
     if (staging.stat(slot)?.isFile() && hasWriter(staging, slot)) throw new Error('it is open for writing');
     const late = new Map<Item, Stats>();
@@ -199,18 +203,8 @@ export class Displaced {
       await walk(staging, name, site, (staged, stats) => {
         if (stats.isDirectory()) return rmdirSync(staging.entry(staged));
         const path = root + staged.slice(name.length);
-        const placed = stats.nlink > 1 ? placement.get(path) : undefined;
-        unlinkSync(staging.entry(staged));
-        // Unlinking changed the live file's ctime; without this a scan would hash it again.
-        const after = placed && isUnchanged(placed, stats) ? live.stat(path) : null;
-        if (
-          placed &&
-          after?.ino === stats.ino &&
-          after.mtimeMs === stats.mtimeMs &&
-          after.mode === stats.mode
-        ) {
-          refreshed.push({ item: placed.item, signature: signatureOf(after) });
-        }
+        if (stats.nlink > 1) relinks.spareEdit(site, placement.get(path), stats);
+        relinks.unlink(staging, staged, stats);
       });
     }
   }
@@ -224,7 +218,10 @@ export class Displaced {
         staging,
         name,
         site,
-        (staged, stats) => (stats.isDirectory() ? rmdirSync : unlinkSync)(staging.entry(staged)),
+        (staged, stats) =>
+          stats.isDirectory()
+            ? rmdirSync(staging.entry(staged))
+            : site.relinks.unlink(staging, staged, stats),
         true,
       );
     }

@@ -12,13 +12,20 @@ import type { Problem, Problems } from '../problems.js';
 import type { ContentStore } from '../store/content-store.js';
 import type { Edit, ScanManner, Scanned } from '../workspace.js';
 import type { Hint, Hints } from './hints.js';
+import type { KnownDamage } from './known-damage.js';
 import type { Layout } from './layout.js';
 import { native } from './native.js';
 import { readItem } from './read-item.js';
+import type { Relinks } from './relinks.js';
 import { survey, type Finding, type Survey, type Surveyor } from './survey.js';
-import { Tree } from './tree.js';
+import { signatureOf, Tree } from './tree.js';
 import { isArchiveName, isTruncatedZip } from './truncated-zip.js';
 import type { Watching } from './watching.js';
+
+/** Where a scan puts the bytes that it reads. */
+export type ScanStore = Pick<ContentStore, 'addFile' | 'flush' | 'listenerFor'> & {
+  readonly packs: { readonly directory: string };
+};
 
 export interface ScannerParts {
   readonly directory: string;
@@ -26,10 +33,12 @@ export interface ScannerParts {
   readonly database: Database;
   readonly replica: Replica;
   readonly placement: Placement;
-  readonly store: ContentStore;
+  readonly store: ScanStore;
   readonly hints: Hints;
   readonly layout: Layout;
-  readonly watching: Watching;
+  readonly watching: Pick<Watching, 'entering' | 'unreliable'>;
+  readonly relinks: Relinks;
+  readonly damage: KnownDamage;
   readonly problems: Problems;
   readonly signal: AbortSignal;
 }
@@ -174,7 +183,7 @@ export class Scanner {
     takeAnything: boolean,
     refreshed: Map<string, Placed | null>,
   ): Promise<Edit[] | null> {
-    const { hints, problems, store, settleMs, watching, signal } = this.parts;
+    const { hints, problems, store, settleMs, watching, relinks, damage, signal } = this.parts;
     const { tree, pace } = surveyor;
     const { findings } = found;
     const wait = (delayMs: number, ...listed: Problem[]) => {
@@ -210,6 +219,10 @@ export class Scanner {
       for (const finding of findings) {
         const { placed, observed } = finding;
         path = finding.path;
+        if (placed && observed && relinks.explains(placed, observed)) {
+          refreshed.set(path, { item: placed.item, signature: signatureOf(observed) });
+          continue;
+        }
         const digest = (fd: number, size: number) => {
           // What the cluster already holds is not held up for being a broken archive.
           this.#check(
@@ -227,7 +240,8 @@ export class Scanner {
         const before = isLive(placed?.item) ? placed.item : null;
         // The watch event is dated by our own clock, which a file server's ctime is not.
         const changedAt = hint.events > 0 ? hint.lastEventWallMs : finding.changedAt || Date.now();
-        if (!sameOnDisk(before, after?.item))
+        const corrupt = damage.has([path, before?.hash ?? '', after?.item.hash ?? '']);
+        if (!corrupt && !sameOnDisk(before, after?.item))
           edits.push({ path, before, after, changedAt, modifiedAt: observed?.mtimeMs ?? changedAt });
         else refreshed.set(path, before && after && { item: before, signature: after.signature });
         if (pace.due) await pace.rest();

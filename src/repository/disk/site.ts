@@ -3,6 +3,7 @@ import type { Placement } from '../index/placement.js';
 import type { Pace } from '../pace.js';
 import type { ContentStore } from '../store/content-store.js';
 import type { Owner } from './layout.js';
+import type { Relinks } from './relinks.js';
 import type { Tree } from './tree.js';
 
 /** What one round of applying or sweeping works with. */
@@ -14,6 +15,7 @@ export interface Site {
   readonly ignores: Ignores;
   readonly owner: Owner | undefined;
   readonly pace: Pace;
+  readonly relinks: Relinks;
   /** For one file's blocks at a time. */
   readonly scratch: Buffer;
 }

@@ -55,8 +55,7 @@ export class Swap {
   old: Stats | null = null;
   /** A mode that the top directory can get only once it is in place. */
   rootMode?: number;
-  /** Linking changes a file's ctime, also under any other name that it has. */
-  readonly #ctimesBeforeLinking = new Map<number, number>();
+
   /** Staged directories, parents first, with the live one that each stands for. */
   readonly #directories = new Map<string, Stats | undefined>();
 
@@ -142,12 +141,11 @@ export class Swap {
 
   async #visit(path: string, placed: Placed | undefined, stats: Stats, parent: Fate): Promise<void> {
     const stays = parent === 'stays';
-    const { live, placement, ignores, pace } = this.site;
+    const { live, placement, ignores, pace, relinks } = this.site;
     const target = this.targets.get(path);
     const local = ignores(path, stats.isDirectory());
     const husk = placed?.item.removed === true && stats.isDirectory();
-    stats.ctimeMs = this.#ctimesBeforeLinking.get(stats.ino) ?? stats.ctimeMs;
-    const unchanged = placed !== undefined && isUnchanged(placed, stats);
+    const unchanged = placed !== undefined && (isUnchanged(placed, stats) || relinks.explains(placed, stats));
     const known = unchanged || husk || local || isSpecial(stats);
     if (!known && (target !== undefined || !stays)) throw this.#inTheWay(path);
     if (!stats.isDirectory()) {
@@ -205,7 +203,8 @@ export class Swap {
   }
 
   #carry(path: string, placed: Placed | undefined, stats: Stats): void {
-    const { live, staging } = this.site;
+    const { live, staging, placement, relinks } = this.site;
+    if (!placed) relinks.spareEdit(this.site, placement.get(path), stats);
     this.#makeDirectory(parentOf(path));
     const [from, to] = [live.entry(path), staging.entry(this.staged(path))];
     try {
@@ -224,7 +223,7 @@ export class Swap {
     }
     const linked = lstatSync(to);
     if (linked.ino === stats.ino) this.carried.set(path, stats.ino);
-    if (stats.nlink > 1) this.#ctimesBeforeLinking.set(stats.ino, stats.ctimeMs);
+    relinks.changed(stats, linked);
     // Linking changes the ctime. If the mtime moved as well, someone wrote to it: let a scan read it.
     const written = linked.ino === stats.ino && linked.mtimeMs !== stats.mtimeMs;
     if (placed && !written) this.placed.set(path, { item: placed.item, signature: signatureOf(linked) });

@@ -9,7 +9,7 @@ import type { Failure, Plan } from '../workspace.js';
 import type { Displaced } from './displaced.js';
 import { placeRemoded, setModes, type FinalMode, type Intent } from './intent.js';
 import type { Layout } from './layout.js';
-import { renameIntoPlace } from './rename-into-place.js';
+import { asideOf, renameIntoPlace } from './rename-into-place.js';
 import { isUnchanged } from './survey.js';
 import type { Site } from './site.js';
 import { Edited, Swap } from './swap.js';
@@ -85,7 +85,7 @@ export class Switchover {
   #workFor(plan: Plan): Work {
     const { site, inPlace } = this.parts;
     const targets = inTreeOrder(plan.targets, ([path]) => path);
-    if (!inPlace && targets.length > 1)
+    if (!inPlace && !plan.inPlace && targets.length > 1)
       return { plan, swaps: [new Swap(plan.deployment, new Map(targets), site)], remoded: [] };
     const work: Work = { plan, swaps: [], remoded: [] };
     const staysDirectory = (path: string) =>
@@ -176,8 +176,13 @@ export class Switchover {
 
   async switchOver(alongside: (applied: readonly Plan[]) => void): Promise<Map<string, Failure>> {
     const { site, database, intent, displaced } = this.parts;
-    const { live, staging, placement } = site;
+    const { live, staging, placement, relinks } = site;
     const batch = this.#batch;
+    const roots = this.swaps.map(({ path }) => path);
+    relinks.begin(
+      site,
+      roots.filter((path) => placement.get(path)?.item.directory),
+    );
     await this.#forEach(async ({ swaps, remoded }) => {
       for (const swap of swaps) await swap.complete(batch);
       for (const { item } of remoded) {
@@ -212,6 +217,7 @@ export class Switchover {
           works.flatMap((work) => work.remoded),
         );
         displaced.expect(swaps.filter((swap) => swap.old));
+        relinks.begin(site, roots);
       });
       const renamed = new SyncBatch(staging.root);
       await this.#forEach(async (work) => {
@@ -236,6 +242,7 @@ export class Switchover {
         );
         intent.close();
         displaced.forget(this.#abandoned);
+        if (this.#abandoned.length === 0) relinks.close();
         alongside(this.plans);
       });
     }
@@ -245,6 +252,7 @@ export class Switchover {
         site,
         this.#abandoned.map((swap) => swap.slot),
       );
+      if (relinks.open) await relinks.end(site);
     } finally {
       live.release();
       staging.release();
@@ -282,7 +290,7 @@ export class Switchover {
   }
 
   #rename(swap: Swap, renamed: SyncBatch): void {
-    const { live, staging } = this.parts.site;
+    const { live, staging, relinks } = this.parts.site;
     const { path, slot, old } = swap;
     // The last look. A write between it and the rename is found in the displaced copy, and kept.
     const now = live.stat(path);
@@ -290,6 +298,7 @@ export class Switchover {
       throw new Edited(path);
     renameIntoPlace(live, path, staging, slot);
     this.#made.add(swap);
+    if (now && now.nlink > 1) relinks.changed(now, staging.stat(slot) ?? staging.stat(asideOf(slot)));
     renamed.addDirectory(() => live.directory(parentOf(path)));
     // The rename changed the file's ctime.
     const placed = swap.placed.get(path);

@@ -105,7 +105,12 @@ export class Tree {
   }
 }
 
-export function signatureOf({ ino, mode, mtimeMs, ctimeMs }: Stats): Signature {
+export function signatureOf({
+  ino,
+  mode,
+  mtimeMs,
+  ctimeMs,
+}: Pick<Stats, 'ino' | 'mode' | 'mtimeMs' | 'ctimeMs'>): Signature {
   return [ino, mode, mtimeMs, ctimeMs];
 }
 

@@ -65,11 +65,22 @@ export class ContentStore {
     };
     if (this.packs.read(pack, offset, object.bytes, kind === 'k') && (!verify || isSound(object)))
       return object;
-    this.#drop(hash);
+    this.drop(hash);
     return null;
   }
 
-  #drop(hash: string): void {
+  /** An object as the disk holds it, sound or not. Null if it is missing or cannot be read. */
+  peek(hash: string): StoredObject | null {
+    const location = this.locate(hash);
+    if (!location) return null;
+    const bytes = Buffer.allocUnsafe(location[3]);
+    return this.packs.read(location[1], location[2], bytes, true)
+      ? { hash, bytes, list: location[4] === 'l' }
+      : null;
+  }
+
+  /** For an object that is damaged. */
+  drop(hash: string): void {
     this.damaged = true;
     this.#fresh.delete(hash);
     this.database.transaction(() => this.index.delete(hash));
@@ -156,7 +167,7 @@ export class ContentStore {
     if (!this.has(hash)) return false;
     if (size <= MAX_CHUNK_BYTES || this.treeOf(hash)?.chunks.every((chunk) => this.has(chunk.hash)))
       return true;
-    this.#drop(hash);
+    this.drop(hash);
     return false;
   }
 
@@ -193,7 +204,7 @@ export class ContentStore {
       this.read(chunk.hash, true, block);
       yield block.subarray(0, 0);
     }
-    this.#drop(file.hash);
+    this.drop(file.hash);
     throw lacking();
   }
 

@@ -63,12 +63,31 @@ export class Kept {
   }
 
   async #write(path: string, items: readonly Item[], reason: string): Promise<void> {
-    const id = Date.now().toString(36).padStart(9, '0') + randomBytes(3).toString('hex');
     const root = items[0]?.relativePath === path ? items[0] : undefined;
     const above = path.lastIndexOf('/') + 1;
     const blocks = isFile(root)
       ? this.store.blocksOf(root)
       : await tarBlocks(items, (item) => item.relativePath.slice(above), this.store);
+    const type = isFile(root) ? 'file' : root?.linkTarget === undefined ? 'directory' : 'symlink';
+    await this.#writeBlocks({ path, reason, type, mode: root?.mode, mtime: root?.mtime }, blocks);
+  }
+
+  /** Keeps bytes that are not in the store, as one file. Resolves to its id. */
+  async keepBytes(
+    file: Pick<KeptEntry, 'path' | 'reason' | 'size' | 'mode' | 'mtime'>,
+    blocks: Iterable<Buffer>,
+  ): Promise<string> {
+    requireSpace(this.directory, file.size);
+    const id = await this.#writeBlocks({ mode: 0o600, mtime: Date.now(), ...file, type: 'file' }, blocks);
+    await fsyncPath(this.directory);
+    return id;
+  }
+
+  async #writeBlocks(
+    { path, reason, type, mode, mtime }: Omit<KeptEntry, 'id' | 'time' | 'size'>,
+    blocks: Iterable<Buffer>,
+  ): Promise<string> {
+    const id = Date.now().toString(36).padStart(9, '0') + randomBytes(3).toString('hex');
     const pace = new Pace();
     const fd = openSync(this.fileOf(id), 'wx', 0o600);
     try {
@@ -79,17 +98,7 @@ export class Kept {
         if (pace.due) await pace.rest();
       }
       await fsyncFd(fd);
-      const type = isFile(root) ? 'file' : root?.linkTarget === undefined ? 'directory' : 'symlink';
-      const entry: KeptEntry = {
-        id,
-        path,
-        time: new Date().toISOString(),
-        reason,
-        type,
-        size,
-        mode: root?.mode,
-        mtime: root?.mtime,
-      };
+      const entry: KeptEntry = { id, path, time: new Date().toISOString(), reason, type, size, mode, mtime };
       writeFileSync(this.#noteOf(id), `${JSON.stringify(entry)}\n`, { mode: 0o600 });
       await fsyncPath(this.#noteOf(id));
     } catch (error) {
@@ -99,6 +108,7 @@ export class Kept {
       closeSync(fd);
     }
     this.log.warn({ id, path, reason }, 'kept a copy of what was here');
+    return id;
   }
 
   fileOf(id: string): string {

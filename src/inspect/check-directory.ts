@@ -1,0 +1,99 @@
+import type { Damage } from '../repository/disk/known-damage.js';
+import { survey } from '../repository/disk/survey.js';
+import { Tree } from '../repository/disk/tree.js';
+import { causeOf, codeOf } from '../repository/errors.js';
+import { isLive, pathOfItem } from '../repository/item.js';
+import { Pace } from '../repository/pace.js';
+import { deploymentOf } from '../repository/path.js';
+import { degrades } from '../repository/problems.js';
+import { short, type Checking } from './findings.js';
+import { readLive } from './live-copy.js';
+import { mendDirectory, type LiveFault } from './mend-directory.js';
+import type { InspectParts } from './parts.js';
+
+/** How often what has been found is written down, at most. */
+const NOTE_MS = 1_000;
+
+/** Names the deployments that are on their way somewhere, and those that cannot get there. */
+async function checkChanges(parts: InspectParts, checking: Checking): Promise<void> {
+  const { workspace, placement, replica, problems, member } = parts;
+  const tree = new Tree(workspace.parts.directory);
+  const pace = new Pace(checking.signal, tree.release);
+  const surveyor = { tree, pace, placement, ignores: replica.ignores, owns: workspace.parts.layout.owns };
+  const placed = placement.children('').map(({ item }) => pathOfItem(item));
+  const offered = new Set(member.outbox.letter?.deployments);
+  for (const name of new Set([...workspace.deployments(), ...placed, ...replica.pending.deployments()])) {
+    const found = await survey([name], surveyor);
+    for (const { code, path } of found.problems)
+      if (code === 'unreadable') await checking.incomplete(`the agent's user may not read ${path ?? name}`);
+    const edits = found.findings.filter(
+      ({ placed, observed }) => !(placed && observed && workspace.relinks.explains(placed, observed)),
+    );
+    const pending = replica.pending.has(name);
+    const obstacle =
+      pending && problems.list().find((each) => degrades(each) && deploymentOf(each.path ?? '') === name);
+    if (obstacle) {
+      const message = `it does not follow the cluster: ${obstacle.message}`;
+      await checking.differs(
+        { place: 'directory', path: name, kind: 'behind', message },
+        `deal with the problem ${obstacle.code} first`,
+      );
+    } else if (pending) await checking.changing(name, 'a revision has yet to be applied to it');
+    else if (edits.length > 0 || offered.has(name))
+      await checking.changing(name, 'a local edit has yet to ship');
+  }
+}
+
+/** Rehashes each file that the agent takes to be unchanged. */
+export async function checkDirectory(parts: InspectParts, checking: Checking): Promise<void> {
+  const { workspace, placement, replica } = parts;
+  const { pace, tally, signal } = checking;
+  const mend = (faults: readonly LiveFault[]) => mendDirectory(parts, checking, faults);
+  const unnoted: Damage[] = [];
+  let notedAtMs = -Infinity;
+  const note = () => {
+    notedAtMs = performance.now();
+    try {
+      workspace.damage.add(unnoted.splice(0));
+    } catch {
+      // On a full disk it is known until the agent stops.
+    }
+  };
+  await checkChanges(parts, checking);
+  try {
+    for (const { item } of placement.values()) {
+      if (pace.due) await pace.rest();
+      if (unnoted.length > 0 && performance.now() - notedAtMs > NOTE_MS) note();
+      const path = item.relativePath;
+      if (!isLive(item) || item.directory || replica.ignores(path, false)) continue;
+      let copy;
+      try {
+        copy = await readLive(parts, path, pace);
+      } catch (error) {
+        signal.throwIfAborted();
+        const message = `cannot read it: ${causeOf(error)}`;
+        if (codeOf(error) !== 'EIO') await checking.incomplete(`${path}: ${message}`);
+        else
+          await checking.differs(
+            { place: 'directory', path, kind: 'unreadable', message },
+            { mend, fault: { item, readable: false } },
+          );
+        continue;
+      }
+      const { state, placed, disk } = copy;
+      if (state === 'edited' || !placed || !disk) continue;
+      tally.files += 1;
+      tally.bytes += disk.size ?? 0;
+      if (state !== 'corrupt') continue;
+      if (disk.hash && placed.item.hash) unnoted.push([path, placed.item.hash, disk.hash]);
+      const [is, was] = [disk, placed.item].map(({ hash, linkTarget }) => linkTarget ?? short(hash));
+      const message = `nobody has edited it, yet it holds ${is ?? ''} in place of ${was ?? ''}`;
+      await checking.differs(
+        { place: 'directory', path, kind: 'corrupt', message },
+        { mend, fault: { item: placed.item, readable: true } },
+      );
+    }
+  } finally {
+    note();
+  }
+}

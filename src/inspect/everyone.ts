@@ -1,0 +1,52 @@
+import type { Connection, Received } from '../cluster/connection.js';
+import type { Peer, Peers } from '../cluster/peers.js';
+import type { Payload, Procedure } from '../cluster/protocol.js';
+import type { Roster } from '../cluster/roster.js';
+
+/** A node that can be asked: a peer, or this one. */
+export interface Asked {
+  readonly name: string;
+  readonly connection: Pick<Connection, 'request'>;
+}
+
+type Answer<Body, Row, ReplyBody, ReplyRow> = (
+  request: Received<Body, Row>,
+  caller?: Peer,
+) => Payload<ReplyBody, ReplyRow> | Promise<Payload<ReplyBody, ReplyRow>>;
+
+/** Procedures that are put to all nodes, the asking one among them. */
+export class Everyone {
+  readonly #answers = new Map<string, unknown>();
+
+  constructor(private readonly parts: { peers: Peers; roster: Roster }) {}
+
+  serve<Body, Row, ReplyBody, ReplyRow>(
+    procedure: Procedure<Body, Row, ReplyBody, ReplyRow>,
+    answer: Answer<Body, Row, ReplyBody, ReplyRow>,
+  ): void {
+    this.#answers.set(procedure.name, answer);
+    this.parts.peers.serve(procedure, answer);
+  }
+
+  /** By name. */
+  reachable(): Asked[] {
+    const { peers } = this.parts;
+    const request = async <Body, Row, ReplyBody, ReplyRow>(
+      { name }: Procedure<Body, Row, ReplyBody, ReplyRow>,
+      payload: Payload<Body, Row>,
+    ) => {
+      const answer = this.#answers.get(name) as Answer<Body, Row, ReplyBody, ReplyRow>;
+      const bytes = Buffer.alloc(0);
+      return { rows: [], bytes, ...(await answer({ rows: [], bytes, ...payload })) };
+    };
+    return [
+      { name: peers.identity.name, connection: { request } },
+      ...peers.all().map(({ identity, connection }) => ({ name: identity.name, connection })),
+    ].sort((a, b) => (a.name < b.name ? -1 : 1));
+  }
+
+  unreachable(): string[] {
+    const { peers, roster } = this.parts;
+    return roster.others.flatMap(({ name }) => (peers.get(name) ? [] : name)).sort();
+  }
+}

@@ -1,0 +1,33 @@
+import type { Clock } from '../cluster/clock.js';
+import type { Content } from '../cluster/content.js';
+import type { Peers } from '../cluster/peers.js';
+import type { Roster } from '../cluster/roster.js';
+import type { Member } from '../member/member.js';
+import type { DiskWorkspace } from '../repository/disk/disk-workspace.js';
+import type { Placement } from '../repository/index/placement.js';
+import type { Replica } from '../repository/index/replica.js';
+import type { Log } from '../repository/log.js';
+import type { Problems } from '../repository/problems.js';
+import type { ContentStore } from '../repository/store/content-store.js';
+import type { Kept } from '../repository/store/kept.js';
+import type { Leases } from '../repository/store/leases.js';
+import type { StoreKeeper } from '../stores/store-keeper.js';
+
+/** What `locate` and `verify` use of a node. */
+export interface InspectParts {
+  readonly peers: Peers;
+  readonly roster: Roster;
+  readonly replica: Replica;
+  readonly placement: Placement;
+  readonly member: Member;
+  readonly workspace: DiskWorkspace;
+  readonly store: ContentStore;
+  readonly content: Content;
+  readonly kept: Kept;
+  readonly leases: Leases;
+  readonly archive?: StoreKeeper;
+  readonly problems: Problems;
+  readonly clock: Clock;
+  readonly log: Log;
+  readonly signal: AbortSignal;
+}

@@ -1,0 +1,192 @@
+import { closeSync, fstatSync, statSync, unlinkSync, utimesSync, type Stats } from 'node:fs';
+import { isDiskFull } from '../errors.js';
+import { Cell, type Database } from '../index/database.js';
+import { placedBelow, type Placed } from '../index/placement.js';
+import { isFile } from '../item.js';
+import { childOf } from '../path.js';
+import { identityOf } from './content-directory.js';
+import type { Site } from './site.js';
+import type { Observed } from './survey.js';
+import { signatureOf, type Tree } from './tree.js';
+
+type Seen = Omit<Observed, 'type'>;
+
+interface Note {
+  /** By the filesystem's clock. */
+  readonly sinceMs: number;
+  readonly roots: readonly string[];
+  /** The staging directory. One that was made anew tells nothing of when the work ended. */
+  readonly staging: string;
+}
+
+const MOST_INODES = 500_000;
+
+function differsOnlyInCtime({ item, signature }: Placed, seen: Seen): boolean {
+  const [inode, mode, mtimeMs, ctimeMs] = signature;
+  const same =
+    seen.ino === inode && seen.mode === mode && seen.mtimeMs === mtimeMs && seen.size === item.size;
+  return isFile(item) && same && seen.ctimeMs !== ctimeMs;
+}
+
+/** With an inode that no file has, it is read at the next scan whatever becomes of its ctime. */
+const toBeRead = ({ item, signature: [, ...rest] }: Placed): Placed => ({ item, signature: [-1, ...rest] });
+
+/** Every link, unlink and rename of ours also changes a directory in staging. */
+async function lastChangeIn({ staging, pace }: Site): Promise<number> {
+  let lastMs = statSync(staging.root).ctimeMs;
+  const directories = [''];
+  for (const directory of directories) {
+    for (const name of staging.list(directory)) {
+      const stats = staging.stat(childOf(directory, name));
+      if (stats?.isDirectory()) {
+        directories.push(childOf(directory, name));
+        lastMs = Math.max(lastMs, stats.ctimeMs);
+      }
+      if (pace.due) await pace.rest();
+    }
+  }
+  return lastMs;
+}
+
+function openIfAllowed(tree: Tree, path: string): number | undefined {
+  try {
+    return tree.openFile(path);
+  } catch {
+    return undefined;
+  }
+}
+
+/**
+ * Tells the ctimes that the agent changes, by giving a live file a name or taking one away, from those
+ * of edits. A scan would read such a file, and would publish any silent corruption in it as an edit.
+ */
+export class Relinks {
+  readonly #stored: Cell<Note | null>;
+  #note: Note | null;
+  /** By inode, the span of ctimes in which only the agent has changed it. */
+  readonly #spans = new Map<number, { fromMs: number; toMs: number; names: number }>();
+
+  constructor(private readonly database: Database) {
+    this.#stored = new Cell<Note | null>(database, 'relinks', null);
+    this.#note = this.#stored.value;
+  }
+
+  get open(): boolean {
+    return this.#note !== null;
+  }
+
+  /** Call before the files at and below `roots` are relinked. */
+  begin({ staging }: Site, roots: readonly string[]): void {
+    if (roots.length === 0) return;
+    if (!this.#note) utimesSync(staging.root, new Date(), new Date());
+    const stats = statSync(staging.root);
+    this.#note = {
+      sinceMs: stats.ctimeMs,
+      staging: identityOf(stats),
+      ...this.#note,
+      roots: [...new Set([...(this.#note?.roots ?? []), ...roots])],
+    };
+    try {
+      this.#stored.set(this.#note);
+    } catch (error) {
+      // The work may be what makes room.
+      if (!isDiskFull(error)) throw error;
+    }
+  }
+
+  /** Call before relinking a file, which would hide an edit that only its ctime shows. */
+  spareEdit({ placement }: Site, placed: Placed | undefined, stats: Stats): void {
+    if (placed && differsOnlyInCtime(placed, stats) && !this.explains(placed, stats))
+      this.database.transaction(() => placement.put(placed.item.relativePath, toBeRead(placed)));
+  }
+
+  changed(before: Seen, after: Stats | null): void {
+    if (after?.ino !== before.ino || !after.isFile()) return;
+    const known = this.#spans.get(after.ino);
+    const fromMs = known?.toMs === before.ctimeMs ? known.fromMs : before.ctimeMs;
+    if (after.nlink === 0) this.#spans.delete(after.ino);
+    else if (known || this.#spans.size < MOST_INODES)
+      this.#spans.set(after.ino, { fromMs, toMs: after.ctimeMs, names: after.nlink });
+  }
+
+  /** Removes a name in staging, whose file may be live under another. */
+  unlink(staging: Tree, path: string, stats: Stats): void {
+    const fd = stats.nlink > 1 && stats.isFile() ? openIfAllowed(staging, path) : undefined;
+    try {
+      unlinkSync(staging.entry(path));
+      if (fd === undefined) this.#spans.delete(stats.ino);
+      else this.changed(stats, fstatSync(fd));
+    } finally {
+      if (fd !== undefined) closeSync(fd);
+    }
+  }
+
+  /** Whether the file differs from its placement only by what the agent did. */
+  explains(placed: Placed, seen: Seen): boolean {
+    const span = this.#spans.get(seen.ino);
+    return (
+      span?.toMs === seen.ctimeMs && span.fromMs <= placed.signature[3] && differsOnlyInCtime(placed, seen)
+    );
+  }
+
+  /** For work that has recorded the new signatures itself. */
+  close(): void {
+    this.#stored.set(null);
+    this.#note = null;
+  }
+
+  /** Records the new signatures; `alongside` joins that transaction. */
+  async end(site: Site, alongside?: () => void): Promise<void> {
+    const signed = await this.#sign(site, (placed, stats) => {
+      if (!this.explains(placed, stats)) return undefined;
+      if (this.#spans.get(stats.ino)?.names === 1) this.#spans.delete(stats.ino);
+      return { item: placed.item, signature: signatureOf(stats) };
+    });
+    this.database.transaction(() => {
+      for (const placed of signed) site.placement.put(placed.item.relativePath, placed);
+      alongside?.();
+      this.close();
+    });
+  }
+
+  /**
+   * After a crash, a ctime from the time of the work is taken to be the work's. At worst, an edit in
+   * those moments that kept both size and mtime stays on this node, where `verify` finds it.
+   */
+  async recover(site: Site, finishRenames: () => void): Promise<void> {
+    if (!this.#note) return finishRenames();
+    const { sinceMs, staging } = this.#note;
+    const untilMs = staging === identityOf(statSync(site.staging.root)) ? await lastChangeIn(site) : sinceMs;
+    finishRenames();
+    const signed = await this.#sign(site, (placed, stats) =>
+      stats.ctimeMs >= sinceMs && stats.ctimeMs <= untilMs
+        ? { item: placed.item, signature: signatureOf(stats) }
+        : toBeRead(placed),
+    );
+    this.database.transaction(() => {
+      for (const placed of signed) site.placement.put(placed.item.relativePath, placed);
+    });
+  }
+
+  /** What `anew` makes of the noted files that differ only in their ctime. */
+  async #sign(
+    { live, placement, pace }: Site,
+    anew: (placed: Placed, stats: Stats) => Placed | undefined,
+  ): Promise<Placed[]> {
+    const signed: Placed[] = [];
+    for (const root of this.#note?.roots ?? []) {
+      for (const placed of [placement.get(root) ?? [], placedBelow(placement, root)].flat()) {
+        let stats = null;
+        try {
+          stats = isFile(placed.item) ? live.stat(placed.item.relativePath) : null;
+        } catch {
+          // What cannot be looked at has not been relinked either.
+        }
+        const next = stats && differsOnlyInCtime(placed, stats) ? anew(placed, stats) : undefined;
+        if (next) signed.push(next);
+        if (pace.due) await pace.rest();
+      }
+    }
+    return signed;
+  }
+}
