@@ -1,17 +1,19 @@
 import { serveRecords } from '../src/inspect/compare-records.js';
+import { serveDryRuns, type HostParts } from '../src/inspect/dry-run/host.js';
 import { Everyone } from '../src/inspect/everyone.js';
 import { locate, serveLocate } from '../src/inspect/locate.js';
 import { serveVerify } from '../src/inspect/node-verify.js';
-import type { InspectParts } from '../src/inspect/parts.js';
+
 import { verify, type VerifyRequest } from '../src/inspect/verify.js';
 import type { Config } from './config/check-config.js';
 
 /** Has a node answer for `locate`, `verify` and the dry runs of others. */
-export function plugInspection(parts: InspectParts & { config: Config }) {
+export function plugInspection(parts: HostParts & { config: Config }) {
   const everyone = new Everyone(parts);
   serveLocate(parts, everyone);
   serveRecords(parts, everyone);
   serveVerify(parts, everyone);
+  serveDryRuns(parts);
   return {
     locate: (path: string) => locate(everyone, path),
     verify: (request: VerifyRequest) => verify(parts, everyone, request),

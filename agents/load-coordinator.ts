@@ -26,13 +26,11 @@ function credentialsOf({ caFile, certFile, keyFile }: Config['coordinator']) {
   };
 }
 
-/** Undefined for the built-in coordinator. The etcd client is loaded only here. */
-export async function loadCoordinator(
-  config: Config,
-): Promise<((identity: Identity, problems: Problems) => Coordinator) | undefined> {
+/** Undefined for the built-in coordinator. */
+export function etcdSettingsOf(config: Config) {
   const { type, endpoints = [], prefix, user, password, passwordFile } = config.coordinator;
   if (type !== 'etcd') return undefined;
-  const settings = {
+  return {
     endpoints,
     prefix: `${prefix.replace(/\/+$/, '')}/${config.cluster}/`,
     failureTimeoutMs: config.failureTimeout,
@@ -45,6 +43,14 @@ export async function loadCoordinator(
             password: password ?? readTextFile(passwordFile ?? '', 'etcd password file').trim(),
           },
   };
+}
+
+/** Undefined for the built-in coordinator. The etcd client is loaded only here. */
+export async function loadCoordinator(
+  config: Config,
+): Promise<((identity: Identity, problems: Problems) => Coordinator) | undefined> {
+  const settings = etcdSettingsOf(config);
+  if (!settings) return undefined;
   const { EtcdCoordinator } = await import('../src/etcd/etcd-coordinator.js');
   return ({ name, instance, address }, problems) =>
     new EtcdCoordinator(

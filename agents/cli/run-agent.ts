@@ -8,6 +8,7 @@ export interface AgentFlags {
   readonly peers?: string;
   readonly policy?: string;
   readonly developerMode?: boolean;
+  readonly dryRun?: boolean;
 }
 
 /** Every step can be redone after a crash, so a stop that hangs is cut short. */
@@ -18,6 +19,7 @@ export async function runAgent({
   peers,
   policy,
   developerMode,
+  dryRun,
   ...rest
 }: AgentFlags): Promise<void> {
   // V8 would let the heap grow to four times what is in use, and the machine is the app server's.
@@ -28,6 +30,7 @@ export async function runAgent({
     policy: { type: policy, developerMode },
   };
   const config = await readConfig(file, flags, process.env);
+  if (dryRun) return (await import('./dry-run.js')).runDry(config as AgentConfig);
   const signalled = new Promise((resolve) => {
     for (const signal of ['SIGTERM', 'SIGINT']) process.once(signal, resolve);
   });

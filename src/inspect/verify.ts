@@ -21,7 +21,7 @@ const PROGRESS_MS = 5_000;
 export async function verify(parts: InspectParts, everyone: Everyone, request: VerifyRequest): Promise<void> {
   const { repair, signal } = request;
   const run = randomBytes(8).toString('hex');
-  const asked = everyone.reachable();
+  const asked: Asked[] = [];
   const nodes = new Set<Asked>();
   const tallies = new Map<Asked, Tally>();
   const counts = { differences: 0, mended: 0, complete: true };
@@ -63,7 +63,8 @@ export async function verify(parts: InspectParts, everyone: Everyone, request: V
     );
     let sharedStores = false;
     // One after another and in the same order everywhere, so that of two that start at once one goes on.
-    for (const node of asked) {
+    for (const node of everyone.reachable()) {
+      asked.push(node);
       try {
         sharedStores =
           (await node.connection.request(VERIFY_BEGIN, { body: { run, repair } })).body.sharedStores ||

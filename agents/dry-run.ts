@@ -1,0 +1,176 @@
+import { randomBytes } from 'node:crypto';
+import { copyFileSync, existsSync, mkdirSync, mkdtempSync, rmSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+import { duplicateOf } from '../src/cluster/admission.js';
+import { systemClock as clock } from '../src/cluster/clock.js';
+import type { Guests } from '../src/cluster/guests.js';
+
+import { Roster } from '../src/cluster/roster.js';
+
+import { findMember } from '../src/inspect/dry-run/find-member.js';
+import type { Forecast } from '../src/inspect/dry-run/forecast.js';
+import type { Standing } from '../src/inspect/dry-run/protocol.js';
+import { Rehearsal } from '../src/inspect/dry-run/rehearsal.js';
+import { causeOf, codeOf, DeploysyncError } from '../src/repository/errors.js';
+import { samePatterns } from '../src/repository/ignore-rules.js';
+import { Cell, type Database } from '../src/repository/index/database.js';
+import { openPlacement } from '../src/repository/index/placement.js';
+import { Replica } from '../src/repository/index/replica.js';
+import { Problems } from '../src/repository/problems.js';
+import { openStateDirectory, refuseForeignState } from '../src/repository/state-directory.js';
+import { refuseIfLocked } from '../src/repository/state-lock.js';
+import { ImmutableSynchronizationPolicy } from '../src/sync-policy/immutable-policy.js';
+import type { Config } from './config/check-config.js';
+import { etcdSettingsOf } from './load-coordinator.js';
+import { describePolicy, loadPolicies } from './load-policy.js';
+import type { Profile } from './profiles/profile.js';
+import { PROFILES } from './profiles/profiles.js';
+import { visiting, whyNoVisit } from './visiting.js';
+
+export interface DryRun extends Forecast {
+  /** The member that was visited. */
+  readonly asked: string;
+  readonly standing: Standing;
+  readonly warnings: readonly string[];
+}
+
+const silent = () => undefined;
+const log = { debug: silent, info: silent, warn: silent, error: silent };
+const newId = () => randomBytes(8).toString('hex');
+
+/** Even opening an index for reading writes to its lock file. */
+async function copyState({ stateDir, dir }: Config, copy: string) {
+  try {
+    refuseForeignState(stateDir);
+    await refuseIfLocked(stateDir, dir);
+    mkdirSync(copy);
+    if (existsSync(join(stateDir, 'index.mdb')))
+      copyFileSync(join(stateDir, 'index.mdb'), join(copy, 'index.mdb'));
+    return await openStateDirectory(copy);
+  } catch (error) {
+    if (error instanceof DeploysyncError || codeOf(error) === undefined) throw error;
+    throw new DeploysyncError(
+      'state',
+      `cannot copy the index in ${stateDir} to ${tmpdir()}: ${causeOf(error)}; run this as the agent's user, with room in TMPDIR`,
+    );
+  }
+}
+
+async function addressesOf(config: Config, database: Database, failures: string[]): Promise<string[]> {
+  const known = new Roster(database, config.name).others.map(({ address }) => address);
+  const etcd = etcdSettingsOf(config);
+  const listed = await (
+    etcd && (await import('../src/inspect/dry-run/etcd-members.js')).addressesInEtcd(etcd)
+  )?.catch((error: unknown) => void failures.push(`etcd: ${causeOf(error)}`));
+  if (listed?.length === 0) failures.push('etcd lists no member');
+  return [...new Set([...config.peers, ...known, ...(listed ?? [])])];
+}
+
+function nobodyAnswers(failures: readonly string[], hasRecords: boolean): Error {
+  const cause =
+    failures.length > 0 ? `no peer answers (${failures.join('; ')})` : 'no peer is known; set --peers';
+  const alone = hasRecords
+    ? 'run alone, and meet the cluster later, by a merge if both have changed'
+    : 'found a cluster of its own, which gives way to one that was founded earlier when they meet';
+  return new DeploysyncError(
+    'unreachable',
+    `${cause}. Nothing was decided. Started now, this node would ${alone}`,
+  );
+}
+
+function warningsOf(
+  config: Config,
+  { master, head, running, holding }: Standing,
+  database: Database,
+): string[] {
+  const self = {
+    ...master,
+    name: config.name,
+    instance: '',
+    nodeId: new Cell(database, 'node-id', '').value,
+  };
+  const warnings = running
+    .flatMap((other) => duplicateOf(other, self) ?? [])
+    .map((clash) => `It would be refused: ${clash}.`);
+  if (head && !samePatterns(head.ignore.patterns, config.ignore))
+    warnings.push(
+      `The cluster's ignore rules ${JSON.stringify(head.ignore.patterns)} hold, not this node's ${JSON.stringify(config.ignore)}.`,
+    );
+  if (!master.policy.startsWith(`${describePolicy(config)},`))
+    warnings.push(`The master's policy settings hold (${master.policy}), not this node's.`);
+  if (holding)
+    warnings.push(
+      'The master is holding changes back, for a rollout, a store or a majority; the outcome may differ afterwards.',
+    );
+  return warnings;
+}
+
+async function rehearse(
+  config: Config,
+  guests: Guests,
+  scratch: string,
+  undo: (() => unknown)[],
+): Promise<DryRun> {
+  const { policy } = await loadPolicies(config, () => Date.now());
+  const stateDirectory = join(scratch, 'state');
+  const state = await copyState(config, stateDirectory);
+  undo.push(() => state.close());
+  const { database } = state;
+  const directory = existsSync(config.dir) ? config.dir : join(scratch, 'empty');
+  const layout: Profile = config.server
+    ? PROFILES[config.server]({ directory, database, owner: config.fileOwner })
+    : {};
+  const replica = new Replica(database, config.ignore, layout.serverFiles);
+
+  const failures: string[] = [];
+  const found = await findMember(
+    guests,
+    await addressesOf(config, database, failures),
+    config.cluster,
+    failures,
+  );
+  if (!found) throw nobodyAnswers(failures, replica.head !== null);
+  const { host, standing } = found;
+  const warnings = warningsOf(config, standing, database);
+  if (state.reset) warnings.push(`The index in ${config.stateDir} is damaged, so this node has no records.`);
+
+  const forecast = await new Rehearsal({
+    ...config,
+    directory,
+    stateDirectory,
+    settleMs: config.settleTime,
+    immutable: policy instanceof ImmutableSynchronizationPolicy,
+    connection: host.connection,
+    standing,
+    database,
+    replica,
+    placement: openPlacement(database),
+    layout,
+    problems: new Problems(log),
+    signal: new AbortController().signal,
+    clock,
+    newId,
+    log,
+  })
+    .run()
+    .catch((error: unknown) => {
+      if (codeOf(error) === undefined) throw error;
+      throw new DeploysyncError('failed', `the dry run broke off: ${causeOf(error)}; nothing was changed`);
+    });
+  return { ...forecast, asked: host.identity.name, standing, warnings };
+}
+
+/** Finds out what a start with this config would do. It writes only to a temporary folder, and binds no port. */
+export async function dryRun(config: Config): Promise<DryRun> {
+  const scratch = mkdtempSync(join(tmpdir(), 'deploysync-dry-run-'));
+  const remove = () => rmSync(scratch, { recursive: true, force: true });
+  const undo: (() => unknown)[] = [remove];
+  process.once('exit', remove);
+  try {
+    return await visiting(config.secrets, (guests) => rehearse(config, guests, scratch, undo));
+  } finally {
+    for (const step of undo.reverse()) await step();
+    process.off('exit', remove);
+  }
+}

@@ -1,0 +1,30 @@
+import { z } from 'zod';
+import { connect } from '../../etcd/connect.js';
+import type { EtcdSettings } from '../../etcd/etcd-coordinator.js';
+import { LIMITS } from '../../repository/limits.js';
+import { parseJson } from '../../repository/parse-json.js';
+
+const member = z.object({ address: z.string().max(300) });
+
+/** Where the running agents are. It only reads, and takes no lease. Rejects with the last endpoint's failure. */
+export async function addressesInEtcd(settings: EtcdSettings): Promise<string[]> {
+  const [key, end] = [`${settings.prefix}members/`, `${settings.prefix}members0`];
+  let failure: unknown;
+  for (const endpoint of settings.endpoints) {
+    const { client, logIn } = connect(endpoint, settings, LIMITS.handshakeMs);
+    try {
+      await logIn();
+      const { kvs } = await client.kv.range({
+        key: Buffer.from(key),
+        range_end: Buffer.from(end),
+        limit: LIMITS.nodes,
+      });
+      return kvs.flatMap(({ value }) => member.safeParse(parseJson(value.toString())).data?.address ?? []);
+    } catch (error) {
+      failure = error;
+    } finally {
+      client.close();
+    }
+  }
+  throw failure;
+}

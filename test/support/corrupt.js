@@ -1,0 +1,61 @@
+import fs from 'node:fs';
+import { join } from 'node:path';
+import koffi from 'koffi';
+
+const MEMORY = '/dev/shm';
+const [PROT_READ_WRITE, MAP_SHARED] = [3, 1];
+
+export const canCorrupt = process.platform === 'linux' && fs.existsSync(MEMORY);
+
+/** Moves the nodes' directories to a tmpfs, where `corrupt` works. Call it before they start. */
+export function inMemory(...nodes) {
+  const root = fs.mkdtempSync(join(MEMORY, 'deploysync-test-'));
+  nodes[0].cluster.cleanups.push(() => fs.rmSync(root, { recursive: true }));
+  for (const node of nodes) {
+    const dir = join(root, node.name, 'webapps');
+    fs.cpSync(node.dir, dir, { recursive: true });
+    Object.assign(node, { dir, stateDir: join(root, node.name, 'state') });
+  }
+}
+
+/**
+ * Writes over the start of a file, and leaves all that `lstat` shows. On tmpfs, a page of a shared
+ * mapping that has been read can be written with no fault, and so with no new times.
+ */
+export function corrupt(file, text = 'ROT') {
+  const libc = koffi.load(null);
+  const signature = () => {
+    const { ino, size, mtimeNs, ctimeNs } = fs.lstatSync(file, { bigint: true });
+    return `${ino} ${size} ${mtimeNs} ${ctimeNs}`;
+  };
+  const before = signature();
+  const fd = fs.openSync(file, 'r+');
+  const page = libc.func('void *mmap(void *, size_t, int, int, int, long)')(
+    null,
+    text.length,
+    PROT_READ_WRITE,
+    MAP_SHARED,
+    fd,
+    0,
+  );
+  const copy = libc.func('void *memcpy(void *, const void *, size_t)');
+  copy(Buffer.alloc(1), page, 1);
+  copy(page, Buffer.from(text), text.length);
+  libc.func('int munmap(void *, size_t)')(page, text.length);
+  fs.closeSync(fd);
+  if (signature() !== before) throw new Error(`the corruption of ${file} is not silent here`);
+}
+
+/** Writes over `bytes` wherever a file below `root` has them. */
+export function corruptStored(root, bytes, text = 'ROT') {
+  let found = 0;
+  for (const name of fs.readdirSync(root, { recursive: true })) {
+    const file = join(root, name);
+    const at = fs.statSync(file).isFile() ? fs.readFileSync(file).indexOf(bytes) : -1;
+    if (at < 0) continue;
+    const fd = fs.openSync(file, 'r+');
+    found += fs.writeSync(fd, text, at);
+    fs.closeSync(fd);
+  }
+  if (found === 0) throw new Error(`${root} does not hold those bytes`);
+}
