@@ -124,11 +124,12 @@ async function rehearse(
   const replica = new Replica(database, config.ignore, layout.serverFiles);
 
   const failures: string[] = [];
+  const failed = (address: string, error: unknown) => failures.push(`${address}: ${whyNoVisit(error)}`);
   const found = await findMember(
     guests,
     await addressesOf(config, database, failures),
     config.cluster,
-    failures,
+    failed,
   );
   if (!found) throw nobodyAnswers(failures, replica.head !== null);
   const { host, standing } = found;

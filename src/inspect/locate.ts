@@ -2,7 +2,7 @@ import { z } from 'zod';
 import { procedure, shape } from '../cluster/protocol.js';
 import * as is from '../cluster/schemas.js';
 import { causeOf, DeploysyncError } from '../repository/errors.js';
-import { isFile, sameOnDisk, type Item } from '../repository/item.js';
+import { isFile, sameOnDisk, typeOf, type Item } from '../repository/item.js';
 import { LIMITS } from '../repository/limits.js';
 import { Pace } from '../repository/pace.js';
 import { deploymentOf } from '../repository/path.js';
@@ -58,13 +58,7 @@ const MOST_AT_ONCE = 4;
 
 function recordOf(item: Item): NodeVersion['record'] {
   const { hash, size, mode, mtime, linkTarget } = item;
-  const type = item.removed
-    ? 'removed'
-    : item.directory
-      ? 'directory'
-      : linkTarget === undefined
-        ? 'file'
-        : 'symlink';
+  const type = item.removed ? 'removed' : typeOf(item);
   const time = new Date(item.timestamp).toISOString();
   return {
     type,

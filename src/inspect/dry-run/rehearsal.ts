@@ -18,6 +18,7 @@ import { Untold } from '../../member/untold.js';
 import { ignoreRules } from '../../repository/ignore-rules.js';
 import { fromChangeRow } from '../../repository/index/change-rows.js';
 import type { Decision } from '../../repository/index/decision-log.js';
+import { Knowledge } from '../../repository/index/knowledge.js';
 import type { RecordChanges, Revision } from '../../repository/index/revision.js';
 import { sameOnDisk, type Item } from '../../repository/item.js';
 import type { Log } from '../../repository/log.js';
@@ -90,7 +91,7 @@ export class Rehearsal {
     this.#publisher = new Publisher({ ...parts, workspace, outbox, guard, time });
     const request: Connection['request'] = (procedure, payload) =>
       connection.request(forDryRun(procedure), payload);
-    this.#master = { identity: standing.master, connection: { request } } as Peer;
+    this.#master = { identity: standing.master, connection: { request } } as unknown as Peer;
   }
 
   async run(): Promise<Forecast> {
@@ -166,10 +167,11 @@ export class Rehearsal {
     const ignores = ignoreRules(rules.patterns);
     const unlessIgnored = (item: Item | null) =>
       item && ignores(item.relativePath, item.directory) ? null : item;
+    const known = Knowledge.ofReplica(cluster.seen, head.gaps);
     const differences = Array.from(cluster.records, ([path, record]) =>
       mergeDifference(path, unlessIgnored(record), unlessIgnored(replica.get(path)), {
-        ourSeen: cluster.seen,
-        theirSeen: replica.seen,
+        ourSeen: known.seenIn(deploymentOf(path)),
+        theirSeen: replica.knowledge.seenIn(deploymentOf(path)),
         theirNode: name,
         now: this.#time.now(),
       }),
