@@ -104,7 +104,8 @@ export class GridView {
     const matching = [...ranks.keys()]
       .filter(matches)
       .concat(this.#rows.names.filter((name) => !ranks.has(name) && matches(name)));
-    const { entries, next } = pageOfList(query, matching);
+    const end = (Number(query.cursor) || 0) + query.limit;
+    const { entries, next } = pageOfList(query, matching.slice(0, end + 1));
     const wrong = [...ranks.values()].filter((rank) => rank <= RANK_OF_HELD).length;
     const [first] = ranks;
     const undoes = replica.head?.undoes;

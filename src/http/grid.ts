@@ -12,7 +12,7 @@ import type { Workspace } from '../repository/workspace.js';
 
 const ASK_MS = 1_000;
 /** Applying a deployment need not change a node's announcement, so an answer also ages. */
-const FRESH_MS = { syncing: 1_000, degraded: 10_000 };
+const FRESH_MS = { busy: 1_000, calm: 10_000 };
 
 const names = z.object({ names: z.array(is.deployment).max(LIMITS.namedDeployments), count: is.count });
 const backlog = z.object({
@@ -62,12 +62,14 @@ export function serveGrid(parts: BacklogParts): void {
 
 type Node = Peers | Peer;
 
+interface Answer {
+  staleAtMs: number;
+  readonly backlog: Promise<Backlog | null>;
+}
+
 /** Asks only the nodes that are not in sync, and shares each answer among all who look. */
 export class Backlogs {
-  readonly #answers = new WeakMap<
-    is.Announcement,
-    { readonly askedAtMs: number; readonly backlog: Promise<Backlog | null> }
-  >();
+  readonly #answers = new WeakMap<is.Announcement, Answer>();
 
   constructor(private readonly parts: BacklogParts) {}
 
@@ -75,12 +77,18 @@ export class Backlogs {
   of(node: Node): Promise<Backlog | null> {
     const { announcement } = node;
     if (announcement.state === 'in-sync') return Promise.resolve(NO_BACKLOG);
-    const nowMs = this.parts.clock.monotonic();
-    let answer = this.#answers.get(announcement);
-    if (!answer || nowMs - answer.askedAtMs > FRESH_MS[announcement.state]) {
-      answer = { askedAtMs: nowMs, backlog: this.#ask(node).catch(() => null) };
-      this.#answers.set(announcement, answer);
-    }
+    const { clock } = this.parts;
+    const known = this.#answers.get(announcement);
+    if (known && clock.monotonic() < known.staleAtMs) return known.backlog;
+    const age = (given: Backlog | null) => {
+      // In a rollout all nodes are syncing, and each announces its every step.
+      const calm =
+        given && (announcement.head?.onTrial === true || given.pending.count + given.offered.count === 0);
+      answer.staleAtMs = clock.monotonic() + (calm ? FRESH_MS.calm : FRESH_MS.busy);
+      return given;
+    };
+    const answer: Answer = { staleAtMs: Infinity, backlog: this.#ask(node).then(age, () => age(null)) };
+    this.#answers.set(announcement, answer);
     return answer.backlog;
   }
 

@@ -157,6 +157,10 @@ test('on a phone, what is wrong comes first, names stay text, and held and kept 
     ['Stuck', 'Not there'],
   ]);
   await shows(region('Problems'), /incomplete-archive zoo\.war\s+on a/);
+  const faults = await Promise.all(
+    ['limit=0', 'cursor=x', `name=${'x'.repeat(256)}`].map((query) => b.get(`/grid?${query}`)),
+  );
+  expect(faults.map(({ error }) => error.code)).toEqual(['bad-request', 'bad-request', 'bad-request']);
   await press('Next', grid);
   await expect.poll(names, { timeout: 45_000 }).toEqual(apps.slice(19));
   await grid.getByRole('searchbox').fill('P-2');

@@ -49,17 +49,18 @@ test.each([
 test('a node is asked only if it is not in sync, and again only once it has news or its answer is old', async () => {
   let [nowMs, asked] = [0, 0];
   const backlogs = new Backlogs({ clock: { monotonic: () => nowMs } });
-  const connection = { request: async () => ({ body: ++asked }) };
-  const node = { connection, announcement: { state: 'in-sync' } };
-  expect([await backlogs.of(node), asked]).toEqual([NONE, 0]);
-  node.announcement = { state: 'syncing' };
-  expect(await Promise.all([backlogs.of(node), backlogs.of(node)])).toEqual([1, 1]);
-  nowMs += 1001;
-  expect(await backlogs.of(node)).toBe(2);
-  node.announcement = { state: 'degraded' };
-  expect(await backlogs.of(node)).toBe(3);
-  nowMs += 5000;
-  expect(await backlogs.of(node)).toBe(3);
+  const connection = { request: async () => ++asked && { body: { ...NONE, pending: names('app') } } };
+  const node = { connection };
+  const look = async (afterMs, announcement = node.announcement) => {
+    nowMs += afterMs;
+    node.announcement = announcement;
+    await Promise.all([backlogs.of(node), backlogs.of(node)]);
+    return asked;
+  };
+  expect(await look(0, { state: 'in-sync' })).toBe(0);
+  expect([await look(0, { state: 'syncing' }), await look(900), await look(200)]).toEqual([1, 1, 2]);
+  const inRollout = { state: 'syncing', head: { onTrial: true } };
+  expect([await look(0, inRollout), await look(9000), await look(2000)]).toEqual([3, 3, 4]);
 });
 
 test('the rows follow each revision without listing the deployments again, except after a merge', () => {

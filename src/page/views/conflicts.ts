@@ -50,11 +50,8 @@ function versionLine(version: Version, winner: string, act?: Child): View {
     h(
       'div',
       {},
-      h('bdi', {}, node),
-      ' ',
-      won && h('span', { class: 'tag' }, winner),
-      ' ',
       facts(
+        [h('strong', {}, node), won && [' ', h('span', { class: 'tag' }, winner)]],
         size === undefined ? type : bytes(size),
         hash && h('code', {}, hash.slice(0, 8)),
         time(version.time),
@@ -73,7 +70,7 @@ function openConflict(scene: Scene, conflict: ConflictEntry): View {
   return h(
     'li',
     { key: id },
-    h('p', {}, name(path), ' ', facts(time(conflict.time))),
+    h('p', {}, name(path)),
     h(
       'ul',
       { class: 'versions' },

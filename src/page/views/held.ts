@@ -48,11 +48,7 @@ export function held(scene: Scene): Child {
   return section(
     'held',
     'Held removals',
-    h(
-      'span',
-      { class: 'facts' },
-      'Most deployments went within a minute, so the other nodes keep them for now',
-    ),
+    h('span', { class: 'facts' }, 'Approve to remove them everywhere, or reject to put them back'),
     h(
       'div',
       { class: 'body' },
@@ -60,8 +56,8 @@ export function held(scene: Scene): Child {
       h(
         'div',
         { class: 'buttons' },
-        actButton(scene, 'Reject and put back…', () => ruling(scene, 'reject')),
-        actButton(scene, 'Approve removal…', () => ruling(scene, 'approve')),
+        actButton(scene, 'Reject…', () => ruling(scene, 'reject')),
+        actButton(scene, 'Approve…', () => ruling(scene, 'approve')),
       ),
     ),
   );

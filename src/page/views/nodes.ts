@@ -38,7 +38,7 @@ function node({ name, role, state, revision, clockOffsetMs }: Member): View {
 export function nodes({ status: { members }, choices, changed }: Scene): View {
   // A few nodes keep their places. Of many, those that are wrong must not be among the hidden.
   const many = members.length > FEW_NODES;
-  const rank = ({ state, role }: Member) => Math.min(2, ORDER.indexOf(state)) * 2 + Number(role !== 'master');
+  const rank = ({ state, role }: Member) => (role === 'master' ? -1 : ORDER.indexOf(state));
   const sorted = many ? members.toSorted((a, b) => rank(a) - rank(b)) : members;
   const counts = ORDER.map((state) => {
     const { length } = members.filter((member) => member.state === state);
