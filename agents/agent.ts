@@ -13,6 +13,7 @@ import { statusOf, type Status } from '../src/http/status.js';
 import { causeOf, codeOf, DeploysyncError } from '../src/repository/errors.js';
 import { openStateDirectory, refuseForeignState } from '../src/repository/state-directory.js';
 import { lockDirectories, refuseIfLocked } from '../src/repository/state-lock.js';
+import { describeSiteSettings } from '../src/sites/protocol.js';
 import { ImmutableSynchronizationPolicy } from '../src/sync-policy/immutable-policy.js';
 import { serveAbout } from './about.js';
 import { checkConfig, type Config } from './config/check-config.js';
@@ -31,7 +32,7 @@ import { assembleNode } from './node.js';
 import { PROFILES } from './profiles/profiles.js';
 import type { Profile } from './profiles/profile.js';
 import { openDisk } from './real-disk.js';
-import { describeSiteSettings, settingsOf } from './settings.js';
+import { settingsOf } from './settings.js';
 
 export type { AgentConfig, AgentEvents, Status };
 
@@ -135,7 +136,10 @@ async function launch(config: Config, undo: (() => Promise<unknown>)[]): Promise
   serveGrid(shared);
   const tokens = followSecrets(config, keyring, shared);
   if (config.https) followCertificate(config.https, http, shared);
-  const siteSettings = describeSiteSettings(config, policies.siteMergePolicy);
+  const siteSettings = describeSiteSettings(
+    policies.siteMergePolicy?.name ?? 'none',
+    config.policy.conflictScope,
+  );
   serveAbout({ ...shared, config, keyring, tokens, siteSettings });
   undo.push(
     () => node.disk.store.close(),

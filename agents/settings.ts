@@ -31,8 +31,3 @@ export function settingsOf(
     majorityOnly: config.partitionHandling === 'majority-only',
   };
 }
-
-/** What must be the same in every site. `mergePolicy` is the site's, as it was loaded. */
-export function describeSiteSettings({ policy }: Config, mergePolicy: { name: string } | undefined): string {
-  return `site.mergePolicy: ${mergePolicy?.name ?? 'none'}, policy.conflictScope: ${policy.conflictScope}`;
-}

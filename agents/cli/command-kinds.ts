@@ -9,6 +9,7 @@ export function withSecretOptions(command: Command): Command {
 export function clientCommand(parent: Command, name: string, description: string): Command {
   return withSecretOptions(parent.command(name).description(description))
     .option('--url <url>', 'the HTTP address of any node (or DEPLOYSYNC_URL; default http://127.0.0.1:7421)')
+    .option('--ca-file <file>', 'the authority to trust for https (or DEPLOYSYNC_CA_FILE)')
     .option('--json', 'print the response as JSON');
 }
 

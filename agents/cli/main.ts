@@ -155,15 +155,6 @@ withSecretOptions(program.command('token').description('print the token for the 
 
 addSecretCommands(program);
 
-/** Whatever takes an address takes the means to verify it. */
-function addCaOption(command: Command): void {
-  const has = (flag: string) => command.options.some(({ long }) => long === flag);
-  if (has('--url') && !has('--ca-file'))
-    command.option('--ca-file <file>', 'the authority to trust for https (or DEPLOYSYNC_CA_FILE)');
-  command.commands.forEach(addCaOption);
-}
-addCaOption(program);
-
 // A reader such as `head` may leave early, and a log collector may restart.
 process.stdout.on('error', () => undefined);
 

@@ -1,9 +1,9 @@
+import { describeSiteSettings } from '../../src/sites/protocol.js';
 import { causeOf, codeOf } from '../../src/repository/errors.js';
 import type { Config } from '../config/check-config.js';
 import { unknownVariables } from '../config/read-config.js';
 import { loadCoordinator } from '../load-coordinator.js';
 import { loadPolicies } from '../load-policy.js';
-import { describeSiteSettings } from '../settings.js';
 import { visiting } from '../visiting.js';
 import { checkSpace, checkWatches } from './check-capacity.js';
 import { checkCertificate } from './check-certificate.js';
@@ -30,7 +30,7 @@ function guarded(check: Check, run: () => Iterable<Finding>): Finding[] {
 /** Every check. It throws what the agent would, for a module or a file of the config that cannot be loaded. */
 export async function examine(config: Config, environment: NodeJS.ProcessEnv): Promise<Finding[]> {
   const { siteMergePolicy } = await loadPolicies(config, Date.now);
-  const siteSettings = describeSiteSettings(config, siteMergePolicy);
+  const siteSettings = describeSiteSettings(siteMergePolicy?.name ?? 'none', config.policy.conflictScope);
   await loadCoordinator(config);
   const { ok, note } = findingsOf('config');
   // It comes first, as a walk in between would look like a slow link.

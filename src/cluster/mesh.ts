@@ -1,12 +1,11 @@
-import { DeploysyncError } from '../repository/errors.js';
 import { LIMITS } from '../repository/limits.js';
 import type { Log } from '../repository/log.js';
-import type { Problems } from '../repository/problems.js';
-import { duplicateOf, mismatchOf, siteMismatchOf } from './admission.js';
-import { every, type Clock } from './clock.js';
+import { mismatchOf } from './admission.js';
+import { every } from './clock.js';
 import { Connection } from './connection.js';
 import type { Coordinator } from './coordinator.js';
 import { Dialer } from './dialer.js';
+import { Greeting, type Greeted, type GreetingParts } from './greeting.js';
 import { Guests } from './guests.js';
 import { Handlers, type Handler } from './handlers.js';
 import {
@@ -18,34 +17,21 @@ import {
   type Network,
 } from './network.js';
 import type { Peer, Peers } from './peers.js';
-import { messageHead, PROTOCOL_VERSION, type MessageHead, type Procedure } from './protocol.js';
-import { Refusals } from './refusals.js';
+import { messageHead, type MessageHead, type Procedure } from './protocol.js';
 import type { Roster } from './roster.js';
 import { FIRST_ANNOUNCEMENT, type Announcement, type Identity } from './schemas.js';
 
-export interface MeshParts {
-  readonly cluster: string;
-  readonly identity: Identity;
+export interface MeshParts extends GreetingParts {
   readonly seeds: readonly string[];
-  readonly failureTimeoutMs: number;
   readonly coordinator: Coordinator;
   readonly network: Network;
   readonly roster: Roster;
-  readonly clock: Clock;
   readonly newId: () => string;
-  readonly problems: Problems;
   readonly log: Log;
-  /** The cluster has refused this node for good. */
-  readonly fatal: (error: DeploysyncError) => void;
 }
 
 /** A link from its first byte on. It has a peer once both sides have said hello and announced themselves. */
-interface Session {
-  readonly connection: Connection;
-  readonly dialed?: { address: string; greeted: (name: string | null) => void };
-  /** The dialer's. Of two links between the same nodes, both keep the one with the lower id. */
-  linkId: string;
-  hello?: { identity: Identity; startedAtMs: number };
+interface Session extends Greeted {
   /** The last announcement that went over it. */
   told?: Announcement;
   /** Nothing has come since an announcement went over the idle link, so heartbeats must show that it works. */
@@ -67,26 +53,28 @@ export class Mesh implements Peers {
   readonly #handlers: Handlers<Peer>;
   readonly #listeners: (() => void)[] = [];
   readonly #dialer: Dialer;
-  readonly #refusals: Refusals;
-  readonly #startedAtMs: number;
+  readonly #greeting: Greeting<Session>;
   readonly #beatMs: number;
   #lastTickMs: number;
-  #duplicate?: { sinceMs: number; lastMs: number };
   #cancelNotice?: () => void;
   #stopTicks?: () => void;
 
   constructor(private readonly parts: MeshParts) {
-    const { clock, network, problems, log, identity } = parts;
+    const { clock, network, log, identity } = parts;
     this.identity = identity;
     this.guests = new Guests(parts);
     this.#handlers = new Handlers(clock);
-    this.#startedAtMs = this.#lastTickMs = clock.monotonic();
+    this.#lastTickMs = clock.monotonic();
     this.#beatMs = parts.failureTimeoutMs / BEATS_PER_TIMEOUT;
-    this.#refusals = new Refusals(clock, problems);
+    this.#greeting = new Greeting(parts, {
+      all: () => this.#sessions,
+      fullFor: (name) => this.#byName.size + 1 >= LIMITS.nodes && !this.#byName.has(name),
+      close: (session, reason) => this.#close(session, reason),
+    });
     this.#dialer = new Dialer(network, {
       connected: (name) => name === identity.name || this.#byName.has(name),
       greet: (link, address) => new Promise((greeted) => this.#open(link, { address, greeted })),
-      refused: (address, reason) => this.#refusals.note(address, reason),
+      refused: (address, reason) => this.#greeting.refusals.note(address, reason),
       unreachable: (address, reason) =>
         log.info({ address, reason }, 'cannot reach a peer yet; will keep trying'),
       finished: () => this.#changed(),
@@ -97,7 +85,7 @@ export class Mesh implements Peers {
     const { network, roster, clock, coordinator } = this.parts;
     network.accept(
       (link) => this.#open(link),
-      (host, reason) => this.#refusals.note(host, reason),
+      (host, reason) => this.#greeting.refusals.note(host, reason),
     );
     roster.onChange = () => {
       for (const session of this.#byName.values())
@@ -126,8 +114,8 @@ export class Mesh implements Peers {
   /** This node has looked for a sitting master long enough, and nobody holds it to be a duplicate. */
   get discovered(): boolean {
     const now = this.parts.clock.monotonic();
-    if (this.#duplicateSinceMs !== undefined) return false;
-    return this.#dialer.triedAll || now - this.#startedAtMs > this.parts.failureTimeoutMs;
+    if (this.#greeting.duplicateSinceMs !== undefined) return false;
+    return this.#dialer.triedAll || now - this.#greeting.startedAtMs > this.parts.failureTimeoutMs;
   }
 
   /** How many nodes the seeds and this node are. A seed that has never answered counts as one more. */
@@ -217,13 +205,13 @@ export class Mesh implements Peers {
         this.#close(session, `it was silent for ${failureTimeoutMs} ms`);
       else if (session.peer) connection.beat();
     }
-    this.#refusals.expire();
+    this.#greeting.refusals.expire();
     this.#dialAll();
     this.#changed();
   }
 
   #open(link: Link, dialed?: Session['dialed']): void {
-    const { clock, cluster, identity, newId } = this.parts;
+    const { clock, newId } = this.parts;
     const session: Session = { connection: new Connection(link, clock), dialed, linkId: newId() };
     this.#sessions.add(session);
     link.listen({
@@ -237,16 +225,7 @@ export class Mesh implements Peers {
       closed: (reason) => (session.visit ? session.visit.closed(reason) : this.#close(session, reason)),
     });
     if (!this.#stopTicks) return this.#close(session, 'this node is stopping');
-    const uptimeMs = clock.monotonic() - this.#startedAtMs;
-    session.connection.send({
-      type: 'hello',
-      protocol: PROTOCOL_VERSION,
-      cluster,
-      identity,
-      uptimeMs,
-      wallMs: clock.now(),
-      linkId: session.linkId,
-    });
+    this.#greeting.sayHello(session);
   }
 
   #close(session: Session, reason: string): void {
@@ -264,51 +243,26 @@ export class Mesh implements Peers {
     this.#changed();
   }
 
-  #refuse(session: Session, code: Extract<MessageHead, { type: 'refusal' }>['code'], reason: string): void {
-    session.connection.send({ type: 'refusal', code, reason });
-    this.#refused(session, reason);
-  }
-
-  #refused(session: Session, reason: string): void {
-    this.#refusals.note(session.dialed?.address ?? session.connection.link.remoteHost, reason);
-    this.#close(session, reason);
-  }
-
-  /** Since when peers have refused this node as a duplicate without a break, if they still do. */
-  get #duplicateSinceMs(): number | undefined {
-    const { clock, failureTimeoutMs } = this.parts;
-    return this.#duplicate && clock.monotonic() - this.#duplicate.lastMs < failureTimeoutMs
-      ? this.#duplicate.sinceMs
-      : undefined;
-  }
-
-  /** Only a lasting refusal is final, and only if the other is `proven` to run: it may be our dead predecessor. */
-  #heldDuplicate(reason: string, proven = true): void {
-    const now = this.parts.clock.monotonic();
-    this.#duplicate = { sinceMs: this.#duplicateSinceMs ?? now, lastMs: now };
-    if (proven && now - this.#duplicate.sinceMs > 2 * this.parts.failureTimeoutMs)
-      this.parts.fatal(new DeploysyncError('duplicate', reason));
-  }
-
   #receive(session: Session, message: Message): void {
     const { connection, peer } = session;
     if (connection.closed) return;
     const mismatch = session.hello ? null : mismatchOf(message.head, this.parts.cluster);
-    if (mismatch) return this.#refuse(session, 'mismatch', mismatch);
+    if (mismatch) return this.#greeting.refuse(session, 'mismatch', mismatch);
     const head = messageHead.safeParse(message.head).data;
     if (head?.type === 'visit' && !session.hello && !session.dialed) {
       this.#sessions.delete(session);
       session.visit = this.guests.admit(connection.link, head);
       return;
     }
-    if (head?.type === 'hello' && !session.hello) return this.#hello(session, head);
+    if (head?.type === 'hello' && !session.hello) {
+      this.#greeting.hearHello(session, head);
+      return this.#tell(session);
+    }
     if (head?.type === 'announcement' && session.hello)
       return this.#announced(session, session.hello.identity, head.announcement);
-    if (head?.type === 'refusal') {
-      if (head.code !== 'mismatch') this.#heldDuplicate(head.reason, head.code === 'duplicate');
-      return this.#refused(session, head.reason);
-    }
-    if (!head || !peer) return this.#refuse(session, 'mismatch', 'a message was malformed or out of turn');
+    if (head?.type === 'refusal') return this.#greeting.hearRefusal(session, head);
+    if (!head || !peer)
+      return this.#greeting.refuse(session, 'mismatch', 'a message was malformed or out of turn');
     if (head.type === 'heartbeat') {
       connection.hearBeat(head);
       if (head.asks && this.#isIdle(session)) connection.beat(false);
@@ -324,43 +278,6 @@ export class Mesh implements Peers {
           : entry,
       ),
     );
-  }
-
-  #hello(
-    session: Session,
-    { identity, uptimeMs, wallMs, linkId }: Extract<MessageHead, { type: 'hello' }>,
-  ): void {
-    const { clock } = this.parts;
-    if (identity.instance === this.identity.instance) {
-      // Each end of a link to ourselves reads the other's hello; the dialing end hangs up.
-      session.dialed?.greeted(identity.name);
-      if (session.dialed) this.#close(session, 'it is this node');
-      return;
-    }
-    const stranger = siteMismatchOf(identity, this.identity);
-    if (stranger) return this.#refuse(session, 'mismatch', stranger);
-    const startedAtMs = clock.monotonic() - uptimeMs;
-    const ownClash = duplicateOf(identity, this.identity);
-    if (ownClash && startedAtMs < this.#startedAtMs) {
-      this.#heldDuplicate(ownClash);
-      return this.#refused(session, ownClash);
-    }
-    if (ownClash) return this.#refuse(session, 'duplicate', duplicateOf(this.identity, identity) ?? ownClash);
-    for (const other of this.#sessions) {
-      const clash = other.hello && duplicateOf(other.hello.identity, identity);
-      if (!clash || !other.hello) continue;
-      const unproven = `an earlier run of ${identity.name} is still connected; this passes within failureTimeout if it has ended`;
-      if (other.hello.startedAtMs > startedAtMs) this.#refuse(other, 'name-in-use', unproven);
-      else if (other.connection.aliveAtMs > startedAtMs) return this.#refuse(session, 'duplicate', clash);
-      else return this.#refuse(session, 'name-in-use', unproven);
-    }
-    if (this.#byName.size + 1 >= LIMITS.nodes && !this.#byName.has(identity.name)) {
-      return this.#refuse(session, 'mismatch', `a cluster holds at most ${LIMITS.nodes} nodes`);
-    }
-    session.hello = { identity, startedAtMs };
-    if (!session.dialed) session.linkId = linkId;
-    session.connection.readClock(wallMs, LIMITS.handshakeMs);
-    this.#tell(session);
   }
 
   #announced(session: Session, identity: Identity, announcement: Announcement): void {
@@ -386,7 +303,7 @@ export class Mesh implements Peers {
     roster.met(identity.name, joinAddress(host || connection.link.remoteHost, port), clock.now());
     connection.send({ type: 'roster', entries: [...roster.entries] });
     connection.beat();
-    this.#refusals.expire(dialed?.address, connection.link.remoteHost);
+    this.#greeting.refusals.expire(dialed?.address, connection.link.remoteHost);
     dialed?.greeted(identity.name);
   }
 }

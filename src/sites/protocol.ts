@@ -21,10 +21,13 @@ const batch = z.object({
 });
 export type Batch = z.infer<typeof batch>;
 
+/** What two sites must agree on to end a conflict in the same way, as text to compare. */
+export const describeSiteSettings = (mergePolicy: string, conflictScope: string): string =>
+  `site.mergePolicy: ${mergePolicy}, policy.conflictScope: ${conflictScope}`;
+
 const call = z.object({
   from: is.nodeName,
   to: is.nodeName,
-  /** What both sites must agree on to end a conflict in the same way. */
   settings: z.string().max(1000),
   /** The `state` of the last reply. */
   known: z.string().max(100).nullable(),

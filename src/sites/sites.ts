@@ -8,7 +8,7 @@ import type { Item } from '../repository/item.js';
 import type { Problem, Problems } from '../repository/problems.js';
 import { Backlog } from './backlog.js';
 import { Ledger, NO_COUNTS } from './ledger.js';
-import { MANAGE, type SiteAction } from './protocol.js';
+import { describeSiteSettings, MANAGE, type SiteAction } from './protocol.js';
 import { Receiver, type ReceiverParts } from './receiver.js';
 import { Sender, type Remote, type SenderParts } from './sender.js';
 
@@ -46,7 +46,7 @@ export class Sites {
   ) {
     const { peers, clock, conflictScope } = parts;
     const ledger = (this.#ledger = new Ledger(parts));
-    const settings = `site.mergePolicy: ${mergePolicy.name}, policy.conflictScope: ${conflictScope}`;
+    const settings = describeSiteSettings(mergePolicy.name, conflictScope);
     const shared = { ...parts, site: name, settings, ledger, mergePolicy };
     const update = () => this.#update();
     this.#senders = new Map(

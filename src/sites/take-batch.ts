@@ -140,7 +140,7 @@ export async function takeBatch(parts: TakeParts, committer: Committer, delivery
   );
   const parcels = [
     ...delivery.parcels,
-    ...emptied.map((deployment) => ({ deployment, items: new Map(), whole: true })),
+    ...emptied.map((deployment) => ({ deployment, items: new Map<string, Item>(), whole: true })),
   ];
   const wanted = parcels
     .filter((parcel) => changedHere.has(parcel.deployment) || (!parcel.whole && !fitsOnto(parcel, replica)))
