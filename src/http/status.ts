@@ -1,6 +1,7 @@
 import type { ClusterTime } from '../cluster/cluster-time.js';
 import { masterPeer, type Peer, type Peers } from '../cluster/peers.js';
 import type { Roster } from '../cluster/roster.js';
+import type { ConflictLog } from '../repository/index/conflict-log.js';
 import type { Replica } from '../repository/index/replica.js';
 import type { Sent } from './shapes.js';
 import type { status } from './status-schema.js';
@@ -15,6 +16,7 @@ export interface StatusParts {
   readonly peers: Peers;
   readonly roster: Roster;
   readonly replica: Replica;
+  readonly conflicts: ConflictLog;
   readonly time: ClusterTime;
 }
 
@@ -23,7 +25,7 @@ function roleOf({ identity, announcement }: Pick<Peer, 'identity' | 'announcemen
   return announcement.ready ? 'member' : 'joining';
 }
 
-export function statusOf({ cluster, policy, peers, roster, replica, time }: StatusParts): Status {
+export function statusOf({ cluster, policy, peers, roster, replica, conflicts, time }: StatusParts): Status {
   const { head, totals } = replica;
   const { rollout } = replica.trial;
   const reachable = [peers, ...peers.all()];
@@ -70,7 +72,7 @@ export function statusOf({ cluster, policy, peers, roster, replica, time }: Stat
       ...site,
       lagMs: queuedAt === null ? 0 : Math.max(0, time.now() - queuedAt),
     })),
-    openConflicts: peers.announcement.openConflicts,
+    openConflicts: conflicts.open.length,
     content: { ...totals },
     policy,
     problems: reachable.flatMap(({ identity, announcement }) =>

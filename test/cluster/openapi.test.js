@@ -101,6 +101,10 @@ test('every operation answers as the document says, in success and in failure', 
   expect(kept.map(({ type }) => type)).toEqual(expect.arrayContaining(['file', 'directory']));
   for (const { id } of kept) await call('downloadKept', 200, { id });
 
+  for (const path of ['site', 'site/index', 'site/link', 'later', 'nothing'])
+    await call('locate', 200, { path });
+  await call('locate', 400, { path: '../outside' });
+
   await call('approveRemovals', 409);
   for (const id of ['rejectRemovals', 'approveRemovals']) {
     await cluster.converged();
@@ -137,8 +141,12 @@ test('every operation answers as the document says, in success and in failure', 
   for (const { operationId, security } of contract.operations)
     if (security.length > 0) await call(operationId, 401, { headers: {} });
 
+  await call('verify', 200, { repair: false });
+
   await b.stop();
   await until(async () => (await contract.call(a, 'getStatus', 200)).members[1].state === 'unreachable');
+  await contract.call(a, 'locate', 200, { path: name });
+  await contract.call(a, 'getGrid', 200);
   await contract.call(a, 'retireMember', 200, { name: 'b' });
 
   await exerciseSites(contract);
