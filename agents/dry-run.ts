@@ -136,6 +136,11 @@ async function rehearse(
   const warnings = warningsOf(config, standing, database);
   if (state.reset) warnings.push(`The index in ${config.stateDir} is damaged, so this node has no records.`);
 
+  if (replica.head && !standing.head)
+    warnings.push(
+      'The cluster has no content, so edits made while this node was stopped are shown as accepted, though the policy would be asked.',
+    );
+
   const forecast = await new Rehearsal({
     ...config,
     directory,
