@@ -57,6 +57,7 @@ export const deployment = path.refine((name) => !name.includes('/'), { error: 'n
 export const reason = z.string().max(2 * LIMITS.reasonChars);
 
 const landmark = z.object({ id: version, time });
+export const founding = landmark.extend({ bySite: z.boolean().optional() });
 
 const gaps = z.array(
   z.object({ deployment, seen, failed: z.object({ alone: z.boolean(), reason: z.string() }).optional() }),
@@ -72,7 +73,7 @@ export const revision: z.ZodType<Revision> = z.object({
   message: z.string(),
   saw: seen,
   losers: z.array(z.object({ deployment: path, versions: z.array(itemVersion), reason: z.string() })),
-  founding: landmark,
+  founding,
   lastMutable: landmark.nullable(),
   ignore: z.object({ patterns: z.array(z.string()), version }),
   cause: z.enum(CAUSES),

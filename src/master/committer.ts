@@ -151,7 +151,7 @@ export class Committer {
       message: draft.message,
       saw: unseenIn(replica.seen, unionOf(draft.saw ?? {}, seenOf(id))),
       losers: outcome.losers,
-      founding: from?.founding ?? landmark,
+      founding: from?.founding ?? (draft.cause === 'site' ? { ...landmark, bySite: true } : landmark),
       lastMutable: from && !peers.identity.immutable ? landmark : unchanged,
       ignore: draft.ignore ?? from?.ignore ?? { patterns: replica.configuredIgnore, version: id },
       cause: draft.cause,

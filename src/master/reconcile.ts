@@ -172,11 +172,14 @@ export function reconcile(differences: Iterable<Difference>, given: Circumstance
   for (const [deployment, group] of byDeployment(differences, pathOf)) {
     settle(deployment, unitsOf(deployment, group, given), given, outcome);
     if (!takesVersions || outcome.held.has(deployment)) continue;
-    // The same content under a later version: taking it lets what was built on it count as a successor.
     for (const difference of group) {
-      const { path, theirs, oursNew, theirsNew } = difference;
-      if (theirs && theirsNew && !oursNew && !matters(difference) && !outcome.changes.has(path))
-        outcome.changes.set(path, theirs);
+      const { path, ours, theirs, oursNew, theirsNew, bothSeen } = difference;
+      if (!theirs || !theirsNew || bothSeen || matters(difference) || outcome.changes.has(path)) continue;
+      // The same content under a later version: taking it lets what was built on it count as a successor.
+      if (!oursNew) outcome.changes.set(path, theirs);
+      // So does taking a concurrent one, from a site that may never hear of ours.
+      else if (given.occasion === 'site')
+        outcome.changes.set(path, { ...(ours ?? theirs), version: theirs.version });
     }
   }
   return outcome;

@@ -1,4 +1,5 @@
 import { forEachPaced, type Clock } from '../cluster/clock.js';
+import { DeploysyncError } from '../repository/errors.js';
 import type { Knowledge } from '../repository/index/knowledge.js';
 import type { Replica } from '../repository/index/replica.js';
 import type { Revision } from '../repository/index/revision.js';
@@ -26,16 +27,22 @@ export class Backlog {
   readonly #entries = new Map<string, Entry>();
   #base?: Knowledge;
   #unread: Revision[] = [];
+  #forgotten = 0;
   #turn: Promise<unknown> = Promise.resolve();
 
   constructor(private readonly parts: { replica: Replica; clock: Clock }) {
     parts.replica.onAdvance((revision) => {
-      if (this.#base && this.#unread.push(revision) > MOST_UNREAD) this.forget();
+      if (this.#base && this.#unread.push(revision) > MOST_UNREAD) this.#clear();
     });
   }
 
   /** Frees the index, on a node that is not the master. */
   forget(): void {
+    this.#forgotten += 1;
+    this.#clear();
+  }
+
+  #clear(): void {
     this.#base = undefined;
     this.#unread = [];
     this.#entries.clear();
@@ -64,12 +71,15 @@ export class Backlog {
   async #update(knowledge: Knowledge): Promise<void> {
     const { replica, clock } = this.parts;
     const { history } = replica;
+    const forgotten = this.#forgotten;
     while (
       !this.#base ||
       !knowledge.covers(this.#base) ||
       this.#unread.some(({ id }) => !history.hasStep(id))
     ) {
-      this.forget();
+      if (forgotten !== this.#forgotten)
+        throw new DeploysyncError('not-master', 'this node is no longer the master');
+      this.#clear();
       this.#base = knowledge;
       await forEachPaced(clock, replica.all(), (item) =>
         this.#note(knowledge, item.relativePath, item, item.recordedAt ?? item.timestamp),

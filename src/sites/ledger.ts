@@ -6,6 +6,7 @@ import * as is from '../cluster/schemas.js';
 import type { SiteStatus } from '../cluster/schemas.js';
 import type { Database } from '../repository/index/database.js';
 import { Knowledge, type KnowledgeData } from '../repository/index/knowledge.js';
+import type { Founding } from '../repository/index/revision.js';
 import { SharedMap } from '../repository/index/shared-map.js';
 
 export type Counters = z.infer<typeof is.siteCounters>;
@@ -16,6 +17,8 @@ interface Facts {
   readonly push?: SiteStatus['push'];
   /** What it last said that it has. If this lags, tombstones only stay longer. */
   readonly confirmed?: KnowledgeData;
+  /** The histories of it whose changes are taken. */
+  readonly foundings?: readonly Founding[];
   readonly counters?: Counters;
 }
 
@@ -23,6 +26,7 @@ const facts: z.ZodType<Facts> = z.object({
   offline: z.boolean().optional(),
   push: is.siteStatus.shape.push.optional(),
   confirmed: is.knowledge.optional(),
+  foundings: z.array(is.founding).optional(),
   counters: is.siteCounters.optional(),
 });
 
@@ -51,11 +55,11 @@ export class Ledger {
       this.#map.set(`${fact} ${site}`, { [fact]: value }, this.parts.time.now());
   }
 
-  /** Those that have sent anything, or answered. */
+  /** Those that have called with content. */
   get sites(): string[] {
     return this.#map
       .entries()
-      .flatMap(({ key, value }) => (value.confirmed ? key.slice(key.indexOf(' ') + 1) : []));
+      .flatMap(({ key, value }) => (value.foundings ? key.slice(key.indexOf(' ') + 1) : []));
   }
 
   /** The same object for as long as it holds. */

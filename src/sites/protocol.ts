@@ -29,6 +29,7 @@ const call = z.object({
   from: is.nodeName,
   to: is.nodeName,
   settings: z.string().max(1000),
+  founding: is.founding.nullable(),
   /** The `state` of the last reply. */
   known: z.string().max(100).nullable(),
   /** Null only asks how the site stands. */
@@ -47,8 +48,8 @@ const reply = z.object({
   held: z.array(held),
   /** Deployments that it must see whole. */
   wanted: z.array(is.deployment),
-  /** `now`: it has not taken all that it will. `later`: it could not, for a cause that may pass. */
-  again: z.enum(['now', 'later', 'no']),
+  /** `anew`: it lacks what was assumed, and has taken nothing. `now`: it has not taken all that it will. `later`: it could not, for a cause that may pass. */
+  again: z.enum(['anew', 'now', 'later', 'no']),
 });
 export type Reply = z.infer<typeof reply>;
 

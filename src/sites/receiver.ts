@@ -1,29 +1,26 @@
-import { forEachPaced } from '../cluster/clock.js';
 import type { Supplier } from '../cluster/content.js';
 import type { Guest } from '../cluster/guests.js';
 import { isMaster, masterPeer, type Peers } from '../cluster/peers.js';
 import { OBJECTS } from '../cluster/protocol.js';
 import type { Master } from '../master/master.js';
-import { DeploysyncError, isDiskFull } from '../repository/errors.js';
+import { DeploysyncError } from '../repository/errors.js';
 import { ignoreRules } from '../repository/ignore-rules.js';
 import { Knowledge } from '../repository/index/knowledge.js';
-import { isFile, type Item } from '../repository/item.js';
-import { fromRow, type ItemRow } from '../repository/item-row.js';
+import type { ItemRow } from '../repository/item-row.js';
 import { LIMITS } from '../repository/limits.js';
-import { deploymentOf } from '../repository/path.js';
 import type { Leases } from '../repository/store/leases.js';
-import type { Backlog } from './backlog.js';
-import { atHome } from './origins.js';
+import { Backlog } from './backlog.js';
+import { heldFromStranger, isTrusted, noteFounding, trust } from './foundings.js';
 import { EXCHANGE, PASSED_ON, type Batch, type Call, type Reply } from './protocol.js';
-import type { Parcel } from './site-differences.js';
-import { describeFailure, failureOf, takeBatch, type Taken, type TakeParts } from './take-batch.js';
+import { afterRollout } from './screen.js';
+import { takeBatch, type TakeParts } from './take-batch.js';
+import { fetchParcels, unpackBatch } from './unpack-batch.js';
 
 export interface ReceiverParts extends TakeParts {
   readonly settings: string;
   readonly peers: Peers;
   readonly master: Master;
   readonly leases?: Leases;
-  readonly backlogFor: (site: string) => Backlog;
   /** A site has called; with a reason if it was turned away. */
   readonly heard: (site: string, mismatch: string | null) => void;
 }
@@ -32,6 +29,8 @@ interface Caller {
   /** The name under which this node passes its master's requests for content on to the site. */
   readonly objects: string;
   readonly listed: Map<string, string>;
+  /** Apart from the sender's, as a batch may be older than the last reply. */
+  readonly backlog: Backlog;
   busy: boolean;
 }
 
@@ -50,6 +49,9 @@ export class Receiver {
 
   constructor(private readonly parts: ReceiverParts) {
     const { peers } = parts;
+    peers.onChange(() => {
+      if (!isMaster(peers)) for (const { backlog } of this.#callers.values()) backlog.forget();
+    });
     peers.guests.serve(EXCHANGE, async ({ body, rows }, guest) => ({
       body: await (isMaster(peers) ? this.#answer(body, rows, guest) : this.#passOn(body, rows, guest)),
     }));
@@ -67,13 +69,15 @@ export class Receiver {
     const { site } = this.parts;
     if (to !== site) throw mismatch(`that node is of site ${site}, not ${to}; correct site.remotes`);
     if (from === site) throw mismatch(`both sites are named ${site}; give each its own site.name`);
-    const caller = this.#callers.get(from) ?? {
+    const known = this.#callers.get(from);
+    if (known) return known;
+    if (this.#callers.size >= LIMITS.sites) throw mismatch(`at most ${LIMITS.sites} sites can send to one`);
+    const caller = {
       objects: `site-objects-${this.#callers.size}`,
-      listed: new Map(),
+      listed: new Map<string, string>(),
+      backlog: new Backlog(this.parts),
       busy: false,
     };
-    if (!this.#callers.has(from) && this.#callers.size >= LIMITS.sites)
-      throw mismatch(`at most ${LIMITS.sites} sites can send to one`);
     this.#callers.set(from, caller);
     return caller;
   }
@@ -104,10 +108,11 @@ export class Receiver {
       throw new DeploysyncError('not-ready', 'the site is starting, or has no majority');
     if (caller.busy)
       throw new DeploysyncError('busy', `the site is still busy with the last update from ${call.from}`);
+    if (call.founding) noteFounding(this.parts.ledger, call.from, call.founding);
     caller.busy = true;
     try {
       const { batch } = call;
-      const take = async () => batch && this.#take(call.from, batch, rows, supplier, caller);
+      const take = async () => batch && this.#take(call, batch, rows, supplier, caller);
       const sent = await (leases ? leases.during(take) : take());
       // Behind any rollout, so that what is confirmed has passed.
       return await master.change(() => {
@@ -123,72 +128,38 @@ export class Receiver {
     }
   }
 
-  async #take(site: string, batch: Batch, rows: readonly ItemRow[], supplier: Supplier, { listed }: Caller) {
-    const { replica, content, clock, master, ledger, immutable } = this.parts;
-    const whole = batch.whole === 'all' ? null : new Set(batch.whole);
-    const byName = new Map<string, Parcel & { items: Map<string, Item> }>();
-    await forEachPaced(clock, rows, (row) => {
-      const item = fromRow(row);
-      const deployment = deploymentOf(item.relativePath);
-      const parcel = byName.get(deployment) ?? {
-        deployment,
-        items: new Map(),
-        whole: whole?.has(deployment) ?? true,
-      };
-      byName.set(deployment, parcel);
-      parcel.items.set(item.relativePath, {
-        ...item,
-        originatingNode: atHome(item.originatingNode, this.parts.site),
-      });
-    });
-    const parcels = [...byName.values()];
-    ledger.set(site, 'confirmed', batch.knowledge);
-    const knowledge = ledger.confirmedBy(site);
-
-    // Outside the master's turn, so that no local change waits for the link.
-    const hopeful = immutable
-      ? []
-      : parcels.filter((parcel) => batch.push || !failureOf(parcel, replica.knowledge)?.alone);
-    const files: Item[] = [];
-    for (const { items } of hopeful)
-      await forEachPaced(
-        clock,
-        items.values(),
-        (item) => item.hash !== replica.get(item.relativePath)?.hash && files.push(item),
-      );
-    const missing = await content.fetch(files.filter(isFile), supplier);
-    const full = [...missing.values()].find(isDiskFull);
-    if (full) throw full;
-    const lacking = new Map(
-      files.flatMap(({ relativePath, hash = '' }) => {
-        const cause = missing.get(hash);
-        return cause ? [[deploymentOf(relativePath), cause.message] as const] : [];
-      }),
-    );
+  /** All that needs the link comes before the master's turn, so that no local change waits for it. */
+  async #take(
+    { from: site, founding }: Call,
+    batch: Batch,
+    rows: readonly ItemRow[],
+    supplier: Supplier,
+    { listed, backlog }: Caller,
+  ) {
+    const { replica, master, ledger, immutable } = this.parts;
+    const { push } = batch;
+    const unpacked = await unpackBatch(this.parts, batch, rows);
+    const { parcels } = unpacked;
+    if (founding && !isTrusted(ledger, site, founding)) {
+      const held = push ? [] : heldFromStranger(parcels, replica, site);
+      if (held.length > 0) return { parcels, taken: { held, wanted: [], again: 'no' as const } };
+      trust(ledger, site, founding);
+    }
+    const knowledge = new Knowledge(batch.knowledge);
+    if (knowledge.covers(ledger.confirmedBy(site))) ledger.set(site, 'confirmed', batch.knowledge);
+    if (!immutable) await fetchParcels(this.parts, unpacked, push, supplier);
+    await backlog.against(knowledge);
     const delivery = {
+      ...unpacked,
       site,
       batch,
+      push,
       knowledge,
-      parcels,
-      lacking,
       listed,
+      backlog,
       assumed: new Knowledge(batch.assumed),
       ignores: ignoreRules(batch.ignore),
-      backlog: this.parts.backlogFor(site),
     };
     return { parcels, taken: await master.change((committer) => takeBatch(this.parts, committer, delivery)) };
   }
-}
-
-/** Adds what has just failed its rollout. */
-function afterRollout(taken: Taken, parcels: readonly Parcel[], knowledge: Knowledge): Taken {
-  const held = new Map(taken.held.map((each) => [each.deployment, each]));
-  let { again } = taken;
-  for (const parcel of parcels) {
-    const { deployment } = parcel;
-    const failed = held.has(deployment) ? undefined : failureOf(parcel, knowledge);
-    if (failed?.alone) held.set(deployment, { deployment, reason: describeFailure(failed) });
-    else if (failed) again = 'now';
-  }
-  return { ...taken, held: [...held.values()], again };
 }

@@ -49,6 +49,8 @@ export class Sender {
   #delayMs = 0;
   #running = false;
   #pushing?: () => Push;
+  /** The last push whose full state the site has answered. */
+  #pushed?: Push;
 
   constructor(
     private readonly parts: SenderParts,
@@ -58,8 +60,11 @@ export class Sender {
   ) {}
 
   get push(): Push | null {
-    const [running, ordered] = [this.#pushing?.(), this.parts.ledger.get(this.remote.name, 'push')];
-    return (running?.id === ordered?.id ? running : ordered) ?? null;
+    const [running, ordered] = [
+      this.#pushing?.() ?? this.#pushed,
+      this.parts.ledger.get(this.remote.name, 'push'),
+    ];
+    return (ordered?.state === 'waiting' && running?.id === ordered.id ? running : ordered) ?? null;
   }
 
   get #pushOrder(): Push | undefined {
@@ -160,11 +165,18 @@ export class Sender {
   }
 
   async #exchange({ connection }: Host, packed?: Packed): Promise<Reply> {
-    const { site: from, settings, ledger } = this.parts;
+    const { site: from, settings, ledger, replica } = this.parts;
     const { name: to } = this.remote;
     if (!this.#active) throw new DeploysyncError('not-master', 'this node no longer sends');
     const { body: reply } = await connection.request(EXCHANGE, {
-      body: { from, to, settings, known: this.#sure ? this.#state : null, batch: packed?.batch ?? null },
+      body: {
+        from,
+        to,
+        settings,
+        founding: replica.head?.founding ?? null,
+        known: this.#sure ? this.#state : null,
+        batch: packed?.batch ?? null,
+      },
       rows: packed?.rows,
     });
     if (reply.knowledge) {
@@ -178,32 +190,39 @@ export class Sender {
   }
 
   async #step(): Promise<void> {
-    const { ledger, replica, master, clock } = this.parts;
+    const { ledger, replica, clock } = this.parts;
     const { name } = this.remote;
     if (this.#host?.connection.closed) this.#state = null;
     const host = (this.#host = this.#host?.connection.closed === false ? this.#host : await this.#connect());
     if (!this.#sure) this.#levelAt = undefined;
     if (!this.#sure || clock.monotonic() >= this.#askAtMs) await this.#exchange(host);
     const order = this.#pushOrder;
-    const push = order !== undefined;
-    if (!push && this.#levelAt === this.#position) return;
+    // Only its first batch is the full state: what has failed there gets one more try, not one a round.
+    const fresh = order && this.#pushed?.id !== order.id ? order : undefined;
+    if (!order && this.#levelAt === this.#position) return;
 
     const position = this.#position;
     const assumed = ledger.confirmedBy(name);
     const waiting = (await this.backlog.against(assumed)).length + unprovenFor(assumed, replica).length;
-    if (!push && waiting === 0) {
+    let settled = true;
+    if (fresh || waiting > 0) settled = await this.#send(host, assumed, fresh);
+    else {
       [this.#levelAt, this.held] = [position, []];
-      return this.hurry();
+      this.hurry();
     }
+    if (settled && this.#pushed && this.#pushOrder?.id === this.#pushed.id)
+      ledger.set(name, 'push', { ...this.#pushed, state: 'done' });
+  }
+
+  /** False if the site wants another batch at once. */
+  async #send(host: Host, assumed: Knowledge, order: Push | undefined): Promise<boolean> {
+    const { replica, master } = this.parts;
+    const options = { wanted: this.#wanted, push: order !== undefined };
     // In the master's turn, so that no revision on trial is among it. Sending comes after.
     const [head, packed] = await master.change(
-      async () =>
-        [
-          replica.headId,
-          await packBatch(this.parts, this.backlog, assumed, { wanted: this.#wanted, push }),
-        ] as const,
+      async () => [replica.headId, await packBatch(this.parts, this.backlog, assumed, options)] as const,
     );
-    const sentBefore = host.connection.sentBytes;
+    const [stateBefore, sentBefore] = [this.#state, host.connection.sentBytes];
     this.#pushing =
       order &&
       (() => ({
@@ -214,12 +233,12 @@ export class Sender {
         sentBytes: host.connection.sentBytes - sentBefore,
       }));
     const { held, wanted, again } = await this.#exchange(host, packed);
+    if (this.#pushing && again !== 'anew') this.#pushed = this.#pushing();
+    const stalled = this.#state === stateBefore && String(wanted) === String(this.#wanted);
     [this.held, this.#wanted] = [held, wanted];
-    if (again === 'later') this.#backOff();
+    if (again === 'later' || (again !== 'no' && stalled)) this.#backOff();
     else this.hurry();
-    if (again === 'no') this.#levelAt = `${head ?? ''} ${this.#state ?? ''}`;
-    else this.#levelAt = undefined;
-    if (order && again !== 'now' && this.#pushOrder === order && this.#pushing)
-      ledger.set(name, 'push', { ...this.#pushing(), state: 'done' });
+    this.#levelAt = again === 'no' ? `${head ?? ''} ${this.#state ?? ''}` : undefined;
+    return again === 'no' || again === 'later';
   }
 }

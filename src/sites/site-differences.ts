@@ -22,6 +22,10 @@ export interface Sending {
 
 type Records = Pick<Replica, 'get' | 'subtree' | 'knowledge'>;
 
+export function newsIn({ items }: Parcel, knowledge: Knowledge): Item[] {
+  return [...items.values()].filter((item) => !knowledge.has(item));
+}
+
 /** Whether the items, laid over our records, leave nothing below a file or a removed directory. */
 export function fitsOnto({ items }: Parcel, replica: Records): boolean {
   for (const [path, item] of items) {

@@ -20,7 +20,7 @@ export interface SiteSettings {
 
 export interface SitesParts extends Omit<
   SenderParts & ReceiverParts,
-  'site' | 'settings' | 'ledger' | 'backlogFor' | 'heard' | 'mergePolicy'
+  'site' | 'settings' | 'ledger' | 'heard' | 'mergePolicy'
 > {
   readonly database: Database;
   readonly time: ClusterTime;
@@ -28,6 +28,8 @@ export interface SitesParts extends Omit<
   readonly newId: () => string;
 }
 
+/** A call from the site shows that these may be over. */
+const LINK_FAULTS = new Set(['unreachable', 'disconnected', 'mismatch']);
 const MOST_HELD_LISTED = 20;
 const MISMATCH_LISTED_MS = 60_000;
 
@@ -57,12 +59,11 @@ export class Sites {
     );
     new Receiver({
       ...shared,
-      backlogFor: (site) => this.#backlogFor(site),
       heard: (site, reason) => {
         if (reason !== null) return void this.#turnedAway.set(site, { reason, atMs: clock.monotonic() });
         this.#turnedAway.delete(site);
         const sender = this.#senders.get(site);
-        if (sender?.failure) sender.hurry();
+        if (LINK_FAULTS.has(sender?.failure?.code ?? '')) sender?.hurry();
       },
     });
     peers.serve(MANAGE, async ({ body }) => ({ body: await this.#obey(body.action, body.name) }));

@@ -134,17 +134,24 @@ test('a change goes round a ring of three sites once, and a site that lost every
     for (const [from, to] of ['ab', 'bc', 'ca']) await all.send(from, to);
   });
   await sites.converged({ x: '1' });
+  await a1.put('x', '1', '?expires=1h');
+  await sites.converged({ x: '1' });
+  await b1.put('x', 'for good');
+  await sites.converged({ x: 'for good' });
+  expect((await a1.get('/deployments')).deployments).toMatchObject([{ name: 'x', expires: null }]);
   await b1.put('y', '2');
-  await sites.converged({ x: '1', y: '2' });
+  await sites.converged({ x: 'for good', y: '2' });
   await succeed(c1, 'undeploy', 'x');
   await sites.converged({ y: '2' });
-  for (const node of [a1, b1, c1]) expect((await node.status()).revision.number).toBe(3);
+  for (const node of [a1, b1, c1]) expect((await node.status()).revision.number).toBe(5);
   expect((await a1.get('/deployments')).deployments).toMatchObject([{ name: 'y', origin: 'b1@b' }]);
 
   await b1.stop();
   for (const directory of [b1.stateDir, b1.dir]) fs.rmSync(directory, { recursive: true });
   await b1.start();
   await sites.converged({ y: '2' });
+  await b1.put('z', '3');
+  await sites.converged({ y: '2', z: '3' });
 });
 
 test('only what has passed its rollout is sent, and what fails at the other site is held there alone', async () => {
@@ -163,24 +170,27 @@ test('only what has passed its rollout is sent, and what fails at the other site
   await succeed(lon1, 'site', 'offline');
   await lon1.put('app', 'london-only');
   await lon1.put('good', 'good');
+  await lon1.put('bad', 'london-only');
   await succeed(lon1, 'site', 'online');
-  expect((await lon1.problem('site-held')).message).toMatch(
+  await remoteOf(lon1, 'nyc', ({ held }) => held.length === 2);
+  expect((await lon1.status()).problems.map(({ message }) => message).join()).toMatch(
     /nyc has not taken app: it failed its rollout there: nyc1/,
   );
   await nyc1.holds({ app: 'v1', good: 'good' });
   await nyc1.put('back', 'from nyc');
-  await lon1.holds({ app: 'london-only', good: 'good', back: 'from nyc' });
+  await lon1.holds({ app: 'london-only', bad: 'london-only', good: 'good', back: 'from nyc' });
   expect(await lon1.cli('site', 'push')).toMatchObject({
     code: 1,
-    stderr: expect.stringContaining('has not taken app'),
+    stderr: expect.stringContaining('failed its rollout there'),
   });
 
   await lon1.put('app', 'v2');
+  await succeed(lon1, 'undeploy', 'bad');
   await sites.converged({ app: 'v2', good: 'good', back: 'from nyc' });
   await until(async () => (await lon1.status()).problems.length === 0);
 });
 
-test('a fixed flag, immutability and differing merge settings each keep a change out, and say so', async () => {
+test('a fixed flag, immutability, differing merge settings and an ignore rule each keep a change out, and say so', async () => {
   const files = { a: '1', b: '1' };
   const [sites, lon1, nyc1] = await startSites({ lon: 1, nyc: 1 }, files);
   await sites.converged(files);
@@ -217,7 +227,10 @@ test('a fixed flag, immutability and differing merge settings each keep a change
     );
   expect([lon1.files(), nyc1.files()]).toEqual([{ b: '3' }, { a: '1', b: '2' }]);
 
-  await restart({});
+  await restart({ ignore: ['*.conf'] });
+  await lon1.put('x.conf', 'of london');
+  await remoteOf(lon1, 'nyc', ({ held }) => held[0]?.reason.startsWith('x.conf is node-local there'));
+  await succeed(lon1, 'undeploy', 'x.conf');
   await sites.converged({ b: '3' });
 });
 
@@ -259,4 +272,35 @@ test("a node that lists another site's node as a peer is refused, and nothing is
   });
   expect((await nyc1.problem('peer-refused')).message).toContain('under site.remotes, not under peers');
   expect([lon1.files(), nyc1.files()]).toEqual([{ a: 'lon' }, { a: 'nyc' }]);
+});
+
+test('a one-way receiver that began with the same files takes every update, whatever its name', async () => {
+  const [sites, prod1] = await startSites({ prod: 1, dr: 1 }, { app: 'v1' }, {}, (all, _prod1, dr1) => {
+    dr1.write({ app: 'v1' });
+    return all.send('prod', 'dr');
+  });
+  await sites.converged({ app: 'v1' });
+  await prod1.put('app', 'v2');
+  await sites.converged({ app: 'v2' });
+});
+
+test('a server from an old image that starts while its site is down changes nothing at the other site', async () => {
+  const sites = new Sites(newCluster, { lon: 2, nyc: 1 });
+  await sites.connectAll();
+  const [lon1, lon2, nyc1] = sites.nodes;
+  lon1.write({ shop: 'v2', old: 'old' });
+  await Promise.all([lon1.start(), nyc1.start()]);
+  await sites.converged({ shop: 'v2', old: 'old' });
+  await succeed(nyc1, 'undeploy', 'old');
+  await sites.converged({ shop: 'v2' });
+  await lon1.stop();
+
+  lon2.write({ shop: 'v1', old: 'old' });
+  await lon2.start();
+  expect((await lon2.problem('site-held')).message).toContain(
+    'lon has started afresh with files that differ',
+  );
+  expect(nyc1.files()).toEqual({ shop: 'v2' });
+  await lon1.start();
+  await sites.converged({ shop: 'v2' });
 });

@@ -268,11 +268,14 @@ export async function simulate(
     await scheduler.runFor(random.pick([0, 10, 60, 300, 1500, 4000]));
   }
 
-  if (sites && gated) {
-    // A site that was sick holds back what came meanwhile, until its operator has cured it and asks for a push.
+  if (sites) {
+    // A site holds back what failed while it was sick, and a history founded later, until an operator pushes.
     world.cured = true;
     await settle(world, broken, 20);
-    for (const [{ life }] of world.clusters) life.node.sites.manage('push', null).catch(() => {});
+    for (const { life } of machines) {
+      for (const { name, held } of life.node.peers.announcement.sites)
+        if (held.length > 0) life.node.sites.manage('push', name).catch(() => {});
+    }
   }
   const waiting = await settle(world, broken);
   const { failures } = world;

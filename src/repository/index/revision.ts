@@ -8,6 +8,11 @@ export interface Landmark {
   readonly time: number;
 }
 
+export interface Founding extends Landmark {
+  /** It holds what another site sent, and no node's own files. */
+  readonly bySite?: boolean;
+}
+
 /** The versions in a deployment that lost a conflict or were rejected. A node that holds them keeps them. */
 export interface Losers {
   readonly deployment: string;
@@ -52,7 +57,7 @@ export interface Revision {
   /** What the step to this revision adds to `Seen`. */
   readonly saw: Seen;
   readonly losers: readonly Losers[];
-  readonly founding: Landmark;
+  readonly founding: Founding;
   /** The latest revision, the founding aside, that a mutable master made. */
   readonly lastMutable: Landmark | null;
   readonly ignore: { readonly patterns: readonly string[]; readonly version: Version };
