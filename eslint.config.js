@@ -1,10 +1,11 @@
+import fs from 'node:fs';
 import js from '@eslint/js';
 import { defineConfig } from 'eslint/config';
 import typescript from 'typescript-eslint';
 
 // Imports point one way: a folder may use only the layers after its own.
 const layers = [
-  ['agents'],
+  ['agents', 'page'],
   ['http'],
   ['inspect', 'sites', 'conflicts'],
   ['git', 'stores', 'etcd'],
@@ -13,6 +14,11 @@ const layers = [
   ['cluster', 'sync-policy'],
   ['repository'],
 ];
+const unplaced = fs
+  .readdirSync(new URL('src', import.meta.url), { withFileTypes: true })
+  .find((entry) => entry.isDirectory() && !layers.flat().includes(entry.name));
+if (unplaced) throw new Error(`give src/${unplaced.name} its place among the layers in eslint.config.js`);
+
 const oneWayImports = layers.slice(1).flatMap((layer, index) =>
   layer.map((folder) => {
     const forbidden = layers

@@ -4,7 +4,7 @@ import { apiToken, fingerprintOf } from '../src/cluster/secret.js';
 import type { HttpPort } from '../src/http/http-port.js';
 import { Tokens } from '../src/http/tokens.js';
 import type { Log } from '../src/repository/log.js';
-import type { ProblemCode, Problems } from '../src/repository/problems.js';
+import type { Problems } from '../src/repository/problems.js';
 import type { Config } from './config/check-config.js';
 import { datesOf, readCertificate, type CertificateFiles } from './config/read-certificate.js';
 import { readSecrets } from './config/read-secret.js';
@@ -18,7 +18,7 @@ interface Parts {
 
 /** Neither degrades the node, which goes on with what it has. */
 function list(problems: Problems, code: 'secret-file' | 'certificate', message: string | null): void {
-  problems.set(code, message === null ? [] : [{ code: code as ProblemCode, path: null, message }]);
+  problems.set(code, message === null ? [] : [{ code, path: null, message }]);
 }
 
 /** Keeps the keyring, and the tokens that it returns, as the secret file says. */

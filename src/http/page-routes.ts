@@ -1,15 +1,12 @@
 import { readFile } from 'node:fs/promises';
-import { Router } from 'express';
+import { Router, type RequestHandler } from 'express';
 import { z } from 'zod';
 import { LIMITS } from '../repository/limits.js';
-import { requireToken } from './access.js';
 import { api } from './api.js';
 import { gridAnswer, GridView, type GridParts } from './grid-view.js';
 import { pageQuery } from './page.js';
 
-export interface GridRouteParts extends GridParts {
-  readonly token: Parameters<typeof requireToken>[0];
-}
+export interface GridRouteParts extends GridParts {}
 
 /** `scripts/bundle.js` puts the page here. */
 const PAGE = new URL('../../page/', import.meta.url);
@@ -55,9 +52,9 @@ const gridQuery = pageQuery.extend({
     .describe('Only deployments whose name holds this, in either case'),
 });
 
-export function gridRoutes(parts: GridRouteParts): Router {
+export function gridRoutes(parts: GridRouteParts, withToken: RequestHandler): Router {
   const grid = new GridView(parts);
-  return api(requireToken(parts.token))
+  return api(withToken)
     .add(
       {
         id: 'getGrid',

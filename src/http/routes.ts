@@ -62,7 +62,7 @@ export function createApp(parts: RouteParts): Express {
     memberRoutes(parts, withToken),
     conflictRoutes(parts, withToken),
     inspectRoutes(parts, withToken),
-    gridRoutes(parts),
+    gridRoutes(parts, withToken),
     api().add(
       {
         id: 'getOpenApi',

@@ -35,7 +35,7 @@ const PATIENCE_MS = 10_000;
 const RETRY_MS = 100;
 
 export function serveRecords(parts: InspectParts, everyone: Everyone): void {
-  const { replica, placement, workspace, clock, log } = parts;
+  const { replica, placement, clock, log } = parts;
   // Each node purges its tombstones in its own time.
   const liveSegments = async (segments: number) =>
     (await segmentsOf(replica, segments, clock)).map((rows) => rows.filter((row) => !row.startsWith('["x"')));
@@ -62,14 +62,11 @@ export function serveRecords(parts: InspectParts, everyone: Everyone): void {
     const misplaced = changes.flatMap(([path, item]) =>
       sameOnDisk(item, placement.get(path)?.item) ? [] : path,
     );
-    // No revision: the head stands for these records already, and the totals have counted them.
-    const records = workspace.parts.database.table('records', { encode: toRow, decode: fromRow });
     await applyAgain(parts, misplaced, () => {
       requireHead(body.head);
       for (const [path, item] of changes) {
         log.warn({ path, was: replica.get(path) }, 'verify replaced a record');
-        if (item) records.put(path, item);
-        else records.delete(path);
+        replica.correct(path, item);
       }
     });
     return { body: null };

@@ -30,6 +30,9 @@ export interface MasterParts extends CommitterParts, Omit<MeetParts, 'givenUp' |
   readonly failureTimeoutMs: number;
 }
 
+/** An offer, or for a dry run the records of a merge. */
+type Proposal = Omit<Offer, 'head' | 'occasion'> & Pick<Hearing, 'occasion'>;
+
 const busy = () => new DeploysyncError('busy', `${LIMITS.masterQueue} changes are waiting for the master`);
 
 /** What a node does while it is the master. Whatever moves the head runs one at a time, in order of arrival. */
@@ -169,7 +172,7 @@ export class Master {
   }
 
   /** What `offer` would decide on `node`'s differences from the records as they are now. It changes nothing. */
-  preview(offer: Omit<Offer, 'head'>, node: string): Promise<Outcome> {
+  preview(offer: Proposal, node: string): Promise<Outcome> {
     return this.#arbitrate(offer, node, { version: offer.version, dry: true });
   }
 
@@ -192,7 +195,7 @@ export class Master {
 
   readonly #known = { knows: (deployment: string) => this.parts.replica.get(deployment) !== null };
 
-  #arbitrate(offer: Omit<Offer, 'head'>, node: string, rest: Pick<Hearing, 'version' | 'source' | 'dry'>) {
+  #arbitrate(offer: Proposal, node: string, rest: Pick<Hearing, 'version' | 'source' | 'dry'>) {
     const { replica, peers, time } = this.parts;
     const founds = replica.head === null;
     return arbitrate(this.parts, offer.differences, {

@@ -34,7 +34,7 @@ const RUNNING_MARK_MS = 60_000;
 
 /** Turns what a scan found into letters: it knows which deployments have yet to join, and dates the edits. */
 export class Publisher {
-  readonly #term: string;
+  #term: string;
   #sequence = 0;
   /** Deployments that have not been offered since the start. */
   #unjoined = new Set<string>();
@@ -117,6 +117,8 @@ export class Publisher {
         replica.pending.add(replica.trial.healthy.keys());
         this.#refoundings.set(replica.refoundings);
       });
+      // A term's offers must form one line, and another site may hold those of a history that is given up.
+      this.#term = this.parts.newId();
       this.beginJoin();
     }
     if (replica.head) time.foundedAt(replica.head.founding);

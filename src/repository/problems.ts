@@ -38,6 +38,8 @@ const EFFECTS = {
   'other-master': 'none',
   'peer-refused': 'none',
   'state-reset': 'none',
+  'secret-file': 'none',
+  certificate: 'none',
   conflict: 'none',
   'site-unreachable': 'none',
   'site-mismatch': 'none',
@@ -45,6 +47,8 @@ const EFFECTS = {
 } as const;
 
 export type ProblemCode = keyof typeof EFFECTS;
+
+export const PROBLEM_CODES = Object.keys(EFFECTS) as ProblemCode[];
 
 export interface Problem {
   readonly code: ProblemCode;

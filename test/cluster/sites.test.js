@@ -155,7 +155,9 @@ test('a change goes round a ring of three sites once, and a site that lost every
 });
 
 test('only what has passed its rollout is sent, and what fails at the other site is held there alone', async () => {
-  const checking = (word) => ({ healthCheck: { command: `! grep -rq ${word} webapps`, timeout: '300ms' } });
+  const checking = (word) => ({
+    healthCheck: { command: `! grep -rq ${word} webapps`, timeout: '300ms', holdTime: 0 },
+  });
   const [sites, lon1, nyc1] = await startSites({ lon: 1, nyc: 1 }, { app: 'v1' }, {}, (all, lon, nyc) => {
     [lon.config, nyc.config] = [checking('broken'), checking('london-only')];
     return all.connectAll();

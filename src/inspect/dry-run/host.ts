@@ -1,7 +1,6 @@
 import type { ClusterTime } from '../../cluster/cluster-time.js';
 import type { Received } from '../../cluster/connection.js';
 import { openImmutableSince } from '../../cluster/immutability.js';
-import type { Offer } from '../../cluster/offer.js';
 import { isMaster, masterPeer, type Peers } from '../../cluster/peers.js';
 import type { Payload, Procedure } from '../../cluster/protocol.js';
 import { Replication } from '../../cluster/replication.js';
@@ -55,7 +54,7 @@ export function serveDryRuns(parts: HostParts): void {
 
   serve(PREVIEW, async ({ body: { node, ...heading }, rows }) => {
     // The occasion only chooses the policy's calls, so a merge is previewed like an offer.
-    const offer = { ...heading, differences: rows.map(fromDifferenceRow) } as Omit<Offer, 'head'>;
+    const offer = { ...heading, differences: rows.map(fromDifferenceRow) };
     const { changes, rejected, decisions, losers, policyErrors } = await master.preview(offer, node);
     const outcome: OutcomeRow[][] = [
       Array.from(toChangeRows(changes), (row) => ({ is: 'change', row })),

@@ -196,6 +196,12 @@ export class Replica {
     return changes;
   }
 
+  /** Mends a damaged record, inside a transaction. It is no revision: the head stands for it already, and the totals have counted it. */
+  correct(path: string, item: Item | null): void {
+    if (item) this.#records.put(path, item);
+    else this.#records.delete(path);
+  }
+
   /** Forgetting a tombstone is no revision: `seen` still proves the removal. */
   purge(tombstones: readonly Item[]): void {
     if (tombstones.length === 0) return;
