@@ -1,6 +1,6 @@
 import { z } from 'zod';
 import type { Keyring } from '../src/cluster/keyring.js';
-import { masterPeer, type Peers } from '../src/cluster/peers.js';
+import type { Peers } from '../src/cluster/peers.js';
 import { nothing, procedure, shape } from '../src/cluster/protocol.js';
 import type { Roster } from '../src/cluster/roster.js';
 import { count, nodeName } from '../src/cluster/schemas.js';
@@ -8,6 +8,7 @@ import { apiToken, fingerprintOf, MOST_SECRETS } from '../src/cluster/secret.js'
 import type { Tokens } from '../src/http/tokens.js';
 import type { Replica } from '../src/repository/index/replica.js';
 import { LIMITS } from '../src/repository/limits.js';
+import type { Sites } from '../src/sites/sites.js';
 import type { Config } from './config/check-config.js';
 
 // What a node tells `doctor` and `secret`, which visit it as guests.
@@ -52,10 +53,20 @@ interface Parts {
   readonly replica: Replica;
   readonly keyring: Keyring;
   readonly tokens: Tokens;
+  readonly sites?: Sites;
   readonly siteSettings: string;
 }
 
-export function serveAbout({ config, peers, roster, replica, keyring, tokens, siteSettings }: Parts): void {
+export function serveAbout({
+  config,
+  peers,
+  roster,
+  replica,
+  keyring,
+  tokens,
+  sites,
+  siteSettings,
+}: Parts): void {
   const describe = (): About => ({
     stateDir: config.stateDir,
     http: config.http,
@@ -80,9 +91,9 @@ export function serveAbout({ config, peers, roster, replica, keyring, tokens, si
       return { name, secrets: reply?.body.secrets ?? null };
     });
     const remotes = config.site?.remotes ?? [];
-    const incoming = (masterPeer(peers) ?? peers).announcement.sites
-      .filter(({ name }) => !remotes.some((remote) => remote.name === name))
-      .map(({ name }) => ({ name, peers: [] }));
+    const incoming = (sites?.names ?? [])
+      .filter((name) => !remotes.some((remote) => remote.name === name))
+      .map((name) => ({ name, peers: [] }));
     const nodes = [{ name: config.name, secrets: describe().secrets }, ...(await Promise.all(others))];
     return { body: { nodes, sites: [...remotes, ...incoming] } };
   });

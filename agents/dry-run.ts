@@ -14,6 +14,7 @@ import type { Standing } from '../src/inspect/dry-run/protocol.js';
 import { Rehearsal } from '../src/inspect/dry-run/rehearsal.js';
 import { causeOf, codeOf, DeploysyncError } from '../src/repository/errors.js';
 import { samePatterns } from '../src/repository/ignore-rules.js';
+import { Intent } from '../src/repository/disk/intent.js';
 import { Cell, type Database } from '../src/repository/index/database.js';
 import { openPlacement } from '../src/repository/index/placement.js';
 import { Replica } from '../src/repository/index/replica.js';
@@ -99,6 +100,10 @@ function warningsOf(
     );
   if (!master.policy.startsWith(`${describePolicy(config)},`))
     warnings.push(`The master's policy settings hold (${master.policy}), not this node's.`);
+  if (new Intent(database).open)
+    warnings.push(
+      'This node stopped while it was applying a revision. Files of that revision may show here as edits, which the real join will not take them for.',
+    );
   if (holding)
     warnings.push(
       'The master is holding changes back, for a rollout, a store or a majority; the outcome may differ afterwards.',
@@ -128,7 +133,7 @@ async function rehearse(
   const found = await findMember(
     guests,
     await addressesOf(config, database, failures),
-    config.cluster,
+    { cluster: config.cluster, site: config.site?.name ?? null },
     failed,
   );
   if (!found) throw nobodyAnswers(failures, replica.head !== null);

@@ -106,19 +106,21 @@ export class Client {
     const config = await configOf(options);
     const named = options.url ?? (process.env.DEPLOYSYNC_URL || undefined);
     const given = named ?? overLoopback(config.http ?? '127.0.0.1:7421');
-    const scheme = (config.certFile ?? options.caFile) === undefined ? 'http' : 'https';
+    const caFile = options.caFile ?? (process.env.DEPLOYSYNC_CA_FILE || undefined);
+    const scheme = (config.certFile ?? caFile) === undefined ? 'http' : 'https';
     const url = URL.parse(given.includes('://') ? given : `${scheme}://${given}`);
     if (!url || !/^https?:$/.test(url.protocol))
       throw configError('--url must be an address such as http://127.0.0.1:7421');
-    if (url.protocol === 'http:' && options.caFile !== undefined)
-      throw configError('--ca-file verifies nothing over http://; use https:// in --url');
+    if (url.protocol === 'http:' && caFile !== undefined)
+      throw configError(
+        `${options.caFile === undefined ? 'DEPLOYSYNC_CA_FILE' : '--ca-file'} verifies nothing over http://; use https:// in --url`,
+      );
     const client = new Client(url, tokenOf(options, config), options.json === true);
     // A pipe can be read only once.
     const { secretFile } = secretSourceOf(options, config);
     if (secretFile && existsSync(secretFile) && statSync(secretFile).isFile())
       client.#rereadToken = () => tokenOf(options, config);
     if (url.protocol === 'https:') {
-      const caFile = options.caFile ?? (process.env.DEPLOYSYNC_CA_FILE || undefined);
       const { trustOf } = await import('./trust.js');
       client.#request = (await import('node:https')).request;
       client.#trust = trustOf({ caFile, certFile: config.certFile, ownPort: named === undefined });

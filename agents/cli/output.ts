@@ -34,8 +34,12 @@ export function printLine(text: string): void {
   write(printable(text));
 }
 
-export function printJson(body: unknown): void {
-  console.log(JSON.stringify(body, null, 2));
+/** JSON leaves some controls and the direction marks as they are, and a terminal would obey them. */
+export function printJson(body: unknown, indent = 2): void {
+  const escape = (char: string) => `\\u${char.charCodeAt(0).toString(16).padStart(4, '0')}`;
+  console.log(
+    JSON.stringify(body, null, indent).replace(/[\u007f-\u009f\u2028-\u202e\u2066-\u2069]/g, escape),
+  );
 }
 
 export function formatBytes(bytes: number): string {

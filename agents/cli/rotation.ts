@@ -1,3 +1,4 @@
+import { setTimeout as sleep } from 'node:timers/promises';
 import { fingerprintOf, newSecret } from '../../src/cluster/secret.js';
 import { DeploysyncError } from '../../src/repository/errors.js';
 import { configError } from '../config/config-error.js';
@@ -14,9 +15,15 @@ export interface SecretOptions {
   readonly peer?: string;
   readonly json?: boolean;
   readonly force?: boolean;
+  /** Nodes, and sites as `@SITE`, that are not waited for. */
+  readonly skip?: readonly string[];
 }
 
 type Step = 'add' | 'promote' | 'withdraw';
+
+/** An agent takes a changed file up within this. */
+const TAKE_UP_MS = 5_000;
+const POLL_MS = 250;
 
 async function locate(options: SecretOptions) {
   const config = await configOf(options);
@@ -30,10 +37,41 @@ async function locate(options: SecretOptions) {
   return { path: source.secretFile, file, peer };
 }
 
+async function survey(
+  { secrets }: SecretFile,
+  peer: string,
+  { skip = [] }: SecretOptions,
+): Promise<Holder[]> {
+  const holders = await surveySecrets(secrets, peer);
+  const stranger = skip.find((name) => !holders.some((holder) => holder.name === name));
+  if (stranger !== undefined) throw configError(`--skip: there is no ${stranger} among ${namesOf(holders)}`);
+  return holders.filter(({ name }) => !skip.includes(name));
+}
+
+const namesOf = (some: readonly Holder[]) => some.map(({ name }) => name).join(', ');
+
+/** Such a node would not take the file up, and go on with the secrets that it has. */
+function sharesNone({ secrets: held }: Holder, { secrets }: SecretFile): boolean {
+  return held?.every(({ fingerprint }) => !secrets.map(fingerprintOf).includes(fingerprint)) ?? false;
+}
+
+/** For a forced step. It still waits for the agent that is asked, which must be able to follow. */
+async function surveyForced(file: SecretFile, changed: SecretFile, peer: string): Promise<Holder[]> {
+  for (const deadlineMs = performance.now() + TAKE_UP_MS; ; await sleep(POLL_MS)) {
+    const holders = await surveySecrets(file.secrets, peer).catch(() => []);
+    const [asked] = holders;
+    if (!asked || !sharesNone(asked, changed)) return holders;
+    if (performance.now() > deadlineMs)
+      throw new DeploysyncError(
+        'unsafe',
+        `${asked.name} has not taken up the secret that would stay, and would go on with the old one; see "deploysync status"`,
+      );
+  }
+}
+
 /** Every step is safe once every node has taken the one before, and so holds just what the file does. */
 function whyNotSafe({ secrets }: SecretFile, holders: readonly Holder[]): string | null {
   const wanted = secrets.map(fingerprintOf).join();
-  const namesOf = (some: Holder[]) => some.map(({ name }) => name).join(', ');
   const silent = holders.filter((holder) => holder.secrets === null);
   const behind = holders.filter(
     (holder) => holder.secrets && holder.secrets.map(({ fingerprint }) => fingerprint).join() !== wanted,
@@ -41,7 +79,7 @@ function whyNotSafe({ secrets }: SecretFile, holders: readonly Holder[]): string
   const reasons = [
     behind.length > 0 &&
       `the secrets of ${namesOf(behind)} are not this file's (copy it there, and allow 2 s)`,
-    silent.length > 0 && `${namesOf(silent)} cannot be asked (start it, retire it, or check it by hand)`,
+    silent.length > 0 && `${namesOf(silent)} cannot be asked (start it, or check it by hand and pass --skip)`,
   ].filter((reason) => reason !== false);
   return reasons.join(', and ') || null;
 }
@@ -67,7 +105,7 @@ function nextSteps({ secrets, stage }: SecretFile): Step[] {
 
 export async function showSecrets(options: SecretOptions): Promise<void> {
   const { file, peer } = await locate(options);
-  const holders = await surveySecrets(file.secrets, peer);
+  const holders = await survey(file, peer, options);
   const reason = whyNotSafe(file, holders);
   const next = nextSteps(file);
   const fingerprints = file.secrets.map(fingerprintOf);
@@ -117,15 +155,19 @@ export async function takeStep(step: Step, options: SecretOptions): Promise<void
       'out-of-turn',
       `the next step for ${path} is "deploysync secret ${next.join('" or "')}"`,
     );
-  const holders = options.force ? [] : await surveySecrets(file.secrets, peer);
-  const reason = whyNotSafe(file, holders);
-  if (reason !== null) throw new DeploysyncError('unsafe', `not yet: ${reason}; or pass --force`);
   const changed = after(step, file);
-  // A second promote undoes the first.
-  writeSecretFile(
-    path,
-    step === 'promote' && file.stage === 'promoted' ? { ...changed, stage: 'added' } : changed,
-  );
+  const holders = await (options.force ? surveyForced(file, changed, peer) : survey(file, peer, options));
+  const reason = options.force ? null : whyNotSafe(file, holders);
+  if (reason !== null) throw new DeploysyncError('unsafe', `not yet: ${reason}; or pass --force`);
+  const demotes = step === 'promote' && file.stage === 'promoted';
+  writeSecretFile(path, demotes ? { ...changed, stage: 'added' } : changed);
+  if (!next.includes(step))
+    printLine(`Turned back: the new secret is ${demotes ? 'no longer used' : 'dropped'}.`);
+  const stranded = holders.filter((holder) => sharesNone(holder, changed));
+  if (stranded.length > 0)
+    printLine(
+      `This cuts off ${namesOf(stranded)}. To bring one back, copy the file there and restart its agent.`,
+    );
   const [used = '', ...others] = changed.secrets.map(fingerprintOf);
   printLine(
     `${path} now uses ${used}, and ${others.length > 0 ? `also accepts ${others.join(' and ')}` : 'accepts no other'}.`,

@@ -51,10 +51,9 @@ export function addSetupCommands(program: Command): void {
 export function addSecretCommands(program: Command): void {
   const secret = program.command('secret').description('rotate the cluster secret with no downtime');
   const asking = (name: string, description: string) =>
-    withSecretOptions(secret.command(name).description(description)).option(
-      '--peer <host:port>',
-      'the agent to ask (default: the "listen" of --config, or 127.0.0.1:7420)',
-    );
+    withSecretOptions(secret.command(name).description(description))
+      .option('--peer <host:port>', 'the agent to ask (default: the "listen" of --config, or 127.0.0.1:7420)')
+      .option('--skip <name...>', 'nodes, or sites as @SITE, that cannot be asked or are to be locked out');
   asking('status', 'show which secrets each node holds; exits 0 once the next step is safe')
     .option('--json', 'print it as JSON')
     .action(async (options: SecretOptions) => (await import('./rotation.js')).showSecrets(options));

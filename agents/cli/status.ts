@@ -33,6 +33,10 @@ export function printStatus(status: Status): void {
     `Content   ${counted(content.deployments, 'deployment')}, ${counted(content.files, 'file')}, ${formatBytes(content.bytes)}, ${counted(content.tombstones, 'tombstone')}`,
   );
   printLine(`Policy    ${policy.type}${policy.developerMode ? ', in developer mode' : ''}`);
+  if (status.unansweredPeers.length > 0)
+    printLine(
+      `Peers     no answer yet from ${status.unansweredPeers.join(', ')}; "deploysync doctor" says why`,
+    );
   if (status.openConflicts > 0)
     printLine(`Conflicts ${status.openConflicts} open; "deploysync conflicts" lists them`);
   printLine('');

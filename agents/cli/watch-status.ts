@@ -2,7 +2,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import type { Status } from '../../src/http/status.js';
 import { codeOf, messageOf } from '../../src/repository/errors.js';
 import { Client, type ClientOptions } from './client.js';
-import { captureLines, formatTime, printLine } from './output.js';
+import { captureLines, formatTime, printJson, printLine } from './output.js';
 import { printStatus } from './status.js';
 
 const POLL_MS = 500;
@@ -42,7 +42,8 @@ function printChanges(json: boolean): (view: View) => void {
     if (gist === last) return;
     last = gist;
     const body = 'status' in view ? view.status : view;
-    console.log(json ? JSON.stringify(body) : [`--- ${timeNow()}`, ...linesOf(view), ''].join('\n'));
+    if (json) printJson(body, 0);
+    else console.log([`--- ${timeNow()}`, ...linesOf(view), ''].join('\n'));
   };
 }
 

@@ -1,5 +1,5 @@
-import { accessSync, constants, existsSync, realpathSync, statSync } from 'node:fs';
-import { dirname } from 'node:path';
+import { accessSync, constants, existsSync, readdirSync, realpathSync, statSync } from 'node:fs';
+import { dirname, join } from 'node:path';
 import { causeOf, DeploysyncError } from '../../src/repository/errors.js';
 import { refuseForeignState } from '../../src/repository/state-directory.js';
 import { counted, shellWord } from '../cli/output.js';
@@ -30,11 +30,13 @@ function* checkState({ stateDir }: Config): Generator<Finding> {
   if (access.level !== 'ok' || !existsSync(stateDir)) return;
   try {
     refuseForeignState(stateDir);
+    for (const name of readdirSync(stateDir).filter((entry) => entry !== 'lost+found'))
+      accessSync(join(stateDir, name), constants.R_OK | constants.W_OK);
   } catch (error) {
     yield error instanceof DeploysyncError
       ? refusal(error.message)
       : problem(
-          `stateDir: cannot read it: ${causeOf(error)}`,
+          `stateDir: cannot use what is in it: ${causeOf(error)}`,
           `as root: chown -R ${uid} ${shellWord(stateDir)}`,
         );
   }

@@ -17,7 +17,10 @@ export function mismatchOf(head: unknown, cluster: string): string | null {
 }
 
 /** Two sites that became one cluster would have one of them give its history up. */
-export function siteMismatchOf({ site: theirs }: Identity, { site: ours }: Identity): string | null {
+export function siteMismatchOf(
+  { site: theirs }: Identity,
+  { site: ours }: Pick<Identity, 'site'>,
+): string | null {
   if (theirs === null || ours === null || theirs === ours) return null;
   return `one side is of site ${theirs} and the other of ${ours}; list another site's nodes under site.remotes, not under peers`;
 }

@@ -126,6 +126,10 @@ export class Mesh implements Peers {
     ]).size;
   }
 
+  get silentSeeds(): string[] {
+    return this.parts.seeds.filter((address) => this.#dialer.nameAt(address) === undefined);
+  }
+
   all(): Peer[] {
     return [...this.#byName.values()].flatMap((session) => session.peer ?? []);
   }

@@ -16,6 +16,8 @@ export interface Peers {
   readonly identity: Identity;
   readonly announcement: Announcement;
   readonly guests: Guests;
+  /** The seeds that have never answered. */
+  readonly silentSeeds: readonly string[];
   all(): Peer[];
   get(name: string): Peer | undefined;
   announce(change: Partial<Announcement>): void;

@@ -109,6 +109,8 @@ export class EventStreams {
   }
 
   add(response: ServerResponse): void {
+    // A client that asked while the agent was starting may have left since.
+    if (response.closed) return;
     const timer = setInterval(() => this.#send(response, ':\n\n'), KEEP_ALIVE_MS).unref();
     this.#open.add(response);
     response.on('close', () => {
@@ -119,6 +121,7 @@ export class EventStreams {
     response
       .writeHead(200, { 'Content-Type': 'text/event-stream', 'X-Accel-Buffering': 'no' })
       .write(':\n\n');
+    if (response.req.method === 'HEAD') response.end();
   }
 
   #send(response: ServerResponse, text: string): void {

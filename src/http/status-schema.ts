@@ -44,6 +44,9 @@ export const status = z
     stores: z.array(storeStatus.meta({ id: 'Store' })).describe('As the master sees them'),
     site: z.string().nullable(),
     sites: z.array(site).describe('The other sites, as the master sees them'),
+    unansweredPeers: z
+      .array(z.string())
+      .describe('While this node has met no other: the `peers` that have not answered'),
     openConflicts: count,
     content: z.object({ deployments: count, files: count, bytes: count, tombstones: count }),
     policy: z.object({ type: z.string(), developerMode: z.boolean() }),

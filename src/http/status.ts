@@ -72,6 +72,8 @@ export function statusOf({ cluster, policy, peers, roster, replica, conflicts, t
       ...site,
       lagMs: queuedAt === null ? 0 : Math.max(0, time.now() - queuedAt),
     })),
+    // Once a member is known, a silent seed may only be another address of it.
+    unansweredPeers: roster.others.length === 0 ? peers.silentSeeds : [],
     openConflicts: conflicts.open.length,
     content: { ...totals },
     policy,

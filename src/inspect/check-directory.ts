@@ -85,7 +85,9 @@ export async function checkDirectory(parts: InspectParts, checking: Checking): P
       tally.files += 1;
       tally.bytes += disk.size ?? 0;
       if (state !== 'corrupt') continue;
-      if (disk.hash && placed.item.hash) unnoted.push([path, placed.item.hash, disk.hash]);
+      const [inode, , mtimeMs] = placed.signature;
+      if (disk.hash && placed.item.hash)
+        unnoted.push({ path, placedHash: placed.item.hash, foundHash: disk.hash, inode, mtimeMs });
       const [is, was] = [disk, placed.item].map(({ hash, linkTarget }) => linkTarget ?? short(hash));
       const message = `nobody has edited it, yet it holds ${is ?? ''} in place of ${was ?? ''}`;
       await checking.differs(

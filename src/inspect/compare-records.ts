@@ -25,8 +25,8 @@ const SEGMENTS = procedure(
   shape(z.object({ head, count, segments: z.array(is.count).max(4096) })),
   shape(z.null(), is.itemRow),
 );
-/** For each path, whether the node has placed what it has recorded. */
-const PLACED = procedure('records-placed', shape(z.object({ head }), is.path), shape(z.null(), z.boolean()));
+/** For each path, how far the node's placement bears its record out: not (0), in content (1), or to the letter (2). */
+const PLACED = procedure('records-placed', shape(z.object({ head }), is.path), shape(z.null(), is.count));
 const SET_RECORDS = procedure('set-records', shape(z.object({ head }), is.changeRow), shape(z.null()));
 
 const SEGMENTS_PER_CALL = 512;
@@ -55,7 +55,7 @@ export function serveRecords(parts: InspectParts, everyone: Everyone): void {
   });
   everyone.serve(PLACED, ({ body, rows }) => {
     requireHead(body.head);
-    return { body: null, rows: rows.map((path) => sameOnDisk(replica.get(path), placement.get(path)?.item)) };
+    return { body: null, rows: rows.map((path) => supportOf(replica.get(path), placement.get(path)?.item)) };
   });
   everyone.serve(SET_RECORDS, async ({ body, rows }) => {
     const changes = rows.map(fromChangeRow);
@@ -82,10 +82,15 @@ interface Party {
 interface Vote {
   readonly party: Party;
   readonly item: Item | null;
-  readonly placed: boolean;
+  readonly placed: number;
 }
 
 const textOf = (item: Item | null | undefined) => (item ? JSON.stringify(toRow(item)) : '');
+
+function supportOf(record: Item | null, placed: Item | undefined): number {
+  if (!sameOnDisk(record, placed) || record?.size !== placed?.size) return 0;
+  return record && textOf(record) === textOf(placed) ? 2 : 1;
+}
 
 /** The record that most nodes have. In a tie, the one that its node's placement bears out. */
 function winnerOf(votes: readonly Vote[]): Vote | undefined {
@@ -94,8 +99,9 @@ function winnerOf(votes: readonly Vote[]): Vote | undefined {
   const most = Math.max(...votes.map(weightOf));
   const leading = votes.filter((vote) => weightOf(vote) === most);
   const agreed = (some: Vote[]) =>
-    some.every(({ item }) => sameOnDisk(item, some[0]?.item)) ? some[0] : undefined;
-  return agreed(leading) ?? agreed(leading.filter(({ placed }) => placed));
+    some.every(({ item }) => textOf(item) === textOf(some[0]?.item)) ? some[0] : undefined;
+  const best = Math.max(1, ...leading.map(({ placed }) => placed));
+  return agreed(leading) ?? agreed(leading.filter(({ placed }) => placed === best));
 }
 
 /** Compares the records of all nodes by segments, and fetches only those that differ. */
@@ -185,7 +191,7 @@ export class RecordComparison {
         const votes = parties.map((party, index) => ({
           party,
           item: records[index]?.get(path) ?? null,
-          placed: placed[index]?.rows[at] ?? false,
+          placed: placed[index]?.rows[at] ?? 0,
         }));
         await this.#judge(path, votes, wanted);
       }

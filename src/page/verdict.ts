@@ -74,13 +74,17 @@ function delays({ members, rollout, problems }: Status, grid: GridAnswer): Findi
 }
 
 /** What deserves a look, though it keeps nothing from the nodes within reach. Each can follow a "but". */
-function caveats({ members, openConflicts, sites, stores, problems }: Status, { undone }: GridAnswer) {
+function caveats(
+  { members, unansweredPeers, openConflicts, sites, stores, problems }: Status,
+  { undone }: GridAnswer,
+) {
   const found: (Finding & { readonly clause: string })[] = [];
   const add = (section: string, clause: string, text = capitalized(clause), tone: Tone = 'warning') =>
     found.push({ tone, text, clause, section });
   const lost = members.flatMap(({ name, state }) => (state === 'unreachable' ? name : []));
   const unknown = `${are(lost)} unreachable, so what ${lost.length === 1 ? 'it serves' : 'they serve'} is unknown`;
   if (lost.length > 0) add('nodes', unknown, unknown);
+  if (unansweredPeers.length > 0) add('nodes', `no agent has answered at ${listed([...unansweredPeers])}`);
   if (undone) add('revisions', `revision ${undone.revision} was rolled back: ${brief(undone.reason)}`);
   if (openConflicts > 0)
     add(

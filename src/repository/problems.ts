@@ -9,6 +9,7 @@ const EFFECTS = {
   'too-large': 'degraded',
   'too-many-items': 'degraded',
   'incomplete-archive': 'degraded',
+  corrupt: 'degraded',
   'open-for-writing': 'none',
   unsettled: 'none',
   'writers-unseen': 'none',

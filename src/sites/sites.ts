@@ -86,7 +86,7 @@ export class Sites {
   async #obey(action: SiteAction, name: string | null): Promise<SiteStatus[]> {
     const ledger = this.#ledger;
     if (!isMaster(this.parts.peers)) throw new DeploysyncError('no-master', 'the cluster has no master');
-    const known = action === 'reset' ? this.#names : [...this.#senders.keys()];
+    const known = action === 'reset' ? this.names : [...this.#senders.keys()];
     const sites = name === null ? known : known.filter((site) => site === name);
     if (sites.length === 0) {
       const which =
@@ -113,7 +113,8 @@ export class Sites {
     return sites.map((site) => this.#statusOf(site));
   }
 
-  get #names(): string[] {
+  /** The remotes, and the sites that have sent to this one. */
+  get names(): string[] {
     return [...new Set([...this.#senders.keys(), ...this.#ledger.sites, ...this.#turnedAway.keys()])].sort();
   }
 
@@ -167,7 +168,7 @@ export class Sites {
     for (const sender of this.#senders.values()) sender.wake();
     if (isMaster(peers)) for (const site of this.#senders.keys()) this.#count(site);
     else for (const backlog of this.#backlogs.values()) backlog.forget();
-    const sites = isMaster(peers) ? this.#names.map((name) => this.#statusOf(name)) : [];
+    const sites = isMaster(peers) ? this.names.map((name) => this.#statusOf(name)) : [];
     peers.announce({ sites });
     problems.set('sites', sites.flatMap(problemsOf));
   }

@@ -120,6 +120,7 @@ test('status prints a table, and with --json the body of its route', async () =>
     stores: [],
     site: null,
     sites: [],
+    unansweredPeers: [],
     openConflicts: 0,
     node: 'b',
     role: 'member',
@@ -195,4 +196,16 @@ test('the demo checks each of its steps, and cleans up', async () => {
   const { code, stdout } = await cli(['demo'], { env: { TMPDIR: root } });
   expect({ code, checks: stdout.match(/✓/g)?.length }).toEqual({ code: 0, checks: 8 });
   expect(fs.readdirSync(root)).toEqual(['secret']);
+});
+
+test('status names the peers of a node that has met none, and --json lets no name steer the terminal', async () => {
+  const cluster = newCluster();
+  const [a, b] = ['a', 'b'].map((name) => cluster.add(name));
+  a.write({ 'x\u009b\u202ey': 'one' });
+  await a.start();
+  expect((await a.cli('status')).stdout).toContain(`no answer yet from ${b.listen}`);
+  const { stdout } = await a.cli('deployments', '--json');
+  expect(stdout).toContain('"x\\u009b\\u202ey"');
+  await b.start();
+  expect((await a.status()).unansweredPeers).toEqual([]);
 });

@@ -29,6 +29,12 @@ test('the HTTP port serves HTTPS, the CLI verifies it, and a renewal needs no re
     [403, 'web'],
   ]);
 
+  expect(
+    await cli(['status', '--url', a.url], { env: { DEPLOYSYNC_CA_FILE: authority.certFile } }),
+  ).toMatchObject({
+    code: 2,
+    stderr: expect.stringContaining('DEPLOYSYNC_CA_FILE verifies nothing over http://'),
+  });
   const failures = await Promise.all([
     cli(['status', '--url', url], { env: { NODE_TLS_REJECT_UNAUTHORIZED: '0' } }),
     cli(['status', '--url', url, '--ca-file', authority.certFile]),

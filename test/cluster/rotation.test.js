@@ -87,7 +87,9 @@ test('a rotation loses no deploy and no link, within a site or between two, and 
 
   // The node `left` never gets the new secret, and is forced out.
   await copyTo(c);
-  expect((await secret('promote', '--force')).code).toBe(0);
+  expect(await secret('status', '--skip', 'nobody')).toMatchObject({ code: 2 });
+  await until(async () => (await secret('status', '--skip', left.name)).code === 0);
+  expect((await secret('promote', '--skip', left.name)).code).toBe(0);
   await copyTo(b);
   await copyTo(c);
   const fresh = firstSecret(a);
@@ -105,7 +107,10 @@ test('a rotation loses no deploy and no link, within a site or between two, and 
     async () => JSON.parse((await secret('status', '--json')).stdout).nodes[0].secrets[1].tokenIdleMs === 0,
   );
 
-  expect((await secret('withdraw', '--force')).code).toBe(0);
+  expect(await secret('withdraw', '--force')).toMatchObject({
+    code: 0,
+    stdout: expect.stringContaining(`This cuts off ${left.name}.`),
+  });
   await copyTo(b, c);
   expect(await uploadEnded).toBe('TypeError');
   await until(async () => (await left.status()).master === left.name);

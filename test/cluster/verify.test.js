@@ -128,6 +128,8 @@ describe.skipIf(!canCorrupt)('silent corruption', () => {
       await cluster.inSync(undefined, () => b.read('site/y') === files['site/y']);
       expect([a.files(), b.read('site/rotten')]).toEqual([files, 'ROTnd bytes']);
     };
+    fs.symlinkSync('x', a.path('site/link'));
+    await cluster.inSync(undefined, () => b.has('site/link'));
     corrupt(b.path('site/rotten'));
     for (const text of ['1', '2']) {
       await deploy(text);
@@ -159,6 +161,11 @@ describe.skipIf(!canCorrupt)('silent corruption', () => {
     expect(fs.statSync(b.path('site/rotten')).nlink).toBe(4);
     await b.start();
     await until(() => fs.statSync(b.path('site/rotten')).nlink === 1);
+    await until(() => fs.lstatSync(b.path('site/link')).nlink === 1);
+    expect((await b.get('/locate?path=site/link')).nodes.map(({ state }) => state)).toEqual([
+      'in-sync',
+      'in-sync',
+    ]);
     await b.stop();
     await b.start();
     await settled();
@@ -170,6 +177,12 @@ describe.skipIf(!canCorrupt)('silent corruption', () => {
     await settled();
     expect(await verify(a, '?repair')).toMatchObject({ differences: 1, ok: true });
     await cluster.converged(files);
+
+    corrupt(b.path('site/rotten'));
+    expect((await verify(a)).found).toEqual(['b directory site/rotten']);
+    fs.renameSync(b.path('site/rotten'), b.path('site/moved'));
+    expect(await a.problem('corrupt')).toMatchObject({ node: 'b', path: 'site/moved' });
+    expect(a.files()).toEqual(files);
   });
 });
 
@@ -180,11 +193,15 @@ test('a record that differs is mended from the node whose files bear it out, and
   const database = new LmdbDatabase(join(a.stateDir, 'index.mdb'));
   const records = database.table('records');
   records.put('one.txt', records.get('one.txt').with(6, records.get('two.txt')[6]));
+  records.put('two.txt', records.get('two.txt').with(4, 'ab-1'));
   await database.close();
   await a.start();
   await cluster.inSync();
-  expect((await verify(b)).found).toEqual(['a directory one.txt', 'a records one.txt']);
-  expect(await verify(a, '?repair')).toMatchObject({ found: ['a records one.txt'], ok: true });
+  expect((await verify(b)).found).toEqual(['a directory one.txt', 'a records one.txt', 'a records two.txt']);
+  expect(await verify(a, '?repair')).toMatchObject({
+    found: ['a records one.txt', 'a records two.txt'],
+    ok: true,
+  });
   await cluster.converged(files);
 
   let deploying = true;

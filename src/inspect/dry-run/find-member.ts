@@ -1,4 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises';
+import { siteMismatchOf } from '../../cluster/admission.js';
 import type { Guests, Host } from '../../cluster/guests.js';
 import { codeOf } from '../../repository/errors.js';
 import { forDryRun, STANDING, type Standing } from './protocol.js';
@@ -7,14 +8,21 @@ import { forDryRun, STANDING, type Standing } from './protocol.js';
 const PATIENCE_MS = 10_000;
 const RETRY_MS = 200;
 
+interface Belonging {
+  readonly cluster: string;
+  readonly site: string | null;
+}
+
 async function ask(
   guests: Guests,
   address: string,
-  cluster: string,
+  { cluster, site }: Belonging,
 ): Promise<{ host: Host; standing: Standing }> {
   const host = await guests.visit(address);
   if (host.cluster !== cluster)
     throw new Error(`it is of the cluster ${JSON.stringify(host.cluster)}, not ${JSON.stringify(cluster)}`);
+  const stranger = siteMismatchOf(host.identity, { site });
+  if (stranger) throw new Error(stranger);
   for (const deadlineMs = performance.now() + PATIENCE_MS; ; await sleep(RETRY_MS)) {
     try {
       return { host, standing: (await host.connection.request(forDryRun(STANDING), { body: null })).body };
@@ -28,11 +36,11 @@ async function ask(
 export function findMember(
   guests: Guests,
   addresses: readonly string[],
-  cluster: string,
+  own: Belonging,
   failed: (address: string, error: unknown) => void,
 ) {
   const asking = addresses.map((address) =>
-    ask(guests, address, cluster).catch((error: unknown) => {
+    ask(guests, address, own).catch((error: unknown) => {
       failed(address, error);
       throw error;
     }),

@@ -1,7 +1,6 @@
 import { chmodSync, closeSync, linkSync, renameSync, rmdirSync, unlinkSync, type Stats } from 'node:fs';
 import { causeOf } from '../errors.js';
 import { Cell, type Database } from '../index/database.js';
-
 import type { Item } from '../item.js';
 import { childOf, parentOf } from '../path.js';
 import type { Problems } from '../problems.js';
@@ -204,7 +203,7 @@ export class Displaced {
         if (stats.isDirectory()) return rmdirSync(staging.entry(staged));
         const path = root + staged.slice(name.length);
         if (stats.nlink > 1) relinks.spareEdit(site, placement.get(path), stats);
-        relinks.unlink(staging, staged, stats);
+        relinks.unlink(staging, staged, stats, () => site.live.stat(path));
       });
     }
   }

@@ -1,36 +1,47 @@
 import { Cell, type Database } from '../index/database.js';
 
 /** A live file that was placed with one hash, and was found to have another though nobody had edited it. */
-export type Damage = readonly [path: string, placedHash: string, foundHash: string];
+export interface Damage {
+  readonly path: string;
+  readonly placedHash: string;
+  readonly foundHash: string;
+  readonly inode: number;
+  readonly mtimeMs: number;
+}
 
 export const MOST_KNOWN_DAMAGE = 10_000;
 
-/** What `verify` has found and not mended. No `touch` or `chown` turns those bytes into an edit. */
+const keyOf = (inode: number, hash: string) => `${inode} ${hash}`;
+const byFile = (all: readonly Damage[]) =>
+  new Map(all.map((damage) => [keyOf(damage.inode, damage.foundHash), damage]));
+
+/** What `verify` has found and not mended. No `touch`, `chown` or `mv` turns those bytes into an edit. */
 export class KnownDamage {
   readonly #cell: Cell<readonly Damage[]>;
-  #keys: Set<string>;
+  #byFile: Map<string, Damage>;
 
   constructor(database: Database) {
     this.#cell = new Cell<readonly Damage[]>(database, 'known-damage', []);
-    this.#keys = new Set(this.#cell.value.map(String));
+    this.#byFile = byFile(this.#cell.value);
   }
 
-  has(damage: Damage): boolean {
-    return this.#keys.size > 0 && this.#keys.has(String(damage));
+  /** By inode, as a new file with the same bytes is somebody's edit. */
+  find(inode: number, hash: string): Damage | undefined {
+    return this.#byFile.size > 0 ? this.#byFile.get(keyOf(inode, hash)) : undefined;
   }
 
   add(found: readonly Damage[]): void {
-    const fresh = found.filter((damage) => !this.has(damage));
-    if (fresh.length > 0) this.#set([...this.#cell.value, ...fresh].slice(-MOST_KNOWN_DAMAGE));
+    if (found.length > 0)
+      this.#set([...byFile([...this.#byFile.values(), ...found]).values()].slice(-MOST_KNOWN_DAMAGE));
   }
 
   forget(paths: ReadonlySet<string>): void {
-    const rest = this.#cell.value.filter(([path]) => !paths.has(path));
-    if (rest.length < this.#cell.value.length) this.#set(rest);
+    const rest = [...this.#byFile.values()].filter(({ path }) => !paths.has(path));
+    if (rest.length < this.#byFile.size) this.#set(rest);
   }
 
   #set(all: readonly Damage[]): void {
-    this.#keys = new Set(all.map(String));
+    this.#byFile = byFile(all);
     this.#cell.set(all);
   }
 }

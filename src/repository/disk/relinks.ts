@@ -2,7 +2,7 @@ import { closeSync, fstatSync, statSync, unlinkSync, utimesSync, type Stats } fr
 import { isDiskFull } from '../errors.js';
 import { Cell, type Database } from '../index/database.js';
 import { placedBelow, type Placed } from '../index/placement.js';
-import { isFile } from '../item.js';
+import { isFile, isLive, type Item } from '../item.js';
 import { childOf } from '../path.js';
 import { identityOf } from './content-directory.js';
 import type { Site } from './site.js';
@@ -21,11 +21,17 @@ interface Note {
 
 const MOST_INODES = 500_000;
 
+/** A swap links files and symlinks into the next version. */
+const isLinked = (item: Item) => isLive(item) && !item.directory;
+
 function differsOnlyInCtime({ item, signature }: Placed, seen: Seen): boolean {
   const [inode, mode, mtimeMs, ctimeMs] = signature;
   const same =
-    seen.ino === inode && seen.mode === mode && seen.mtimeMs === mtimeMs && seen.size === item.size;
-  return isFile(item) && same && seen.ctimeMs !== ctimeMs;
+    seen.ino === inode &&
+    seen.mode === mode &&
+    seen.mtimeMs === mtimeMs &&
+    (!isFile(item) || seen.size === item.size);
+  return isLinked(item) && same && seen.ctimeMs !== ctimeMs;
 }
 
 /** With an inode that no file has, it is read at the next scan whatever becomes of its ctime. */
@@ -101,7 +107,7 @@ export class Relinks {
   }
 
   changed(before: Seen, after: Stats | null): void {
-    if (after?.ino !== before.ino || !after.isFile()) return;
+    if (after?.ino !== before.ino || after.isDirectory()) return;
     const known = this.#spans.get(after.ino);
     const fromMs = known?.toMs === before.ctimeMs ? known.fromMs : before.ctimeMs;
     if (after.nlink === 0) this.#spans.delete(after.ino);
@@ -109,13 +115,14 @@ export class Relinks {
       this.#spans.set(after.ino, { fromMs, toMs: after.ctimeMs, names: after.nlink });
   }
 
-  /** Removes a name in staging, whose file may be live under another. */
-  unlink(staging: Tree, path: string, stats: Stats): void {
+  /** Removes a name in staging, whose file may be live under another. A symlink cannot be held open, so `live` looks at that name. */
+  unlink(staging: Tree, path: string, stats: Stats, live?: () => Stats | null): void {
     const fd = stats.nlink > 1 && stats.isFile() ? openIfAllowed(staging, path) : undefined;
     try {
       unlinkSync(staging.entry(path));
-      if (fd === undefined) this.#spans.delete(stats.ino);
-      else this.changed(stats, fstatSync(fd));
+      if (fd !== undefined) this.changed(stats, fstatSync(fd));
+      else if (live && stats.nlink > 1 && stats.isSymbolicLink()) this.changed(stats, live());
+      else this.#spans.delete(stats.ino);
     } finally {
       if (fd !== undefined) closeSync(fd);
     }
@@ -178,7 +185,7 @@ export class Relinks {
       for (const placed of [placement.get(root) ?? [], placedBelow(placement, root)].flat()) {
         let stats = null;
         try {
-          stats = isFile(placed.item) ? live.stat(placed.item.relativePath) : null;
+          stats = isLinked(placed.item) ? live.stat(placed.item.relativePath) : null;
         } catch {
           // What cannot be looked at has not been relinked either.
         }

@@ -55,7 +55,12 @@ function problemOf(path: string, error: unknown): Problem | null {
   const code = codeOf(error);
   if (code === 'changed' || code === 'ELOOP' || code === 'EINVAL' || code === 'EISDIR' || isAbsence(error))
     return null;
-  if (code === 'open-for-writing' || code === 'incomplete-archive' || code === 'too-large')
+  if (
+    code === 'open-for-writing' ||
+    code === 'incomplete-archive' ||
+    code === 'too-large' ||
+    code === 'corrupt'
+  )
     return { code, path, message: messageOf(error) };
   if (isDiskFull(error)) return { code: 'disk-full', path, message: `cannot store it: ${causeOf(error)}` };
   return {
@@ -240,7 +245,14 @@ export class Scanner {
         const before = isLive(placed?.item) ? placed.item : null;
         // The watch event is dated by our own clock, which a file server's ctime is not.
         const changedAt = hint.events > 0 ? hint.lastEventWallMs : finding.changedAt || Date.now();
-        const corrupt = damage.has([path, before?.hash ?? '', after?.item.hash ?? '']);
+        const known = observed && damage.find(observed.ino, after?.item.hash ?? '');
+        const corrupt =
+          known?.path === path && known.placedHash === before?.hash && known.inode === placed?.signature[0];
+        if (known && known.path !== path && known.mtimeMs === observed.mtimeMs)
+          throw new DeploysyncError(
+            'corrupt',
+            `verify found it corrupt as ${known.path}; its deployment waits until you replace or remove it`,
+          );
         if (!corrupt && !sameOnDisk(before, after?.item))
           edits.push({ path, before, after, changedAt, modifiedAt: observed?.mtimeMs ?? changedAt });
         else refreshed.set(path, before && after && { item: before, signature: after.signature });
