@@ -7,7 +7,7 @@ import { splitAddress } from '../src/cluster/network.js';
 import { TlsNetwork } from '../src/cluster/tls-network.js';
 import { isLoopback } from '../src/http/access.js';
 import { relayEvents, type AgentEvents } from '../src/http/events.js';
-import { serveGrid } from '../src/http/grid.js';
+import { serveGrid } from '../src/http/grid-backlog.js';
 import { HttpPort } from '../src/http/http-port.js';
 import { statusOf, type Status } from '../src/http/status.js';
 import { causeOf, codeOf, DeploysyncError } from '../src/repository/errors.js';
@@ -15,7 +15,6 @@ import { openStateDirectory, refuseForeignState } from '../src/repository/state-
 import { lockDirectories, refuseIfLocked } from '../src/repository/state-lock.js';
 import { describeSiteSettings } from '../src/sites/protocol.js';
 import { ImmutableSynchronizationPolicy } from '../src/sync-policy/immutable-policy.js';
-import { serveAbout } from './about.js';
 import { checkConfig, type Config } from './config/check-config.js';
 import { configError } from './config/config-error.js';
 import { readCertificate } from './config/read-certificate.js';
@@ -33,6 +32,7 @@ import { PROFILES } from './profiles/profiles.js';
 import type { Profile } from './profiles/profile.js';
 import { openDisk } from './real-disk.js';
 import { settingsOf } from './settings.js';
+import { serveAbout } from './visits/about.js';
 
 export type { AgentConfig, AgentEvents, Status };
 

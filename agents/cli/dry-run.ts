@@ -3,7 +3,7 @@ import { LIMITS } from '../../src/repository/limits.js';
 import { byDeployment } from '../../src/repository/path.js';
 import { checkConfig } from '../config/check-config.js';
 import type { AgentConfig } from '../config/schema.js';
-import { dryRun, type DryRun } from '../dry-run.js';
+import { dryRun, type DryRun } from '../visits/dry-run.js';
 import { counted, formatBytes, printLine, printTable } from './output.js';
 
 const FOOTINGS: Record<Footing, string> = {

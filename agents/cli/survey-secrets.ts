@@ -2,8 +2,8 @@ import type { Guests } from '../../src/cluster/guests.js';
 import type { Secrets } from '../../src/cluster/keyring.js';
 import { DeploysyncError } from '../../src/repository/errors.js';
 import { LIMITS } from '../../src/repository/limits.js';
-import { SECRETS_IN_FORCE, type HeldSecrets } from '../about.js';
-import { visiting, whyNoVisit } from '../visiting.js';
+import { SECRETS_IN_FORCE, type HeldSecrets } from '../visits/about.js';
+import { visiting, whyNoVisit } from '../visits/visiting.js';
 
 export interface Holder {
   /** `NODE@SITE` in another site, and `@SITE` for a site that could not be asked. */

@@ -1,6 +1,6 @@
 import type { Guests } from '../../src/cluster/guests.js';
 import type { Identity } from '../../src/cluster/schemas.js';
-import { ABOUT, SECRETS_IN_FORCE, type About } from '../about.js';
+import { ABOUT, SECRETS_IN_FORCE, type About } from '../visits/about.js';
 
 /** What one visit to an agent showed. */
 export interface Seen extends About {

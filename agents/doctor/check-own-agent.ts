@@ -10,7 +10,7 @@ import { counted } from '../cli/output.js';
 import { isInside, type Config } from '../config/check-config.js';
 import { listen } from '../listen.js';
 import { describeSettings } from '../settings.js';
-import { whyNoVisit } from '../visiting.js';
+import { whyNoVisit } from '../visits/visiting.js';
 import { callOn, type Seen } from './call-on.js';
 import { findingsOf, type Finding } from './finding.js';
 

@@ -9,7 +9,7 @@ import { samePatterns } from '../../src/repository/ignore-rules.js';
 import { overLoopback } from '../cli/client.js';
 import type { Config } from '../config/check-config.js';
 import { describeSettings } from '../settings.js';
-import { whyNoVisit } from '../visiting.js';
+import { whyNoVisit } from '../visits/visiting.js';
 import { callOn, membersAnswering, type Seen } from './call-on.js';
 import { findingsOf, type Finding } from './finding.js';
 

@@ -4,7 +4,7 @@ import type { Config } from '../config/check-config.js';
 import { unknownVariables } from '../config/read-config.js';
 import { loadCoordinator } from '../load-coordinator.js';
 import { loadPolicies } from '../load-policy.js';
-import { visiting } from '../visiting.js';
+import { visiting } from '../visits/visiting.js';
 import { checkSpace, checkWatches } from './check-capacity.js';
 import { checkCertificate } from './check-certificate.js';
 import { checkOwnAgent } from './check-own-agent.js';

@@ -9,7 +9,7 @@ import { ANSWERS_WITH_REPORT, awaitAnswer, sendAnswer, writeOptions, type Answer
 import { api, type Sent } from './api.js';
 import { HttpError } from './http-error.js';
 import { yesOrNo } from './input.js';
-import { nextCursor, pageOfList, pageQuery } from './page.js';
+import { nextCursor, pageOfList, pageQuery } from './paging.js';
 import { isoTime } from './shapes.js';
 import { siteRoutes, type SiteRouteParts } from './site-routes.js';
 

@@ -2,7 +2,7 @@ import type { Announcement } from '../cluster/schemas.js';
 import type { Rollout } from '../repository/index/trial.js';
 import { deploymentOf } from '../repository/path.js';
 import { degrades, type Problem } from '../repository/problems.js';
-import type { Backlog } from './grid.js';
+import type { Backlog } from './grid-backlog.js';
 
 /** From the worst to the best. */
 export const CELL_STATES = [

@@ -2,10 +2,10 @@ import { z } from 'zod';
 import type { Roster } from '../cluster/roster.js';
 import { isLive } from '../repository/item.js';
 import { sequenceOf } from '../repository/version.js';
+import { Backlogs, type BacklogParts } from './grid-backlog.js';
 import { CELL_STATES, cellOf, columnOf, isWrong, turnOf, type Cell, type Column } from './grid-cells.js';
 import { GridRows } from './grid-rows.js';
-import { Backlogs, type BacklogParts } from './grid.js';
-import { nextCursor, pageOfList } from './page.js';
+import { nextCursor, pageOfList } from './paging.js';
 import { isoTime, itemType } from './shapes.js';
 
 export interface GridParts extends BacklogParts {

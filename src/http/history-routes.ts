@@ -30,7 +30,7 @@ import {
 } from './history-schemas.js';
 import { HttpError } from './http-error.js';
 import { yesOrNo } from './input.js';
-import { nextCursor, pageOf, pageOfList, pageQuery } from './page.js';
+import { nextCursor, pageOf, pageOfList, pageQuery } from './paging.js';
 
 export type { ChangeEntry, DeploymentEntry, RevisionEntry };
 

@@ -10,7 +10,7 @@ import { api } from './api.js';
 import { EventStreams, MOST_STREAMS, type AgentEvents } from './events.js';
 import { HttpError } from './http-error.js';
 import type { MetricsParts } from './metrics.js';
-import { nextCursor, pageOf, pageQuery } from './page.js';
+import { nextCursor, pageOf, pageQuery } from './paging.js';
 import { isoTime, itemType } from './shapes.js';
 import { status } from './status-schema.js';
 import { statusOf, type StatusParts } from './status.js';

@@ -4,7 +4,7 @@ import { z } from 'zod';
 import { LIMITS } from '../repository/limits.js';
 import { api } from './api.js';
 import { gridAnswer, GridView, type GridParts } from './grid-view.js';
-import { pageQuery } from './page.js';
+import { pageQuery } from './paging.js';
 
 export interface GridRouteParts extends GridParts {}
 

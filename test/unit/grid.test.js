@@ -2,7 +2,7 @@ import { expect, test } from 'vitest';
 import { FIRST_ANNOUNCEMENT } from '../../dist/src/cluster/schemas.js';
 import { columnOf } from '../../dist/src/http/grid-cells.js';
 import { GridRows } from '../../dist/src/http/grid-rows.js';
-import { Backlogs } from '../../dist/src/http/grid.js';
+import { Backlogs } from '../../dist/src/http/grid-backlog.js';
 
 const names = (...all) => ({ names: all, count: all.length });
 const NONE = { pending: names(), offered: names(), held: names() };

@@ -1,15 +1,15 @@
 import { z } from 'zod';
-import type { Keyring } from '../src/cluster/keyring.js';
-import type { Peers } from '../src/cluster/peers.js';
-import { nothing, procedure, shape } from '../src/cluster/protocol.js';
-import type { Roster } from '../src/cluster/roster.js';
-import { count, nodeName } from '../src/cluster/schemas.js';
-import { apiToken, fingerprintOf, MOST_SECRETS } from '../src/cluster/secret.js';
-import type { Tokens } from '../src/http/tokens.js';
-import type { Replica } from '../src/repository/index/replica.js';
-import { LIMITS } from '../src/repository/limits.js';
-import type { Sites } from '../src/sites/sites.js';
-import type { Config } from './config/check-config.js';
+import type { Keyring } from '../../src/cluster/keyring.js';
+import type { Peers } from '../../src/cluster/peers.js';
+import { nothing, procedure, shape } from '../../src/cluster/protocol.js';
+import type { Roster } from '../../src/cluster/roster.js';
+import { count, nodeName } from '../../src/cluster/schemas.js';
+import { apiToken, fingerprintOf, MOST_SECRETS } from '../../src/cluster/secret.js';
+import type { Tokens } from '../../src/http/tokens.js';
+import type { Replica } from '../../src/repository/index/replica.js';
+import { LIMITS } from '../../src/repository/limits.js';
+import type { Sites } from '../../src/sites/sites.js';
+import type { Config } from '../config/check-config.js';
 
 // What a node tells `doctor` and `secret`, which visit it as guests.
 

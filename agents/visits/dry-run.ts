@@ -2,31 +2,31 @@ import { randomBytes } from 'node:crypto';
 import { copyFileSync, existsSync, mkdirSync, mkdtempSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
-import { duplicateOf } from '../src/cluster/admission.js';
-import { systemClock as clock } from '../src/cluster/clock.js';
-import type { Guests } from '../src/cluster/guests.js';
+import { duplicateOf } from '../../src/cluster/admission.js';
+import { systemClock as clock } from '../../src/cluster/clock.js';
+import type { Guests } from '../../src/cluster/guests.js';
 
-import { Roster } from '../src/cluster/roster.js';
+import { Roster } from '../../src/cluster/roster.js';
 
-import { findMember } from '../src/inspect/dry-run/find-member.js';
-import type { Forecast } from '../src/inspect/dry-run/forecast.js';
-import type { Standing } from '../src/inspect/dry-run/protocol.js';
-import { Rehearsal } from '../src/inspect/dry-run/rehearsal.js';
-import { causeOf, codeOf, DeploysyncError } from '../src/repository/errors.js';
-import { samePatterns } from '../src/repository/ignore-rules.js';
-import { Intent } from '../src/repository/disk/intent.js';
-import { Cell, type Database } from '../src/repository/index/database.js';
-import { openPlacement } from '../src/repository/index/placement.js';
-import { Replica } from '../src/repository/index/replica.js';
-import { Problems } from '../src/repository/problems.js';
-import { openStateDirectory, refuseForeignState } from '../src/repository/state-directory.js';
-import { refuseIfLocked } from '../src/repository/state-lock.js';
-import { ImmutableSynchronizationPolicy } from '../src/sync-policy/immutable-policy.js';
-import type { Config } from './config/check-config.js';
-import { etcdSettingsOf } from './load-coordinator.js';
-import { describePolicy, loadPolicies } from './load-policy.js';
-import type { Profile } from './profiles/profile.js';
-import { PROFILES } from './profiles/profiles.js';
+import { findMember } from '../../src/inspect/dry-run/find-member.js';
+import type { Forecast } from '../../src/inspect/dry-run/forecast.js';
+import type { Standing } from '../../src/inspect/dry-run/protocol.js';
+import { Rehearsal } from '../../src/inspect/dry-run/rehearsal.js';
+import { causeOf, codeOf, DeploysyncError } from '../../src/repository/errors.js';
+import { samePatterns } from '../../src/repository/ignore-rules.js';
+import { Intent } from '../../src/repository/disk/intent.js';
+import { Cell, type Database } from '../../src/repository/index/database.js';
+import { openPlacement } from '../../src/repository/index/placement.js';
+import { Replica } from '../../src/repository/index/replica.js';
+import { Problems } from '../../src/repository/problems.js';
+import { openStateDirectory, refuseForeignState } from '../../src/repository/state-directory.js';
+import { refuseIfLocked } from '../../src/repository/state-lock.js';
+import { ImmutableSynchronizationPolicy } from '../../src/sync-policy/immutable-policy.js';
+import type { Config } from '../config/check-config.js';
+import { etcdSettingsOf } from '../load-coordinator.js';
+import { describePolicy, loadPolicies } from '../load-policy.js';
+import type { Profile } from '../profiles/profile.js';
+import { PROFILES } from '../profiles/profiles.js';
 import { visiting, whyNoVisit } from './visiting.js';
 
 export interface DryRun extends Forecast {
@@ -62,7 +62,7 @@ async function addressesOf(config: Config, database: Database, failures: string[
   const known = new Roster(database, config.name).others.map(({ address }) => address);
   const etcd = etcdSettingsOf(config);
   const listed = await (
-    etcd && (await import('../src/inspect/dry-run/etcd-members.js')).addressesInEtcd(etcd)
+    etcd && (await import('../../src/inspect/dry-run/etcd-members.js')).addressesInEtcd(etcd)
   )?.catch((error: unknown) => void failures.push(`etcd: ${causeOf(error)}`));
   if (listed?.length === 0) failures.push('etcd lists no member');
   return [...new Set([...config.peers, ...known, ...(listed ?? [])])];
