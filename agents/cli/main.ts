@@ -12,7 +12,9 @@ import type { WriteOptions } from './follow-rollout.js';
 import { addInspectCommands } from './inspect-commands.js';
 import type { PageOptions } from './lists.js';
 import type * as RunAgent from './run-agent.js';
-import { addSecretCommands, addSetupCommands, withAgentOptions } from './setup-commands.js';
+import { addSecretCommands } from './secret-commands.js';
+import { addSetupCommands, withAgentOptions } from './setup-commands.js';
+import { addSiteCommands } from './site-commands.js';
 
 // Each command loads its own modules when it runs, which keeps every start short.
 
@@ -143,6 +145,7 @@ clientCommand(program, 'reject', 'put the deployments of held removals back').ac
 );
 
 addConflictCommands(program);
+addSiteCommands(program);
 addInspectCommands(program);
 
 clientCommand(program, 'retire <name>', 'stop counting a node that is gone for good').action(

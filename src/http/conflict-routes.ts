@@ -11,9 +11,8 @@ import { HttpError } from './http-error.js';
 import { yesOrNo } from './input.js';
 import { nextCursor, pageOfList, pageQuery } from './paging.js';
 import { isoTime } from './shapes.js';
-import { siteRoutes, type SiteRouteParts } from './site-routes.js';
 
-export interface ConflictRouteParts extends AnswerParts, ResolveParts, SiteRouteParts {
+export interface ConflictRouteParts extends AnswerParts, ResolveParts {
   readonly desk: OrderDesk;
 }
 
@@ -51,7 +50,7 @@ const iso = (ms: number) => new Date(ms).toISOString();
 
 export function conflictRoutes(parts: ConflictRouteParts, withToken: RequestHandler): Router {
   const { conflicts, desk, replica } = parts;
-  return siteRoutes(parts, api(withToken))
+  return api(withToken)
     .add(
       {
         id: 'listConflicts',

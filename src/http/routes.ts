@@ -20,12 +20,14 @@ import { memberRoutes } from './member-routes.js';
 import { healthRoutes, nodeRoutes, type NodeRouteParts } from './node-routes.js';
 import { describeApi } from './openapi.js';
 import { gridRoutes, pageRoutes, type GridRouteParts } from './page-routes.js';
+import { siteRoutes, type SiteRouteParts } from './site-routes.js';
 
 export interface RouteParts
   extends
     NodeRouteParts,
     DeployRouteParts,
     HistoryRouteParts,
+    SiteRouteParts,
     ConflictRouteParts,
     InspectRouteParts,
     GridRouteParts {
@@ -60,6 +62,7 @@ export function createApp(parts: RouteParts): Express {
     historyRoutes(parts, withToken),
     deployRoutes(parts, withToken),
     memberRoutes(parts, withToken),
+    siteRoutes(parts, withToken),
     conflictRoutes(parts, withToken),
     inspectRoutes(parts, withToken),
     gridRoutes(parts, withToken),

@@ -1,8 +1,9 @@
+import type { RequestHandler, Router } from 'express';
 import { z } from 'zod';
 import { count, siteStatus } from '../cluster/schemas.js';
 import { SITE_ACTIONS, type SiteAction } from '../sites/protocol.js';
 import type { Sites } from '../sites/sites.js';
-import type { Api, Sent } from './api.js';
+import { api, type Sent } from './api.js';
 import { HttpError } from './http-error.js';
 import { statusOf, type StatusParts } from './status.js';
 
@@ -25,7 +26,8 @@ const SUMMARIES: Record<SiteAction, string> = {
   reset: "Set a site's counters to zero",
 };
 
-export function siteRoutes(parts: SiteRouteParts, routes: Api): Api {
+export function siteRoutes(parts: SiteRouteParts, withToken: RequestHandler): Router {
+  const routes = api(withToken);
   routes.add(
     {
       id: 'listSites',
