@@ -10,7 +10,7 @@ import {
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { pipeline } from 'node:stream/promises';
-import type { Answer } from '../../src/http/deploy-routes.js';
+import type { Answer } from '../../src/http/answer.js';
 import type { Status } from '../../src/http/status.js';
 import { causeOf, codeOf, DeploysyncError } from '../../src/repository/errors.js';
 import { LIMITS } from '../../src/repository/limits.js';

@@ -1,7 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { describeFailure, isFinal } from '../../src/deploy/outcome.js';
 import type { NodeReport, Report } from '../../src/deploy/report.js';
-import type { Answer } from '../../src/http/deploy-routes.js';
+import type { Answer } from '../../src/http/answer.js';
 import { codeOf, DeploysyncError, messageOf } from '../../src/repository/errors.js';
 import { LIMITS } from '../../src/repository/limits.js';
 import { printable } from '../printable.js';

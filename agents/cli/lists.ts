@@ -1,4 +1,4 @@
-import type { ChangeEntry, DeploymentEntry, RevisionEntry } from '../../src/http/history-routes.js';
+import type { ChangeEntry, DeploymentEntry, RevisionEntry } from '../../src/http/history-schemas.js';
 import type { Decision } from '../../src/repository/index/decision-log.js';
 import type { KeptEntry } from '../../src/repository/store/kept.js';
 import { Client, type ClientOptions } from './client.js';

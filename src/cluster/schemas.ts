@@ -105,7 +105,7 @@ export const attempt = z.object({
 });
 export type Attempt = z.infer<typeof attempt>;
 
-const occasion = z.enum(['join', 'merge', 'live', 'site']);
+export const occasion = z.enum(['join', 'merge', 'live', 'site']);
 
 export const decision = z.object({
   id: version,

@@ -1,7 +1,7 @@
 import { randomBytes } from 'node:crypto';
 import type { RequestHandler, Router } from 'express';
 import { z } from 'zod';
-import { count } from '../cluster/schemas.js';
+import { count, occasion } from '../cluster/schemas.js';
 import { close, openAt, orderToUse, type ResolveParts } from '../conflicts/resolve.js';
 import type { OrderDesk } from '../deploy/order-desk.js';
 import { deploymentOf } from '../repository/path.js';
@@ -10,7 +10,7 @@ import { api, type Sent } from './api.js';
 import { HttpError } from './http-error.js';
 import { yesOrNo } from './input.js';
 import { nextCursor, pageOfList, pageQuery } from './paging.js';
-import { isoTime } from './shapes.js';
+import { iso, isoTime } from './shapes.js';
 
 export interface ConflictRouteParts extends AnswerParts, ResolveParts {
   readonly desk: OrderDesk;
@@ -24,7 +24,7 @@ const conflict = z
     path: z.string().describe('The first path on which the versions conflict'),
     deployment: z.string(),
     time: isoTime,
-    occasion: z.enum(['join', 'merge', 'live', 'site']),
+    occasion,
     policy: z.string(),
     state: state.describe(
       '`open`: it awaits an operator. `settled`: by the policy. `resolved`: by an operator',
@@ -46,7 +46,6 @@ const conflict = z
   .meta({ id: 'Conflict' });
 export type ConflictEntry = Sent<typeof conflict>;
 
-const iso = (ms: number) => new Date(ms).toISOString();
 
 export function conflictRoutes(parts: ConflictRouteParts, withToken: RequestHandler): Router {
   const { conflicts, desk, replica } = parts;

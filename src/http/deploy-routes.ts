@@ -26,7 +26,6 @@ export interface DeployRouteParts extends AnswerParts {
   readonly time: ClusterTime;
 }
 
-export type { Answer } from './answer.js';
 
 type Options = z.infer<typeof writeOptions>;
 const deployOptions = writeOptions.extend({

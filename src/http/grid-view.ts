@@ -1,19 +1,19 @@
 import { z } from 'zod';
 import type { Roster } from '../cluster/roster.js';
-import { isLive } from '../repository/item.js';
+import { count } from '../cluster/schemas.js';
+import { isLive, typeOf } from '../repository/item.js';
 import { sequenceOf } from '../repository/version.js';
 import { Backlogs, type BacklogParts } from './grid-backlog.js';
 import { CELL_STATES, cellOf, columnOf, isWrong, turnOf, type Cell, type Column } from './grid-cells.js';
 import { GridRows } from './grid-rows.js';
 import { nextCursor, pageOfList } from './paging.js';
-import { isoTime, itemType } from './shapes.js';
+import { iso, isoTime, itemType } from './shapes.js';
 
 export interface GridParts extends BacklogParts {
   readonly roster: Roster;
 }
 
 const MOST_HELD_NAMED = 100;
-const count = z.int().min(0);
 const cell = z.object({ state: z.enum(CELL_STATES), reason: z.string().nullable() });
 
 const row = z.object({
@@ -56,7 +56,6 @@ export interface GridQuestion {
   readonly limit: number;
 }
 
-const iso = (ms: number) => new Date(ms).toISOString();
 const rankOf = ({ state }: Cell) => CELL_STATES.indexOf(state);
 const RANK_OF_HELD = rankOf(cellOf('held'));
 
@@ -139,7 +138,7 @@ export class GridView {
     const expiry = replica.head?.expiries.find(({ deployment }) => deployment === name);
     return {
       name,
-      type: root && (root.directory ? 'directory' : root.linkTarget === undefined ? 'file' : 'symlink'),
+      type: root && typeOf(root),
       size: root?.size ?? null,
       revision: change ? { number: change.number, time: iso(change.time) } : null,
       expires: expiry ? iso(expiry.at) : null,

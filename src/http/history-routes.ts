@@ -12,7 +12,7 @@ import { reportOn, type ReportParts } from '../deploy/report.js';
 import type { Change } from '../repository/index/history.js';
 import type { Replica } from '../repository/index/replica.js';
 import type { Revision } from '../repository/index/revision.js';
-import { isLive, sameContent, type Item } from '../repository/item.js';
+import { isLive, sameContent, typeOf, type Item } from '../repository/item.js';
 import { LIMITS } from '../repository/limits.js';
 import { deploymentOf } from '../repository/path.js';
 import type { ContentStore } from '../repository/store/content-store.js';
@@ -31,8 +31,8 @@ import {
 import { HttpError } from './http-error.js';
 import { yesOrNo } from './input.js';
 import { nextCursor, pageOf, pageOfList, pageQuery } from './paging.js';
+import { iso } from './shapes.js';
 
-export type { ChangeEntry, DeploymentEntry, RevisionEntry };
 
 export interface HistoryRouteParts extends ReportParts {
   readonly past: Past;
@@ -42,9 +42,6 @@ export interface HistoryRouteParts extends ReportParts {
   readonly clock: Clock;
 }
 
-const iso = (ms: number) => new Date(ms).toISOString();
-const typeOf = ({ directory, linkTarget }: Item) =>
-  directory ? 'directory' : linkTarget === undefined ? 'file' : 'symlink';
 
 function describeRevision(revision: Revision, { history, trial }: Replica): RevisionEntry {
   const { id, number, time, origin, message, parents, cause, deployments, git } = revision;

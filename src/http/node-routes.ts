@@ -11,7 +11,7 @@ import { EventStreams, MOST_STREAMS, type AgentEvents } from './events.js';
 import { HttpError } from './http-error.js';
 import type { MetricsParts } from './metrics.js';
 import { nextCursor, pageOf, pageQuery } from './paging.js';
-import { isoTime, itemType } from './shapes.js';
+import { iso, isoTime, itemType } from './shapes.js';
 import { status } from './status-schema.js';
 import { statusOf, type StatusParts } from './status.js';
 
@@ -128,7 +128,7 @@ export function nodeRoutes(parts: NodeRouteParts, withToken: RequestHandler): Ro
       ({ query }) => {
         const { entries, next } = pageOf(query, (cursor) => decisions.newestFirst(cursor), cursorOf);
         const listed = entries.map(({ time, node, occasion, kind, path, accepted, reason }) => ({
-          time: new Date(time).toISOString(),
+          time: iso(time),
           node,
           occasion,
           kind,

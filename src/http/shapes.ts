@@ -11,6 +11,8 @@ export const itemType = z.enum(['file', 'directory', 'symlink']);
 
 export const isoTime = z.string().meta({ format: 'date-time' });
 
+export const iso = (ms: number): string => new Date(ms).toISOString();
+
 export const errorBody = z
   .object({
     error: z.object({

@@ -5,7 +5,7 @@ import { SITE_ACTIONS, type SiteAction } from '../sites/protocol.js';
 import type { Sites } from '../sites/sites.js';
 import { api, type Sent } from './api.js';
 import { HttpError } from './http-error.js';
-import { statusOf, type StatusParts } from './status.js';
+import { statusOf, withLag, type StatusParts } from './status.js';
 
 export interface SiteRouteParts extends StatusParts {
   readonly sites?: Sites;
@@ -60,10 +60,7 @@ export function siteRoutes(parts: SiteRouteParts, withToken: RequestHandler): Ro
         const now = parts.time.now();
         return {
           site: parts.peers.identity.site,
-          sites: managed.map(({ queuedAt, ...site }) => ({
-            ...site,
-            lagMs: Math.max(0, now - (queuedAt ?? now)),
-          })),
+          sites: managed.map((site) => withLag(site, now)),
         };
       },
     );

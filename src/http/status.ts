@@ -1,6 +1,7 @@
 import type { ClusterTime } from '../cluster/cluster-time.js';
 import { masterPeer, type Peer, type Peers } from '../cluster/peers.js';
 import type { Roster } from '../cluster/roster.js';
+import type { SiteStatus } from '../cluster/schemas.js';
 import type { ConflictLog } from '../repository/index/conflict-log.js';
 import type { Replica } from '../repository/index/replica.js';
 import type { Sent } from './shapes.js';
@@ -23,6 +24,10 @@ export interface StatusParts {
 function roleOf({ identity, announcement }: Pick<Peer, 'identity' | 'announcement'>): Role {
   if (announcement.master === identity.name) return 'master';
   return announcement.ready ? 'member' : 'joining';
+}
+
+export function withLag({ queuedAt, ...site }: SiteStatus, now: number): Status['sites'][number] {
+  return { ...site, lagMs: queuedAt === null ? 0 : Math.max(0, now - queuedAt) };
 }
 
 export function statusOf({ cluster, policy, peers, roster, replica, conflicts, time }: StatusParts): Status {
@@ -68,10 +73,7 @@ export function statusOf({ cluster, policy, peers, roster, replica, conflicts, t
     members: members.sort((a, b) => a.name.localeCompare(b.name, 'en', { numeric: true })),
     stores: (masterPeer(peers) ?? peers).announcement.stores,
     site: peers.identity.site,
-    sites: (masterPeer(peers) ?? peers).announcement.sites.map(({ queuedAt, ...site }) => ({
-      ...site,
-      lagMs: queuedAt === null ? 0 : Math.max(0, time.now() - queuedAt),
-    })),
+    sites: (masterPeer(peers) ?? peers).announcement.sites.map((site) => withLag(site, time.now())),
     // Once a member is known, a silent seed may only be another address of it.
     unansweredPeers: roster.others.length === 0 ? peers.silentSeeds : [],
     openConflicts: conflicts.open.length,
