@@ -1,4 +1,4 @@
-import { splitAddress } from '../src/cluster/network.js';
+import { isWildcard, splitAddress } from '../src/cluster/network.js';
 import type { Config } from './config/check-config.js';
 import { describePolicy } from './load-policy.js';
 import type { NodeSettings } from './node.js';
@@ -20,7 +20,7 @@ export function settingsOf(
   const { host, port } = splitAddress(listening);
   return {
     ...config,
-    address: config.advertise ?? (host === '0.0.0.0' || host === '::' ? `:${port}` : listening),
+    address: config.advertise ?? (isWildcard(host) ? `:${port}` : listening),
     seeds: config.peers,
     immutable,
     gateMs,

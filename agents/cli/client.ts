@@ -4,6 +4,7 @@ import type { Socket } from 'node:net';
 import { Readable } from 'node:stream';
 import { text } from 'node:stream/consumers';
 import type { ConnectionOptions, TLSSocket } from 'node:tls';
+import { overLoopback } from '../../src/cluster/network.js';
 import { apiToken } from '../../src/cluster/secret.js';
 import { codeOf, DeploysyncError, messageOf } from '../../src/repository/errors.js';
 import { LIMITS } from '../../src/repository/limits.js';
@@ -42,10 +43,6 @@ export async function configOf(
     certFile: textOf((config.https as { certFile?: unknown } | undefined)?.certFile),
   };
 }
-
-/** Where this machine reaches a port that is bound to `address`. */
-export const overLoopback = (address: string): string =>
-  address.replace(/^(?:0\.0\.0\.0|\[::\]):/, '127.0.0.1:');
 
 export function secretSourceOf({ secretFile }: ClientOptions, config: SecretSource): SecretSource {
   return secretFile === undefined ? (secretFromEnvironment(process.env) ?? config) : { secretFile };

@@ -1,7 +1,7 @@
 import { lstatSync, mkdirSync, rmSync, writeFileSync } from 'node:fs';
 import { hostname } from 'node:os';
 import { basename, dirname, join, relative, resolve } from 'node:path';
-import { joinAddress, splitAddress } from '../../src/cluster/network.js';
+import { isWildcard, joinAddress, splitAddress } from '../../src/cluster/network.js';
 import { newSecret } from '../../src/cluster/secret.js';
 import { isLoopback } from '../../src/http/access.js';
 import { causeOf } from '../../src/repository/errors.js';
@@ -44,7 +44,7 @@ const command = (words: readonly string[]) => printLine(`  ${words.map(shellWord
 function printNextSteps(file: string, secretFile: string, config: Config): void {
   const { host, port } = splitAddress(config.listen);
   const own =
-    config.advertise ?? (host === '0.0.0.0' || host === '::' ? joinAddress(hostname(), port) : config.listen);
+    config.advertise ?? (isWildcard(host) ? joinAddress(hostname(), port) : config.listen);
   const start = () => ['doctor', 'agent'].forEach((name) => command(['deploysync', name, '--config', file]));
   printLine('On this server, check the setup and start the agent:');
   start();

@@ -1,10 +1,12 @@
 import { setTimeout as sleep } from 'node:timers/promises';
+import { overLoopback } from '../../src/cluster/network.js';
 import { fingerprintOf, newSecret } from '../../src/cluster/secret.js';
 import { DeploysyncError } from '../../src/repository/errors.js';
 import { configError } from '../config/config-error.js';
 import { address } from '../config/fields.js';
 import { readSecrets } from '../config/read-secret.js';
-import { configOf, overLoopback, secretSourceOf } from './client.js';
+import { sameSecrets } from '../visits/about.js';
+import { configOf, secretSourceOf } from './client.js';
 import { formatDuration, printJson, printLine, printTable } from './output.js';
 import { readSecretFile, writeSecretFile, type SecretFile } from './secret-file.js';
 import { surveySecrets, type Holder } from './survey-secrets.js';
@@ -71,10 +73,9 @@ async function surveyForced(file: SecretFile, changed: SecretFile, peer: string)
 
 /** Every step is safe once every node has taken the one before, and so holds just what the file does. */
 function whyNotSafe({ secrets }: SecretFile, holders: readonly Holder[]): string | null {
-  const wanted = secrets.map(fingerprintOf).join();
   const silent = holders.filter((holder) => holder.secrets === null);
   const behind = holders.filter(
-    (holder) => holder.secrets && holder.secrets.map(({ fingerprint }) => fingerprint).join() !== wanted,
+    (holder) => holder.secrets && !sameSecrets(holder.secrets, secrets),
   );
   const reasons = [
     behind.length > 0 &&

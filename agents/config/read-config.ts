@@ -34,7 +34,7 @@ function cureFor(text: string, cause: string): string {
   return /alias|tag/i.test(cause) ? '; put patterns that start with * or ! in quotes' : '';
 }
 
-export async function readConfigFile(file: string): Promise<Section> {
+async function readConfigFile(file: string): Promise<Section> {
   const text = readTextFile(file, 'config file');
   const { parseDocument } = await import('yaml');
   let parsed: unknown;

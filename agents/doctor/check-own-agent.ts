@@ -1,15 +1,14 @@
 import { createServer } from 'node:net';
 import type { Guests } from '../../src/cluster/guests.js';
-import { splitAddress } from '../../src/cluster/network.js';
-import { fingerprintOf } from '../../src/cluster/secret.js';
+import { overLoopback, splitAddress } from '../../src/cluster/network.js';
 import { codeOf, messageOf } from '../../src/repository/errors.js';
 import { samePatterns } from '../../src/repository/ignore-rules.js';
 import { refuseIfLocked } from '../../src/repository/state-lock.js';
-import { overLoopback } from '../cli/client.js';
 import { counted } from '../cli/output.js';
 import { isInside, type Config } from '../config/check-config.js';
 import { listen } from '../listen.js';
 import { describeSettings } from '../settings.js';
+import { sameSecrets } from '../visits/about.js';
 import { whyNoVisit } from '../visits/visiting.js';
 import { callOn, type Seen } from './call-on.js';
 import { findingsOf, type Finding } from './finding.js';
@@ -48,7 +47,7 @@ function* compareWithConfig(config: Config, own: Seen): Generator<Finding> {
       `the running agent was started with other settings: ${differing.join(', ')}`,
       'restart it',
     );
-  if (own.secrets.map(({ fingerprint }) => fingerprint).join() !== config.secrets.map(fingerprintOf).join()) {
+  if (!sameSecrets(own.secrets, config.secrets)) {
     yield found.note(
       'the running agent has not taken up these secrets',
       'it does so within 2 s of a change, if its user can read the file',

@@ -1,14 +1,13 @@
 import { lookup } from 'node:dns/promises';
 import { networkInterfaces } from 'node:os';
 import type { Guests } from '../../src/cluster/guests.js';
-import { splitAddress } from '../../src/cluster/network.js';
-import { fingerprintOf } from '../../src/cluster/secret.js';
+import { isWildcard, overLoopback, splitAddress } from '../../src/cluster/network.js';
 import { isLoopback } from '../../src/http/access.js';
 import { codeOf, messageOf } from '../../src/repository/errors.js';
 import { samePatterns } from '../../src/repository/ignore-rules.js';
-import { overLoopback } from '../cli/client.js';
 import type { Config } from '../config/check-config.js';
 import { describeSettings } from '../settings.js';
+import { sameSecrets } from '../visits/about.js';
 import { whyNoVisit } from '../visits/visiting.js';
 import { callOn, membersAnswering, type Seen } from './call-on.js';
 import { findingsOf, type Finding } from './finding.js';
@@ -38,7 +37,7 @@ async function isOwnAddress(address: string, { listen, advertise }: Config): Pro
   const [given, own] = [splitAddress(address), splitAddress(listen)];
   if (given.port !== own.port) return false;
   const found = await addressesOf(given.host);
-  if (own.host !== '0.0.0.0' && own.host !== '::')
+  if (!isWildcard(own.host))
     return (await addressesOf(own.host)).some((each) => found.includes(each));
   const local = Object.values(networkInterfaces()).flatMap((each = []) => each.map((entry) => entry.address));
   return found.some((each) => isLoopback(each) || local.includes(each));
@@ -124,7 +123,7 @@ function* compare(config: Examined, { address, site }: Target, seen: Seen): Gene
     );
   }
   if (
-    seen.secrets.map(({ fingerprint }) => fingerprint).join() !== config.secrets.map(fingerprintOf).join()
+    !sameSecrets(seen.secrets, config.secrets)
   ) {
     differences.push(
       note(`${who} shares a secret, but is at another step of a rotation`, 'see "deploysync secret status"'),

@@ -19,6 +19,11 @@ const heldSecrets = z
   .max(MOST_SECRETS);
 export type HeldSecrets = z.infer<typeof heldSecrets>;
 
+/** The order counts, as the first is the one in use. */
+export function sameSecrets(held: HeldSecrets, secrets: readonly string[]): boolean {
+  return held.map(({ fingerprint }) => fingerprint).join() === secrets.map(fingerprintOf).join();
+}
+
 const about = z.object({
   stateDir: z.string(),
   http: z.string(),

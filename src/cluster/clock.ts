@@ -21,6 +21,10 @@ export const systemClock: Clock = {
   },
 };
 
+export function pause(clock: Clock, delayMs: number): Promise<void> {
+  return new Promise((resolve) => clock.after(delayMs, resolve));
+}
+
 export function every(clock: Clock, intervalMs: number, run: () => void): () => void {
   const tick = () => {
     cancel = clock.after(intervalMs, tick);
@@ -41,6 +45,6 @@ export async function forEachPaced<T>(
   let count = 0;
   for (const value of values) {
     visit(value);
-    if (++count % VALUES_PER_TURN === 0) await new Promise<void>((resolve) => clock.after(0, resolve));
+    if (++count % VALUES_PER_TURN === 0) await pause(clock, 0);
   }
 }

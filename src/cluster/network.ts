@@ -35,3 +35,10 @@ export function splitAddress(address: string): { host: string; port: number } {
 export function joinAddress(host: string, port: number): string {
   return host.includes(':') ? `[${host}]:${port}` : `${host}:${port}`;
 }
+
+/** A bind to it listens on every interface. */
+export const isWildcard = (host: string): boolean => host === '0.0.0.0' || host === '::';
+
+/** Where this machine reaches a port that is bound to `address`. */
+export const overLoopback = (address: string): string =>
+  address.replace(/^(?:0\.0\.0\.0|\[::\]):/, '127.0.0.1:');

@@ -1,4 +1,4 @@
-import { forEachPaced } from '../cluster/clock.js';
+import { forEachPaced, pause } from '../cluster/clock.js';
 import { isMaster, masterPeer, type Peer } from '../cluster/peers.js';
 import { procedure, shape } from '../cluster/protocol.js';
 import { itemRow } from '../cluster/schemas.js';
@@ -60,7 +60,7 @@ export class OrderDesk {
             'no-master',
             `${messageOf(error)}; "deploysync history" shows whether the change was made`,
           );
-        await new Promise<void>((resolve) => clock.after(RETRY_MS, resolve));
+        await pause(clock, RETRY_MS);
       }
     }
   }

@@ -9,7 +9,7 @@ import type { status } from './status-schema.js';
 
 export type Status = Sent<typeof status>;
 export type MemberStatus = Status['members'][number];
-export type Role = Status['role'];
+type Role = Status['role'];
 
 export interface StatusParts {
   readonly cluster: string;

@@ -1,3 +1,4 @@
+import { pause } from '../cluster/clock.js';
 import { isLive, sameOnDisk, type Item } from '../repository/item.js';
 import { deploymentOf } from '../repository/path.js';
 import { describeItem } from './describe-item.js';
@@ -24,7 +25,7 @@ export async function applyAgain(
   const deployments = [...new Set(paths.map(deploymentOf))];
   const deadlineMs = clock.monotonic() + APPLY_WAIT_MS;
   while (deployments.some((name) => replica.pending.has(name)) && clock.monotonic() < deadlineMs) {
-    await new Promise<void>((resolve) => clock.after(POLL_MS, resolve));
+    await pause(clock, POLL_MS);
     parts.signal.throwIfAborted();
   }
 }

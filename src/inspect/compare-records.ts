@@ -1,4 +1,5 @@
 import { z } from 'zod';
+import { pause } from '../cluster/clock.js';
 import { procedure, shape } from '../cluster/protocol.js';
 import * as is from '../cluster/schemas.js';
 import { digestOf, segmentCountFor, segmentsOf } from '../cluster/segments.js';
@@ -134,7 +135,7 @@ export class RecordComparison {
         .map((answer) => at(answer.head))
         .reduce((a, b) => (b.length > a.length ? b : a), []);
       if (level.length < answers.length && clock.monotonic() < deadlineMs) {
-        await new Promise<void>((resolve) => clock.after(RETRY_MS, resolve));
+        await pause(clock, RETRY_MS);
         this.signal.throwIfAborted();
         continue;
       }

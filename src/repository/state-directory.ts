@@ -15,7 +15,7 @@ import { fileURLToPath } from 'node:url';
 import { DeploysyncError } from './errors.js';
 import { LmdbDatabase } from './index/lmdb-database.js';
 
-export const STATE_FORMAT = 1;
+const STATE_FORMAT = 1;
 
 const OWN_NAMES =
   /^(?:format|sealed|lock|index\.mdb(?:-lock)?|packs|kept|staging|git|hooks|damaged|lost\+found)$/;

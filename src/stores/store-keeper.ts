@@ -1,3 +1,4 @@
+import { pause } from '../cluster/clock.js';
 import { isMaster, masterPeer, type Peers } from '../cluster/peers.js';
 import type { Comparison } from '../cluster/replication.js';
 import type { StoreStatus } from '../cluster/schemas.js';
@@ -143,7 +144,7 @@ export class StoreKeeper implements Archive {
     const behind = () => links.filter((link) => this.#isOurs(link) && this.#behindBy(link) > 0);
     while (behind().some(({ settings }) => clock.monotonic() - startMs < settings.drainTimeoutMs)) {
       this.#update();
-      await new Promise<void>((resolve) => clock.after(DRAIN_POLL_MS, resolve));
+      await pause(clock, DRAIN_POLL_MS);
     }
     for (const link of behind())
       log.warn(
