@@ -43,8 +43,7 @@ const command = (words: readonly string[]) => printLine(`  ${words.map(shellWord
 
 function printNextSteps(file: string, secretFile: string, config: Config): void {
   const { host, port } = splitAddress(config.listen);
-  const own =
-    config.advertise ?? (isWildcard(host) ? joinAddress(hostname(), port) : config.listen);
+  const own = config.advertise ?? (isWildcard(host) ? joinAddress(hostname(), port) : config.listen);
   const start = () => ['doctor', 'agent'].forEach((name) => command(['deploysync', name, '--config', file]));
   printLine('On this server, check the setup and start the agent:');
   start();

@@ -74,9 +74,7 @@ async function surveyForced(file: SecretFile, changed: SecretFile, peer: string)
 /** Every step is safe once every node has taken the one before, and so holds just what the file does. */
 function whyNotSafe({ secrets }: SecretFile, holders: readonly Holder[]): string | null {
   const silent = holders.filter((holder) => holder.secrets === null);
-  const behind = holders.filter(
-    (holder) => holder.secrets && !sameSecrets(holder.secrets, secrets),
-  );
+  const behind = holders.filter((holder) => holder.secrets && !sameSecrets(holder.secrets, secrets));
   const reasons = [
     behind.length > 0 &&
       `the secrets of ${namesOf(behind)} are not this file's (copy it there, and allow 2 s)`,

@@ -37,8 +37,7 @@ async function isOwnAddress(address: string, { listen, advertise }: Config): Pro
   const [given, own] = [splitAddress(address), splitAddress(listen)];
   if (given.port !== own.port) return false;
   const found = await addressesOf(given.host);
-  if (!isWildcard(own.host))
-    return (await addressesOf(own.host)).some((each) => found.includes(each));
+  if (!isWildcard(own.host)) return (await addressesOf(own.host)).some((each) => found.includes(each));
   const local = Object.values(networkInterfaces()).flatMap((each = []) => each.map((entry) => entry.address));
   return found.some((each) => isLoopback(each) || local.includes(each));
 }
@@ -122,9 +121,7 @@ function* compare(config: Examined, { address, site }: Target, seen: Seen): Gene
       ),
     );
   }
-  if (
-    !sameSecrets(seen.secrets, config.secrets)
-  ) {
+  if (!sameSecrets(seen.secrets, config.secrets)) {
     differences.push(
       note(`${who} shares a secret, but is at another step of a rotation`, 'see "deploysync secret status"'),
     );

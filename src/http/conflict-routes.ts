@@ -46,7 +46,6 @@ const conflict = z
   .meta({ id: 'Conflict' });
 export type ConflictEntry = Sent<typeof conflict>;
 
-
 export function conflictRoutes(parts: ConflictRouteParts, withToken: RequestHandler): Router {
   const { conflicts, desk, replica } = parts;
   return api(withToken)

@@ -26,7 +26,6 @@ export interface DeployRouteParts extends AnswerParts {
   readonly time: ClusterTime;
 }
 
-
 type Options = z.infer<typeof writeOptions>;
 const deployOptions = writeOptions.extend({
   expires: lifetime.optional().describe('Undeploy it after this long, such as `2h`'),

@@ -33,7 +33,6 @@ import { yesOrNo } from './input.js';
 import { nextCursor, pageOf, pageOfList, pageQuery } from './paging.js';
 import { iso } from './shapes.js';
 
-
 export interface HistoryRouteParts extends ReportParts {
   readonly past: Past;
   readonly store: ContentStore;
@@ -41,7 +40,6 @@ export interface HistoryRouteParts extends ReportParts {
   readonly leases: Leases;
   readonly clock: Clock;
 }
-
 
 function describeRevision(revision: Revision, { history, trial }: Replica): RevisionEntry {
   const { id, number, time, origin, message, parents, cause, deployments, git } = revision;

@@ -6,8 +6,6 @@ import { api } from './api.js';
 import { gridAnswer, GridView, type GridParts } from './grid-view.js';
 import { pageQuery } from './paging.js';
 
-export interface GridRouteParts extends GridParts {}
-
 /** `scripts/bundle.js` puts the page here. */
 const PAGE = new URL('../../page/', import.meta.url);
 const FILES = new Map([
@@ -52,7 +50,7 @@ const gridQuery = pageQuery.extend({
     .describe('Only deployments whose name holds this, in either case'),
 });
 
-export function gridRoutes(parts: GridRouteParts, withToken: RequestHandler): Router {
+export function gridRoutes(parts: GridParts, withToken: RequestHandler): Router {
   const grid = new GridView(parts);
   return api(withToken)
     .add(

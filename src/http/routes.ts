@@ -13,13 +13,14 @@ import { requireLoopbackHost, requireToken } from './access.js';
 import { api, routesOf } from './api.js';
 import { conflictRoutes, type ConflictRouteParts } from './conflict-routes.js';
 import { deployRoutes, type DeployRouteParts } from './deploy-routes.js';
+import type { GridParts } from './grid-view.js';
 import { historyRoutes, type HistoryRouteParts } from './history-routes.js';
 import { asHttpError, HttpError } from './http-error.js';
 import { inspectRoutes, type InspectRouteParts } from './inspect-routes.js';
 import { memberRoutes } from './member-routes.js';
 import { healthRoutes, nodeRoutes, type NodeRouteParts } from './node-routes.js';
 import { describeApi } from './openapi.js';
-import { gridRoutes, pageRoutes, type GridRouteParts } from './page-routes.js';
+import { gridRoutes, pageRoutes } from './page-routes.js';
 import { siteRoutes, type SiteRouteParts } from './site-routes.js';
 
 export interface RouteParts
@@ -30,7 +31,7 @@ export interface RouteParts
     SiteRouteParts,
     ConflictRouteParts,
     InspectRouteParts,
-    GridRouteParts {
+    GridParts {
   readonly token: Parameters<typeof requireToken>[0];
   /** The port is bound to loopback. */
   readonly loopback: boolean;
