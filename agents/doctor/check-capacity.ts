@@ -41,7 +41,7 @@ export function* checkSpace(
       );
     } else if (files > 0 && ffree < survey.files + survey.directories + SPARE_INODES) {
       yield problem(
-        `only ${counted(ffree, 'inode')} are free for ${keys}, too few to stage the content`,
+        `the filesystem of ${keys} has only ${counted(ffree, 'free inode')}, too few to stage the content`,
         `remove files from the filesystem of ${path}, or enlarge it`,
       );
     } else yield ok(free);

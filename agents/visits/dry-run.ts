@@ -24,9 +24,10 @@ import { refuseIfLocked } from '../../src/repository/state-lock.js';
 import { ImmutableSynchronizationPolicy } from '../../src/sync-policy/immutable-policy.js';
 import type { Config } from '../config/check-config.js';
 import { etcdSettingsOf } from '../load-coordinator.js';
-import { describePolicy, loadPolicies } from '../load-policy.js';
+import { loadPolicies } from '../load-policy.js';
 import type { Profile } from '../profiles/profile.js';
 import { PROFILES } from '../profiles/profiles.js';
+import { describeSettings } from '../settings.js';
 import { visiting, whyNoVisit } from './visiting.js';
 
 export interface DryRun extends Forecast {
@@ -98,7 +99,7 @@ function warningsOf(
     warnings.push(
       `The cluster's ignore rules ${JSON.stringify(head.ignore.patterns)} hold, not this node's ${JSON.stringify(config.ignore)}.`,
     );
-  if (!master.policy.startsWith(`${describePolicy(config)},`))
+  if (master.policy !== describeSettings(config))
     warnings.push(`The master's policy settings hold (${master.policy}), not this node's.`);
   if (new Intent(database).open)
     warnings.push(

@@ -118,8 +118,7 @@ export function conflictRoutes(parts: ConflictRouteParts, withToken: RequestHand
           wait: true,
           deployments: chosen?.order.deployments ?? [],
         });
-        if (!receipt.changed || answer.state === 'healthy' || answer.state === 'incomplete')
-          close(parts, open, use);
+        if (keepLive || answer.state === 'healthy' || answer.state === 'incomplete') close(parts, open, use);
         sendAnswer(response, answer, true);
       },
     );

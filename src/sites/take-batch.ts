@@ -1,4 +1,4 @@
-import { arbitrate, type ArbiterParts, type Verdict } from '../master/arbiter.js';
+import { arbitrate, type ArbiterParts } from '../master/arbiter.js';
 import type { Committer } from '../master/committer.js';
 import { describeChanges } from '../master/describe-changes.js';
 import { DeploysyncError } from '../repository/errors.js';
