@@ -29,7 +29,10 @@ async function importDefault(key: string, specifier: string, builtIn: readonly s
     const cause = existsSync(file)
       ? firstLine(error)
       : `there is no such file or package; use ${builtIn.join(', ')} or the path of a module`;
-    throw configError(`${key}: cannot load ${specifier}: ${cause}`);
+    const cure = cause.includes("package 'deploysync'")
+      ? '; link or install it beside the module, as docs/policy.md shows'
+      : '';
+    throw configError(`${key}: cannot load ${specifier}: ${cause}${cure}`);
   }
 }
 

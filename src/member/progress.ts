@@ -39,6 +39,8 @@ export function progressOf(
   const stuck =
     obstacle && stateOf('stuck', (obstacle.path === null ? '' : `${obstacle.path}: `) + obstacle.message);
   if (!recorded) return stuck ?? stateOf('fetching');
+  // It was taken back before this node's turn, which the one who asks has yet to hear.
+  if (replica.history.undoing(revision)) return stateOf('waiting');
   const attempt = attempts.current;
   if (replica.trial.rollout?.revision === revision) {
     if (attempt?.stage === 'left-out') return stateOf('stuck', attempt.reason);

@@ -81,8 +81,10 @@ function reasonFor(
   if (settings[flag] === accepted) return fixed(`policy.${flag} is ${String(accepted)}`);
   const fact = describeOrder(question);
   if (policy.constructor !== DefaultSynchronizationPolicy) {
+    // `export default class` names an anonymous class "default".
+    const { name } = policy.constructor;
     return {
-      reason: `${policy.constructor.name || 'the policy'} ${accepted ? 'accepted' : 'rejected'} it; ${fact}`,
+      reason: `${name === '' || name === 'default' ? 'your policy' : name} ${accepted ? 'accepted' : 'rejected'} it; ${fact}`,
     };
   }
   const age = offered.order === 'unproven' ? `, ${accepted ? 'within' : 'outside'} removalTrackingTime` : '';
