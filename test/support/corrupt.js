@@ -51,10 +51,11 @@ export function corruptStored(root, bytes, text = 'ROT') {
   let found = 0;
   for (const name of fs.readdirSync(root, { recursive: true })) {
     const file = join(root, name);
-    const at = fs.statSync(file).isFile() ? fs.readFileSync(file).indexOf(bytes) : -1;
-    if (at < 0) continue;
+    if (!fs.statSync(file).isFile()) continue;
+    const stored = fs.readFileSync(file);
     const fd = fs.openSync(file, 'r+');
-    found += fs.writeSync(fd, text, at);
+    // Two fetches at once each append the object, and the index names only the later.
+    for (let at = -1; (at = stored.indexOf(bytes, at + 1)) >= 0;) found += fs.writeSync(fd, text, at);
     fs.closeSync(fd);
   }
   if (found === 0) throw new Error(`${root} does not hold those bytes`);
