@@ -92,7 +92,7 @@ function commitOf(number, items, more = {}) {
       lastMutable: null,
       ignore: { patterns: [], version: 'aa-1' },
     },
-    ...{ cause: 'edit', deployments: [], gated: false, previous: null, expiries: [], git: null },
+    ...{ cause: 'edit', deployments: [], gated: false, previous: null, expiries: [], gaps: [], git: null },
   };
   const step =
     number > 1
