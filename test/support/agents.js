@@ -13,8 +13,9 @@ import { fingerprint, readTree, writeTree } from './files.js';
 import { startProxy } from './proxy.js';
 
 export const MAIN = fileURLToPath(new URL('../../dist/agents/cli/main.js', import.meta.url));
+// Node takes a tenth of a second to start with extra CAs, and loopback needs none.
 const environment = Object.fromEntries(
-  Object.entries(process.env).filter(([name]) => !name.startsWith('DEPLOYSYNC_')),
+  Object.entries(process.env).filter(([name]) => !/^DEPLOYSYNC_|^NODE_EXTRA_CA_CERTS$/.test(name)),
 );
 
 /** Resolves to the first result of `check` that is truthy. One that throws is tried again. */
