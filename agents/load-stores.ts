@@ -30,7 +30,7 @@ export type MakeChain = (needs: ChainNeeds) => {
   eviction: Evictor;
 };
 
-async function open(
+export async function openStore(
   { type, path = '', url = '', readOnly }: Config['stores'][number],
   cluster: string,
 ): Promise<RevisionStore> {
@@ -41,7 +41,7 @@ async function open(
 /** Connects to none yet. The PostgreSQL client is loaded only if it is used. */
 export async function loadStores({ stores, cluster, history }: Config): Promise<MakeChain> {
   const opened = await Promise.all(
-    stores.map(async (settings) => ({ settings, store: await open(settings, cluster) })),
+    stores.map(async (settings) => ({ settings, store: await openStore(settings, cluster) })),
   );
   return (needs) => {
     const links = opened.map(({ settings, store }) => {

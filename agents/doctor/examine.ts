@@ -2,7 +2,6 @@ import { describeSiteSettings } from '../../src/sites/protocol.js';
 import { causeOf, codeOf } from '../../src/repository/errors.js';
 import type { Config } from '../config/check-config.js';
 import { unknownVariables } from '../config/read-config.js';
-import { loadCoordinator } from '../load-coordinator.js';
 import { loadPolicies } from '../load-policy.js';
 import { visiting } from '../visits/visiting.js';
 import { checkSpace, checkWatches } from './check-capacity.js';
@@ -10,6 +9,7 @@ import { checkCertificate } from './check-certificate.js';
 import { checkOwnAgent } from './check-own-agent.js';
 import { checkPeers } from './check-peers.js';
 import { checkPermissions } from './check-permissions.js';
+import { checkEtcd, checkStores } from './check-services.js';
 import { checkStaging } from './check-staging.js';
 import { findingsOf, type Check, type Finding } from './finding.js';
 import { MOST_ENTRIES, surveyContent } from './survey-content.js';
@@ -31,13 +31,14 @@ function guarded(check: Check, run: () => Iterable<Finding>): Finding[] {
 export async function examine(config: Config, environment: NodeJS.ProcessEnv): Promise<Finding[]> {
   const { siteMergePolicy } = await loadPolicies(config, Date.now);
   const siteSettings = describeSiteSettings(siteMergePolicy?.name ?? 'none', config.policy.conflictScope);
-  await loadCoordinator(config);
+  const [etcd, stores] = await Promise.all([checkEtcd(config), checkStores(config)]);
   const { ok, note } = findingsOf('config');
   // It comes first, as a walk in between would look like a slow link.
   const survey = surveyContent(config);
   const [agent, peers] = await visiting(config.secrets, async (guests) => {
     const found = await checkOwnAgent(config, guests);
-    return [found, await checkPeers({ ...config, siteSettings }, guests, found.own)] as const;
+    const seeds = [...config.peers, ...etcd.addresses];
+    return [found, await checkPeers({ ...config, peers: seeds, siteSettings }, guests, found.own)] as const;
   });
   const isConfig = ({ check }: Finding) => check === 'config';
   return [
@@ -60,6 +61,8 @@ export async function examine(config: Config, environment: NodeJS.ProcessEnv): P
     ...guarded('watches', () => [checkWatches(config, survey)]),
     ...agent.findings.filter((finding) => !isConfig(finding)),
     ...(config.https ? [checkCertificate(config.https)] : []),
+    ...etcd.findings,
+    ...stores,
     ...peers.findings,
   ];
 }

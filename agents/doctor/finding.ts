@@ -1,5 +1,16 @@
 export type Check =
-  'config' | 'permissions' | 'staging' | 'space' | 'watches' | 'ports' | 'certificate' | 'peers' | 'clocks';
+  | 'config'
+  | 'permissions'
+  | 'staging'
+  | 'space'
+  | 'watches'
+  | 'ports'
+  | 'certificate'
+  | 'peers'
+  | 'clocks'
+  | 'etcd'
+  | 'stores'
+  | 'git';
 
 /** The outcome of one look. A `note` is worth knowing, and only a `problem` fails the examination. */
 export interface Finding {

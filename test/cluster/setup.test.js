@@ -18,6 +18,7 @@ import {
   unprivileged,
   until,
 } from '../support/cluster.js';
+import { doctor, matching } from '../support/doctor.js';
 
 function background(command, args, options) {
   const child = Object.assign(spawn(command, args, options), { text: '' });
@@ -32,32 +33,6 @@ const skewed = (ms) => [
   `data:text/javascript,const now = Date.now; Date.now = () => now() + ${ms}`,
 ];
 const listing = (directory) => fs.readdirSync(directory, { recursive: true }).sort();
-
-/** Runs it on the node's own directories and ports, unless `config` says otherwise. */
-async function doctor(node, config = {}, { wrap = [], nodeFlags = [], main = MAIN } = {}) {
-  const { name, dir, stateDir, listen, cluster } = node;
-  const file = join(cluster.root, `${name}.json`);
-  const own = { name, dir, stateDir, listen, http: `${node.host}:17421`, secretFile: cluster.secretFile };
-  fs.writeFileSync(file, JSON.stringify({ ...own, ...config }));
-  const [command, ...args] = [
-    ...wrap,
-    process.execPath,
-    ...nodeFlags,
-    main,
-    'doctor',
-    '--json',
-    '--config',
-    file,
-  ];
-  const { code, stdout } = await run(command, args);
-  const { findings } = JSON.parse(stdout);
-  const at = (wanted) =>
-    findings
-      .filter(({ level }) => level === wanted)
-      .map(({ check, message, cure }) => `${check}: ${message} => ${cure}`);
-  return { code, problems: at('problem'), notes: at('note').join('\n'), fine: at('ok').join('\n') };
-}
-const matching = (...patterns) => patterns.map((pattern) => expect.stringMatching(pattern));
 
 test('init sets up two servers by the commands that it prints, and overwrites nothing', async () => {
   const cluster = newCluster();
@@ -181,6 +156,18 @@ test.runIf(isRoot)('doctor names what the agent may not read or write, and what 
   const { problems } = await doctor(a, { stateDir: join(cluster.root, 'state') }, a.options);
   expect(problems.slice(0, 2)).toEqual(
     matching(/cannot read or replace app\/private => .*chown/, /stateDir: user 65534 cannot make/),
+  );
+  fs.mkdirSync(a.stateDir);
+  fs.writeFileSync(join(a.stateDir, 'index.mdb'), '', { mode: 0o600 });
+  fs.chownSync(a.stateDir, 65534, 65534);
+  const store = { type: 'directory', path: join(cluster.root, 'store') };
+  expect((await doctor(a, { stores: [store] }, a.options)).problems).toEqual(
+    expect.arrayContaining(
+      matching(
+        /stateDir: cannot use what is in it: permission denied => .*chown/,
+        /stores: .*permission denied => mount it/,
+      ),
+    ),
   );
   fs.chmodSync(a.dir, 0o700);
   const forOwner = await doctor(a, { owner: '33', server: 'tomcat' });
