@@ -18,6 +18,10 @@ export function addSiteCommands(program: Command): void {
         (await import('./sites.js')).manageSites(action, name, options),
     );
   }
+  clientCommand(site, 'forget <name>', 'stop listing a site that used to send to this one').action(
+    async (name: string, options: ClientOptions) =>
+      (await import('./sites.js')).manageSites('forget', name, options),
+  );
   clientCommand(site, 'push [name]', 'bring a remote online, and send it the full state')
     .option('--no-wait', 'return once the master has the order')
     .action(async (name: string | undefined, options: ClientOptions & { wait: boolean }) =>

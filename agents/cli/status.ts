@@ -124,8 +124,9 @@ export async function waitForSync(
   }
 }
 
-function summaryOf({ members, revision }: Status): string {
+function summaryOf({ members, revision, unansweredPeers }: Status): string {
   const lost = members.filter(({ state }) => state === 'unreachable').map(({ name }) => name);
   const summary = `${counted(members.length - lost.length, 'node')} in sync${revision ? ` at revision ${revision.number}` : ', with no content yet'}`;
+  if (unansweredPeers.length > 0) return `${summary}; no answer yet from ${unansweredPeers.join(', ')}`;
   return lost.length === 0 ? summary : `${summary}; unreachable: ${lost.join(', ')}`;
 }

@@ -24,7 +24,13 @@ const SUMMARIES: Record<SiteAction, string> = {
   online: 'Send to a site again',
   push: 'Bring a site online, and send it the full state',
   reset: "Set a site's counters to zero",
+  forget: 'Stop listing a site that used to send to this one',
 };
+
+const anyRemote = z.strictObject({
+  name: z.string().max(200).optional().describe('By default, every remote'),
+});
+const oneSite = z.strictObject({ name: z.string().max(200) });
 
 export function siteRoutes(parts: SiteRouteParts, withToken: RequestHandler): Router {
   const routes = api(withToken);
@@ -49,10 +55,10 @@ export function siteRoutes(parts: SiteRouteParts, withToken: RequestHandler): Ro
         path: `/sites/${action}`,
         summary: SUMMARIES[action],
         token: true,
-        body: z.strictObject({ name: z.string().max(200).optional().describe('By default, every remote') }),
+        body: action === 'forget' ? oneSite : anyRemote,
         bodyInQuery: true,
         responses: { 200: siteList },
-        errors: { 404: 'No such remote', 503: 'No master' },
+        errors: { 404: 'No such site', 503: 'No master' },
       },
       async ({ body }) => {
         if (!parts.sites) throw new HttpError(404, 'not-found', 'this cluster has no site in its config');

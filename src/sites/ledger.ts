@@ -13,6 +13,8 @@ export type Counters = z.infer<typeof is.siteCounters>;
 
 interface Facts {
   readonly offline?: boolean;
+  /** It is not listed until it calls again. The rest stays, so that it is then held to the history that it had. */
+  readonly gone?: boolean;
   /** The last full state transfer that was asked for. */
   readonly push?: SiteStatus['push'];
   /** What it last said that it has. If this lags, tombstones only stay longer. */
@@ -24,6 +26,7 @@ interface Facts {
 
 const facts: z.ZodType<Facts> = z.object({
   offline: z.boolean().optional(),
+  gone: z.boolean().optional(),
   push: is.siteStatus.shape.push.optional(),
   confirmed: is.knowledge.optional(),
   foundings: z.array(is.founding).optional(),
@@ -55,11 +58,12 @@ export class Ledger {
       this.#map.set(`${fact} ${site}`, { [fact]: value }, this.parts.time.now());
   }
 
-  /** Those that have called with content. */
+  /** Those that have called with content, and are not forgotten. */
   get sites(): string[] {
     return this.#map
       .entries()
-      .flatMap(({ key, value }) => (value.foundings ? key.slice(key.indexOf(' ') + 1) : []));
+      .flatMap(({ key, value }) => (value.foundings ? key.slice(key.indexOf(' ') + 1) : []))
+      .filter((site) => !this.get(site, 'gone'));
   }
 
   /** The same object for as long as it holds. */

@@ -64,7 +64,7 @@ export const PASSED_ON = procedure(
   LIMITS.siteExchangeMs,
 );
 
-export const SITE_ACTIONS = ['offline', 'online', 'push', 'reset'] as const;
+export const SITE_ACTIONS = ['offline', 'online', 'push', 'reset', 'forget'] as const;
 export type SiteAction = (typeof SITE_ACTIONS)[number];
 
 /** An operator's order to the master, for one site or with null all. */

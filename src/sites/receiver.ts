@@ -3,7 +3,7 @@ import type { Guest } from '../cluster/guests.js';
 import { isMaster, masterPeer, type Peers } from '../cluster/peers.js';
 import { OBJECTS } from '../cluster/protocol.js';
 import type { Master } from '../master/master.js';
-import { DeploysyncError } from '../repository/errors.js';
+import { DeploysyncError, isDiskFull } from '../repository/errors.js';
 import { ignoreRules } from '../repository/ignore-rules.js';
 import { Knowledge } from '../repository/index/knowledge.js';
 import type { ItemRow } from '../repository/item-row.js';
@@ -123,6 +123,9 @@ export class Receiver {
           : { held: [], wanted: [], again: 'no' as const };
         return Promise.resolve({ state, knowledge: state === call.known ? null : knowledge.data, ...taken });
       });
+    } catch (error) {
+      if (!isDiskFull(error)) throw error;
+      throw new DeploysyncError('disk-full', `the disk of its master, ${peers.identity.name}, is full`);
     } finally {
       caller.busy = false;
     }

@@ -28,6 +28,8 @@ type Push = NonNullable<SiteStatus['push']>;
 const FIRST_RETRY_MS = 250;
 const LAST_RETRY_MS = 15_000;
 const POLL_MS = 5_000;
+/** Any call to or from the site shows that these are over. */
+export const LINK_FAULTS = new Set(['unreachable', 'disconnected', 'timeout', 'mismatch']);
 /** The site answered, and has only to finish an election or a start. */
 const PASSING = new Set(['no-master', 'not-master', 'busy', 'moved', 'not-ready']);
 
@@ -185,7 +187,9 @@ export class Sender {
     }
     this.#state = reply.state;
     this.#askAtMs = this.parts.clock.monotonic() + POLL_MS;
-    this.failure = null;
+    // An answer shows that the link is back, but not that the site can take a batch.
+    if (packed || LINK_FAULTS.has(this.failure?.code ?? '') || PASSING.has(this.failure?.code ?? ''))
+      this.failure = null;
     return reply;
   }
 
@@ -207,7 +211,7 @@ export class Sender {
     let settled = true;
     if (fresh || waiting > 0) settled = await this.#send(host, assumed, fresh);
     else {
-      [this.#levelAt, this.held] = [position, []];
+      [this.#levelAt, this.held, this.failure] = [position, [], null];
       this.hurry();
     }
     if (settled && this.#pushed && this.#pushOrder?.id === this.#pushed.id)

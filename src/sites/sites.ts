@@ -10,7 +10,7 @@ import { Backlog } from './backlog.js';
 import { Ledger, NO_COUNTS } from './ledger.js';
 import { describeSiteSettings, MANAGE, type SiteAction } from './protocol.js';
 import { Receiver, type ReceiverParts } from './receiver.js';
-import { Sender, type Remote, type SenderParts } from './sender.js';
+import { LINK_FAULTS, Sender, type Remote, type SenderParts } from './sender.js';
 
 export interface SiteSettings {
   readonly name: string;
@@ -28,8 +28,6 @@ export interface SitesParts extends Omit<
   readonly newId: () => string;
 }
 
-/** A call from the site shows that these may be over. */
-const LINK_FAULTS = new Set(['unreachable', 'disconnected', 'mismatch']);
 const MOST_HELD_LISTED = 20;
 const MISMATCH_LISTED_MS = 60_000;
 
@@ -60,6 +58,7 @@ export class Sites {
     new Receiver({
       ...shared,
       heard: (site, reason) => {
+        if (ledger.get(site, 'gone')) ledger.set(site, 'gone', false);
         if (reason !== null) return void this.#turnedAway.set(site, { reason, atMs: clock.monotonic() });
         this.#turnedAway.delete(site);
         const sender = this.#senders.get(site);
@@ -86,6 +85,7 @@ export class Sites {
   async #obey(action: SiteAction, name: string | null): Promise<SiteStatus[]> {
     const ledger = this.#ledger;
     if (!isMaster(this.parts.peers)) throw new DeploysyncError('no-master', 'the cluster has no master');
+    if (action === 'forget') return this.#forget(name);
     const known = action === 'reset' ? this.names : [...this.#senders.keys()];
     const sites = name === null ? known : known.filter((site) => site === name);
     if (sites.length === 0) {
@@ -111,6 +111,23 @@ export class Sites {
     this.parts.log.info({ sites, action }, 'an operator has managed sites');
     this.#update();
     return sites.map((site) => this.#statusOf(site));
+  }
+
+  /** Returns the sites that are left. */
+  #forget(name: string | null): SiteStatus[] {
+    if (name === null) throw new DeploysyncError('bad-request', 'name the site to forget');
+    if (!this.names.includes(name))
+      throw new DeploysyncError('not-found', `there is no site named ${JSON.stringify(name)}`);
+    if (this.#senders.has(name))
+      throw new DeploysyncError(
+        'bad-request',
+        `this site sends to ${name}; first take it out of site.remotes on every node`,
+      );
+    this.#ledger.set(name, 'gone', true);
+    this.#turnedAway.delete(name);
+    this.parts.log.info({ site: name }, 'an operator has had a site forgotten');
+    this.#update();
+    return this.names.map((site) => this.#statusOf(site));
   }
 
   /** The remotes, and the sites that have sent to this one. */

@@ -213,6 +213,28 @@ describe('the HTTP port', () => {
   });
 });
 
+test('a node has 64 event streams, and loses none to a client that left before its answer', async () => {
+  const [, a] = await startCluster(1, FILES);
+  // After a crash the index is checked, with the port open and requests waiting.
+  await a.stop('SIGKILL');
+  a.output = '';
+  a.spawn();
+  await until(async () => {
+    await once(
+      connect(17421, a.host).end('GET /events HTTP/1.1\r\nHost: localhost\r\n\r\n').resume(),
+      'close',
+    );
+    return a.output.includes('"ready"');
+  });
+  const open = () => a.request('/events', { signal: null });
+  const streams = [];
+  while (streams.length < 64) streams.push(await open());
+  expect(streams.map(({ status }) => status)).toEqual(Array(64).fill(200));
+  expect(await (await open()).json()).toMatchObject({ error: { code: 'busy' } });
+  await streams[0].body.cancel();
+  await until(async () => (await open()).ok);
+});
+
 test('the secret reaches no log, status or state file, and the state is private', async () => {
   const [cluster, a] = await startCluster(2, FILES, { logLevel: 'debug' });
   const files = fs

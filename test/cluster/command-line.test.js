@@ -203,7 +203,8 @@ test('status names the peers of a node that has met none, and --json lets no nam
   const [a, b] = ['a', 'b'].map((name) => cluster.add(name));
   a.write({ 'x\u009b\u202ey': 'one' });
   await a.start();
-  expect((await a.cli('status')).stdout).toContain(`no answer yet from ${b.listen}`);
+  for (const command of ['status', 'wait'])
+    expect((await a.cli(command)).stdout).toContain(`no answer yet from ${b.listen}`);
   const { stdout } = await a.cli('deployments', '--json');
   expect(stdout).toContain('"x\\u009b\\u202ey"');
   await b.start();

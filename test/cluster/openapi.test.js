@@ -28,6 +28,17 @@ async function exerciseSites(contract) {
   for (const id of ['onlineSite', 'pushSite', 'resetSite']) await call(id, 200);
   await until(async () => (await call('getStatus', 200)).sites[0].push?.state === 'done');
   await call('pushSite', 404, { name: 'nowhere' });
+
+  await call('forgetSite', 400, { name: 'nyc' });
+  await Promise.all([lon.stop(), nyc.stop()]);
+  await lon.start({ site: { name: 'lon' }, policy: { type: 'immutable' } });
+  expect((await call('forgetSite', 200, { name: 'nyc' })).sites).toEqual([]);
+  await call('deploy', 403, { name: 'shop', body: 'x' });
+
+  await lon.stop();
+  lon.spawn({ policy: { type: 'default' }, partitionHandling: 'majority-only', clusterSize: 3 });
+  await lon.problem('no-majority');
+  await call('deploy', 503, { name: 'shop', body: 'x' });
 }
 
 test('every operation answers as the document says, in success and in failure', async () => {

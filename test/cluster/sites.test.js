@@ -2,7 +2,7 @@ import { randomBytes } from 'node:crypto';
 import fs from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
-import { newCluster, until } from '../support/cluster.js';
+import { canMount, mountTmpfs, newCluster, until } from '../support/cluster.js';
 import { succeed } from '../support/deploys.js';
 import { remoteOf, Sites } from '../support/sites.js';
 
@@ -127,6 +127,14 @@ test('one way, through a node that is no master: ten updates send the last, once
     code: 1,
     stderr: expect.stringContaining('no remote named "sfo"'),
   });
+
+  expect((await lon1.cli('site', 'forget', 'nyc')).stderr).toContain('take it out of site.remotes');
+  await lon1.stop();
+  await succeed(nyc[2], 'site', 'forget', 'lon');
+  await until(async () => (await nyc[2].status()).sites.length === 0);
+  expect((await nyc[2].cli('site', 'forget', 'lon')).stderr).toContain('no site named "lon"');
+  await lon1.start();
+  expect(await remoteOf(nyc[2], 'lon')).toMatchObject({ state: 'incoming', discards: 2 });
 });
 
 test('a change goes round a ring of three sites once, and a site that lost everything is filled again', async () => {
@@ -235,6 +243,32 @@ test('a fixed flag, immutability, differing merge settings and an ignore rule ea
   await succeed(lon1, 'undeploy', 'x.conf');
   await sites.converged({ b: '3' });
 });
+
+test.runIf(canMount)(
+  'a full disk at the receiver is listed without a break, until there is room',
+  async () => {
+    const [sites, lon1, nyc1] = await startSites({ lon: 1, nyc: 1 }, { a: '1' }, {}, (all, _lon1, nyc) => {
+      mountTmpfs(nyc.cluster, nyc.home, '8m');
+      return all.send('lon', 'nyc', { delayMs: 50 });
+    });
+    await sites.converged({ a: '1' });
+    const filler = join(nyc1.home, 'filler');
+    expect(() => fs.writeFileSync(filler, Buffer.alloc(9e6))).toThrow('ENOSPC');
+    await lon1.put('b', '2');
+    expect((await lon1.problem('site-unreachable')).message).toContain(
+      'the disk of its master, nyc1, is full',
+    );
+
+    // Each try has its first question answered, and only then fails.
+    const states = new Set();
+    const [link] = sites.links;
+    const tried = link.connections;
+    await until(async () => states.add((await lon1.status()).sites[0].state) && link.connections > tried + 1);
+    expect([...states]).toEqual(['unreachable']);
+    fs.rmSync(filler);
+    await sites.converged({ a: '1', b: '2' });
+  },
+);
 
 test('a module merges the same way at both sites, and an expiry loses even to it', async () => {
   const [sites, lon1, nyc1] = await startSites({ lon: 1, nyc: 1 }, { list: 'base' }, {}, (all) => {

@@ -4,10 +4,11 @@ import { connect, createServer } from 'node:net';
 /** A TCP proxy that counts bytes, and that can go silent as a broken network does. `delayMs` is for each way. */
 export async function startProxy(target, delayMs = 0) {
   const sockets = new Set();
-  const proxy = { bytesToTarget: 0, bytesFromTarget: 0, silent: false, onData: () => {} };
+  const proxy = { connections: 0, bytesToTarget: 0, bytesFromTarget: 0, silent: false, onData: () => {} };
   const later = (run) => (delayMs > 0 ? setTimeout(run, delayMs) : run());
   const server = createServer({ noDelay: true }, (client) => {
     if (proxy.silent) return client.destroy();
+    proxy.connections += 1;
     const [host, port] = target.split(':');
     const upstream = connect({ host, port, noDelay: true });
     for (const [from, to, counter] of [
