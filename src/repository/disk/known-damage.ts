@@ -1,4 +1,5 @@
 import { Cell, type Database } from '../index/database.js';
+import { UNKNOWN_INODE, type Placed } from '../index/placement.js';
 
 /** A live file that was placed with one hash, and was found to have another though nobody had edited it. */
 export interface Damage {
@@ -10,6 +11,12 @@ export interface Damage {
 }
 
 export const MOST_KNOWN_DAMAGE = 10_000;
+
+/** Whether it was found in the file that is placed there now. */
+export const isDamageTo = ({ item, signature: [inode] }: Placed, damage: Damage): boolean =>
+  damage.path === item.relativePath &&
+  damage.placedHash === item.hash &&
+  (damage.inode === inode || inode === UNKNOWN_INODE);
 
 const keyOf = (inode: number, hash: string) => `${inode} ${hash}`;
 const byFile = (all: readonly Damage[]) =>

@@ -1,7 +1,7 @@
 import { closeSync, fstatSync, statSync, unlinkSync, utimesSync, type Stats } from 'node:fs';
 import { isDiskFull } from '../errors.js';
 import { Cell, type Database } from '../index/database.js';
-import { placedBelow, type Placed } from '../index/placement.js';
+import { placedBelow, UNKNOWN_INODE, type Placed } from '../index/placement.js';
 import { isFile, isLive, type Item } from '../item.js';
 import { childOf } from '../path.js';
 import { identityOf } from './content-directory.js';
@@ -34,8 +34,10 @@ function differsOnlyInCtime({ item, signature }: Placed, seen: Seen): boolean {
   return isLinked(item) && same && seen.ctimeMs !== ctimeMs;
 }
 
-/** With an inode that no file has, it is read at the next scan whatever becomes of its ctime. */
-const toBeRead = ({ item, signature: [, ...rest] }: Placed): Placed => ({ item, signature: [-1, ...rest] });
+const toBeRead = ({ item, signature: [, ...rest] }: Placed): Placed => ({
+  item,
+  signature: [UNKNOWN_INODE, ...rest],
+});
 
 /** Every link, unlink and rename of ours also changes a directory in staging. */
 async function lastChangeIn({ staging, pace }: Site): Promise<number> {

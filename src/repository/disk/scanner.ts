@@ -12,7 +12,7 @@ import type { Problem, Problems } from '../problems.js';
 import type { ContentStore } from '../store/content-store.js';
 import type { Edit, ScanManner, Scanned } from '../workspace.js';
 import type { Hint, Hints } from './hints.js';
-import type { KnownDamage } from './known-damage.js';
+import { isDamageTo, type KnownDamage } from './known-damage.js';
 import type { Layout } from './layout.js';
 import { native } from './native.js';
 import { readItem } from './read-item.js';
@@ -246,8 +246,7 @@ export class Scanner {
         // The watch event is dated by our own clock, which a file server's ctime is not.
         const changedAt = hint.events > 0 ? hint.lastEventWallMs : finding.changedAt || Date.now();
         const known = observed && damage.find(observed.ino, after?.item.hash ?? '');
-        const corrupt =
-          known?.path === path && known.placedHash === before?.hash && known.inode === placed?.signature[0];
+        const corrupt = known && placed && isDamageTo(placed, known);
         if (known && known.path !== path && known.mtimeMs === observed.mtimeMs)
           throw new DeploysyncError(
             'corrupt',

@@ -5,8 +5,11 @@ import { below, type Database, type Table } from './database.js';
 /** What `lstat` said when the agent last knew the content. */
 export type Signature = readonly [inode: number, mode: number, mtimeMs: number, ctimeMs: number];
 
+/** In a signature, has the file read at the next scan whatever `lstat` says. */
+export const UNKNOWN_INODE = -1;
+
 /** Matches no file. */
-export const UNKNOWN_SIGNATURE: Signature = [-1, -1, -1, -1];
+export const UNKNOWN_SIGNATURE: Signature = [UNKNOWN_INODE, -1, -1, -1];
 
 /**
  * An item that the content directory held when the agent last looked. A tombstone here is a *husk*:
