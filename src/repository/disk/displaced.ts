@@ -179,7 +179,7 @@ export class Displaced {
   }
 
   async #sweep(entry: Entry, site: Site): Promise<void> {
-    const { staging, store, placement, pace, relinks } = site;
+    const { staging, store, pace, relinks } = site;
     const { slot, path: root } = entry;
     if (staging.stat(slot)?.isFile() && hasWriter(staging, slot)) throw new Error('it is open for writing');
     const late = new Map<Item, Stats>();
@@ -199,10 +199,10 @@ export class Displaced {
     );
     for (const { ino, mtimeMs } of late.values()) this.#memories.get(slot)?.replaced.set(ino, mtimeMs);
     for (const name of [slot, asideOf(slot)]) {
-      await walk(staging, name, site, (staged, stats) => {
+      await walk(staging, name, site, async (staged, stats) => {
         if (stats.isDirectory()) return rmdirSync(staging.entry(staged));
         const path = root + staged.slice(name.length);
-        if (stats.nlink > 1) relinks.spareEdit(site, placement.get(path), stats);
+        if (stats.nlink > 1) await relinks.spareEdit(site, path, stats);
         relinks.unlink(staging, staged, stats, () => site.live.stat(path));
       });
     }

@@ -71,6 +71,8 @@ function openIfAllowed(tree: Tree, path: string): number | undefined {
 export class Relinks {
   readonly #stored: Cell<Note | null>;
   #note: Note | null;
+  /** The note under which `spareEdit` has been through all the roots. */
+  #sparedFor: Note | null = null;
   /** By inode, the span of ctimes in which only the agent has changed it. */
   readonly #spans = new Map<number, { fromMs: number; toMs: number; names: number }>();
 
@@ -102,10 +104,17 @@ export class Relinks {
     }
   }
 
-  /** Call before relinking a file, which would hide an edit that only its ctime shows. */
-  spareEdit({ placement }: Site, placed: Placed | undefined, stats: Stats): void {
-    if (placed && differsOnlyInCtime(placed, stats) && !this.explains(placed, stats))
-      this.database.transaction(() => placement.put(placed.item.relativePath, toBeRead(placed)));
+  /**
+   * Call before relinking a file, which would hide an edit that only its ctime shows. A `cp -al` makes
+   * every file look like one, so the first has all the others marked in its transaction.
+   */
+  async spareEdit(site: Site, path: string, stats: Stats): Promise<void> {
+    const placed = site.placement.get(path);
+    if (!placed || !differsOnlyInCtime(placed, stats) || this.explains(placed, stats)) return;
+    const unlessOurs = (other: Placed, seen: Stats) => (this.explains(other, seen) ? undefined : toBeRead(other));
+    const others = this.#sparedFor === this.#note ? [] : await this.#sign(site, unlessOurs);
+    this.#sparedFor = this.#note;
+    this.#record(site, [toBeRead(placed), ...others]);
   }
 
   changed(before: Seen, after: Stats | null): void {
@@ -152,7 +161,7 @@ export class Relinks {
       return { item: placed.item, signature: signatureOf(stats) };
     });
     this.database.transaction(() => {
-      for (const placed of signed) site.placement.put(placed.item.relativePath, placed);
+      this.#record(site, signed);
       alongside?.();
       this.close();
     });
@@ -172,8 +181,12 @@ export class Relinks {
         ? { item: placed.item, signature: signatureOf(stats) }
         : toBeRead(placed),
     );
+    this.#record(site, signed);
+  }
+
+  #record({ placement }: Site, signed: readonly Placed[]): void {
     this.database.transaction(() => {
-      for (const placed of signed) site.placement.put(placed.item.relativePath, placed);
+      for (const placed of signed) placement.put(placed.item.relativePath, placed);
     });
   }
 

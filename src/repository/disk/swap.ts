@@ -140,36 +140,30 @@ export class Swap {
   }
 
   async #visit(path: string, placed: Placed | undefined, stats: Stats, parent: Fate): Promise<void> {
-    const stays = parent === 'stays';
     const { live, placement, ignores, pace, relinks } = this.site;
     const target = this.targets.get(path);
+    const untouched = parent === 'stays' && target === undefined;
     const local = ignores(path, stats.isDirectory());
     const husk = placed?.item.removed === true && stats.isDirectory();
     const unchanged = placed !== undefined && (isUnchanged(placed, stats) || relinks.explains(placed, stats));
     const known = unchanged || husk || local || isSpecial(stats);
-    if (!known && (target !== undefined || !stays)) throw this.#inTheWay(path);
+    if (!known && !untouched) throw this.#inTheWay(path);
     if (!stats.isDirectory()) {
-      if (
-        path !== this.path &&
-        parent !== 'overwritten' &&
-        !target &&
-        (local || (stays && target === undefined))
-      )
+      const hasPlace = path !== this.path && parent !== 'overwritten' && !target;
+      if (hasPlace && (local || untouched)) {
+        if (!unchanged) await relinks.spareEdit(this.site, path, stats);
         this.#carry(path, unchanged ? placed : undefined, stats);
-      else if (unchanged) this.replaced.set(stats.ino, stats.mtimeMs);
+      } else if (unchanged) this.replaced.set(stats.ino, stats.mtimeMs);
       return;
     }
 
     const overwritten = parent === 'overwritten' || (isLive(target) && !target.directory);
-    const lives =
-      !overwritten && (target === undefined ? (stays && !husk) || local : target !== null || local);
+    const lives = !overwritten && (local || Boolean(target) || (untouched && !husk));
     if (lives && local && !this.#mayRecreate(stats)) throw cannotCarry(path);
     if (lives) this.#makeDirectory(path);
-    const fate = overwritten
-      ? 'overwritten'
-      : lives || (husk && stays && target === undefined)
-        ? 'stays'
-        : 'removed';
+    let fate: Fate = 'removed';
+    if (overwritten) fate = 'overwritten';
+    else if (lives || untouched) fate = 'stays';
     // Unwinds the stack, which a deep tree would overflow.
     await Promise.resolve();
     const children = new Map(
@@ -203,8 +197,7 @@ export class Swap {
   }
 
   #carry(path: string, placed: Placed | undefined, stats: Stats): void {
-    const { live, staging, placement, relinks } = this.site;
-    if (!placed) relinks.spareEdit(this.site, placement.get(path), stats);
+    const { live, staging, relinks } = this.site;
     this.#makeDirectory(parentOf(path));
     const [from, to] = [live.entry(path), staging.entry(this.staged(path))];
     try {
