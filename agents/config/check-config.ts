@@ -111,17 +111,17 @@ export function checkConfig(input: AgentConfig): Config {
     secret !== undefined || data.secretFile !== undefined
       ? { secret, secretFile: data.secretFile }
       : (secretFromEnvironment(process.env) ?? {});
-  if (source.secretFile !== undefined && isInside(resolve(source.secretFile), dir)) {
-    throw configError(
-      `secretFile: ${source.secretFile} is inside the content directory, where the app server could serve it; move it out`,
-    );
-  }
-
-  if (data.https && isInside(resolve(data.https.keyFile), dir)) {
-    throw configError(
-      `https.keyFile: ${data.https.keyFile} is inside the content directory, where the app server could serve it; move it out`,
-    );
-  }
+  const privateFiles = {
+    secretFile: source.secretFile,
+    'https.keyFile': data.https?.keyFile,
+    'coordinator.keyFile': data.coordinator.keyFile,
+    'coordinator.passwordFile': data.coordinator.passwordFile,
+  };
+  for (const [key, file] of Object.entries(privateFiles))
+    if (file !== undefined && isInside(resolve(file), dir))
+      throw configError(
+        `${key}: ${file} is inside the content directory, where the app server could serve it; move it out`,
+      );
 
   const builtIn = ['default', 'immutable'].find((type) => type === data.policy.type.toLowerCase());
   const policy = { ...data.policy, type: builtIn ?? data.policy.type };

@@ -186,6 +186,11 @@ test.each([
   ],
   [`${CLEAN}https: { certFile: c.pem }`, 'https.keyFile is required'],
   [`${CLEAN}https: { certFile: c.pem, keyFile: wébapps/key }`, 'is inside the content directory'],
+  [`${CLEAN}coordinator: { user: u, passwordFile: wébapps/word }`, 'is inside the content directory'],
+  [
+    `${CLEAN}coordinator: { endpoints: ["https://e:1"], certFile: c.pem, keyFile: wébapps/key }`,
+    'is inside the content directory',
+  ],
   [`${CLEAN}batchSize: 1`, 'it belongs under "rollout"'],
   [`${CLEAN}coordinator: { type: etcd }`, 'coordinator of type etcd needs endpoints'],
   [
