@@ -12,8 +12,6 @@ const SKIPPED = 'WEB-INF';
 /** Tomcat looks for changes every 10 s, and caches static files for 5 s. */
 const [SCAN_MS, CACHE_MS] = [12_000, 5_000];
 
-const LEFT_OVER_MS = SCAN_MS;
-
 const unpackedName = (name: string) => /^(.+)\.war$/is.exec(name)?.[1];
 
 /** Java keeps an mtime to the millisecond, and old versions of it to the second. */
@@ -38,7 +36,7 @@ export function tomcat({ directory, database }: ProfileParts): Profile {
     const message =
       'its WAR is gone, and Tomcat has not removed it, so will serve it again at its start; remove it';
     return [...aloneSinceMs].flatMap(([path, sinceMs]) =>
-      now - sinceMs > LEFT_OVER_MS ? { code: 'left-over', path, message } : [],
+      now - sinceMs > SCAN_MS ? { code: 'left-over', path, message } : [],
     );
   }
 

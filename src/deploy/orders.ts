@@ -144,6 +144,12 @@ async function resolutionChanges(
   };
 }
 
+function changesFor(parts: OrderParts, given: Order, items: readonly Item[], slot: Slot, origin: string) {
+  if (given.cause === 'rollback') return rollbackChanges(parts, given, slot, origin);
+  if (given.cause === 'resolve') return resolutionChanges(parts, given, items, slot, origin);
+  return replacementChanges(parts, given, items, slot, origin);
+}
+
 /** What is deployed or imported has the expiry that comes with it, or none. */
 function expiriesFor(
   { deployments, expiries = [] }: Order,
@@ -177,16 +183,7 @@ export async function carryOut(
   refuseIfImmutable(parts, given.cause);
   const slot = committer.slot();
   const origin = (source ?? peers).identity.name;
-  const { changes, expiries, summary } =
-    given.cause === 'rollback'
-      ? await rollbackChanges(parts, given, slot, origin)
-      : await (given.cause === 'resolve' ? resolutionChanges : replacementChanges)(
-          parts,
-          given,
-          items,
-          slot,
-          origin,
-        );
+  const { changes, expiries, summary } = await changesFor(parts, given, items, slot, origin);
   const contentChanges = changes.size > 0;
   const current = replica.head?.expiries ?? [];
   // A new version of the root makes this a change to the deployment, which wins against its expiry in a merge.

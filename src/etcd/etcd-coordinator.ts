@@ -106,7 +106,7 @@ export class EtcdCoordinator implements Coordinator {
     const election = this.#election;
     const winner = member.safeParse(parseJson(election?.value.toString() ?? '')).data;
     const peer = peers.find(({ identity }) => identity.instance === winner?.instance);
-    this.#list(
+    this.#listProblem(
       !valid && (failure !== null || performance.now() - this.#startedAtMs > START_GRACE_MS),
       peer ? undefined : winner,
     );
@@ -152,7 +152,7 @@ export class EtcdCoordinator implements Coordinator {
     return holds ? performance.now() - (this.#spells.get(name) ?? 0) : -1;
   }
 
-  #list(outOfReach: boolean, unreached: Member | undefined): void {
+  #listProblem(outOfReach: boolean, unreached: Member | undefined): void {
     const unreachedMs = this.#spell(
       'unreached',
       unreached !== undefined && unreached.instance !== this.self.instance,

@@ -48,29 +48,20 @@ function obstacles({ master, members, problems }: Status, grid: GridAnswer): Fin
 }
 
 function delays({ members, rollout, problems }: Status, grid: GridAnswer): Finding[] {
-  const found: Finding[] = [];
   if (rollout) {
     const turns = grid.nodes.filter(({ turn }) => turn?.state !== 'unreachable');
     const done = turns.filter(({ turn }) => turn?.state === 'deployed').length;
     const text = `Revision ${rollout.revision} is rolling out, and is healthy on ${done} of ${counted(turns.length, 'node')} so far`;
-    found.push({ tone: 'moving', text, section: 'rollout' });
+    return [{ tone: 'moving', text, section: 'rollout' }];
   }
   const behind = members.flatMap(({ name, state, role }) =>
     state === 'syncing' || (state === 'in-sync' && role === 'joining') ? name : [],
   );
-  if (rollout) return found;
   const cause = problems.find(({ node, code }) => behind.includes(node) && WRITING.includes(code));
-  if (behind.length > 0)
-    found.push({
-      tone: 'moving',
-      text: `${are(behind)} syncing${cause ? `: ${told(cause)}` : ''}`,
-      section: 'deployments',
-    });
-  else if (grid.moving > 0) {
-    const text = `${counted(grid.moving, 'deployment')} ${grid.moving === 1 ? 'is' : 'are'} still changing`;
-    found.push({ tone: 'moving', text, section: 'deployments' });
-  }
-  return found;
+  const moving = (text: string): Finding[] => [{ tone: 'moving', text, section: 'deployments' }];
+  if (behind.length > 0) return moving(`${are(behind)} syncing${cause ? `: ${told(cause)}` : ''}`);
+  if (grid.moving === 0) return [];
+  return moving(`${counted(grid.moving, 'deployment')} ${grid.moving === 1 ? 'is' : 'are'} still changing`);
 }
 
 /** What deserves a look, though it keeps nothing from the nodes within reach. Each can follow a "but". */

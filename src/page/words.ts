@@ -26,10 +26,10 @@ export function shortened(text: string, most: number): string {
   return `${chars.slice(0, most / 2).join('')}…${chars.slice(-most / 2).join('')}`;
 }
 
-/** `a`, `a and b`, or `a, b, c and 4 more`. `total` counts those that are not given too. */
-export function listed(names: readonly string[], most = 3, total = names.length): string {
+/** `a`, `a and b`, or `a, b, c and 4 more`. */
+export function listed(names: readonly string[], most = 3): string {
   const shown = names.slice(0, most).map((name) => shortened(name, 60));
-  const last = total > shown.length ? `${number(total - shown.length)} more` : shown.pop();
+  const last = names.length > most ? `${number(names.length - most)} more` : shown.pop();
   return shown.length > 0 ? `${shown.join(', ')} and ${last ?? ''}` : (last ?? '');
 }
 

@@ -55,7 +55,8 @@ export function isFile(item: MaybeItem): item is FileItem {
 }
 
 export function typeOf({ directory, linkTarget }: Item): 'file' | 'directory' | 'symlink' {
-  return directory ? 'directory' : linkTarget === undefined ? 'file' : 'symlink';
+  if (directory) return 'directory';
+  return linkTarget === undefined ? 'file' : 'symlink';
 }
 
 /** Equal but for the mtime. A tombstone equals no record. */

@@ -98,6 +98,7 @@ export function pathFault(path: string): string | null {
   if (isAtOrBelow(path, RESERVED_NAME)) return `${RESERVED_NAME} is reserved`;
   // Two spellings of the same bytes would be two records for one file.
   if (hasRawBytes(path) && fromBytes(toBytes(path)) !== path) return 'its bytes are not in canonical form';
+  // A UTF-16 unit takes at most three bytes, so a short path need not be measured.
   if (path.length * 3 <= LIMITS.nameBytes) return null;
   if (toBytes(path).length > LIMITS.pathBytes) return `it is longer than ${LIMITS.pathBytes} bytes`;
   const names = path.split('/');

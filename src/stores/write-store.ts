@@ -64,12 +64,9 @@ export async function historyFor(
   const known = new Map((await target.revisions()).map(({ revision, stepped }) => [revision.id, stepped]));
   const entries: HistoryEntry[] = [];
   for (const { revision, stepped } of await source.revisions()) {
-    if (
-      !wanted(revision) ||
-      (known.get(revision.id) === true && !coarse(revision)) ||
-      (known.has(revision.id) && !stepped)
-    )
-      continue;
+    if (!wanted(revision)) continue;
+    const hasGoodStep = known.get(revision.id) === true && !coarse(revision);
+    if (known.has(revision.id) && (hasGoodStep || !stepped)) continue;
     entries.push({ revision, step: await source.step(revision.id) });
   }
   return entries;

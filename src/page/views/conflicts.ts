@@ -14,14 +14,15 @@ const WORDS = {
   unchanged: { tone: 'good', text: 'Resolved: the live version stays.' },
 } as const;
 
+function consequenceOf(version?: Version): string {
+  if (!version) return ' stays as it is on every node, and the conflict is closed.';
+  if (version.type === 'removed') return ` is removed on every node, as it was on ${version.node}.`;
+  return ` becomes on every node what ${version.node} last had in a conflict.`;
+}
+
 /** With no version, what is live stays. */
 function resolve({ client }: Scene, { path, deployment }: ConflictEntry, version?: Version): Act {
   const body = version ? { path, use: version.node } : { path, keepLive: true };
-  const consequence = !version
-    ? ' stays as it is on every node, and the conflict is closed.'
-    : version.type === 'removed'
-      ? ` is removed on every node, as it was on ${version.node}.`
-      : ` becomes on every node what ${version.node} last had in a conflict.`;
   const whole =
     version &&
     path !== deployment &&
@@ -35,7 +36,7 @@ function resolve({ client }: Scene, { path, deployment }: ConflictEntry, version
   return {
     question: version ? `Use the version from ${version.node}?` : 'Keep the live version?',
     verb: 'Resolve',
-    explain: () => [h('p', {}, name(path), consequence), whole],
+    explain: () => [h('p', {}, name(path), consequenceOf(version)), whole],
     doing: 'Resolving the conflict…',
     failed: 'Could not resolve the conflict',
     run: (progress) => order(client, 'conflicts/resolve', body, WORDS, progress),

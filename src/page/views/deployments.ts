@@ -108,8 +108,10 @@ function rows(scene: Scene, row: GridRow, cells: readonly Shown[]): View {
 function table(scene: Scene): Child {
   const { nodes, deployments: page } = scene.grid;
   const many = nodes.length > MOST_WORDED_NODES;
-  const rank = ({ wrong, rest }: Column) =>
-    wrong > 0 || rest.state === 'stuck' ? 0 : rest.state === 'unreachable' ? 1 : 2;
+  const rank = ({ wrong, rest }: Column) => {
+    if (wrong > 0 || rest.state === 'stuck') return 0;
+    return rest.state === 'unreachable' ? 1 : 2;
+  };
   const columns = many ? nodes.toSorted((a, b) => rank(a) - rank(b)) : nodes;
   const lines = page.map((row) => ({ row, cells: cellsOf(row, columns) }));
   const shown = new Set(lines.flatMap(({ cells }) => cells.map(({ state }) => state)));

@@ -57,6 +57,8 @@ export function problems({ status, choices, changed }: Scene): Child {
   );
 }
 
+const OCCASIONS = { join: 'at a join', merge: 'at a merge', live: 'a live change', site: 'another site' };
+
 const decision = ({ time: at, node, occasion, kind, path, accepted, reason }: DecisionEntry): View =>
   h(
     'li',
@@ -69,11 +71,7 @@ const decision = ({ time: at, node, occasion, kind, path, accepted, reason }: De
       name(path),
     ),
     h('p', {}, 'Because ', message(reason)),
-    facts(
-      `from ${node}`,
-      occasion === 'live' ? 'a live change' : occasion === 'site' ? 'another site' : `at a ${occasion}`,
-      time(at),
-    ),
+    facts(`from ${node}`, OCCASIONS[occasion], time(at)),
   );
 
 export function decisions({ feed: { decisions: list } }: Scene): View {

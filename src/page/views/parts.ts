@@ -77,6 +77,7 @@ export function pagedList(
   empty: string,
   kind = 'entries',
 ): Child {
+  const none = list.page > 0 ? 'No more.' : empty;
   return [
     list.error !== null &&
       note(
@@ -85,7 +86,7 @@ export function pagedList(
       ),
     entries?.length
       ? h('ol', { class: kind }, entries)
-      : list.error === null && note(!entries ? 'Loading…' : list.page > 0 ? 'No more.' : empty),
+      : list.error === null && note(entries ? none : 'Loading…'),
     pagerOf(of, list),
   ];
 }

@@ -60,6 +60,7 @@ export class ContentDirectory {
         throw new DeploysyncError('moved', 'the content directory is missing');
       mkdirSync(this.path, { recursive: true });
       stats = statSync(this.path);
+      // No device has this number, so the new directory is another even if it got the old inode.
       this.#device = -1;
     }
     this.#missingSinceMs = undefined;

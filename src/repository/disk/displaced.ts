@@ -25,7 +25,7 @@ type Memory = Pick<Swap, 'carried' | 'replaced'>;
 const GRACE_MS = 15_000;
 const MOST_WAITING_TREES = 64;
 
-/** Calls `visit` for all at and below `path`, children first. */
+/** Calls `visit` for all at and below `path`, children first. `unlock` makes read-only directories writable. */
 async function walk(
   tree: Tree,
   path: string,
@@ -36,6 +36,7 @@ async function walk(
   const stats = tree.stat(path);
   if (!stats) return;
   if (stats.isDirectory()) {
+    // Unwinds the stack, which a deep tree would overflow.
     await Promise.resolve();
     if (unlock && (stats.mode & 0o700) !== 0o700) chmodSync(tree.directory(path), 0o700);
     for (const name of tree.list(path)) await walk(tree, childOf(path, name), site, visit, unlock);
@@ -128,18 +129,13 @@ export class Displaced {
           return;
         const current = live.stat(path);
         if (current?.ino === stats.ino) return;
+        // The new tree has nothing there, or only the older file that was carried into it.
         const free = current
           ? memory?.carried.get(path) === current.ino && current.mtimeMs <= stats.ctimeMs
           : !placement.get(path);
-        if (
-          !memory ||
-          memory.replaced.has(stats.ino) ||
-          !free ||
-          path === root ||
-          !live.stat(parentOf(path))?.isDirectory()
-        ) {
-          return unknown(staged, path, stats);
-        }
+        if (!memory || memory.replaced.has(stats.ino)) return unknown(staged, path, stats);
+        const hasPlace = free && path !== root && live.stat(parentOf(path))?.isDirectory();
+        if (!hasPlace) return unknown(staged, path, stats);
         (current ? renameSync : linkSync)(staging.entry(staged), live.entry(path));
         memory.carried.set(path, stats.ino);
         return;

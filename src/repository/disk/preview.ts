@@ -38,9 +38,8 @@ export async function buildPreview(name: string, swaps: readonly Swap[], site: S
       }
     }
     for (const directory of directories) {
-      for (const child of directory === '' || live.stat(directory)?.isDirectory()
-        ? live.list(directory)
-        : []) {
+      if (directory !== '' && !live.stat(directory)?.isDirectory()) continue;
+      for (const child of live.list(directory)) {
         const path = childOf(directory, child);
         const holdsStaging = `${staging.root}/`.startsWith(`${live.root}/${path}/`);
         if (!targets.has(path) && !directories.has(path) && !holdsStaging)

@@ -111,7 +111,8 @@ export class Relinks {
   async spareEdit(site: Site, path: string, stats: Stats): Promise<void> {
     const placed = site.placement.get(path);
     if (!placed || !differsOnlyInCtime(placed, stats) || this.explains(placed, stats)) return;
-    const unlessOurs = (other: Placed, seen: Stats) => (this.explains(other, seen) ? undefined : toBeRead(other));
+    const unlessOurs = (other: Placed, seen: Stats) =>
+      this.explains(other, seen) ? undefined : toBeRead(other);
     const others = this.#sparedFor === this.#note ? [] : await this.#sign(site, unlessOurs);
     this.#sparedFor = this.#note;
     this.#record(site, [toBeRead(placed), ...others]);

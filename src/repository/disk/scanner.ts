@@ -170,12 +170,9 @@ export class Scanner {
       const ageMs = now - (observed?.ctimeMs ?? changedAt);
       // A ctime in the future comes from another clock, and tells nothing.
       if (ageMs > -settleMs) quietMs = Math.min(quietMs, ageMs);
-      if (
-        observed
-          ? ageMs < sinceEventMs + MOST_SETTLE_TIMES * settleMs && Math.abs(ageMs) < PATIENCE_MS
-          : !removed.has(parentOf(path))
-      )
-        recent += 1;
+      const changedLately =
+        ageMs < sinceEventMs + MOST_SETTLE_TIMES * settleMs && Math.abs(ageMs) < PATIENCE_MS;
+      if (observed ? changedLately : !removed.has(parentOf(path))) recent += 1;
     }
     return Math.min(MOST_SETTLE_TIMES, Math.max(1, recent)) * settleMs - quietMs;
   }
@@ -230,15 +227,9 @@ export class Scanner {
         }
         const digest = (fd: number, size: number) => {
           // What the cluster already holds is not held up for being a broken archive.
-          this.#check(
-            fd,
-            size,
-            path,
-            takeAnything ||
-              (isFile(placed?.item) &&
-                placed.item.size === size &&
-                placed.signature[2] === observed?.mtimeMs),
-          );
+          const looksAsPlaced =
+            isFile(placed?.item) && placed.item.size === size && placed.signature[2] === observed?.mtimeMs;
+          this.#check(fd, size, path, takeAnything || looksAsPlaced);
           return store.addFile(fd, size, pace, listener);
         };
         const after = observed && (await readItem(tree, finding, observed, digest));

@@ -46,9 +46,11 @@ export async function stageFile(
   let stats;
   try {
     if (bulk) await writeBulk({ fd, direct: openDirect(address, constants.O_WRONLY) }, item, site);
-    for (const block of bulk ? [] : store.blocksOf(item, scratch)) {
-      writeAll(fd, block);
-      if (pace.due) await pace.rest();
+    else {
+      for (const block of store.blocksOf(item, scratch)) {
+        writeAll(fd, block);
+        if (pace.due) await pace.rest();
+      }
     }
     const mtime = fileTime(item.mtime ?? item.timestamp);
     futimesSync(fd, mtime, mtime);

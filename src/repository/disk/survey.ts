@@ -57,16 +57,14 @@ export function isUnchanged({ item, signature }: Placed, stats: Stats): boolean 
   );
 }
 
+function typeOf(stats: Stats): Observed['type'] {
+  if (stats.isDirectory()) return 'directory';
+  return stats.isFile() ? 'file' : 'symlink';
+}
+
 export function observe(stats: Stats): Observed {
   const { ino, mode, size, mtimeMs, ctimeMs } = stats;
-  return {
-    type: stats.isDirectory() ? 'directory' : stats.isFile() ? 'file' : 'symlink',
-    ino,
-    mode,
-    size,
-    mtimeMs,
-    ctimeMs,
-  };
+  return { type: typeOf(stats), ino, mode, size, mtimeMs, ctimeMs };
 }
 
 /** The topmost paths that cover `hints` and whose parents are directories both on disk and in the placement. */
@@ -160,6 +158,7 @@ export async function survey(hints: Iterable<string>, surveyor: Surveyor): Promi
     try {
       entering?.(path, stats);
       names = tree.list(path);
+      // Throws for a directory that may be listed but not searched.
       if (names[0] !== undefined) tree.stat(childOf(path, names[0]));
     } catch (error) {
       if (isAbsence(error)) result.incomplete = true;

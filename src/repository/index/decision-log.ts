@@ -1,6 +1,6 @@
 import { LIMITS } from '../limits.js';
 import type { Log } from '../log.js';
-import { hasSeen, markOf, seenOf, unionOf, versionOf, type Seen, type Version } from '../version.js';
+import { covers, hasSeen, markOf, seenOf, unionOf, versionOf, type Seen, type Version } from '../version.js';
 import { Cell, type Database, type Table } from './database.js';
 
 export type Occasion = 'join' | 'merge' | 'live' | 'site';
@@ -83,7 +83,7 @@ export class DecisionLog {
   }
 
   unseenBy(seen: Seen): StoredDecision[] {
-    if (Object.entries(this.seen).every(([term, sequence]) => (seen[term] ?? 0) >= sequence)) return [];
+    if (covers(seen, this.seen)) return [];
     return [...this.#table.values()].filter((decision) => !hasSeen(seen, decision.id));
   }
 

@@ -73,11 +73,11 @@ export class History {
     return this.#revisions.values({ reverse: true, from: from && keyOf(from) });
   }
 
-  /** Undefined for a revision that this node skipped, started from or has dropped. */
   hasStep(id: Version): boolean {
     return this.#steps.has(keyOf(id));
   }
 
+  /** Undefined for a revision that this node skipped, started from or has dropped. */
   stepTo(id: Version): StoredStep | undefined {
     return this.#steps.get(keyOf(id));
   }

@@ -31,8 +31,10 @@ const LEAST_USE = 0.7;
  */
 function revisionsOf({ history, head, trial }: Replica) {
   const healthy = history.get(trial.rollout ? head?.previous : head && contentOf(head));
-  const rank = ({ id, founding }: Revision) =>
-    [id === healthy?.previous, founding.id === head?.founding.id, true].indexOf(true);
+  const rank = ({ id, founding }: Revision) => {
+    if (id === healthy?.previous) return 0;
+    return founding.id === head?.founding.id ? 1 : 2;
+  };
   const isPinned = ({ id }: Revision) => [head?.id, head?.undoes?.id, healthy?.id].includes(id);
   const all = [...history.newestFirst()];
   return {
@@ -70,6 +72,7 @@ export async function collectGarbage(
   const marked = new Set<number>();
   const keyOf = (hash: string) => parseInt(hash.slice(0, 13), 16);
   const listsRead = new Set<string>();
+  /** Returns the stored bytes that only history holds of it, and that no earlier call has counted. */
   const mark = (item: Item | null, into: Set<number>): number => {
     if (!isFile(item) || listsRead.has(item.hash)) return 0;
     const tree = item.size > MAX_CHUNK_BYTES ? store.treeOf(item.hash) : null;

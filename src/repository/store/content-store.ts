@@ -94,9 +94,10 @@ export class ContentStore {
       buffers.reduce((sum, { length }) => sum + length, 0) >=
       Math.max(LEAST_BULK_BYTES, objects.length * MIN_CHUNK_BYTES);
     const { pack, offset: start, sealed } = this.packs.append(buffers, bulk, intoReserve);
+    const blobKind = bulk ? 'k' : 'b';
     let offset = start;
     for (const { hash, bytes, list } of objects) {
-      this.#fresh.set(hash, [hash, pack, offset, bytes.length, list ? 'l' : bulk ? 'k' : 'b']);
+      this.#fresh.set(hash, [hash, pack, offset, bytes.length, list ? 'l' : blobKind]);
       offset += bytes.length;
     }
     this.addedBytes += offset - start;
@@ -200,6 +201,7 @@ export class ContentStore {
       yield block.subarray(0, filled);
       return;
     }
+    // Reading each chunk verified drops those that are damaged, so that they are fetched again.
     for (const chunk of chunks) {
       this.read(chunk.hash, true, block);
       yield block.subarray(0, 0);

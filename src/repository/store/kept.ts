@@ -12,7 +12,7 @@ import {
 import { join } from 'node:path';
 import { z } from 'zod';
 import { fsyncFd, fsyncPath, requireSpace, writeAll } from '../file-io.js';
-import { isFile, pathOfItem, type Item } from '../item.js';
+import { isFile, pathOfItem, typeOf, type Item } from '../item.js';
 import type { Log } from '../log.js';
 import { Pace } from '../pace.js';
 import { byDeployment, inTreeOrder, subtrees } from '../path.js';
@@ -54,10 +54,9 @@ export class Kept {
     );
     for (const [deployment, group] of byDeployment(inTreeOrder(items, pathOfItem), pathOfItem)) {
       const trees = subtrees(group, pathOfItem);
-      for (const tree of trees.length > MOST_ENTRIES_PER_DEPLOYMENT ? [] : trees)
-        await this.#write(tree[0].relativePath, tree, reasonOf(tree[0]));
       if (trees.length > MOST_ENTRIES_PER_DEPLOYMENT && group[0])
         await this.#write(deployment, group, reasonOf(group[0]));
+      else for (const tree of trees) await this.#write(tree[0].relativePath, tree, reasonOf(tree[0]));
     }
     await fsyncPath(this.directory);
   }
@@ -68,7 +67,7 @@ export class Kept {
     const blocks = isFile(root)
       ? this.store.blocksOf(root)
       : await tarBlocks(items, (item) => item.relativePath.slice(above), this.store);
-    const type = isFile(root) ? 'file' : root?.linkTarget === undefined ? 'directory' : 'symlink';
+    const type = root ? typeOf(root) : 'directory';
     await this.#writeBlocks({ path, reason, type, mode: root?.mode, mtime: root?.mtime }, blocks);
   }
 

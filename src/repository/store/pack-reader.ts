@@ -77,14 +77,9 @@ export class PackReader {
       window = near[0] ?? this.#spareWindow();
       Object.assign(window, { pack, start, end: start, leading: bulk && near.length > 0 });
       // Only a read that goes on from the last is worth reading ahead for.
-      window.end += readDirect(
-        fd,
-        window.buffer.subarray(
-          0,
-          near[0] ? (bulk ? WINDOW_BYTES : SMALL_AHEAD_BYTES) : alignedUp(end - start),
-        ),
-        start,
-      );
+      const aheadBytes = bulk ? WINDOW_BYTES : SMALL_AHEAD_BYTES;
+      const length = near[0] ? aheadBytes : alignedUp(end - start);
+      window.end += readDirect(fd, window.buffer.subarray(0, length), start);
       window.end = Math.min(window.end, soundEnd);
     }
     if (this.#windows.at(-1) !== window)

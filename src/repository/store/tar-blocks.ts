@@ -1,9 +1,10 @@
 import type { HeaderData } from 'tar/header';
-import { isFile, type Item } from '../item.js';
+import { isFile, typeOf, type Item } from '../item.js';
 import { toBytes } from '../path.js';
 import type { ContentStore } from './content-store.js';
 
 const BLOCK = 512;
+const TAR_TYPES = { file: 'File', directory: 'Directory', symlink: 'SymbolicLink' } as const;
 const padding = (length: number) => Buffer.alloc(-length & (BLOCK - 1));
 
 /**
@@ -39,11 +40,10 @@ export async function tarBlocks(
       const linkpath =
         item.linkTarget === undefined ? undefined : yield* long('NextFileHasLongLinkpath', item.linkTarget);
       const path = yield* long('NextFileHasLongPath', nameOf(item) + (item.directory ? '/' : ''));
-      const type = item.directory ? 'Directory' : linkpath === undefined ? 'File' : 'SymbolicLink';
       yield header({
         path,
         linkpath,
-        type,
+        type: TAR_TYPES[typeOf(item)],
         size: item.size ?? 0,
         mode: item.mode ?? 0o777,
         mtime: new Date(Math.max(0, item.mtime ?? item.timestamp)),
