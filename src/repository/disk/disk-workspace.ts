@@ -17,7 +17,7 @@ import type { Layout, Owner } from './layout.js';
 import { buildPreview } from './preview.js';
 import { Relinks } from './relinks.js';
 import { Scanner } from './scanner.js';
-import type { Site } from './site.js';
+import type { Workbench } from './workbench.js';
 import { SCRATCH_BYTES } from './stage-file.js';
 import type { Swap } from './swap.js';
 import { Switchover } from './switchover.js';
@@ -150,10 +150,10 @@ export class DiskWorkspace implements Workspace {
     await this.#recover();
     this.#leftovers = true;
     const edited = (path: string) => this.#hints.routine(path);
-    const site = this.#site();
+    const workbench = this.#workbench();
     const switchover = new Switchover({
       ...this.parts,
-      site,
+      workbench,
       intent: this.#intent,
       displaced: this.#displaced,
       edited,
@@ -161,7 +161,7 @@ export class DiskWorkspace implements Workspace {
     await switchover.stage(plans);
     return {
       plans: switchover.plans,
-      preview: (inspect) => this.#preview(switchover.swaps, site, inspect),
+      preview: (inspect) => this.#preview(switchover.swaps, workbench, inspect),
       abandon: () => this.#recover(),
       switchOver: async (alongside) => {
         const failures = await switchover.switchOver(alongside);
@@ -178,19 +178,19 @@ export class DiskWorkspace implements Workspace {
 
   async #preview(
     swaps: readonly Swap[],
-    site: Site,
+    workbench: Workbench,
     inspect: (directory: string) => Promise<void>,
   ): Promise<void> {
     try {
-      await buildPreview(PREVIEW, swaps, site);
-      await inspect(`${site.staging.root}/${PREVIEW}`);
+      await buildPreview(PREVIEW, swaps, workbench);
+      await inspect(`${workbench.staging.root}/${PREVIEW}`);
     } finally {
-      await this.#onSite((fresh) => this.#displaced.dropLeftovers(fresh, [PREVIEW]));
+      await this.#atWorkbench((fresh) => this.#displaced.dropLeftovers(fresh, [PREVIEW]));
     }
     try {
       for (const swap of swaps) await swap.recheck();
     } finally {
-      site.staging.release();
+      workbench.staging.release();
     }
   }
 
@@ -212,10 +212,10 @@ export class DiskWorkspace implements Workspace {
     }
     const pressed = this.parts.problems.list().some(({ code }) => code === 'disk-full');
     if (!this.#intent.open && (pressed || this.#displaced.anyDue))
-      await this.#onSite(async (site) => {
+      await this.#atWorkbench(async (workbench) => {
         // A sweep ends the note, and so must first account for what a crash left of it.
         if (this.relinks.open) await this.#recover();
-        await this.#displaced.sweep(site, pressed);
+        await this.#displaced.sweep(workbench, pressed);
       });
     this.parts.problems.set('layout', this.parts.layout.problems?.() ?? []);
     await this.parts.tidyStore();
@@ -228,15 +228,15 @@ export class DiskWorkspace implements Workspace {
   /** Deals with what a crash, or a failed round, left half done. */
   async #recover(): Promise<void> {
     if (!this.#leftovers && !this.#intent.open && !this.relinks.open) return;
-    await this.#onSite(async (site) => {
-      await this.relinks.recover(site, () => this.#intent.recover(site));
-      await this.#displaced.dropLeftovers(site);
-      if (this.relinks.open) await this.relinks.end(site);
+    await this.#atWorkbench(async (workbench) => {
+      await this.relinks.recover(workbench, () => this.#intent.recover(workbench));
+      await this.#displaced.dropLeftovers(workbench);
+      if (this.relinks.open) await this.relinks.end(workbench);
     });
     this.#leftovers = false;
   }
 
-  #site(): Site {
+  #workbench(): Workbench {
     const { directory, placement, store, replica, signal, owner } = this.parts;
     const [live, staging] = [new Tree(directory), new Tree(this.#root.stagingPath())];
     const pace = new Pace(signal, () => [live, staging].forEach((tree) => tree.release()));
@@ -253,13 +253,13 @@ export class DiskWorkspace implements Workspace {
     };
   }
 
-  async #onSite(work: (site: Site) => Promise<void>): Promise<void> {
-    const site = this.#site();
+  async #atWorkbench(work: (workbench: Workbench) => Promise<void>): Promise<void> {
+    const workbench = this.#workbench();
     try {
-      await work(site);
+      await work(workbench);
     } finally {
-      site.live.release();
-      site.staging.release();
+      workbench.live.release();
+      workbench.staging.release();
     }
   }
 }

@@ -9,7 +9,7 @@ import { native } from './native.js';
 import { readItem } from './read-item.js';
 import { asideOf } from './rename-into-place.js';
 import { observe } from './survey.js';
-import type { Site } from './site.js';
+import type { Workbench } from './workbench.js';
 import type { Swap } from './swap.js';
 import { isSpecial, type Tree } from './tree.js';
 
@@ -29,7 +29,7 @@ const MOST_WAITING_TREES = 64;
 async function walk(
   tree: Tree,
   path: string,
-  site: Site,
+  workbench: Workbench,
   visit: (path: string, stats: Stats) => Promise<void> | void,
   unlock = false,
 ): Promise<void> {
@@ -39,10 +39,10 @@ async function walk(
     // Unwinds the stack, which a deep tree would overflow.
     await Promise.resolve();
     if (unlock && (stats.mode & 0o700) !== 0o700) chmodSync(tree.directory(path), 0o700);
-    for (const name of tree.list(path)) await walk(tree, childOf(path, name), site, visit, unlock);
+    for (const name of tree.list(path)) await walk(tree, childOf(path, name), workbench, visit, unlock);
   }
   await visit(path, stats);
-  if (site.pace.due) await site.pace.rest();
+  if (workbench.pace.due) await workbench.pace.rest();
 }
 
 function hasWriter(tree: Tree, path: string): boolean {
@@ -91,13 +91,13 @@ export class Displaced {
   }
 
   /** Right after an exchange: repeats in the new tree what was done to the old one since it was linked. */
-  async carryOver(swap: Swap, site: Site): Promise<void> {
+  async carryOver(swap: Swap, workbench: Workbench): Promise<void> {
     if (!swap.old?.isDirectory()) return;
-    const { live } = site;
+    const { live } = workbench;
     const removed = new Map(swap.carried).set(swap.path, -1);
     await this.#search(
       swap,
-      site,
+      workbench,
       () => undefined,
       (path) => removed.delete(path),
     );
@@ -114,11 +114,11 @@ export class Displaced {
   /** Calls `unknown` for each file that is not accounted for and cannot be carried over, and `present` for all. */
   async #search(
     { slot, path: root }: Entry,
-    site: Site,
+    workbench: Workbench,
     unknown: (staged: string, path: string, stats: Stats) => Promise<void> | void,
     present?: (path: string) => void,
   ): Promise<void> {
-    const { live, staging, placement } = site;
+    const { live, staging, placement } = workbench;
     const memory = this.#memories.get(slot);
     for (const name of [slot, asideOf(slot)]) {
       const visit = (staged: string, stats: Stats) => {
@@ -140,25 +140,25 @@ export class Displaced {
         memory.carried.set(path, stats.ino);
         return;
       };
-      await walk(staging, name, site, visit, true);
+      await walk(staging, name, workbench, visit, true);
     }
   }
 
   /** Removes those whose grace is over, or with `pressed` all. */
-  async sweep(site: Site, pressed: boolean): Promise<void> {
+  async sweep(workbench: Workbench, pressed: boolean): Promise<void> {
     const swept: Entry[] = [];
     const due = this.#due(pressed);
     // A file that was displaced by itself shares nothing with its successor.
     const trees = due.filter(({ slot }) =>
-      [slot, asideOf(slot)].some((name) => site.staging.stat(name)?.isDirectory()),
+      [slot, asideOf(slot)].some((name) => workbench.staging.stat(name)?.isDirectory()),
     );
-    site.relinks.begin(
-      site,
+    workbench.relinks.begin(
+      workbench,
       trees.map(({ path }) => path),
     );
     for (const entry of due) {
       try {
-        await this.#sweep(entry, site);
+        await this.#sweep(entry, workbench);
         swept.push(entry);
         this.problems.clear(`displaced ${entry.slot}`);
       } catch (error) {
@@ -166,20 +166,20 @@ export class Displaced {
         this.problems.report(
           `displaced ${entry.slot}`,
           'cannot-clean',
-          `its old version stays in ${site.staging.root} for now: ${causeOf(error)}`,
+          `its old version stays in ${workbench.staging.root} for now: ${causeOf(error)}`,
           entry.path,
         );
       }
     }
-    if (swept.length + trees.length > 0) await site.relinks.end(site, () => this.forget(swept));
+    if (swept.length + trees.length > 0) await workbench.relinks.end(workbench, () => this.forget(swept));
   }
 
-  async #sweep(entry: Entry, site: Site): Promise<void> {
-    const { staging, store, pace, relinks } = site;
+  async #sweep(entry: Entry, workbench: Workbench): Promise<void> {
+    const { staging, store, pace, relinks } = workbench;
     const { slot, path: root } = entry;
     if (staging.stat(slot)?.isFile() && hasWriter(staging, slot)) throw new Error('it is open for writing');
     const late = new Map<Item, Stats>();
-    await this.#search(entry, site, async (staged, path, stats) => {
+    await this.#search(entry, workbench, async (staged, path, stats) => {
       const finding = { path: staged, placed: undefined, observed: observe(stats), changedAt: stats.ctimeMs };
       const addedBytes = store.addedBytes;
       const { item } = await readItem(staging, finding, finding.observed, (fd, size) =>
@@ -195,28 +195,28 @@ export class Displaced {
     );
     for (const { ino, mtimeMs } of late.values()) this.#memories.get(slot)?.replaced.set(ino, mtimeMs);
     for (const name of [slot, asideOf(slot)]) {
-      await walk(staging, name, site, async (staged, stats) => {
+      await walk(staging, name, workbench, async (staged, stats) => {
         if (stats.isDirectory()) return rmdirSync(staging.entry(staged));
         const path = root + staged.slice(name.length);
-        if (stats.nlink > 1) await relinks.spareEdit(site, path, stats);
-        relinks.unlink(staging, staged, stats, () => site.live.stat(path));
+        if (stats.nlink > 1) await relinks.spareEdit(workbench, path, stats);
+        relinks.unlink(staging, staged, stats, () => workbench.live.stat(path));
       });
     }
   }
 
   /** Removes what was staged and never became visible. */
-  async dropLeftovers(site: Site, only?: readonly string[]): Promise<void> {
-    const { staging } = site;
+  async dropLeftovers(workbench: Workbench, only?: readonly string[]): Promise<void> {
+    const { staging } = workbench;
     const waiting = new Set(this.#entries.value.flatMap(({ slot }) => [slot, asideOf(slot)]));
     for (const name of (only ?? staging.list('')).filter((slot) => !waiting.has(slot))) {
       await walk(
         staging,
         name,
-        site,
+        workbench,
         (staged, stats) =>
           stats.isDirectory()
             ? rmdirSync(staging.entry(staged))
-            : site.relinks.unlink(staging, staged, stats),
+            : workbench.relinks.unlink(staging, staged, stats),
         true,
       );
     }

@@ -3,7 +3,7 @@ import { Cell, type Database } from '../index/database.js';
 import { PagedList } from '../index/paged-list.js';
 import { fromPlacedRow, place, toPlacedRow, type Placed, type PlacedRow } from '../index/placement.js';
 import { asideOf } from './rename-into-place.js';
-import type { Site } from './site.js';
+import type { Workbench } from './workbench.js';
 import { modeOf, type Tree } from './tree.js';
 
 /** A mode that a directory must have when the switch is over, provided that it is still that inode. */
@@ -38,7 +38,7 @@ export function setModes(live: Tree, modes: readonly FinalMode[]): void {
 }
 
 /** Records the new modes that took hold. Were one recorded that did not, the old would pass for an edit. */
-export function placeRemoded({ live, placement }: Site, remoded: readonly Placed[]): void {
+export function placeRemoded({ live, placement }: Workbench, remoded: readonly Placed[]): void {
   for (const placed of remoded) {
     const { relativePath: path, mode } = placed.item;
     const stats = live.stat(path);
@@ -95,8 +95,8 @@ export class Intent {
   }
 
   /** Finishes a half-made rename, and records those that were made. The rest is staged anew. */
-  recover(site: Site): void {
-    const { live, staging, placement } = site;
+  recover(workbench: Workbench): void {
+    const { live, staging, placement } = workbench;
     const intent = this.#cell.value;
     if (!intent) return;
     const made = intent.swaps.map(({ path, slot, inode }) => {
@@ -122,7 +122,7 @@ export class Intent {
         if (typeof row === 'string') place(placement, row, null);
         else place(placement, row[0][1], fromPlacedRow(row));
       }
-      placeRemoded(site, intent.remoded.map(fromPlacedRow));
+      placeRemoded(workbench, intent.remoded.map(fromPlacedRow));
       this.close();
     });
   }

@@ -1,7 +1,7 @@
 import { linkSync, mkdirSync, symlinkSync } from 'node:fs';
 import { isDirectory, isLive, type Item } from '../item.js';
 import { childOf, parentOf } from '../path.js';
-import type { Site } from './site.js';
+import type { Workbench } from './workbench.js';
 import type { Swap } from './swap.js';
 import { forSystem, Tree } from './tree.js';
 
@@ -9,8 +9,12 @@ import { forSystem, Tree } from './tree.js';
  * Builds the content directory as it will be, under `name` in staging. What changes is there as a
  * file, linked to the staged one; all else is a symlink into the live directory, so the cost follows the change.
  */
-export async function buildPreview(name: string, swaps: readonly Swap[], site: Site): Promise<void> {
-  const { live, staging, pace } = site;
+export async function buildPreview(
+  name: string,
+  swaps: readonly Swap[],
+  workbench: Workbench,
+): Promise<void> {
+  const { live, staging, pace } = workbench;
   const preview = new Tree(`${staging.root}/${name}`);
   const targets = new Map<string, Item | null>(swaps.flatMap((swap) => [...swap.targets]));
   const directories = new Set(['']);

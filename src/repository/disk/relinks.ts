@@ -5,7 +5,7 @@ import { placedBelow, UNKNOWN_INODE, type Placed } from '../index/placement.js';
 import { isFile, isLive, type Item } from '../item.js';
 import { childOf } from '../path.js';
 import { identityOf } from './content-directory.js';
-import type { Site } from './site.js';
+import type { Workbench } from './workbench.js';
 import type { Observed } from './survey.js';
 import { signatureOf, type Tree } from './tree.js';
 
@@ -40,7 +40,7 @@ const toBeRead = ({ item, signature: [, ...rest] }: Placed): Placed => ({
 });
 
 /** Every link, unlink and rename of ours also changes a directory in staging. */
-async function lastChangeIn({ staging, pace }: Site): Promise<number> {
+async function lastChangeIn({ staging, pace }: Workbench): Promise<number> {
   let lastMs = statSync(staging.root).ctimeMs;
   const directories = [''];
   for (const directory of directories) {
@@ -86,7 +86,7 @@ export class Relinks {
   }
 
   /** Call before the files at and below `roots` are relinked. */
-  begin({ staging }: Site, roots: readonly string[]): void {
+  begin({ staging }: Workbench, roots: readonly string[]): void {
     if (roots.length === 0) return;
     if (!this.#note) utimesSync(staging.root, new Date(), new Date());
     const stats = statSync(staging.root);
@@ -108,14 +108,14 @@ export class Relinks {
    * Call before relinking a file, which would hide an edit that only its ctime shows. A `cp -al` makes
    * every file look like one, so the first has all the others marked in its transaction.
    */
-  async spareEdit(site: Site, path: string, stats: Stats): Promise<void> {
-    const placed = site.placement.get(path);
+  async spareEdit(workbench: Workbench, path: string, stats: Stats): Promise<void> {
+    const placed = workbench.placement.get(path);
     if (!placed || !differsOnlyInCtime(placed, stats) || this.explains(placed, stats)) return;
     const unlessOurs = (other: Placed, seen: Stats) =>
       this.explains(other, seen) ? undefined : toBeRead(other);
-    const others = this.#sparedFor === this.#note ? [] : await this.#sign(site, unlessOurs);
+    const others = this.#sparedFor === this.#note ? [] : await this.#sign(workbench, unlessOurs);
     this.#sparedFor = this.#note;
-    this.#record(site, [toBeRead(placed), ...others]);
+    this.#record(workbench, [toBeRead(placed), ...others]);
   }
 
   changed(before: Seen, after: Stats | null): void {
@@ -155,14 +155,14 @@ export class Relinks {
   }
 
   /** Records the new signatures; `alongside` joins that transaction. */
-  async end(site: Site, alongside?: () => void): Promise<void> {
-    const signed = await this.#sign(site, (placed, stats) => {
+  async end(workbench: Workbench, alongside?: () => void): Promise<void> {
+    const signed = await this.#sign(workbench, (placed, stats) => {
       if (!this.explains(placed, stats)) return undefined;
       if (this.#spans.get(stats.ino)?.names === 1) this.#spans.delete(stats.ino);
       return { item: placed.item, signature: signatureOf(stats) };
     });
     this.database.transaction(() => {
-      this.#record(site, signed);
+      this.#record(workbench, signed);
       alongside?.();
       this.close();
     });
@@ -172,20 +172,21 @@ export class Relinks {
    * After a crash, a ctime from the time of the work is taken to be the work's. At worst, an edit in
    * those moments that kept both size and mtime stays on this node, where `verify` finds it.
    */
-  async recover(site: Site, finishRenames: () => void): Promise<void> {
+  async recover(workbench: Workbench, finishRenames: () => void): Promise<void> {
     if (!this.#note) return finishRenames();
     const { sinceMs, staging } = this.#note;
-    const untilMs = staging === identityOf(statSync(site.staging.root)) ? await lastChangeIn(site) : sinceMs;
+    const untilMs =
+      staging === identityOf(statSync(workbench.staging.root)) ? await lastChangeIn(workbench) : sinceMs;
     finishRenames();
-    const signed = await this.#sign(site, (placed, stats) =>
+    const signed = await this.#sign(workbench, (placed, stats) =>
       stats.ctimeMs >= sinceMs && stats.ctimeMs <= untilMs
         ? { item: placed.item, signature: signatureOf(stats) }
         : toBeRead(placed),
     );
-    this.#record(site, signed);
+    this.#record(workbench, signed);
   }
 
-  #record({ placement }: Site, signed: readonly Placed[]): void {
+  #record({ placement }: Workbench, signed: readonly Placed[]): void {
     this.database.transaction(() => {
       for (const placed of signed) placement.put(placed.item.relativePath, placed);
     });
@@ -193,7 +194,7 @@ export class Relinks {
 
   /** What `anew` makes of the noted files that differ only in their ctime. */
   async #sign(
-    { live, placement, pace }: Site,
+    { live, placement, pace }: Workbench,
     anew: (placed: Placed, stats: Stats) => Placed | undefined,
   ): Promise<Placed[]> {
     const signed: Placed[] = [];

@@ -5,7 +5,7 @@ import type { Signature } from '../index/placement.js';
 import type { FileItem } from '../item.js';
 import { MAX_CHUNK_BYTES } from '../store/chunker.js';
 import { SLOT_BYTES, type BulkFile } from '../write-behind.js';
-import type { Site } from './site.js';
+import type { Workbench } from './workbench.js';
 import type { SyncBatch } from './sync-batch.js';
 import { modeOf, signatureOf } from './tree.js';
 
@@ -15,7 +15,7 @@ const LEAST_BULK_BYTES = 8 * 1024 * 1024;
 // Half a microsecond up, since libuv cuts to microseconds. A negative number would mean "now".
 export const fileTime = (ms: number): Date | number => (ms < 0 ? new Date(ms) : (ms + 0.0005) / 1000);
 
-async function writeBulk(file: BulkFile, item: FileItem, { store, scratch, pace }: Site): Promise<void> {
+async function writeBulk(file: BulkFile, item: FileItem, { store, scratch, pace }: Workbench): Promise<void> {
   const { behind } = store.packs;
   try {
     let position = 0;
@@ -35,17 +35,17 @@ async function writeBulk(file: BulkFile, item: FileItem, { store, scratch, pace 
 export async function stageFile(
   item: FileItem,
   path: string,
-  site: Site,
+  workbench: Workbench,
   batch: SyncBatch,
 ): Promise<Signature> {
-  const { staging, store, scratch, pace } = site;
+  const { staging, store, scratch, pace } = workbench;
   const address = staging.entry(path);
   const bulk = item.size >= LEAST_BULK_BYTES;
   const mode = item.mode ?? 0o644;
   const fd = openSync(address, 'wx', bulk ? 0o600 : mode);
   let stats;
   try {
-    if (bulk) await writeBulk({ fd, direct: openDirect(address, constants.O_WRONLY) }, item, site);
+    if (bulk) await writeBulk({ fd, direct: openDirect(address, constants.O_WRONLY) }, item, workbench);
     else {
       for (const block of store.blocksOf(item, scratch)) {
         writeAll(fd, block);

@@ -16,7 +16,7 @@ import { codeOf, DeploysyncError } from '../errors.js';
 import { UNKNOWN_SIGNATURE, type Placed } from '../index/placement.js';
 import { isDirectory, isFile, isLive, tombstoneOf, type Item } from '../item.js';
 import { childOf, nameOf, parentOf } from '../path.js';
-import type { Site } from './site.js';
+import type { Workbench } from './workbench.js';
 import { fileTime, stageFile } from './stage-file.js';
 import { isUnchanged } from './survey.js';
 import type { SyncBatch } from './sync-batch.js';
@@ -63,7 +63,7 @@ export class Swap {
     readonly path: string,
     /** In tree order. */
     readonly targets: ReadonlyMap<string, Item | null>,
-    private readonly site: Site,
+    private readonly workbench: Workbench,
   ) {}
 
   /** Where a path is in staging. */
@@ -76,14 +76,14 @@ export class Swap {
     for (let at = path; at.length >= this.path.length && !this.#directories.has(at); at = parentOf(at))
       missing.push(at);
     for (const directory of missing.reverse()) {
-      mkdirSync(this.site.staging.entry(this.staged(directory)), 0o700);
+      mkdirSync(this.workbench.staging.entry(this.staged(directory)), 0o700);
       this.#directories.set(directory, undefined);
     }
   }
 
   /** Writes what changes. The live tree is not looked at yet. */
   async write(batch: SyncBatch): Promise<void> {
-    const { staging, pace, owner } = this.site;
+    const { staging, pace, owner } = this.workbench;
     for (const [path, item] of this.targets) {
       if (!item) {
         this.placed.set(path, null);
@@ -93,7 +93,7 @@ export class Swap {
       if (isFile(item))
         this.placed.set(path, {
           item,
-          signature: await stageFile(item, this.staged(path), this.site, batch),
+          signature: await stageFile(item, this.staged(path), this.workbench, batch),
         });
       else if (item.linkTarget !== undefined) {
         const address = staging.entry(this.staged(path));
@@ -112,7 +112,7 @@ export class Swap {
 
   /** After a preview, whose links have changed the ctimes. Throws if a staged file has been written to. */
   async recheck(): Promise<void> {
-    const { staging, pace } = this.site;
+    const { staging, pace } = this.workbench;
     for (const [path, placed] of this.placed) {
       if (!placed) continue;
       const stats = lstatSync(staging.entry(this.staged(path)));
@@ -126,7 +126,7 @@ export class Swap {
 
   /** Checks the live tree against the placement, and links all that stays into the staged one. */
   async complete(batch: SyncBatch): Promise<void> {
-    const { live, placement, pace } = this.site;
+    const { live, placement, pace } = this.workbench;
     this.old = live.stat(this.path);
     const root = placement.get(this.path);
     if (this.old) await this.#visit(this.path, root, this.old, 'stays');
@@ -140,7 +140,7 @@ export class Swap {
   }
 
   async #visit(path: string, placed: Placed | undefined, stats: Stats, parent: Fate): Promise<void> {
-    const { live, placement, ignores, pace, relinks } = this.site;
+    const { live, placement, ignores, pace, relinks } = this.workbench;
     const target = this.targets.get(path);
     const untouched = parent === 'stays' && target === undefined;
     const local = ignores(path, stats.isDirectory());
@@ -151,7 +151,7 @@ export class Swap {
     if (!stats.isDirectory()) {
       const hasPlace = path !== this.path && parent !== 'overwritten' && !target;
       if (hasPlace && (local || untouched)) {
-        if (!unchanged) await relinks.spareEdit(this.site, path, stats);
+        if (!unchanged) await relinks.spareEdit(this.workbench, path, stats);
         this.#carry(path, unchanged ? placed : undefined, stats);
       } else if (unchanged) this.replaced.set(stats.ino, stats.mtimeMs);
       return;
@@ -192,12 +192,12 @@ export class Swap {
   }
 
   #inTheWay(path: string): Error {
-    const exact = this.site.live.list(parentOf(path)).includes(nameOf(path));
+    const exact = this.workbench.live.list(parentOf(path)).includes(nameOf(path));
     return exact ? new Edited(path) : new DeploysyncError('EEXIST', `${path} exists under another spelling`);
   }
 
   #carry(path: string, placed: Placed | undefined, stats: Stats): void {
-    const { live, staging, relinks } = this.site;
+    const { live, staging, relinks } = this.workbench;
     this.#makeDirectory(parentOf(path));
     const [from, to] = [live.entry(path), staging.entry(this.staged(path))];
     try {
@@ -223,7 +223,7 @@ export class Swap {
   }
 
   #finishDirectory(path: string, old: Stats | undefined, batch: SyncBatch): void {
-    const { staging, placement, owner } = this.site;
+    const { staging, placement, owner } = this.workbench;
     const placed = placement.get(path);
     const target = this.targets.get(path);
     const mode = (isDirectory(target) ? target?.mode : undefined) ?? (old?.mode ?? 0o755) & 0o7777;

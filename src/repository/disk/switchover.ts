@@ -11,13 +11,13 @@ import { placeRemoded, setModes, type FinalMode, type Intent } from './intent.js
 import type { Layout } from './layout.js';
 import { asideOf, renameIntoPlace } from './rename-into-place.js';
 import { isUnchanged } from './survey.js';
-import type { Site } from './site.js';
+import type { Workbench } from './workbench.js';
 import { Edited, Swap } from './swap.js';
 import { SyncBatch } from './sync-batch.js';
 import { modeOf, signatureOf } from './tree.js';
 
 export interface SwitchoverParts {
-  readonly site: Site;
+  readonly workbench: Workbench;
   readonly inPlace: boolean;
   readonly layout: Layout;
   readonly database: Database;
@@ -78,31 +78,31 @@ export class Switchover {
   readonly #batch: SyncBatch;
 
   constructor(private readonly parts: SwitchoverParts) {
-    this.#batch = new SyncBatch(parts.site.staging.root);
+    this.#batch = new SyncBatch(parts.workbench.staging.root);
   }
 
   /** One changed path is one rename; several are one exchange of the whole deployment. */
   #workFor(plan: Plan): Work {
-    const { site, inPlace } = this.parts;
+    const { workbench, inPlace } = this.parts;
     const targets = inTreeOrder(plan.targets, ([path]) => path);
     if (!inPlace && !plan.inPlace && targets.length > 1)
-      return { plan, swaps: [new Swap(plan.deployment, new Map(targets), site)], remoded: [] };
+      return { plan, swaps: [new Swap(plan.deployment, new Map(targets), workbench)], remoded: [] };
     const work: Work = { plan, swaps: [], remoded: [] };
     const staysDirectory = (path: string) =>
-      isDirectory(plan.targets.get(path)) && isDirectory(site.placement.get(path)?.item);
+      isDirectory(plan.targets.get(path)) && isDirectory(workbench.placement.get(path)?.item);
     for (const run of subtrees(
       targets,
       ([path]) => path,
       ([path]) => !staysDirectory(path),
     )) {
       const [path, item] = run[0];
-      const placed = site.placement.get(path);
+      const placed = workbench.placement.get(path);
       if (item && placed && staysDirectory(path))
         work.remoded.push({
           item,
           signature: [placed.signature[0], constants.S_IFDIR | (item.mode ?? 0), 0, 0],
         });
-      else work.swaps.push(new Swap(path, new Map(run), site));
+      else work.swaps.push(new Swap(path, new Map(run), workbench));
     }
     // In place, what is new arrives before what is old goes.
     work.swaps.sort(
@@ -113,7 +113,7 @@ export class Switchover {
 
   /** Runs a step for each deployment. One that fails drops out, and the others go on. */
   async #forEach(step: (work: Work) => Promise<void> | void): Promise<void> {
-    const { site, signal, edited } = this.parts;
+    const { workbench, signal, edited } = this.parts;
     for (const work of this.#works) {
       try {
         const running = step(work);
@@ -127,13 +127,13 @@ export class Switchover {
         this.#abandoned.push(...work.swaps.filter((swap) => !this.#made.has(swap)));
       }
     }
-    site.live.release();
-    site.staging.release();
+    workbench.live.release();
+    workbench.staging.release();
     this.#works = this.#works.filter(({ plan }) => !this.#failures.has(plan.deployment));
   }
 
   async stage(plans: readonly Plan[]): Promise<void> {
-    const { site, obtain, layout } = this.parts;
+    const { workbench, obtain, layout } = this.parts;
     const batch = this.#batch;
     const filesOf = (plan: Plan) => [...plan.targets.values()].filter(isFile);
     const lacking = await obtain(plans.flatMap(filesOf));
@@ -146,7 +146,7 @@ export class Switchover {
       const error = lacking.size > 0 && lacking.get(files.find(({ hash }) => lacking.has(hash))?.hash ?? '');
       if (error) throw error;
       requireSpace(
-        site.staging.root,
+        workbench.staging.root,
         files.reduce((sum, file) => sum + file.size, 0),
       );
       for (const swap of swaps) await swap.write(batch);
@@ -175,12 +175,12 @@ export class Switchover {
   }
 
   async switchOver(alongside: (applied: readonly Plan[]) => void): Promise<Map<string, Failure>> {
-    const { site, database, intent, displaced } = this.parts;
-    const { live, staging, placement, relinks } = site;
+    const { workbench, database, intent, displaced } = this.parts;
+    const { live, staging, placement, relinks } = workbench;
     const batch = this.#batch;
     const roots = this.swaps.map(({ path }) => path);
     relinks.begin(
-      site,
+      workbench,
       roots.filter((path) => placement.get(path)?.item.directory),
     );
     await this.#forEach(async ({ swaps, remoded }) => {
@@ -217,7 +217,7 @@ export class Switchover {
           works.flatMap((work) => work.remoded),
         );
         displaced.expect(swaps.filter((swap) => swap.old));
-        relinks.begin(site, roots);
+        relinks.begin(workbench, roots);
       });
       const renamed = new SyncBatch(staging.root);
       await this.#forEach(async (work) => {
@@ -230,14 +230,14 @@ export class Switchover {
         }
         for (const { item } of work.remoded) renamed.addDirectory(() => live.directory(item.relativePath));
         if (renamed.full) await renamed.drain();
-        if (site.pace.due) await site.pace.rest().catch(() => undefined);
+        if (workbench.pace.due) await workbench.pace.rest().catch(() => undefined);
       });
       renamed.addDirectory(() => staging.root);
       await renamed.finish();
       database.transaction(() => {
         for (const swap of this.#made) swap.placed.forEach((placed, path) => place(placement, path, placed));
         placeRemoded(
-          site,
+          workbench,
           works.flatMap((work) => work.remoded),
         );
         intent.close();
@@ -247,12 +247,12 @@ export class Switchover {
       });
     }
     try {
-      for (const swap of this.#made) await displaced.carryOver(swap, site);
+      for (const swap of this.#made) await displaced.carryOver(swap, workbench);
       await displaced.dropLeftovers(
-        site,
+        workbench,
         this.#abandoned.map((swap) => swap.slot),
       );
-      if (relinks.open) await relinks.end(site);
+      if (relinks.open) await relinks.end(workbench);
     } finally {
       live.release();
       staging.release();
@@ -266,7 +266,7 @@ export class Switchover {
     return swaps
       .flatMap(({ path }) => [parentOf(path), path])
       .flatMap((path) => {
-        const stats = path === '' ? null : this.parts.site.live.stat(path);
+        const stats = path === '' ? null : this.parts.workbench.live.stat(path);
         return stats?.isDirectory() && (stats.mode & 0o200) === 0
           ? [{ path, inode: stats.ino, mode: modeOf(stats) }]
           : [];
@@ -274,7 +274,7 @@ export class Switchover {
   }
 
   #newModes({ swaps, remoded }: Work): FinalMode[] {
-    const { live, staging } = this.parts.site;
+    const { live, staging } = this.parts.workbench;
     return [
       ...swaps.flatMap(({ path, slot, rootMode }) =>
         rootMode === undefined ? [] : [{ path, inode: staging.stat(slot)?.ino ?? -1, mode: rootMode }],
@@ -290,7 +290,7 @@ export class Switchover {
   }
 
   #rename(swap: Swap, renamed: SyncBatch): void {
-    const { live, staging, relinks } = this.parts.site;
+    const { live, staging, relinks } = this.parts.workbench;
     const { path, slot, old } = swap;
     // The last look. A write between it and the rename is found in the displaced copy, and kept.
     const now = live.stat(path);

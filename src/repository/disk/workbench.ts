@@ -7,7 +7,7 @@ import type { Relinks } from './relinks.js';
 import type { Tree } from './tree.js';
 
 /** What one round of applying or sweeping works with. */
-export interface Site {
+export interface Workbench {
   readonly live: Tree;
   readonly staging: Tree;
   readonly placement: Placement;
