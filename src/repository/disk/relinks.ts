@@ -1,11 +1,11 @@
 import { closeSync, fstatSync, statSync, unlinkSync, utimesSync, type Stats } from 'node:fs';
 import { isDiskFull } from '../errors.js';
 import { Cell, type Database } from '../index/database.js';
-import { placedBelow, type Placed } from '../index/placement.js';
+import { placedBelow, UNKNOWN_INODE, type Placed } from '../index/placement.js';
 import { isFile, isLive, type Item } from '../item.js';
 import { childOf } from '../path.js';
 import { identityOf } from './content-directory.js';
-import type { Site } from './site.js';
+import type { Workbench } from './workbench.js';
 import type { Observed } from './survey.js';
 import { signatureOf, type Tree } from './tree.js';
 
@@ -34,11 +34,13 @@ function differsOnlyInCtime({ item, signature }: Placed, seen: Seen): boolean {
   return isLinked(item) && same && seen.ctimeMs !== ctimeMs;
 }
 
-/** With an inode that no file has, it is read at the next scan whatever becomes of its ctime. */
-const toBeRead = ({ item, signature: [, ...rest] }: Placed): Placed => ({ item, signature: [-1, ...rest] });
+const toBeRead = ({ item, signature: [, ...rest] }: Placed): Placed => ({
+  item,
+  signature: [UNKNOWN_INODE, ...rest],
+});
 
 /** Every link, unlink and rename of ours also changes a directory in staging. */
-async function lastChangeIn({ staging, pace }: Site): Promise<number> {
+async function lastChangeIn({ staging, pace }: Workbench): Promise<number> {
   let lastMs = statSync(staging.root).ctimeMs;
   const directories = [''];
   for (const directory of directories) {
@@ -69,6 +71,8 @@ function openIfAllowed(tree: Tree, path: string): number | undefined {
 export class Relinks {
   readonly #stored: Cell<Note | null>;
   #note: Note | null;
+  /** The note under which `spareEdit` has been through all the roots. */
+  #sparedFor: Note | null = null;
   /** By inode, the span of ctimes in which only the agent has changed it. */
   readonly #spans = new Map<number, { fromMs: number; toMs: number; names: number }>();
 
@@ -82,7 +86,7 @@ export class Relinks {
   }
 
   /** Call before the files at and below `roots` are relinked. */
-  begin({ staging }: Site, roots: readonly string[]): void {
+  begin({ staging }: Workbench, roots: readonly string[]): void {
     if (roots.length === 0) return;
     if (!this.#note) utimesSync(staging.root, new Date(), new Date());
     const stats = statSync(staging.root);
@@ -100,10 +104,18 @@ export class Relinks {
     }
   }
 
-  /** Call before relinking a file, which would hide an edit that only its ctime shows. */
-  spareEdit({ placement }: Site, placed: Placed | undefined, stats: Stats): void {
-    if (placed && differsOnlyInCtime(placed, stats) && !this.explains(placed, stats))
-      this.database.transaction(() => placement.put(placed.item.relativePath, toBeRead(placed)));
+  /**
+   * Call before relinking a file, which would hide an edit that only its ctime shows. A `cp -al` makes
+   * every file look like one, so the first has all the others marked in its transaction.
+   */
+  async spareEdit(workbench: Workbench, path: string, stats: Stats): Promise<void> {
+    const placed = workbench.placement.get(path);
+    if (!placed || !differsOnlyInCtime(placed, stats) || this.explains(placed, stats)) return;
+    const unlessOurs = (other: Placed, seen: Stats) =>
+      this.explains(other, seen) ? undefined : toBeRead(other);
+    const others = this.#sparedFor === this.#note ? [] : await this.#sign(workbench, unlessOurs);
+    this.#sparedFor = this.#note;
+    this.#record(workbench, [toBeRead(placed), ...others]);
   }
 
   changed(before: Seen, after: Stats | null): void {
@@ -143,14 +155,14 @@ export class Relinks {
   }
 
   /** Records the new signatures; `alongside` joins that transaction. */
-  async end(site: Site, alongside?: () => void): Promise<void> {
-    const signed = await this.#sign(site, (placed, stats) => {
+  async end(workbench: Workbench, alongside?: () => void): Promise<void> {
+    const signed = await this.#sign(workbench, (placed, stats) => {
       if (!this.explains(placed, stats)) return undefined;
       if (this.#spans.get(stats.ino)?.names === 1) this.#spans.delete(stats.ino);
       return { item: placed.item, signature: signatureOf(stats) };
     });
     this.database.transaction(() => {
-      for (const placed of signed) site.placement.put(placed.item.relativePath, placed);
+      this.#record(workbench, signed);
       alongside?.();
       this.close();
     });
@@ -160,24 +172,29 @@ export class Relinks {
    * After a crash, a ctime from the time of the work is taken to be the work's. At worst, an edit in
    * those moments that kept both size and mtime stays on this node, where `verify` finds it.
    */
-  async recover(site: Site, finishRenames: () => void): Promise<void> {
+  async recover(workbench: Workbench, finishRenames: () => void): Promise<void> {
     if (!this.#note) return finishRenames();
     const { sinceMs, staging } = this.#note;
-    const untilMs = staging === identityOf(statSync(site.staging.root)) ? await lastChangeIn(site) : sinceMs;
+    const untilMs =
+      staging === identityOf(statSync(workbench.staging.root)) ? await lastChangeIn(workbench) : sinceMs;
     finishRenames();
-    const signed = await this.#sign(site, (placed, stats) =>
+    const signed = await this.#sign(workbench, (placed, stats) =>
       stats.ctimeMs >= sinceMs && stats.ctimeMs <= untilMs
         ? { item: placed.item, signature: signatureOf(stats) }
         : toBeRead(placed),
     );
+    this.#record(workbench, signed);
+  }
+
+  #record({ placement }: Workbench, signed: readonly Placed[]): void {
     this.database.transaction(() => {
-      for (const placed of signed) site.placement.put(placed.item.relativePath, placed);
+      for (const placed of signed) placement.put(placed.item.relativePath, placed);
     });
   }
 
   /** What `anew` makes of the noted files that differ only in their ctime. */
   async #sign(
-    { live, placement, pace }: Site,
+    { live, placement, pace }: Workbench,
     anew: (placed: Placed, stats: Stats) => Placed | undefined,
   ): Promise<Placed[]> {
     const signed: Placed[] = [];
