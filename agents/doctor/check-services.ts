@@ -1,9 +1,10 @@
 import { constants } from 'node:fs';
 import { access } from 'node:fs/promises';
-import { dirname } from 'node:path';
+import { dirname, join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { causeOf, codeOf, DeploysyncError, isAbsence } from '../../src/repository/errors.js';
+import { causeOf, codeOf, DeploysyncError } from '../../src/repository/errors.js';
 import { LIMITS } from '../../src/repository/limits.js';
+import { refuseAsNewStore } from '../../src/stores/directory-store.js';
 import { counted } from '../cli/output.js';
 import type { Config } from '../config/check-config.js';
 import { storeName } from '../config/scale-schema.js';
@@ -13,6 +14,8 @@ import { whyNoVisit } from '../visits/visiting.js';
 import { findingsOf, type Finding } from './finding.js';
 
 // What the agent depends on besides its peers. Each is only read.
+
+const GIT_MS = 15_000;
 
 /** A mount that hangs has no limit of its own. */
 function inTime<Result>(work: Promise<Result>): Promise<Result> {
@@ -50,16 +53,18 @@ export async function checkEtcd(config: Config): Promise<{ findings: Finding[]; 
   };
 }
 
+const exists = (path: string) =>
+  access(path).then(
+    () => true,
+    () => false,
+  );
+
 /** False if the agent has yet to make it. */
 async function requireWritable(path: string): Promise<boolean> {
-  try {
-    await access(path, constants.R_OK | constants.W_OK | constants.X_OK);
-    return true;
-  } catch (error) {
-    if (!isAbsence(error)) throw error;
-    await access(dirname(path), constants.W_OK | constants.X_OK);
-    return false;
-  }
+  const made = await exists(join(path, 'format'));
+  if (!made) await refuseAsNewStore(path);
+  await access((await exists(path)) ? path : dirname(path), constants.W_OK | constants.X_OK);
+  return made;
 }
 
 async function describeStore(settings: Config['stores'][number], cluster: string): Promise<string> {
@@ -94,4 +99,25 @@ export function checkStores({ stores, cluster }: Config): Promise<Finding[]> {
       }
     }),
   );
+}
+
+export async function checkGit({ git, stateDir }: Config): Promise<Finding[]> {
+  if (!git) return [];
+  const { ok, problem } = findingsOf('git');
+  const { GitRepository, mayBeCommit } = await import('../../src/git/git-repository.js');
+  const signal = AbortSignal.timeout(GIT_MS);
+  const repository = new GitRepository(join(stateDir, 'git'), git.url, signal);
+  try {
+    if (await repository.lookUp(git.ref)) return [ok(`the remote has ${git.ref}`)];
+    return mayBeCommit(git.ref)
+      ? [ok(`the remote answers; whether it has the commit ${git.ref} shows at the first fetch`)]
+      : [problem(`the remote has no branch or tag ${git.ref}`, 'correct "git.ref"')];
+  } catch (error) {
+    return [
+      problem(
+        `cannot ask the remote: ${signal.aborted ? `no answer in ${GIT_MS} ms` : repository.describe(error)}`,
+        `correct "git.url", and see that the agent's user has git and the credentials`,
+      ),
+    ];
+  }
 }

@@ -9,7 +9,7 @@ import { checkCertificate } from './check-certificate.js';
 import { checkOwnAgent } from './check-own-agent.js';
 import { checkPeers } from './check-peers.js';
 import { checkPermissions } from './check-permissions.js';
-import { checkEtcd, checkStores } from './check-services.js';
+import { checkEtcd, checkGit, checkStores } from './check-services.js';
 import { checkStaging } from './check-staging.js';
 import { findingsOf, type Check, type Finding } from './finding.js';
 import { MOST_ENTRIES, surveyContent } from './survey-content.js';
@@ -31,7 +31,7 @@ function guarded(check: Check, run: () => Iterable<Finding>): Finding[] {
 export async function examine(config: Config, environment: NodeJS.ProcessEnv): Promise<Finding[]> {
   const { siteMergePolicy } = await loadPolicies(config, Date.now);
   const siteSettings = describeSiteSettings(siteMergePolicy?.name ?? 'none', config.policy.conflictScope);
-  const [etcd, stores] = await Promise.all([checkEtcd(config), checkStores(config)]);
+  const [etcd, stores, git] = await Promise.all([checkEtcd(config), checkStores(config), checkGit(config)]);
   const { ok, note } = findingsOf('config');
   // It comes first, as a walk in between would look like a slow link.
   const survey = surveyContent(config);
@@ -63,6 +63,7 @@ export async function examine(config: Config, environment: NodeJS.ProcessEnv): P
     ...(config.https ? [checkCertificate(config.https)] : []),
     ...etcd.findings,
     ...stores,
+    ...git,
     ...peers.findings,
   ];
 }

@@ -20,6 +20,7 @@ const SILENCE_MS = 60_000;
 const MOST_LISTING_BYTES = 1024 * 1024;
 const TARGET = 'refs/deploysync/target';
 const isCommitId = (ref: string) => /^(?:[0-9a-f]{40}|[0-9a-f]{64})$/i.test(ref);
+export const mayBeCommit = (ref: string): boolean => /^[0-9a-f]{7,64}$/i.test(ref);
 /** What would point git at another repository, should the agent be started from a git hook. */
 const FOREIGN =
   /^(?:DEPLOYSYNC_|GIT_(?:DIR|WORK_TREE|INDEX_FILE|OBJECT_DIRECTORY|NAMESPACE|COMMON_DIR|TRACE))/;
@@ -73,19 +74,27 @@ export class GitRepository {
     return this.#run('rev-parse', '--verify', '--quiet', '--end-of-options', `${name}^{commit}`);
   }
 
-  /** '' if the remote has no such thing. A branch goes before a tag of its name, which git would have the other way round. */
+  /** Asks the remote, and needs no copy. A branch goes before a tag of its name, which git would have the other way round. */
+  async lookUp(ref: string): Promise<{ object: string; name: string } | undefined> {
+    const names = [`refs/heads/${ref}`, `refs/tags/${ref}`, ref];
+    const listed = (await this.#remote(['ls-remote'], ...names)).split('\n').map((line) => line.split('\t'));
+    const [object = '', name] =
+      names.flatMap((wanted) => listed.filter((line) => line[1] === wanted))[0] ?? [];
+    return name === undefined ? undefined : { object, name };
+  }
+
+  /** '' if the remote has no such thing. */
   async #find(ref: string): Promise<string> {
     const pinned = isCommitId(ref) ? await this.#commitOf(ref) : '';
     if (pinned !== '') return pinned;
-    const names = [`refs/heads/${ref}`, `refs/tags/${ref}`, ref];
-    const listed = (await this.#remote(['ls-remote'], ...names)).split('\n').map((line) => line.split('\t'));
-    const [object, name] = names.flatMap((wanted) => listed.filter((line) => line[1] === wanted))[0] ?? [];
-    if (name !== undefined) {
+    const listed = await this.lookUp(ref);
+    if (listed) {
+      const { object, name } = listed;
       if (object !== (await this.#run('rev-parse', '--verify', '--quiet', TARGET)))
         await this.#fetch(`${name}:${TARGET}`);
       return this.#commitOf(TARGET);
     }
-    if (!/^[0-9a-f]{7,64}$/i.test(ref)) return '';
+    if (!mayBeCommit(ref)) return '';
     // No server gives a commit by a short id, and some give none by its full one.
     if ((await this.#commitOf(ref)) === '')
       await this.#fetch('refs/heads/*:refs/source/heads/*', 'refs/tags/*:refs/source/tags/*');

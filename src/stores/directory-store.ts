@@ -24,6 +24,7 @@ import { decode, decodeRevision, decodeStep, encodeStep, headRow } from './store
 /** `whole`: its rows are all records, so that no earlier file is needed. */
 const logHead = headRow.extend({ whole: z.boolean() });
 
+const FOLDERS = ['objects', 'lists', 'history', 'log', 'tmp'];
 const COMMITS_BETWEEN_SNAPSHOTS = 100;
 const ROWS_PER_LINE = 1000;
 const MOST_SINGLE_SYNCS = 16;
@@ -51,6 +52,20 @@ async function sync(path: string, wholeFilesystem = false): Promise<void> {
   } finally {
     await handle.close();
   }
+}
+
+/** Rejects unless a store may be begun at `root`. It changes nothing. */
+export async function refuseAsNewStore(root: string): Promise<void> {
+  const names = (await orNull(fs.readdir(root))) ?? [];
+  const stranger = names.find((name) => ![...FOLDERS, 'format', 'lost+found'].includes(name));
+  if (stranger !== undefined)
+    throw new DeploysyncError(
+      'config',
+      `it holds ${stranger}, which is not a store's; choose an empty directory`,
+    );
+  // A missing parent may be a disk that is not mounted, which must not pass for an empty store.
+  if (!(await orNull(fs.stat(join(root, '..')))))
+    throw new DeploysyncError('store-gone', 'the directory above it is missing; mount or make that');
 }
 
 /**
@@ -96,17 +111,8 @@ export class DirectoryStore implements RevisionStore {
   }
 
   async #prepare(): Promise<void> {
-    const own = ['objects', 'lists', 'history', 'log', 'tmp'];
-    const stranger = (await this.#list()).find((name) => ![...own, 'format', 'lost+found'].includes(name));
-    if (stranger !== undefined)
-      throw new DeploysyncError(
-        'config',
-        `it holds ${stranger}, which is not a store's; choose an empty directory`,
-      );
-    // A missing parent may be a disk that is not mounted, which must not pass for an empty store.
-    if (!(await orNull(fs.stat(join(this.root, '..')))))
-      throw new DeploysyncError('store-gone', 'the directory above it is missing; mount or make that');
-    for (const name of own) await fs.mkdir(this.#path(name), { recursive: true, mode: 0o700 });
+    await refuseAsNewStore(this.root);
+    for (const name of FOLDERS) await fs.mkdir(this.#path(name), { recursive: true, mode: 0o700 });
     await this.#write([[this.#path('format'), `deploysync store ${STORE_FORMAT}\n`]]);
   }
 

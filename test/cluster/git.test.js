@@ -6,6 +6,7 @@ import { createServer } from 'node:http';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { newCluster, run, until } from '../support/cluster.js';
+import { doctor, matching } from '../support/doctor.js';
 import { writeTree } from '../support/files.js';
 
 function newRemote(cluster) {
@@ -166,4 +167,26 @@ test.each([
   const [, , a] = following(git);
   expect(await a.spawn().exited).toBe(2);
   expect(a.output).toContain(`git.${Object.keys(git)[0]} must be`);
+});
+
+test('doctor asks the remote for the ref, makes no copy, and shows no password', async () => {
+  const [cluster, remote, a, b] = following();
+  const commit = remote.commit({ page: 'one' });
+  const [c, d] = [cluster.add('c'), cluster.add('d')];
+  const [branch, pinned, missing, away] = await Promise.all([
+    doctor(a, { git: { url: remote.directory } }),
+    doctor(b, { git: { url: remote.directory, ref: commit } }),
+    doctor(c, { git: { url: remote.directory, ref: 'mian' } }),
+    doctor(d, { git: { url: `http://user:hunter22@${d.host}:1/site.git` } }, { env: { no_proxy: '*' } }),
+  ]);
+  expect([branch, pinned]).toMatchObject(
+    matching('git: the remote has main', 'git: the remote answers').map((fine) => ({ code: 0, fine })),
+  );
+  expect([...missing.problems, ...away.problems]).toEqual(
+    matching(
+      /no branch or tag mian => correct "git.ref"/,
+      /cannot ask the remote: .*onnect.* => correct "git.url"/,
+    ),
+  );
+  expect([JSON.stringify(away).includes('hunter22'), fs.existsSync(a.stateDir)]).toEqual([false, false]);
 });

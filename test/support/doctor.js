@@ -4,7 +4,7 @@ import { expect } from 'vitest';
 import { MAIN, run } from './agents.js';
 
 /** Runs it on the node's own directories and ports, unless `config` says otherwise. */
-export async function doctor(node, config = {}, { wrap = [], nodeFlags = [], main = MAIN } = {}) {
+export async function doctor(node, config = {}, { env, wrap = [], nodeFlags = [], main = MAIN } = {}) {
   const { name, dir, stateDir, listen, cluster } = node;
   const file = join(cluster.root, `${name}.json`);
   const own = { name, dir, stateDir, listen, http: `${node.host}:17421`, secretFile: cluster.secretFile };
@@ -19,7 +19,7 @@ export async function doctor(node, config = {}, { wrap = [], nodeFlags = [], mai
     '--config',
     file,
   ];
-  const { code, stdout } = await run(command, args);
+  const { code, stdout } = await run(command, args, { env });
   const { findings } = JSON.parse(stdout);
   const at = (wanted) =>
     findings

@@ -39,6 +39,7 @@ test('doctor reads etcd and the stores, finds its peers in etcd, and writes to n
       stores: [
         { type: 'postgres', url: url.replace('pg-s3cret', 'mistyped') },
         { type: 'directory', path: join(cluster.root, 'unmounted/store') },
+        { type: 'directory', path: a.home },
       ],
     }),
   ]);
@@ -49,7 +50,8 @@ test('doctor reads etcd and the stores, finds its peers in etcd, and writes to n
     matching(
       /^etcd: cannot use .* => start it/,
       /^stores: .*password authentication failed.* => .*"url"/,
-      /^stores: .*no such file or directory => mount it/,
+      /^stores: .*the directory above it is missing => mount/,
+      /^stores: .*which is not a store's => choose an empty/,
     ),
   );
   expect(JSON.stringify(wrong)).not.toContain('mistyped');
