@@ -59,9 +59,11 @@ function judge(unit: Unit, order: Order, ruling: Ruling | undefined, given: Rule
   });
 }
 
+const contestsOnlyAMode = (unit: Unit) => isContested(unit) && !isConflict(unit);
+
 function bindTogether(units: readonly Unit[], answers: Map<Unit, Answer>): void {
   // An untouched old copy is no change of theirs, so rejecting it says nothing about their changes.
-  const binds = (unit: Unit) => unit.order !== 'stale' && isConflict(unit) === isContested(unit);
+  const binds = (unit: Unit) => unit.order !== 'stale' && !contestsOnlyAMode(unit);
   const refused = units.find((unit) => binds(unit) && answers.get(unit)?.accepted === false);
   const won = units.find(isConflict);
   if (!refused && !won) return;

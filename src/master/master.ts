@@ -1,32 +1,27 @@
-import { every, forEachPaced, type Clock } from '../cluster/clock.js';
+import { every, forEachPaced } from '../cluster/clock.js';
 import { fromOfferRow, type Offer, type Verdict } from '../cluster/offer.js';
-import { followersOf, isMaster, type Peer } from '../cluster/peers.js';
+import { isMaster, type Peer } from '../cluster/peers.js';
 import { MEET, OFFER } from '../cluster/protocol.js';
 import type { Comparison } from '../cluster/replication.js';
-import type { Roster } from '../cluster/roster.js';
-import { RepositoryContentMetadata } from '../repository/content-metadata.js';
 import { pathOf, type Difference } from '../repository/difference.js';
 import { codeOf, DeploysyncError, messageOf } from '../repository/errors.js';
-import { ignoreRules, samePatterns } from '../repository/ignore-rules.js';
-import { isFile, type Item } from '../repository/item.js';
+import { isFile } from '../repository/item.js';
 import { LIMITS } from '../repository/limits.js';
 import { deploymentOf } from '../repository/path.js';
 import { hasSeen, seenOf } from '../repository/version.js';
-import { requireBoolean } from '../sync-policy/ask-policy.js';
+import { commitAgreedRules, newRulesAgreed, type RulesParts } from './agreed-rules.js';
 import { arbitrate, type Hearing } from './arbiter.js';
-import { Committer, held, outcomeOf, type CommitterParts } from './committer.js';
+import { Committer, held, type CommitterParts } from './committer.js';
 import { describeChanges } from './describe-changes.js';
 import { meet, takeIn, type MeetParts } from './meet.js';
+import { purgeTombstones, type PurgeParts } from './purge.js';
 import { reconcile, type Outcome } from './reconcile.js';
 import { runRollouts } from './rollout.js';
 import { undo } from './undo.js';
 
-export interface MasterParts extends CommitterParts, Omit<MeetParts, 'givenUp' | 'waiting'> {
-  readonly roster: Roster;
-  readonly clock: Clock;
+export interface MasterParts
+  extends CommitterParts, PurgeParts, RulesParts, Omit<MeetParts, 'givenUp' | 'waiting'> {
   readonly purgeIntervalMs: number;
-  /** False for a tombstone that another site has yet to confirm. */
-  readonly mayPurge: (tombstone: Item) => boolean;
   readonly failureTimeoutMs: number;
 }
 
@@ -74,7 +69,8 @@ export class Master {
   }
 
   start(): void {
-    this.#stopPurging = every(this.parts.clock, this.parts.purgeIntervalMs, () => void this.#purge());
+    const purge = () => void purgeTombstones(this.parts, (work) => this.#inTurn(work));
+    this.#stopPurging = every(this.parts.clock, this.parts.purgeIntervalMs, purge);
   }
 
   async stop(): Promise<void> {
@@ -226,72 +222,12 @@ export class Master {
     );
   }
 
-  async #purge(): Promise<void> {
-    const { replica, peers, policy, clock, problems, log, mayPurge } = this.parts;
-    if (!isMaster(peers) || replica.totals.tombstones === 0) return;
-    try {
-      const tombstones: Item[] = [];
-      await this.#inTurn(async () => {
-        await forEachPaced(
-          clock,
-          replica.all(),
-          (item) => item.removed && mayPurge(item) && tombstones.push(item),
-        );
-        const content = new RepositoryContentMetadata(tombstones);
-        if (!requireBoolean(policy.purgeRemovedItems(content))) return;
-        replica.purge(tombstones.filter(({ relativePath }) => !content.get(relativePath)));
-        log.info({ tombstones: tombstones.length - content.size }, 'purged old tombstones');
-      });
-      problems.clear('purge');
-    } catch (error) {
-      problems.report('purge', 'policy-error', `cannot purge tombstones: ${messageOf(error)}`);
-    }
-  }
-
-  /** New ignore rules come into force once every node on the roster is here and has them in its config. */
   #followAgreedRules(): void {
-    const { replica, peers, roster, log } = this.parts;
-    const { ignore: patterns, name } = peers.identity;
-    const agreed = () => {
-      if (
-        !replica.head ||
-        !peers.announcement.writable ||
-        samePatterns(replica.head.ignore.patterns, patterns)
-      )
-        return false;
-      // A file that becomes ignored is left as it is, so every node applies its last version first.
-      if (peers.announcement.state === 'syncing') return false;
-      const agreeing = followersOf(peers).filter(
-        ({ identity, announcement }) =>
-          samePatterns(identity.ignore, patterns) &&
-          announcement.head?.id === replica.headId &&
-          announcement.state !== 'syncing',
-      );
-      return roster.others.every((entry) => agreeing.some(({ identity }) => identity.name === entry.name));
-    };
-    if (this.#changingRules || !agreed()) return;
+    if (this.#changingRules || !newRulesAgreed(this.parts)) return;
     this.#changingRules = true;
-    this.asMaster(async () => {
-      if (!agreed()) return;
-      const slot = this.#committer.slot();
-      const ignores = ignoreRules(patterns);
-      const changes = new Map<string, null>();
-      await forEachPaced(
-        this.parts.clock,
-        replica.all(),
-        ({ relativePath, directory }) => ignores(relativePath, directory) && changes.set(relativePath, null),
-      );
-      await this.#committer.commit(slot, {
-        outcome: outcomeOf(changes),
-        cause: 'rules',
-        checked: false,
-        origin: name,
-        message: 'changed the ignore rules',
-        ignore: { patterns, version: slot.id },
-      });
-    })
+    this.asMaster(() => commitAgreedRules(this.parts, this.#committer))
       .catch((error: unknown) =>
-        log.debug({ reason: messageOf(error) }, 'could not change the ignore rules yet'),
+        this.parts.log.debug({ reason: messageOf(error) }, 'could not change the ignore rules yet'),
       )
       .finally(() => (this.#changingRules = false));
   }

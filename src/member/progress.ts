@@ -48,7 +48,6 @@ export function progressOf(
     return stuck ?? stateOf(attempts.admitted ? 'applying' : 'waiting');
   }
   const told = !untold.any || replica.headId !== revision;
-  return installed >= sequenceOf(revision) && behind.length === 0 && told
-    ? stateOf(attempts.unproven === revision ? 'checking' : 'healthy')
-    : (stuck ?? stateOf('applying'));
+  if (installed < sequenceOf(revision) || behind.length > 0 || !told) return stuck ?? stateOf('applying');
+  return stateOf(attempts.unproven === revision ? 'checking' : 'healthy');
 }

@@ -25,11 +25,9 @@ export interface PublisherParts {
 
 type Manner = Pick<Letter, 'occasion' | 'withoutRecords'>;
 
-const MANNERS: readonly Manner[] = [
-  { occasion: 'join', withoutRecords: true },
-  { occasion: 'join', withoutRecords: false },
-  { occasion: 'live', withoutRecords: false },
-];
+const AS_NEWCOMER: Manner = { occasion: 'join', withoutRecords: true };
+const AS_JOINER: Manner = { occasion: 'join', withoutRecords: false };
+const AS_MEMBER: Manner = { occasion: 'live', withoutRecords: false };
 const RUNNING_MARK_MS = 60_000;
 
 /** Turns what a scan found into letters: it knows which deployments have yet to join, and dates the edits. */
@@ -145,7 +143,7 @@ export class Publisher {
     for (const scanned of found) if (guard.holds(scanned.deployment)) scanned.done();
 
     const manners = new Map(found.map((scanned) => [scanned, this.#mannerOf(scanned.deployment)]));
-    for (const manner of MANNERS) {
+    for (const manner of [AS_NEWCOMER, AS_JOINER, AS_MEMBER]) {
       let room = LIMITS.itemsPerChange;
       // What does not fit is not marked done, and so comes with the next scan.
       const batch = found.filter(
@@ -197,9 +195,9 @@ export class Publisher {
     workspace.rescan(letter.deployments);
   }
 
-  #mannerOf(deployment: string): Manner | undefined {
-    if (!this.#unjoined.has(deployment)) return MANNERS[2];
-    return MANNERS[this.#unrecorded.get(deployment) === undefined ? 1 : 0];
+  #mannerOf(deployment: string): Manner {
+    if (!this.#unjoined.has(deployment)) return AS_MEMBER;
+    return this.#unrecorded.get(deployment) === undefined ? AS_JOINER : AS_NEWCOMER;
   }
 
   #itemOf(

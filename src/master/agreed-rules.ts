@@ -1,0 +1,52 @@
+import { forEachPaced, type Clock } from '../cluster/clock.js';
+import { followersOf, type Peers } from '../cluster/peers.js';
+import type { Roster } from '../cluster/roster.js';
+import { ignoreRules, samePatterns } from '../repository/ignore-rules.js';
+import type { Replica } from '../repository/index/replica.js';
+import { outcomeOf, type Committer } from './committer.js';
+
+export interface RulesParts {
+  readonly replica: Replica;
+  readonly peers: Peers;
+  readonly roster: Roster;
+  readonly clock: Clock;
+}
+
+/** New ignore rules come into force once every node on the roster is here and has them in its config. */
+export function newRulesAgreed({ replica, peers, roster }: RulesParts): boolean {
+  const { ignore: patterns } = peers.identity;
+  const { writable, state } = peers.announcement;
+  if (!replica.head || !writable || samePatterns(replica.head.ignore.patterns, patterns)) return false;
+  // A file that becomes ignored is left as it is, so every node applies its last version first.
+  if (state === 'syncing') return false;
+  const agreeing = followersOf(peers).filter(
+    ({ identity, announcement }) =>
+      samePatterns(identity.ignore, patterns) &&
+      announcement.head?.id === replica.headId &&
+      announcement.state !== 'syncing',
+  );
+  return roster.others.every((entry) => agreeing.some(({ identity }) => identity.name === entry.name));
+}
+
+/** Commits the rules, and drops the records that they match. Call it in the master's turn. */
+export async function commitAgreedRules(parts: RulesParts, committer: Committer): Promise<void> {
+  if (!newRulesAgreed(parts)) return;
+  const { replica, peers, clock } = parts;
+  const { ignore: patterns, name } = peers.identity;
+  const slot = committer.slot();
+  const ignores = ignoreRules(patterns);
+  const changes = new Map<string, null>();
+  await forEachPaced(
+    clock,
+    replica.all(),
+    ({ relativePath, directory }) => ignores(relativePath, directory) && changes.set(relativePath, null),
+  );
+  await committer.commit(slot, {
+    outcome: outcomeOf(changes),
+    cause: 'rules',
+    checked: false,
+    origin: name,
+    message: 'changed the ignore rules',
+    ignore: { patterns, version: slot.id },
+  });
+}

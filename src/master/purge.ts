@@ -1,0 +1,46 @@
+import { forEachPaced, type Clock } from '../cluster/clock.js';
+import { isMaster, type Peers } from '../cluster/peers.js';
+import { RepositoryContentMetadata } from '../repository/content-metadata.js';
+import { messageOf } from '../repository/errors.js';
+import type { Replica } from '../repository/index/replica.js';
+import type { Item } from '../repository/item.js';
+import type { Log } from '../repository/log.js';
+import type { Problems } from '../repository/problems.js';
+import { requireBoolean } from '../sync-policy/ask-policy.js';
+import type { SynchronizationPolicy } from '../sync-policy/synchronization-policy.js';
+
+export interface PurgeParts {
+  readonly replica: Replica;
+  readonly peers: Peers;
+  readonly policy: SynchronizationPolicy;
+  readonly clock: Clock;
+  readonly problems: Problems;
+  readonly log: Log;
+  /** False for a tombstone that another site has yet to confirm. */
+  readonly mayPurge: (tombstone: Item) => boolean;
+}
+
+/** On the master, drops the tombstones that the policy lets go. It is no revision; the others follow by their count. */
+export async function purgeTombstones(
+  { replica, peers, policy, clock, problems, log, mayPurge }: PurgeParts,
+  inTurn: (work: () => Promise<void>) => Promise<void>,
+): Promise<void> {
+  if (!isMaster(peers) || replica.totals.tombstones === 0) return;
+  try {
+    await inTurn(async () => {
+      const tombstones: Item[] = [];
+      await forEachPaced(
+        clock,
+        replica.all(),
+        (item) => item.removed && mayPurge(item) && tombstones.push(item),
+      );
+      const content = new RepositoryContentMetadata(tombstones);
+      if (!requireBoolean(policy.purgeRemovedItems(content))) return;
+      replica.purge(tombstones.filter(({ relativePath }) => !content.get(relativePath)));
+      log.info({ tombstones: tombstones.length - content.size }, 'purged old tombstones');
+    });
+    problems.clear('purge');
+  } catch (error) {
+    problems.report('purge', 'policy-error', `cannot purge tombstones: ${messageOf(error)}`);
+  }
+}
