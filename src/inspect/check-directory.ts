@@ -1,11 +1,11 @@
-import type { Damage } from '../repository/disk/known-damage.js';
+import { hashOfContent, type Damage } from '../repository/disk/known-damage.js';
 import { survey } from '../repository/disk/survey.js';
 import { Tree } from '../repository/disk/tree.js';
 import { causeOf, codeOf } from '../repository/errors.js';
 import { isLive, pathOfItem } from '../repository/item.js';
 import { Pace } from '../repository/pace.js';
 import { deploymentOf } from '../repository/path.js';
-import { degrades } from '../repository/problems.js';
+import { degrades, type ProblemCode } from '../repository/problems.js';
 import { short, type Checking } from './findings.js';
 import { readLive } from './live-copy.js';
 import { mendDirectory, type LiveFault } from './mend-directory.js';
@@ -13,6 +13,14 @@ import type { InspectParts } from './parts.js';
 
 /** How often what has been found is written down, at most. */
 const NOTE_MS = 1_000;
+/** An edit with one of these does not ship by itself, however long one waits. */
+const STOPS_AN_EDIT = new Set<ProblemCode>([
+  'unreadable',
+  'corrupt',
+  'too-large',
+  'too-many-items',
+  'disk-full',
+]);
 
 /** Names the deployments that are on their way somewhere, and those that cannot get there. */
 async function checkChanges(parts: InspectParts, checking: Checking): Promise<void> {
@@ -30,14 +38,23 @@ async function checkChanges(parts: InspectParts, checking: Checking): Promise<vo
       ({ placed, observed }) => !(placed && observed && workspace.relinks.explains(placed, observed)),
     );
     const pending = replica.pending.has(name);
-    const obstacle =
-      pending && problems.list().find((each) => degrades(each) && deploymentOf(each.path ?? '') === name);
+    const listed = problems.list().filter(({ path }) => deploymentOf(path ?? '') === name);
+    const obstacle = pending
+      ? listed.find(degrades)
+      : edits.length > 0 && listed.find(({ code }) => STOPS_AN_EDIT.has(code));
     if (obstacle) {
-      const message = `it does not follow the cluster: ${obstacle.message}`;
-      await checking.differs(
-        { place: 'directory', path: name, kind: 'behind', message },
-        `deal with the problem ${obstacle.code} first`,
-      );
+      const what = pending
+        ? ({
+            path: name,
+            kind: 'behind',
+            message: `it does not follow the cluster: ${obstacle.message}`,
+          } as const)
+        : ({
+            path: obstacle.path,
+            kind: 'differs',
+            message: `a local change cannot ship: ${obstacle.message}`,
+          } as const);
+      await checking.differs({ place: 'directory', ...what }, `deal with the problem ${obstacle.code} first`);
     } else if (pending) await checking.changing(name, 'a revision has yet to be applied to it');
     else if (edits.length > 0 || offered.has(name))
       await checking.changing(name, 'a local edit has yet to ship');
@@ -86,8 +103,13 @@ export async function checkDirectory(parts: InspectParts, checking: Checking): P
       tally.bytes += disk.size ?? 0;
       if (state !== 'corrupt') continue;
       const [inode, , mtimeMs] = placed.signature;
-      if (disk.hash && placed.item.hash)
-        unnoted.push({ path, placedHash: placed.item.hash, foundHash: disk.hash, inode, mtimeMs });
+      unnoted.push({
+        path,
+        placedHash: hashOfContent(placed.item),
+        foundHash: hashOfContent(disk),
+        inode,
+        mtimeMs,
+      });
       const [is, was] = [disk, placed.item].map(({ hash, linkTarget }) => linkTarget ?? short(hash));
       const message = `nobody has edited it, yet it holds ${is ?? ''} in place of ${was ?? ''}`;
       await checking.differs(

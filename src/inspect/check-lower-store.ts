@@ -6,8 +6,17 @@ import { inBatches } from '../stores/revision-store.js';
 import type { StoreKeeper } from '../stores/store-keeper.js';
 import type { StoreLink } from '../stores/store-link.js';
 import { differenceOf, filesIn, writeStore } from '../stores/write-store.js';
+import { bearsOut } from './check-placement.js';
 import { describeItem } from './describe-item.js';
-import { keyOf, NO_GOOD_COPY, short, type Checking, type Outcome } from './findings.js';
+import {
+  keyOf,
+  NO_GOOD_COPY,
+  NO_WITNESS,
+  RECORDS_DISAGREE,
+  short,
+  type Checking,
+  type Outcome,
+} from './findings.js';
 import type { InspectParts } from './parts.js';
 
 const FILES_PER_ROUND = 500;
@@ -73,11 +82,14 @@ class LowerStoreCheck {
           : { mended: true, message: 'wrote the record again' },
       );
     };
+    const { recordsAgree, alone } = this.checking;
+    // All records are written at once, so one that is in doubt holds the others back.
+    const inDoubt =
+      alone &&
+      [...(differing ?? [])].some(([path, item]) => !bearsOut(this.parts.placement.get(path)?.item, item));
     for (const [path, item] of differing ?? []) {
       const message = `its record is not the cluster's, which has ${describeItem(item)}`;
-      const cure = this.checking.recordsAgree
-        ? { mend, fault: path }
-        : "the nodes' records must be known to agree first";
+      const cure = !recordsAgree ? RECORDS_DISAGREE : inDoubt ? NO_WITNESS : { mend, fault: path };
       await this.checking.differs({ ...this.#place, path, kind: 'differs', message }, this.#cure(cure));
     }
     return records.filter(isFile).filter(({ relativePath }) => !differing?.has(relativePath));

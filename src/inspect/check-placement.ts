@@ -2,11 +2,15 @@ import { pause } from '../cluster/clock.js';
 import { isLive, sameOnDisk, type Item } from '../repository/item.js';
 import { deploymentOf } from '../repository/path.js';
 import { describeItem } from './describe-item.js';
-import type { Checking, Outcome } from './findings.js';
+import { NO_WITNESS, RECORDS_DISAGREE, type Checking, type Outcome } from './findings.js';
 import type { InspectParts } from './parts.js';
 
 const POLL_MS = 50;
 const APPLY_WAIT_MS = 30_000;
+
+/** Whether what a node has placed is what the record says. */
+export const bearsOut = (placed: Item | undefined, record: Item | null): boolean =>
+  sameOnDisk(record, placed) && record?.size === placed?.size;
 
 /** Has the content directory follow the records at these paths, once what it holds there has been kept. */
 export async function applyAgain(
@@ -53,7 +57,7 @@ export async function checkPlacement(parts: InspectParts, checking: Checking): P
     const message = `it holds ${describeItem(placement.get(path)?.item)}, and the records have ${describeItem(replica.get(path))}`;
     await checking.differs(
       { place: 'directory', path, kind: 'differs', message },
-      checking.recordsAgree ? { mend, fault: path } : "the nodes' records must be known to agree first",
+      !checking.recordsAgree ? RECORDS_DISAGREE : checking.alone ? NO_WITNESS : { mend, fault: path },
     );
   };
   for (const item of replica.all()) {

@@ -8,7 +8,7 @@ import { fromChangeRow, toChangeRows } from '../repository/index/change-rows.js'
 import { sameOnDisk, type Item } from '../repository/item.js';
 import { fromRow, toRow, type ItemRow } from '../repository/item-row.js';
 import { inBatches } from '../stores/revision-store.js';
-import { applyAgain } from './check-placement.js';
+import { applyAgain, bearsOut } from './check-placement.js';
 import { describeItem } from './describe-item.js';
 import type { Asked, Everyone } from './everyone.js';
 import type { Finding } from './findings.js';
@@ -89,7 +89,7 @@ interface Vote {
 const textOf = (item: Item | null | undefined) => (item ? JSON.stringify(toRow(item)) : '');
 
 function supportOf(record: Item | null, placed: Item | undefined): number {
-  if (!sameOnDisk(record, placed) || record?.size !== placed?.size) return 0;
+  if (!bearsOut(placed, record)) return 0;
   return record && textOf(record) === textOf(placed) ? 2 : 1;
 }
 
@@ -109,6 +109,8 @@ function winnerOf(votes: readonly Vote[]): Vote | undefined {
 export class RecordComparison {
   /** The nodes whose records are, or have been made, those of the cluster. */
   readonly agreeing = new Set<string>();
+  /** How many nodes' records were compared. */
+  compared = 0;
 
   constructor(
     private readonly parts: InspectParts,
@@ -151,6 +153,7 @@ export class RecordComparison {
             message: `its records were not compared: ${cause}`,
           });
       }
+      this.compared = level.length;
       const parties = new Map<string, Party>();
       for (const { node, digests } of level) {
         const party = parties.get(digests.join());

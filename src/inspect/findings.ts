@@ -68,6 +68,8 @@ export interface Checking {
   readonly mayMend: boolean;
   /** This node's records are those of the others, so they may be what something is mended from. */
   readonly recordsAgree: boolean;
+  /** No other node's were compared with them, so they may be the copy that is wrong. */
+  readonly alone: boolean;
   readonly signal: AbortSignal;
   readonly pace: Pace;
   readonly tally: Tally;
@@ -81,6 +83,9 @@ export interface Checking {
 }
 
 export const NO_GOOD_COPY = 'no node or store within reach has a good copy; deploy it again';
+
+export const RECORDS_DISAGREE = "the nodes' records must be known to agree first";
+export const NO_WITNESS = "no other node bears this node's record out; start one, or deploy it again";
 
 export const short = (hash: string | undefined): string => hash?.slice(0, 12) ?? '';
 

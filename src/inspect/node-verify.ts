@@ -36,7 +36,7 @@ export const VERIFY_BEGIN = procedure(
 /** Starts the step unless it is under way, and takes what has been found since the last call. */
 export const VERIFY_STEP = procedure(
   'verify-step',
-  shape(run.extend({ step, recordsAgree: z.boolean() })),
+  shape(run.extend({ step, recordsAgree: z.boolean(), alone: z.boolean().optional() })),
   shape(tally.extend({ done: z.boolean() }), finding),
 );
 export const VERIFY_END = procedure('verify-end', shape(run), nothing);
@@ -57,6 +57,7 @@ class NodeVerify implements Checking {
   readonly tally = { files: 0, bytes: 0, storedBytes: 0 };
   readonly links: readonly StoreLink[];
   recordsAgree = false;
+  alone = false;
   /** Settles when the current step is over. */
   working: Promise<void> = Promise.resolve();
   readonly #node: string;
@@ -154,9 +155,9 @@ class NodeVerify implements Checking {
     }
   }
 
-  async next(step: Step, recordsAgree: boolean) {
+  async next(step: Step, recordsAgree: boolean, alone = false) {
     if (step !== this.#step) {
-      [this.#step, this.#done, this.recordsAgree] = [step, false, recordsAgree];
+      [this.#step, this.#done, this.recordsAgree, this.alone] = [step, false, recordsAgree, alone];
       this.working = (step === 'check' ? this.#check() : this.#mend(step === 'mend-again'))
         // Only an end of the run gets this far.
         .catch(() => undefined)
@@ -206,7 +207,7 @@ export function serveVerify(parts: InspectParts, everyone: Everyone): void {
   });
   everyone.serve(VERIFY_STEP, ({ body }) => {
     if (current?.id !== body.run) throw new DeploysyncError('disconnected', 'the verify was broken off');
-    return current.next(body.step, body.recordsAgree);
+    return current.next(body.step, body.recordsAgree, body.alone);
   });
   everyone.serve(VERIFY_END, async ({ body }) => {
     if (current?.id === body.run) await end(current);

@@ -39,7 +39,7 @@ export async function verify(parts: InspectParts, everyone: Everyone, request: V
   const records = new RecordComparison(parts, repair, tell, signal);
 
   const take = async (node: Asked, step: Step) => {
-    const body = { run, step, recordsAgree: records.agreeing.has(node.name) };
+    const body = { run, step, recordsAgree: records.agreeing.has(node.name), alone: records.compared < 2 };
     try {
       for (let done = false; !done;) {
         signal.throwIfAborted();

@@ -1,6 +1,9 @@
 import { Cell, type Database } from '../index/database.js';
+import type { Item } from '../item.js';
+import { toBytes } from '../path.js';
+import { sha256 } from '../store/objects.js';
 
-/** A live file that was placed with one hash, and was found to have another though nobody had edited it. */
+/** A live file or symlink that was placed with one hash, and was found to have another though nobody had edited it. */
 export interface Damage {
   readonly path: string;
   readonly placedHash: string;
@@ -10,6 +13,11 @@ export interface Damage {
 }
 
 export const MOST_KNOWN_DAMAGE = 10_000;
+
+/** Of a file's bytes, or of a symlink's target. */
+export function hashOfContent(item: Pick<Item, 'hash' | 'linkTarget'> | null | undefined): string {
+  return item?.hash ?? (item?.linkTarget === undefined ? '' : sha256(toBytes(item.linkTarget)));
+}
 
 const keyOf = (inode: number, hash: string) => `${inode} ${hash}`;
 const byFile = (all: readonly Damage[]) =>

@@ -12,7 +12,7 @@ import type { Problem, Problems } from '../problems.js';
 import type { ContentStore } from '../store/content-store.js';
 import type { Edit, ScanManner, Scanned } from '../workspace.js';
 import type { Hint, Hints } from './hints.js';
-import type { KnownDamage } from './known-damage.js';
+import { hashOfContent, type Damage, type KnownDamage } from './known-damage.js';
 import type { Layout } from './layout.js';
 import { native } from './native.js';
 import { readItem } from './read-item.js';
@@ -207,6 +207,7 @@ export class Scanner {
     }
 
     const edits: Edit[] = [];
+    const touched: Damage[] = [];
     let path = this.#blockers.get(hint)?.path ?? '';
     try {
       const blocker = findings.find((finding) => finding.path === path)?.observed;
@@ -245,10 +246,12 @@ export class Scanner {
         const before = isLive(placed?.item) ? placed.item : null;
         // The watch event is dated by our own clock, which a file server's ctime is not.
         const changedAt = hint.events > 0 ? hint.lastEventWallMs : finding.changedAt || Date.now();
-        const known = observed && damage.find(observed.ino, after?.item.hash ?? '');
-        const corrupt =
-          known?.path === path && known.placedHash === before?.hash && known.inode === placed?.signature[0];
-        if (known && known.path !== path && known.mtimeMs === observed.mtimeMs)
+        const known = observed && damage.find(observed.ino, hashOfContent(after?.item));
+        // Under any of its names.
+        const corrupt = known?.placedHash === hashOfContent(before) && known.inode === placed?.signature[0];
+        if (corrupt && observed && known.mtimeMs !== observed.mtimeMs)
+          touched.push({ ...known, mtimeMs: observed.mtimeMs });
+        if (known && !corrupt && known.path !== path && known.mtimeMs === observed.mtimeMs)
           throw new DeploysyncError(
             'corrupt',
             `verify found it corrupt as ${known.path}; its deployment waits until you replace or remove it`,
@@ -258,6 +261,8 @@ export class Scanner {
         else refreshed.set(path, before && after && { item: before, signature: after.signature });
         if (pace.due) await pace.rest();
       }
+      // A later move is told by the mtime.
+      damage.add(touched);
     } catch (error) {
       signal.throwIfAborted();
       const problem = problemOf(path, error);
