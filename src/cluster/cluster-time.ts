@@ -8,26 +8,16 @@ const NOISE_MS = 100;
 const AGREEMENT_MS = 2_000;
 const WARNING_MS = 5_000;
 
-/**
- * The time that changes are dated in: the median of the members' clocks. Where too few are within
- * reach to outvote a wrong one, a node goes on with the correction that it last knew.
- */
-export class ClusterTime {
-  correctionMs: number;
-  readonly #saved: Cell<number>;
+/** A node's clock, with a correction that makes it the cluster's. */
+export class CorrectedTime {
+  correctionMs = 0;
   readonly #founding: Cell<Landmark | null>;
 
   constructor(
     private readonly clock: Clock,
-    private readonly peers: Peers,
     database: Database,
-    private readonly problems: Problems,
   ) {
-    this.#saved = new Cell(database, 'clock-correction', 0);
     this.#founding = new Cell<Landmark | null>(database, 'founded-at', null);
-    this.correctionMs = this.#saved.value;
-    peers.announce({ correctionMs: this.correctionMs });
-    peers.onChange(() => this.#update());
   }
 
   now(): number {
@@ -39,6 +29,27 @@ export class ClusterTime {
     if (this.#founding.value?.id !== founding.id)
       this.#founding.set({ id: founding.id, time: founding.time - this.correctionMs });
     return this.#founding.value?.time ?? founding.time;
+  }
+}
+
+/**
+ * The time that changes are dated in: the median of the members' clocks. Where too few are within
+ * reach to outvote a wrong one, a node goes on with the correction that it last knew.
+ */
+export class ClusterTime extends CorrectedTime {
+  readonly #saved: Cell<number>;
+
+  constructor(
+    clock: Clock,
+    private readonly peers: Peers,
+    database: Database,
+    private readonly problems: Problems,
+  ) {
+    super(clock, database);
+    this.#saved = new Cell(database, 'clock-correction', 0);
+    this.correctionMs = this.#saved.value;
+    peers.announce({ correctionMs: this.correctionMs });
+    peers.onChange(() => this.#update());
   }
 
   #measure(): number {

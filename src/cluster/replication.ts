@@ -9,16 +9,29 @@ import { LIMITS } from '../repository/limits.js';
 import { deploymentOf } from '../repository/path.js';
 import { hasSeen, unseenIn, type Seen, type Version } from '../repository/version.js';
 import { forEachPaced, type Clock } from './clock.js';
-import type { Content } from './content.js';
+import type { Received } from './connection.js';
+import type { Content, Supplier } from './content.js';
 import { refusesHistory } from './immutability.js';
-import type { Peer, Peers } from './peers.js';
-import { COMPARE, STEPS, WAY_BACK } from './protocol.js';
+import { COMPARE, STEPS, WAY_BACK, type Payload, type Procedure } from './protocol.js';
 import { digestOf, segmentCountFor, segmentsOf } from './segments.js';
+
+/** A node whose records, and the bytes that they name, can be asked for. */
+export interface Source extends Supplier {
+  readonly identity: { readonly name: string };
+}
+
+/** Has a procedure answered, whoever asks. */
+export type Serve = <Body, Row, ReplyBody, ReplyRow>(
+  procedure: Procedure<Body, Row, ReplyBody, ReplyRow>,
+  answer: (
+    request: Received<Body, Row>,
+  ) => Payload<ReplyBody, ReplyRow> | Promise<Payload<ReplyBody, ReplyRow>>,
+) => void;
 
 /** Where another replica is: on a peer, or in a store. */
 export interface Holder {
   readonly name: string;
-  readonly peer?: Peer;
+  readonly peer?: Supplier;
   /** From its head, if that is still on trial. */
   wayBack(head: Revision): Promise<RecordChanges | undefined>;
 }
@@ -37,7 +50,7 @@ export interface Comparison {
 
 export interface ReplicationParts {
   readonly replica: Replica;
-  readonly peers: Peers;
+  readonly peers: { readonly serve: Serve };
   readonly content: Content;
   readonly clock: Clock;
   readonly immutableSince: Cell<number | null>;
@@ -49,7 +62,7 @@ function distinct<Value>(values: readonly Value[]): Value[] {
   return [...new Map(values.map((value) => [JSON.stringify(value), value])).values()];
 }
 
-function holderOf(peer: Peer): Holder {
+function holderOf(peer: Source): Holder {
   return {
     name: peer.identity.name,
     peer,
@@ -106,7 +119,7 @@ export class Replication {
   }
 
   /** Finds where a peer's records differ. Only the segments that differ cross the wire. */
-  async compare(peer: Peer): Promise<Comparison> {
+  async compare(peer: Source): Promise<Comparison> {
     const { replica, clock } = this.parts;
     const { headId: from, seen } = replica;
     const segments = await segmentsOf(replica, segmentCountFor(replica), clock);
@@ -133,7 +146,7 @@ export class Replication {
   }
 
   /** Fast-forwards to a peer's head. False if its history does not extend ours. */
-  async pull(peer: Peer): Promise<boolean> {
+  async pull(peer: Source): Promise<boolean> {
     const { headId: from, head } = this.parts.replica;
     const { body, rows } = await peer.connection.request(STEPS, {
       body: { since: from, founding: head?.founding.id ?? null },

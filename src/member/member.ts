@@ -22,7 +22,7 @@ export interface MemberParts
   extends
     Omit<InstallerParts, 'untold' | 'waits' | 'stopped'>,
     CatchUpParts,
-    Omit<PublisherParts, 'outbox' | 'guard'> {
+    Omit<PublisherParts, 'outbox' | 'guard' | 'time'> {
   readonly peers: Peers;
   readonly content: Content;
   readonly clock: Clock;

@@ -1,4 +1,4 @@
-import type { ClusterTime } from '../cluster/cluster-time.js';
+import type { CorrectedTime } from '../cluster/cluster-time.js';
 import { Cell, type Database, type Table } from '../repository/index/database.js';
 import type { Placement } from '../repository/index/placement.js';
 import type { Replica } from '../repository/index/replica.js';
@@ -18,7 +18,7 @@ export interface PublisherParts {
   readonly workspace: Workspace;
   readonly outbox: Outbox;
   readonly guard: RemovalGuard;
-  readonly time: ClusterTime;
+  readonly time: CorrectedTime;
   readonly newId: () => string;
   readonly log: Log;
 }

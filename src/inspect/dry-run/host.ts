@@ -1,9 +1,7 @@
 import type { ClusterTime } from '../../cluster/cluster-time.js';
-import type { Received } from '../../cluster/connection.js';
 import { openImmutableSince } from '../../cluster/immutability.js';
-import { isMaster, masterPeer, type Peers } from '../../cluster/peers.js';
-import type { Payload, Procedure } from '../../cluster/protocol.js';
-import { Replication } from '../../cluster/replication.js';
+import { isMaster, masterPeer } from '../../cluster/peers.js';
+import { Replication, type Serve } from '../../cluster/replication.js';
 import type { Master } from '../../master/master.js';
 import { DeploysyncError } from '../../repository/errors.js';
 import { toChangeRows } from '../../repository/index/change-rows.js';
@@ -19,12 +17,7 @@ export interface HostParts extends InspectParts {
 export function serveDryRuns(parts: HostParts): void {
   const { peers, replica, master, time, clock } = parts;
   const immutableSince = () => openImmutableSince(parts.workspace.parts.database, peers.identity.immutable);
-  const serve = <Body, Row, ReplyBody, ReplyRow>(
-    given: Procedure<Body, Row, ReplyBody, ReplyRow>,
-    answer: (
-      request: Received<Body, Row>,
-    ) => Payload<ReplyBody, ReplyRow> | Promise<Payload<ReplyBody, ReplyRow>>,
-  ) => {
+  const serve: Serve = (given, answer) => {
     const procedure = forDryRun(given);
     const asMaster: typeof answer = (request) => {
       if (!isMaster(peers)) throw new DeploysyncError('no-master', 'it has no master at the moment');
@@ -38,7 +31,7 @@ export function serveDryRuns(parts: HostParts): void {
   };
 
   // A dry run reads the records as a member that catches up does.
-  new Replication({ ...parts, immutableSince: immutableSince(), peers: { serve } as unknown as Peers });
+  new Replication({ ...parts, immutableSince: immutableSince(), peers: { serve } });
 
   serve(STANDING, () => ({
     body: {

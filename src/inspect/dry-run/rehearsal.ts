@@ -1,12 +1,11 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Clock } from '../../cluster/clock.js';
-import { ClusterTime } from '../../cluster/cluster-time.js';
+import { CorrectedTime } from '../../cluster/cluster-time.js';
 import type { Connection } from '../../cluster/connection.js';
 import type { Content } from '../../cluster/content.js';
 import { openImmutableSince, refusesHistory } from '../../cluster/immutability.js';
 import type { Offer } from '../../cluster/offer.js';
-import type { Peer, Peers } from '../../cluster/peers.js';
-import { Replication, type Comparison } from '../../cluster/replication.js';
+import { Replication, type Comparison, type Source } from '../../cluster/replication.js';
 import { mergeDifference } from '../../master/merge-differences.js';
 import { reconcile, type Outcome } from '../../master/reconcile.js';
 import { Applier } from '../../member/applier.js';
@@ -49,8 +48,6 @@ const POLL_MS = 50;
 const PATIENCE_MS = 15_000;
 
 const ignore = () => undefined;
-/** The node's parts are told of no peers, and nobody can call them. */
-const NOBODY = { serve: ignore, announce: ignore, onChange: ignore } as unknown as Peers;
 
 /** Takes a member's steps at a join, with a master that only says what it would decide. */
 export class Rehearsal {
@@ -59,8 +56,8 @@ export class Rehearsal {
   readonly #outbox: Outbox;
   readonly #guard: RemovalGuard;
   readonly #publisher: Publisher;
-  readonly #time: ClusterTime;
-  readonly #master: Peer;
+  readonly #time: CorrectedTime;
+  readonly #master: Source;
   readonly #immutableSince: number | null;
   readonly #decisions: Decision[] = [];
   readonly #kept = new Map<string, Item>();
@@ -77,9 +74,9 @@ export class Rehearsal {
     const immutableSince = openImmutableSince(database, parts.immutable);
     this.#immutableSince = immutableSince.value;
     const workspace = (this.#workspace = new LookOnlyWorkspace(parts));
-    const time = (this.#time = new ClusterTime(clock, NOBODY, database, problems));
+    const time = (this.#time = new CorrectedTime(clock, database));
     time.correctionMs = standing.now - clock.now();
-    this.#replication = new Replication({ ...parts, peers: NOBODY, content, immutableSince });
+    this.#replication = new Replication({ ...parts, peers: { serve: ignore }, content, immutableSince });
     const outbox = (this.#outbox = new Outbox(
       database,
       replica,
@@ -91,7 +88,7 @@ export class Rehearsal {
     this.#publisher = new Publisher({ ...parts, workspace, outbox, guard, time });
     const request: Connection['request'] = (procedure, payload) =>
       connection.request(forDryRun(procedure), payload);
-    this.#master = { identity: standing.master, connection: { request } } as unknown as Peer;
+    this.#master = { identity: standing.master, connection: { request, slow: false } };
   }
 
   async run(): Promise<Forecast> {
