@@ -21,6 +21,8 @@ const FOOTINGS: Record<Footing, string> = {
     "It is of another cluster, which was founded EARLIER. The cluster would take this node's content in place of its own, and its nodes would then join with no records.",
   refuses:
     'The master has changed content that this node serves as immutable. It would keep its own until both have the same policy.',
+  overrules:
+    "The cluster's content was changed while it was mutable, and this node has served it as immutable since before. The cluster would go back to this node's content.",
 };
 
 const ACTIONS = { add: 'add', fetch: 'fetch', replace: 'replace', remove: 'remove', keep: 'keep a copy of' };

@@ -198,12 +198,14 @@ export class Master {
   #arbitrate(offer: Proposal, node: string, rest: Pick<Hearing, 'version' | 'source' | 'dry'>) {
     const { replica, peers, time } = this.parts;
     const founds = replica.head === null;
+    // A merge is put to the policy, in an immutable cluster too.
+    const refuses = peers.identity.immutable && !founds && offer.occasion !== 'merge';
     return arbitrate(this.parts, offer.differences, {
       ...rest,
       node,
       now: time.now(),
       occasion: founds ? 'live' : offer.occasion,
-      refusal: peers.identity.immutable && !founds ? 'the cluster is immutable' : undefined,
+      refusal: refuses ? 'the cluster is immutable' : undefined,
       withoutRecords: offer.withoutRecords && !founds ? this.#known : undefined,
     });
   }

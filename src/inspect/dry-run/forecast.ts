@@ -12,9 +12,10 @@ import type { Plan } from '../../repository/workspace.js';
  * - `ahead`: the cluster lacks revisions of the node's. `merges`: each has revisions that the other lacks.
  * - `gives-way`, `takes-over`: they were founded apart, the cluster or the node first.
  * - `refuses`: the node serves as immutable what a mutable master has changed.
+ * - `overrules`: the same, but the master is immutable by now, so those changes are put to the policy.
  */
 export type Footing =
-  'founds' | 'new' | 'follows' | 'ahead' | 'merges' | 'gives-way' | 'takes-over' | 'refuses';
+  'founds' | 'new' | 'follows' | 'ahead' | 'merges' | 'gives-way' | 'takes-over' | 'refuses' | 'overrules';
 
 /** What happens to an item, with all below it that goes the same way. */
 export interface Effect {

@@ -98,11 +98,9 @@ export class Rehearsal {
     publisher.beginJoin();
     await publisher.checkFooting();
     const footing = await this.#catchUp();
-    if (footing !== 'refuses') {
-      await publisher.checkFooting();
-      await this.#offerAll();
-    }
-    const waiting = footing === 'refuses' ? [] : [...publisher.unjoined];
+    await publisher.checkFooting();
+    await this.#offerAll();
+    const waiting = [...publisher.unjoined];
     const waits = (name: string) => publisher.unjoined.has(name) || this.#guard.holds(name);
     const round = {
       head: replica.head,
@@ -136,8 +134,9 @@ export class Rehearsal {
     const related = own !== null && own.founding.id === standing.head?.founding.id;
     const weRefuse =
       related && refusesHistory(this.#immutableSince, replica.seen, standing.head?.lastMutable ?? null);
-    if (weRefuse) return 'refuses';
-    if (await this.#replication.pull(this.#master)) return own ? 'follows' : replica.head ? 'new' : 'founds';
+    if (weRefuse && !standing.master.immutable) return 'refuses';
+    if (!weRefuse && (await this.#replication.pull(this.#master)))
+      return own ? 'follows' : replica.head ? 'new' : 'founds';
     const cluster = await this.#replication.compare(this.#master);
     if (!own || !cluster.head) {
       for (const item of replica.all()) this.#noteThere(item.relativePath, null, item);
@@ -148,16 +147,17 @@ export class Rehearsal {
       return 'gives-way';
     }
     const theyRefuse = refusesHistory(standing.immutableSince, cluster.seen, own.lastMutable);
-    if (related && (theyRefuse || !hasSeen(replica.seen, cluster.head.id))) {
-      await this.#merge(cluster, cluster.head, own);
-      return 'merges';
+    if (related && (weRefuse || theyRefuse || !hasSeen(replica.seen, cluster.head.id))) {
+      await this.#merge(cluster, cluster.head, own, weRefuse);
+      return weRefuse ? 'overrules' : 'merges';
     }
     for (const [path, before] of cluster.records) this.#noteThere(path, before, replica.get(path));
     return related ? 'ahead' : 'takes-over';
   }
 
-  async #merge(cluster: Comparison, head: Revision, own: Revision): Promise<void> {
-    const { replica, name, newId } = this.parts;
+  /** With `weDecide`, the cluster's changes are those that the policy rules on. */
+  async #merge(cluster: Comparison, head: Revision, own: Revision, weDecide: boolean): Promise<void> {
+    const { replica, name, standing, newId } = this.parts;
     const oursAreLater =
       hasSeen(replica.seen, head.ignore.version) && !hasSeen(cluster.seen, own.ignore.version);
     const rules = (oursAreLater ? own : head).ignore;
@@ -165,26 +165,38 @@ export class Rehearsal {
     const unlessIgnored = (item: Item | null) =>
       item && ignores(item.relativePath, item.directory) ? null : item;
     const known = Knowledge.ofReplica(cluster.seen, head.gaps);
-    const differences = Array.from(cluster.records, ([path, record]) =>
-      mergeDifference(path, unlessIgnored(record), unlessIgnored(replica.get(path)), {
-        ourSeen: known.seenIn(deploymentOf(path)),
-        theirSeen: replica.knowledge.seenIn(deploymentOf(path)),
-        theirNode: name,
+    const [deciders, offerers] = weDecide ? [replica.knowledge, known] : [known, replica.knowledge];
+    const records = new Map<string, Item | null>();
+    const differences = Array.from(cluster.records, ([path, record]) => {
+      const [deciding, offered] = weDecide ? [replica.get(path), record] : [record, replica.get(path)];
+      records.set(path, deciding);
+      return mergeDifference(path, unlessIgnored(deciding), unlessIgnored(offered), {
+        ourSeen: deciders.seenIn(deploymentOf(path)),
+        theirSeen: offerers.seenIn(deploymentOf(path)),
+        theirNode: weDecide ? standing.master.name : name,
         now: this.#time.now(),
-      }),
-    );
+      });
+    });
     const id = versionOf(newId(), Math.max(head.number, own.number) + 1);
     const { changes, losers } = await this.#preview(
       { version: id, withoutRecords: false, differences },
       'merge',
     );
-    for (const [path, after] of changes)
+    for (const [path, after] of changes) records.set(path, after);
+    for (const [path, after] of records)
       this.#noteThere(path, cluster.records.has(path) ? cluster.records.get(path) : replica.get(path), after);
     await this.#replication.adopt({
       ...cluster,
-      head: { ...head, id, losers, ignore: rules, gated: false },
+      head: {
+        ...head,
+        id,
+        losers,
+        ignore: rules,
+        gated: false,
+        lastMutable: (weDecide ? own : head).lastMutable,
+      },
       seen: unionOf(cluster.seen, replica.seen),
-      records: new Map([...cluster.records, ...changes]),
+      records,
     });
   }
 
