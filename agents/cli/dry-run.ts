@@ -46,7 +46,7 @@ function printEffects(title: string, effects: readonly Effect[]): void {
 }
 
 function print(name: string, result: DryRun): void {
-  const { footing, revision, standing, decisions, waiting, policyErrors } = result;
+  const { footing, revision, standing, decisions, waiting, unfinished, policyErrors } = result;
   const at = standing.head ? `at revision ${standing.head.number}` : 'with no revision';
   printLine(`Asked ${result.asked}; the master is ${standing.master.name}, ${at}.`);
   if (revision !== null) printLine(`${name} stopped at revision ${revision}.`);
@@ -73,6 +73,10 @@ function print(name: string, result: DryRun): void {
   for (const { path, message } of result.problems)
     printLine(`Problem: ${path === null ? '' : `${path}: `}${message}`);
   if (waiting.length > 0) printLine(`Not decided, as it could not be offered yet: ${waiting.join(', ')}`);
+  if (unfinished.length > 0)
+    printLine(
+      `This node stopped in the middle of updating ${unfinished.join(', ')}. A real start finishes that first, so a change shown there may be none.`,
+    );
   if (policyErrors > 0)
     printLine(
       `The policy failed on ${counted(policyErrors, 'decision')}, which a real join may decide otherwise.`,

@@ -14,7 +14,6 @@ import type { Standing } from '../../src/inspect/dry-run/protocol.js';
 import { Rehearsal } from '../../src/inspect/dry-run/rehearsal.js';
 import { causeOf, codeOf, DeploysyncError } from '../../src/repository/errors.js';
 import { samePatterns } from '../../src/repository/ignore-rules.js';
-import { Intent } from '../../src/repository/disk/intent.js';
 import { Cell, type Database } from '../../src/repository/index/database.js';
 import { openPlacement } from '../../src/repository/index/placement.js';
 import { Replica } from '../../src/repository/index/replica.js';
@@ -101,10 +100,6 @@ function warningsOf(
     );
   if (master.policy !== describeSettings(config))
     warnings.push(`The master's policy settings hold (${master.policy}), not this node's.`);
-  if (new Intent(database).open)
-    warnings.push(
-      'This node stopped while it was applying a revision. Files of that revision may show here as edits, which the real join will not take them for.',
-    );
   if (holding)
     warnings.push(
       'The master is holding changes back, for a rollout, a store or a majority; the outcome may differ afterwards.',
@@ -119,11 +114,12 @@ async function rehearse(
   undo: (() => unknown)[],
 ): Promise<DryRun> {
   const { policy } = await loadPolicies(config, () => Date.now());
-  const stateDirectory = join(scratch, 'state');
-  const state = await copyState(config, stateDirectory);
+  const state = await copyState(config, join(scratch, 'state'));
   undo.push(() => state.close());
   const { database } = state;
-  const directory = existsSync(config.dir) ? config.dir : join(scratch, 'empty');
+  const emptyDirectory = join(scratch, 'empty');
+  mkdirSync(emptyDirectory);
+  const directory = existsSync(config.dir) ? config.dir : emptyDirectory;
   const layout: Profile = config.server
     ? PROFILES[config.server]({ directory, database, owner: config.fileOwner })
     : {};
@@ -150,7 +146,8 @@ async function rehearse(
   const forecast = await new Rehearsal({
     ...config,
     directory,
-    stateDirectory,
+    stateDirectory: config.stateDir,
+    emptyDirectory,
     settleMs: config.settleTime,
     immutable: policy instanceof ImmutableSynchronizationPolicy,
     connection: host.connection,

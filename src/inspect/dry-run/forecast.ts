@@ -40,6 +40,8 @@ export interface Forecast {
   readonly there: readonly Effect[];
   /** Deployments that would not be offered yet. */
   readonly waiting: readonly string[];
+  /** Paths that a crash left in the middle of a step. What is said of their deployments may be wrong. */
+  readonly unfinished: readonly string[];
   readonly problems: readonly Problem[];
   readonly policyErrors: number;
 }

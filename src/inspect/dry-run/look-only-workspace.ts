@@ -1,20 +1,25 @@
 import { createHash } from 'node:crypto';
-import { readSync } from 'node:fs';
+import { lstatSync, readSync } from 'node:fs';
 import { ContentDirectory } from '../../repository/disk/content-directory.js';
 import { Hints } from '../../repository/disk/hints.js';
+import { Intent } from '../../repository/disk/intent.js';
 import { KnownDamage } from '../../repository/disk/known-damage.js';
 import { Relinks } from '../../repository/disk/relinks.js';
 import { Scanner, type ScannerParts, type ScanStore } from '../../repository/disk/scanner.js';
+import { Tree } from '../../repository/disk/tree.js';
 import { DeploysyncError } from '../../repository/errors.js';
 import { isLive } from '../../repository/item.js';
+import { Pace } from '../../repository/pace.js';
 import type { Plan, ScanManner, Scanned, Staged, Workspace } from '../../repository/workspace.js';
 
 export interface LookOnlyParts extends Omit<
   ScannerParts,
   'store' | 'hints' | 'watching' | 'relinks' | 'damage'
 > {
-  /** The temporary one. */
+  /** The node's own, which is only read. */
   readonly stateDirectory: string;
+  /** A temporary one. */
+  readonly emptyDirectory: string;
 }
 
 const BLOCK_BYTES = 1024 * 1024;
@@ -43,20 +48,27 @@ export class LookOnlyWorkspace implements Workspace {
   onSettled: () => void = () => undefined;
   readonly unsettled = false;
   readonly plans: Plan[] = [];
+  /** Paths that a crash left in the middle of a step, which only a real start can finish. */
+  readonly unfinished = new Set<string>();
+  readonly #intent: Intent;
+  readonly #relinks: Relinks;
+  #recovered = false;
   readonly #root: ContentDirectory;
   readonly #hints: Hints;
   readonly #scanner: Scanner;
 
   constructor(private readonly parts: LookOnlyParts) {
-    const { directory, stateDirectory, database, settleMs } = parts;
-    this.#root = new ContentDirectory(directory, stateDirectory, database);
+    const { directory, stateDirectory, database, settleMs, layout } = parts;
+    this.#root = new ContentDirectory(directory, stateDirectory, database, layout.hiddenName);
+    this.#intent = new Intent(database);
+    this.#relinks = new Relinks(database);
     this.#hints = new Hints(settleMs, () => undefined);
     this.#scanner = new Scanner({
       ...parts,
       hints: this.#hints,
-      store: hashingOnly(stateDirectory),
+      store: hashingOnly(parts.emptyDirectory),
       watching: { entering: () => undefined, unreliable: false },
-      relinks: new Relinks(database),
+      relinks: this.#relinks,
       damage: new KnownDamage(database),
     });
   }
@@ -67,8 +79,13 @@ export class LookOnlyWorkspace implements Workspace {
 
   replacement() {
     const hadContent = () => this.parts.placement.children('').some(({ item }) => isLive(item));
-    const accept = this.#root.check(() => this.deployments().length === 0 && hadContent());
-    return accept && { deployments: this.deployments(), accept };
+    const adopt = this.#root.check(() => this.deployments().length === 0 && hadContent());
+    if (!adopt) return null;
+    const accept = () => {
+      adopt();
+      this.#intent.close();
+    };
+    return { deployments: this.deployments(), accept };
   }
 
   rescan(deployments?: readonly string[]): void {
@@ -76,8 +93,26 @@ export class LookOnlyWorkspace implements Workspace {
     for (const name of deployments ?? [...this.deployments(), ...placed()]) this.#hints.routine(name);
   }
 
-  scan(manner: ScanManner): Promise<Scanned[]> {
+  async scan(manner: ScanManner): Promise<Scanned[]> {
+    if (!this.#recovered) await this.#recover();
+    this.#recovered = true;
     return this.#scanner.scan(manner);
+  }
+
+  /** Records what an apply had done when the agent crashed, so that it does not pass for edits. */
+  async #recover(): Promise<void> {
+    if (!this.#intent.open && !this.#relinks.open) return;
+    const { directory, placement, signal } = this.parts;
+    const [outside, inside] = this.#root.stagingPlaces;
+    const exists = (path: string) => lstatSync(path, { throwIfNoEntry: false })?.isDirectory();
+    // A staging directory that is gone would be made anew, and so be empty.
+    const root = [inside, outside].find(exists) ?? this.parts.emptyDirectory;
+    const [live, staging] = [new Tree(directory), new Tree(root)];
+    const release = () => [live, staging].forEach((tree) => tree.release());
+    const scene = { live, staging, placement, pace: new Pace(signal, release) };
+    await this.#relinks
+      .recover(scene, () => this.#intent.recover(scene, (path) => this.unfinished.add(path)))
+      .finally(release);
   }
 
   busy(): Promise<boolean> {

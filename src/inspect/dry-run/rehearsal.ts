@@ -122,6 +122,7 @@ export class Rehearsal {
         'add',
       ),
       waiting,
+      unfinished: [...this.#workspace.unfinished],
       problems: problems.list(),
       policyErrors: this.#policyErrors,
     };

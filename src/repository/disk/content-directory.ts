@@ -78,9 +78,17 @@ export class ContentDirectory {
     };
   }
 
+  /** Where staging may be: in the state directory, or else in the content directory. */
+  get stagingPlaces(): readonly [outside: string, inside: string] {
+    const top = join(this.path, this.hiddenName);
+    // All that is in staging may be deleted, and a directory of another name may hold a user's files.
+    const inside = this.hiddenName === RESERVED_NAME ? top : join(top, RESERVED_NAME);
+    return [join(this.stateDirectory, 'staging'), inside];
+  }
+
   /** Where a rename reaches the content from: in the state directory, unless a mount lies between. */
   stagingPath(): string {
-    const outside = join(this.stateDirectory, 'staging');
+    const [outside, inside] = this.stagingPlaces;
     mkdirSync(outside, { recursive: true, mode: 0o700 });
     let sameMount = statSync(outside).dev === statSync(this.path).dev;
     try {
@@ -91,8 +99,6 @@ export class ContentDirectory {
     }
     if (sameMount) return outside;
     const top = join(this.path, this.hiddenName);
-    // All that is in staging may be deleted, and a directory of another name may hold a user's files.
-    const inside = this.hiddenName === RESERVED_NAME ? top : join(top, RESERVED_NAME);
     mkdirSync(inside, { recursive: true, mode: 0o700 });
     if (lstatSync(top).isDirectory() && lstatSync(inside).isDirectory()) return inside;
     throw new DeploysyncError('cannot-apply', `${inside} is needed for staging, but is a symlink; remove it`);

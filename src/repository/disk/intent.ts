@@ -3,7 +3,7 @@ import { Cell, type Database } from '../index/database.js';
 import { PagedList } from '../index/paged-list.js';
 import { fromPlacedRow, place, toPlacedRow, type Placed, type PlacedRow } from '../index/placement.js';
 import { asideOf } from './rename-into-place.js';
-import type { Site } from './site.js';
+import type { Scene } from './site.js';
 import { modeOf, type Tree } from './tree.js';
 
 /** A mode that a directory must have when the switch is over, provided that it is still that inode. */
@@ -30,15 +30,17 @@ interface Stored {
   readonly remoded: readonly PlacedRow[];
 }
 
+function lacksMode(live: Tree, { path, inode, mode }: FinalMode): boolean {
+  const stats = live.stat(path);
+  return stats?.ino === inode && modeOf(stats) !== mode;
+}
+
 export function setModes(live: Tree, modes: readonly FinalMode[]): void {
-  for (const { path, inode, mode } of modes) {
-    const stats = live.stat(path);
-    if (stats?.ino === inode && modeOf(stats) !== mode) chmodSync(live.directory(path), mode);
-  }
+  for (const final of modes) if (lacksMode(live, final)) chmodSync(live.directory(final.path), final.mode);
 }
 
 /** Records the new modes that took hold. Were one recorded that did not, the old would pass for an edit. */
-export function placeRemoded({ live, placement }: Site, remoded: readonly Placed[]): void {
+export function placeRemoded({ live, placement }: Scene, remoded: readonly Placed[]): void {
   for (const placed of remoded) {
     const { relativePath: path, mode } = placed.item;
     const stats = live.stat(path);
@@ -94,8 +96,11 @@ export class Intent {
     this.#cell.set(null);
   }
 
-  /** Finishes a half-made rename, and records those that were made. The rest is staged anew. */
-  recover(site: Site): void {
+  /**
+   * Finishes a half-made rename, and records those that were made. The rest is staged anew. With
+   * `leave`, no file is changed: that is told of each path that would have been.
+   */
+  recover(site: Scene, leave?: (path: string) => void): void {
     const { live, staging, placement } = site;
     const intent = this.#cell.value;
     if (!intent) return;
@@ -106,12 +111,14 @@ export class Intent {
       if (staged?.ino !== inode)
         return intent.staging === identityOf(staging) || live.stat(path)?.ino === inode;
       if (!aside || live.stat(path)) return false;
-      renameSync(staging.entry(slot), live.entry(path));
+      if (leave) leave(path);
+      else renameSync(staging.entry(slot), live.entry(path));
       return true;
     });
     for (const mode of intent.modes) {
       try {
-        setModes(live, [mode]);
+        if (!leave) setModes(live, [mode]);
+        else if (lacksMode(live, mode)) leave(mode.path);
       } catch {
         // The next apply tries it again, and lists the problem for that deployment alone.
       }

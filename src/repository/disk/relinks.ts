@@ -5,7 +5,7 @@ import { placedBelow, type Placed } from '../index/placement.js';
 import { isFile, isLive, type Item } from '../item.js';
 import { childOf } from '../path.js';
 import { identityOf } from './content-directory.js';
-import type { Site } from './site.js';
+import type { Scene, Site } from './site.js';
 import type { Observed } from './survey.js';
 import { signatureOf, type Tree } from './tree.js';
 
@@ -38,7 +38,7 @@ function differsOnlyInCtime({ item, signature }: Placed, seen: Seen): boolean {
 const toBeRead = ({ item, signature: [, ...rest] }: Placed): Placed => ({ item, signature: [-1, ...rest] });
 
 /** Every link, unlink and rename of ours also changes a directory in staging. */
-async function lastChangeIn({ staging, pace }: Site): Promise<number> {
+async function lastChangeIn({ staging, pace }: Scene): Promise<number> {
   let lastMs = statSync(staging.root).ctimeMs;
   const directories = [''];
   for (const directory of directories) {
@@ -160,7 +160,7 @@ export class Relinks {
    * After a crash, a ctime from the time of the work is taken to be the work's. At worst, an edit in
    * those moments that kept both size and mtime stays on this node, where `verify` finds it.
    */
-  async recover(site: Site, finishRenames: () => void): Promise<void> {
+  async recover(site: Scene, finishRenames: () => void): Promise<void> {
     if (!this.#note) return finishRenames();
     const { sinceMs, staging } = this.#note;
     const untilMs = staging === identityOf(statSync(site.staging.root)) ? await lastChangeIn(site) : sinceMs;
@@ -177,7 +177,7 @@ export class Relinks {
 
   /** What `anew` makes of the noted files that differ only in their ctime. */
   async #sign(
-    { live, placement, pace }: Site,
+    { live, placement, pace }: Scene,
     anew: (placed: Placed, stats: Stats) => Placed | undefined,
   ): Promise<Placed[]> {
     const signed: Placed[] = [];

@@ -6,6 +6,9 @@ import type { Owner } from './layout.js';
 import type { Relinks } from './relinks.js';
 import type { Tree } from './tree.js';
 
+/** What it takes to find out how far a round had got. */
+export type Scene = Pick<Site, 'live' | 'staging' | 'placement' | 'pace'>;
+
 /** What one round of applying or sweeping works with. */
 export interface Site {
   readonly live: Tree;
