@@ -2,7 +2,7 @@ import { randomBytes } from 'node:crypto';
 import { copyFileSync, existsSync, mkdirSync, mkdtempSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
-import { duplicateOf } from '../../src/cluster/admission.js';
+import { duplicateOf, siteMismatchOf } from '../../src/cluster/admission.js';
 import { systemClock as clock } from '../../src/cluster/clock.js';
 import type { Guests } from '../../src/cluster/guests.js';
 
@@ -68,15 +68,17 @@ async function addressesOf(config: Config, database: Database, failures: string[
   return [...new Set([...config.peers, ...known, ...(listed ?? [])])];
 }
 
-function nobodyAnswers(failures: readonly string[], hasRecords: boolean): Error {
+function nobodyAnswers({ site }: Config, failures: readonly string[], hasRecords: boolean): Error {
   const cause =
     failures.length > 0 ? `no peer answers (${failures.join('; ')})` : 'no peer is known; set --peers';
   const alone = hasRecords
     ? 'run alone, and meet the cluster later, by a merge if both have changed'
     : 'found a cluster of its own, which gives way to one that was founded earlier when they meet';
+  const remotes = site?.remotes.map(({ name }) => name) ?? [];
+  const abroad = remotes.length > 0 ? `. It would also send its content to ${remotes.join(', ')}` : '';
   return new DeploysyncError(
     'unreachable',
-    `${cause}. Nothing was decided. Started now, this node would ${alone}`,
+    `${cause}. Nothing was decided. Started now, this node would ${alone}${abroad}`,
   );
 }
 
@@ -89,17 +91,22 @@ function warningsOf(
     ...master,
     name: config.name,
     instance: '',
+    site: config.site?.name ?? null,
     nodeId: new Cell(database, 'node-id', '').value,
   };
-  const warnings = running
-    .flatMap((other) => duplicateOf(other, self) ?? [])
-    .map((clash) => `It would be refused: ${clash}.`);
+  // The member that was visited may have no site, where others have one.
+  const clashes = running.flatMap((other) => duplicateOf(other, self) ?? siteMismatchOf(other, self) ?? []);
+  const warnings = Array.from(new Set(clashes), (clash) => `It would be refused: ${clash}.`);
   if (head && !samePatterns(head.ignore.patterns, config.ignore))
     warnings.push(
       `The cluster's ignore rules ${JSON.stringify(head.ignore.patterns)} hold, not this node's ${JSON.stringify(config.ignore)}.`,
     );
   if (master.policy !== describeSettings(config))
     warnings.push(`The master's policy settings hold (${master.policy}), not this node's.`);
+  if (master.site !== null)
+    warnings.push(
+      `What the cluster accepts goes on to the remotes of the site ${master.site}, which were not asked.`,
+    );
   if (holding)
     warnings.push(
       'The master is holding changes back, for a rollout, a store or a majority; the outcome may differ afterwards.',
@@ -133,7 +140,7 @@ async function rehearse(
     { cluster: config.cluster, site: config.site?.name ?? null },
     failed,
   );
-  if (!found) throw nobodyAnswers(failures, replica.head !== null);
+  if (!found) throw nobodyAnswers(config, failures, replica.head !== null);
   const { host, standing } = found;
   const warnings = warningsOf(config, standing, database);
   if (state.reset) warnings.push(`The index in ${config.stateDir} is damaged, so this node has no records.`);
