@@ -1,8 +1,11 @@
 import fs from 'node:fs';
 import { join } from 'node:path';
+import { fileURLToPath } from 'node:url';
 import { expect, test } from 'vitest';
-import { cli, newCluster, startCluster } from '../support/cluster.js';
+import { cli, newCluster, startCluster, until } from '../support/cluster.js';
 import { decisionsIn, dryRun } from '../support/dry-run.js';
+
+const CRASH_AT = fileURLToPath(new URL('../support/crash-at.js', import.meta.url));
 
 /** Any write, link or rename below `root` changes a ctime. */
 const stamps = (root) =>
@@ -136,16 +139,29 @@ test('a dry run decides as the join then does: for a new server, for offline edi
 
 test('a dry run says that it would found an empty cluster, revert its edits, or be refused, and makes no directory', async () => {
   const cluster = newCluster();
-  const [a, b] = [await cluster.add('a').start(), cluster.add('b')];
+  const [a, b] = [await cluster.add('a').start({ site: { name: 'lon' } }), cluster.add('b')];
   b.write({ 'app/page': 'first' });
   const founding = await rehearseAndJoin(b, a);
   expect(founding).toContain('The cluster has no content yet');
   expect(effectsIn(founding, 'On the other nodes')).toEqual(['add app/']);
+  expect(founding).toMatch(/master's policy settings hold .*site: lon[^]*remotes of the site lon/);
   await b.stop();
   b.write({ 'app/page': 'edited' });
   expect(await rehearseAndJoin(b, a, { localChanges: 'revert' })).toMatch(
     /rejected +this node has localChanges: revert/,
   );
+
+  // Of the two members, only a has a site.
+  const stranger = cluster.add('c', { site: { name: 'nyc', remotes: [{ name: 'lon', peers: [a.listen] }] } });
+  const [viaA, viaB] = await Promise.all([
+    dryRun(stranger, { peers: [a.listen] }),
+    dryRun({ ...stranger, name: 'd' }, { peers: [b.listen] }),
+  ]);
+  expect(viaA).toMatchObject({
+    code: 1,
+    stderr: expect.stringMatching(/site lon and the other of nyc.*of its own.*send its content to lon/),
+  });
+  expect(viaB.stdout).toContain('would be refused: one side is of site lon and the other of nyc');
 
   const temporary = cluster.build({});
   const home = cluster.build({});
@@ -160,4 +176,56 @@ test('a dry run says that it would found an empty cluster, revert its edits, or 
     code: 1,
     stderr: expect.stringMatching(/secret.*found a cluster of its own/),
   });
+});
+
+test('a dry run takes an apply that crashed for no edit, and says when a merge module needs the files', async () => {
+  const prepare = ({ cluster }, b) => {
+    const mergePolicy = join(cluster.root, 'merge.mjs');
+    fs.writeFileSync(
+      mergePolicy,
+      'export default { merge: async (path, ours, others, { read }) => ({ content: await read(ours) }) };',
+    );
+    cluster.config = { policy: { mergePolicy } };
+    b.options = { nodeFlags: ['--import', CRASH_AT], env: { CRASH_AT: '1', CRASH_ON: 'rename' } };
+  };
+  const files = { 'site/x': '0', 'site/y': '0', note: 'first' };
+  const [cluster, a, b] = await startCluster(2, files, {}, { prepare });
+  b.process.kill('SIGUSR2');
+  await until(() => b.output.includes('armed'));
+  a.write({ 'site/x': '1' });
+  expect([await b.exited, b.read('site/x')]).toEqual(['SIGKILL', '1']);
+  a.write({ 'site/x': '2' });
+  await until(async () => (await a.status()).revision.number === 3);
+  b.write({ note: 'offline' });
+  const crashed = await rehearseAndJoin(b, a);
+  expect(decisionsIn(crashed)).toEqual([['join', 'update', 'note', 'accepted', expect.any(String)]]);
+  expect(effectsIn(crashed, 'On b')).toEqual(['replace site/x']);
+
+  await b.stop();
+  b.write({ note: 'of b' });
+  await a.put('note', 'of a');
+  await cluster.inSync();
+  expect((await dryRun(b)).stdout).toMatch(
+    /needs the files, which a dry run does not send[^]*policy failed on 1 decision, which a real join may decide otherwise/,
+  );
+});
+
+test('a dry run of an immutable node says whether it would keep its content, or have the cluster go back to it', async () => {
+  const immutable = { policy: { type: 'immutable' } };
+  const [cluster, a, b] = await startCluster(2, { page: 'founded', other: 'other' }, immutable);
+  await Promise.all([a.stop(), b.stop()]);
+  await a.start({ policy: { type: 'default' } });
+  await a.put('page', 'changed');
+  await cluster.inSync();
+  b.write({ other: 'offline' });
+  const { stdout } = await dryRun(b);
+  expect(stdout).toContain('It would keep its own');
+  expect(effectsIn(stdout, 'On b')).toEqual(['keep a copy of other', 'replace other']);
+
+  await a.stop();
+  await a.start(immutable);
+  const overruled = await rehearseAndJoin(b, a);
+  expect(overruled).toContain("would go back to this node's content");
+  expect(effectsIn(overruled, 'On the other nodes')).toEqual(['replace page']);
+  await cluster.converged({ page: 'founded', other: 'other' });
 });

@@ -4,8 +4,16 @@ import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { describe, expect, test } from 'vitest';
 import { LmdbDatabase } from '../../dist/src/repository/index/lmdb-database.js';
-import { cli, startCluster, until } from '../support/cluster.js';
-import { canCorrupt, corrupt, corruptStored, inMemory } from '../support/corrupt.js';
+import { cli, newCluster, startCluster, unprivileged, until } from '../support/cluster.js';
+import {
+  badSectorIn,
+  canCorrupt,
+  corrupt,
+  corruptLink,
+  corruptStored,
+  inMemory,
+} from '../support/corrupt.js';
+import { remoteOf, Sites } from '../support/sites.js';
 
 const CRASH_AT = fileURLToPath(new URL('../support/crash-at.js', import.meta.url));
 
@@ -167,23 +175,101 @@ describe.skipIf(!canCorrupt)('silent corruption', () => {
       'in-sync',
     ]);
     await b.stop();
+    await corruptLink(b, 'site/link', 'z');
     await b.start();
     await settled();
 
-    expect((await verify(a)).found).toEqual(['b directory site/rotten']);
+    expect((await verify(a)).found).toEqual(['b directory site/link', 'b directory site/rotten']);
     await b.stop();
-    fs.utimesSync(b.path('site/rotten'), new Date(), new Date());
+    for (const path of ['site/link', 'site/rotten']) fs.lutimesSync(b.path(path), new Date(), new Date());
     await b.start();
     await settled();
-    expect(await verify(a, '?repair')).toMatchObject({ differences: 1, ok: true });
+    expect(fs.readlinkSync(a.path('site/link'))).toBe('x');
+    expect(await verify(a, '?repair')).toMatchObject({ differences: 2, ok: true });
     await cluster.converged(files);
+    expect(await b.keptTexts()).toContain('z');
 
+    // With two names, touched, and then moved.
+    fs.linkSync(b.path('site/rotten'), b.path('site/twin'));
+    // A link changes the first name's ctime too, and no watch event says so.
+    fs.chmodSync(b.path('site/rotten'), fs.statSync(b.path('site/rotten')).mode);
+    await cluster.converged(Object.assign(files, { 'site/twin': 'sound bytes' }));
     corrupt(b.path('site/rotten'));
-    expect((await verify(a)).found).toEqual(['b directory site/rotten']);
+    expect((await verify(a)).found).toEqual(['b directory site/rotten', 'b directory site/twin']);
+    fs.utimesSync(b.path('site/rotten'), new Date(), new Date());
+    b.write({ 'site/x': (files['site/x'] = 'scanned') });
+    await cluster.inSync(undefined, () => a.read('site/x') === 'scanned');
+    expect(a.files()).toEqual(files);
     fs.renameSync(b.path('site/rotten'), b.path('site/moved'));
     expect(await a.problem('corrupt')).toMatchObject({ node: 'b', path: 'site/moved' });
     expect(a.files()).toEqual(files);
+    expect((await verify(a)).found).toContain('b directory site/moved');
   });
+
+  test('does not reach another site, which waits for a good copy', async () => {
+    const sites = new Sites(newCluster, { lon: 1, nyc: 1 });
+    const [lon, nyc] = sites.nodes;
+    await sites.send('lon', 'nyc');
+    inMemory(lon);
+    const files = { 'page.txt': 'the home page', 'big.bin': randomBytes(400_000).toString('hex') };
+    lon.write(files);
+    await lon.start();
+    await lon.cluster.converged(files);
+    for (const path of Object.keys(files)) corrupt(lon.path(path));
+    for (const bytes of ['the home page', files['big.bin'].slice(500_000, 500_040)])
+      corruptStored(packs(lon), bytes);
+    await nyc.start();
+    await remoteOf(lon, 'nyc', ({ held }) => held.length === 2);
+    expect(await verify(lon, '?repair')).toMatchObject({ differences: 4, mended: 0 });
+    expect([nyc.files(), (await verify(nyc)).ok]).toEqual([{}, true]);
+
+    for (const [path, bytes] of Object.entries(files)) await lon.put(path, bytes);
+    expect(await verify(lon, '?repair')).toMatchObject({ ok: true });
+    await sites.converged(files);
+  });
+});
+
+test('a file that the disk cannot read is written again, and one that the agent may not read fails the verify', async () => {
+  const files = { 'site/page': 'the page', secret: 'secret' };
+  const prepare = (_a, b) => {
+    unprivileged(b);
+    b.options = { ...b.options, nodeFlags: badSectorIn(b.path('site/page')) };
+  };
+  const [cluster, a, b] = await startCluster(2, files, {}, { prepare });
+  b.process.kill('SIGUSR2');
+  await until(() => b.output.includes('armed'));
+  expect((await a.cli('locate', 'site/page')).stdout).toMatch(/^b +1 +unreadable /m);
+  const repaired = await verify(a, '?repair');
+  expect(repaired.of('difference')).toMatchObject([{ node: 'b', path: 'site/page', kind: 'unreadable' }]);
+  expect([repaired.ok, (await verify(a)).ok, await cluster.converged(files)]).toEqual([true, true, 1]);
+
+  fs.chmodSync(b.path('secret'), 0);
+  await b.problem('unreadable');
+  expect(await verify(a, '?repair')).toMatchObject({ unmended: ['b directory secret'], ok: false });
+  expect([a.files(), fs.statSync(b.path('secret')).mode & 0o777]).toEqual([files, 0]);
+});
+
+test('a record that no other node bears out is written neither over the file nor to a lower store', async () => {
+  const files = { 'one.txt': 'one', 'two.txt': 'two' };
+  const prepare = ({ cluster }) => {
+    cluster.config = { stores: [{ type: 'directory', path: join(cluster.root, 'lower') }] };
+  };
+  const [cluster, a] = await startCluster(1, files, {}, { prepare });
+  await until(async () => (await a.status()).stores[0].revision === 1);
+  await a.stop();
+  const database = new LmdbDatabase(join(a.stateDir, 'index.mdb'));
+  const records = database.table('records');
+  records.put('one.txt', records.get('one.txt').with(6, records.get('two.txt')[6]));
+  await database.close();
+  await a.start();
+  await cluster.inSync();
+  const found = ['a directory one.txt', 'a lower-store one.txt'];
+  expect(await verify(a, '?repair')).toMatchObject({ found, unmended: found });
+  expect([a.files(), (await verify(a)).found]).toEqual([files, found]);
+
+  await a.put('one.txt', 'one');
+  await cluster.converged(files);
+  expect(await verify(a)).toMatchObject({ found: [], ok: true });
 });
 
 test('a record that differs is mended from the node whose files bear it out, and deploys meanwhile are no differences', async () => {

@@ -1,6 +1,7 @@
 import fs from 'node:fs';
 import { join } from 'node:path';
 import koffi from 'koffi';
+import { LmdbDatabase } from '../../dist/src/repository/index/lmdb-database.js';
 
 const MEMORY = '/dev/shm';
 const [PROT_READ_WRITE, MAP_SHARED] = [3, 1];
@@ -44,6 +45,35 @@ export function corrupt(file, text = 'ROT') {
   libc.func('int munmap(void *, size_t)')(page, text.length);
   fs.closeSync(fd);
   if (signature() !== before) throw new Error(`the corruption of ${file} is not silent here`);
+}
+
+/** Gives a stopped node's symlink another target. No call does that in place, so the index is made to expect the new one's `lstat`. */
+export async function corruptLink(node, path, target) {
+  fs.unlinkSync(node.path(path));
+  fs.symlinkSync(target, node.path(path));
+  const { ino, mode, mtimeMs, ctimeMs } = fs.lstatSync(node.path(path));
+  const database = new LmdbDatabase(join(node.stateDir, 'index.mdb'));
+  const placed = database.table('placed');
+  placed.put(path, placed.get(path).with(1, [ino, mode, mtimeMs, ctimeMs]));
+  await database.close();
+}
+
+/** Node's flags for an agent to which, after SIGUSR2, the file that is then at `file` gives I/O errors. */
+export function badSectorIn(file) {
+  const source = `
+    import fs from 'node:fs';
+    const idOf = ({ ino, birthtimeMs }) => ino + ' ' + birthtimeMs;
+    const { readSync } = fs;
+    let bad;
+    process.on('SIGUSR2', () => {
+      bad = idOf(fs.statSync(${JSON.stringify(file)}));
+      console.log('armed');
+    });
+    fs.readSync = (fd, ...rest) => {
+      if (bad && idOf(fs.fstatSync(fd)) === bad) throw Object.assign(new Error('EIO: i/o error, read'), { code: 'EIO' });
+      return readSync(fd, ...rest);
+    };`;
+  return ['--import', `data:text/javascript,${encodeURIComponent(source)}`];
 }
 
 /** Writes over `bytes` wherever a file below `root` has them. */

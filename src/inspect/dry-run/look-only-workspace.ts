@@ -1,5 +1,5 @@
 import { createHash } from 'node:crypto';
-import { lstatSync, readSync } from 'node:fs';
+import { existsSync, readSync } from 'node:fs';
 import { ContentDirectory } from '../../repository/disk/content-directory.js';
 import { Hints } from '../../repository/disk/hints.js';
 import { Intent } from '../../repository/disk/intent.js';
@@ -104,9 +104,8 @@ export class LookOnlyWorkspace implements Workspace {
     if (!this.#intent.open && !this.#relinks.open) return;
     const { directory, placement, signal } = this.parts;
     const [outside, inside] = this.#root.stagingPlaces;
-    const exists = (path: string) => lstatSync(path, { throwIfNoEntry: false })?.isDirectory();
     // A staging directory that is gone would be made anew, and so be empty.
-    const root = [inside, outside].find(exists) ?? this.parts.emptyDirectory;
+    const root = [inside, outside].find(existsSync) ?? this.parts.emptyDirectory;
     const [live, staging] = [new Tree(directory), new Tree(root)];
     const release = () => [live, staging].forEach((tree) => tree.release());
     const scene = { live, staging, placement, pace: new Pace(signal, release) };
