@@ -2,12 +2,12 @@ import { hashOfContent, type Damage } from '../repository/disk/known-damage.js';
 import { survey } from '../repository/disk/survey.js';
 import { Tree } from '../repository/disk/tree.js';
 import { causeOf, codeOf } from '../repository/errors.js';
-import { isLive, pathOfItem } from '../repository/item.js';
+import { isLive, pathOfItem, type Item } from '../repository/item.js';
 import { Pace } from '../repository/pace.js';
 import { deploymentOf } from '../repository/path.js';
 import { degrades, type ProblemCode } from '../repository/problems.js';
 import { short, type Checking } from './findings.js';
-import { readLive } from './live-copy.js';
+import { readLive, READS_AT_ONCE, type LiveCopy } from './live-copy.js';
 import { mendDirectory, type LiveFault } from './mend-directory.js';
 import type { InspectParts } from './parts.js';
 
@@ -61,9 +61,29 @@ async function checkChanges(parts: InspectParts, checking: Checking): Promise<vo
   }
 }
 
+type Reading = Promise<{ item: Item; copy: LiveCopy } | { item: Item; error: unknown }>;
+
+/** Reads the placed files and symlinks, a few ahead of the one that it yields. */
+async function* readAll(parts: InspectParts, pace: Pace): AsyncGenerator<Awaited<Reading>> {
+  const ahead: Reading[] = [];
+  for (const { item } of parts.placement.values()) {
+    if (pace.due) await pace.rest();
+    if (!isLive(item) || item.directory || parts.replica.ignores(item.relativePath, false)) continue;
+    ahead.push(
+      readLive(parts, item.relativePath, pace).then(
+        (copy) => ({ item, copy }),
+        (error: unknown) => ({ item, error }),
+      ),
+    );
+    const oldest = ahead.length >= READS_AT_ONCE && ahead.shift();
+    if (oldest) yield await oldest;
+  }
+  for (const reading of ahead) yield await reading;
+}
+
 /** Rehashes each file that the agent takes to be unchanged. */
 export async function checkDirectory(parts: InspectParts, checking: Checking): Promise<void> {
-  const { workspace, placement, replica } = parts;
+  const { workspace } = parts;
   const { pace, tally, signal } = checking;
   const mend = (faults: readonly LiveFault[]) => mendDirectory(parts, checking, faults);
   const unnoted: Damage[] = [];
@@ -78,15 +98,11 @@ export async function checkDirectory(parts: InspectParts, checking: Checking): P
   };
   await checkChanges(parts, checking);
   try {
-    for (const { item } of placement.values()) {
-      if (pace.due) await pace.rest();
+    for await (const { item, ...read } of readAll(parts, pace)) {
       if (unnoted.length > 0 && performance.now() - notedAtMs > NOTE_MS) note();
       const path = item.relativePath;
-      if (!isLive(item) || item.directory || replica.ignores(path, false)) continue;
-      let copy;
-      try {
-        copy = await readLive(parts, path, pace);
-      } catch (error) {
+      if ('error' in read) {
+        const { error } = read;
         signal.throwIfAborted();
         const message = `cannot read it: ${causeOf(error)}`;
         if (codeOf(error) !== 'EIO') await checking.incomplete(`${path}: ${message}`);
@@ -97,7 +113,7 @@ export async function checkDirectory(parts: InspectParts, checking: Checking): P
           );
         continue;
       }
-      const { state, placed, disk } = copy;
+      const { state, placed, disk } = read.copy;
       if (state === 'edited' || !placed || !disk) continue;
       tally.files += 1;
       tally.bytes += disk.size ?? 0;

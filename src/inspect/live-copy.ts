@@ -1,14 +1,18 @@
 import { createHash } from 'node:crypto';
-import { closeSync, constants, readSync, type Stats } from 'node:fs';
-import { alignedBuffer, openDirect, readDirect } from '../repository/direct-io.js';
+import { closeSync, constants, read, readSync, type Stats } from 'node:fs';
+import { alignedBuffer, alignedUp, openDirect, readDirect } from '../repository/direct-io.js';
 import { isUnchanged } from '../repository/disk/survey.js';
 import { modeOf, Tree } from '../repository/disk/tree.js';
 import type { Placed } from '../repository/index/placement.js';
 import { isLive, type Item } from '../repository/item.js';
 import type { Pace } from '../repository/pace.js';
+import { sha256 } from '../repository/store/objects.js';
 import type { InspectParts } from './parts.js';
 
 const BLOCK_BYTES = 1024 * 1024;
+const SMALL_BYTES = 128 * 1024;
+/** Small files that may be read at once. One after another, most of a verify would be waiting for the disk. */
+export const READS_AT_ONCE = BLOCK_BYTES / SMALL_BYTES;
 /** For a file that is replaced or relinked while it is read. */
 const TRIES = 3;
 
@@ -60,6 +64,45 @@ function inTree<Result>(directory: string, look: (tree: Tree) => Result): Result
   }
 }
 
+let spareBuffers: Buffer[] | undefined;
+
+function takeBuffer(): Buffer | undefined {
+  if (!spareBuffers) {
+    const all = alignedBuffer(BLOCK_BYTES);
+    spareBuffers = Array.from({ length: READS_AT_ONCE }, (_, index) =>
+      all.subarray(index * SMALL_BYTES, (index + 1) * SMALL_BYTES),
+    );
+  }
+  return spareBuffers.pop();
+}
+
+/** By one direct read on the thread pool. Undefined if that fails, for whatever cause: `liveBlocks` then meets it. */
+async function hashSmall(directory: string, path: string, size: number): Promise<string | undefined> {
+  const buffer = size <= SMALL_BYTES ? takeBuffer() : undefined;
+  if (!buffer) return undefined;
+  try {
+    const fd = inTree(directory, (tree) =>
+      openDirect(tree.entry(path), constants.O_RDONLY | constants.O_NONBLOCK),
+    );
+    if (fd === undefined) return undefined;
+    const whole = await new Promise<boolean>((resolve) =>
+      read(fd, buffer, 0, alignedUp(size), 0, (error, length) => resolve(!error && length === size)),
+    ).finally(() => closeSync(fd));
+    return whole ? sha256(buffer.subarray(0, size)) : undefined;
+  } finally {
+    spareBuffers?.push(buffer);
+  }
+}
+
+async function hashBlocks(directory: string, path: string, size: number, pace: Pace): Promise<string> {
+  const hash = createHash('sha256');
+  for (const bytes of liveBlocks(directory, path, size)) {
+    hash.update(bytes);
+    if (pace.due) await pace.rest();
+  }
+  return hash.digest('hex');
+}
+
 /** Whether `lstat` shows the path as it was placed, with the placement of this moment. */
 export function statLive({ workspace, placement }: InspectParts, path: string) {
   const placed = placement.get(path);
@@ -76,14 +119,10 @@ async function describe(directory: string, path: string, stats: Stats, pace: Pac
   if (stats.isSymbolicLink())
     return { type: 'symlink', linkTarget: inTree(directory, (tree) => tree.linkTarget(path)) };
   if (!stats.isFile()) return { type: 'other' };
-  const hash = createHash('sha256');
-  for (const bytes of liveBlocks(directory, path, stats.size)) {
-    hash.update(bytes);
-    if (pace.due) await pace.rest();
-  }
   return {
     type: 'file',
-    hash: hash.digest('hex'),
+    hash:
+      (await hashSmall(directory, path, stats.size)) ?? (await hashBlocks(directory, path, stats.size, pace)),
     size: stats.size,
     mode: modeOf(stats),
     mtime: stats.mtimeMs,

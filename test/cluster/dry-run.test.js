@@ -212,9 +212,9 @@ test('a dry run takes an apply that crashed for no edit, and says when a merge m
 
 test('a dry run of an immutable node says whether it would keep its content, or have the cluster go back to it', async () => {
   const immutable = { policy: { type: 'immutable' } };
-  const [cluster, a, b] = await startCluster(2, { page: 'founded', other: 'other' }, immutable);
-  await Promise.all([a.stop(), b.stop()]);
-  await a.start({ policy: { type: 'default' } });
+  const prepare = (_a, b) => (b.config = immutable);
+  const [cluster, a, b] = await startCluster(2, { page: 'founded', other: 'other' }, {}, { prepare });
+  await b.stop();
   await a.put('page', 'changed');
   await cluster.inSync();
   b.write({ other: 'offline' });

@@ -216,8 +216,7 @@ describe.skipIf(!canCorrupt)('silent corruption', () => {
     await lon.start();
     await lon.cluster.converged(files);
     for (const path of Object.keys(files)) corrupt(lon.path(path));
-    for (const bytes of ['the home page', files['big.bin'].slice(500_000, 500_040)])
-      corruptStored(packs(lon), bytes);
+    for (const bytes of ['the home page', files['big.bin'].slice(0, 40)]) corruptStored(packs(lon), bytes);
     await nyc.start();
     await remoteOf(lon, 'nyc', ({ held }) => held.length === 2);
     expect(await verify(lon, '?repair')).toMatchObject({ differences: 4, mended: 0 });
@@ -238,7 +237,10 @@ test('a file that the disk cannot read is written again, and one that the agent 
   const [cluster, a, b] = await startCluster(2, files, {}, { prepare });
   b.process.kill('SIGUSR2');
   await until(() => b.output.includes('armed'));
-  expect((await a.cli('locate', 'site/page')).stdout).toMatch(/^b +1 +unreadable /m);
+  expect((await a.get('/locate?path=site/page')).nodes).toMatchObject([
+    { state: 'in-sync' },
+    { state: 'unreadable' },
+  ]);
   const repaired = await verify(a, '?repair');
   expect(repaired.of('difference')).toMatchObject([{ node: 'b', path: 'site/page', kind: 'unreadable' }]);
   expect([repaired.ok, (await verify(a)).ok, await cluster.converged(files)]).toEqual([true, true, 1]);

@@ -63,14 +63,20 @@ export function badSectorIn(file) {
   const source = `
     import fs from 'node:fs';
     const idOf = ({ ino, birthtimeMs }) => ino + ' ' + birthtimeMs;
-    const { readSync } = fs;
+    const { read, readSync } = fs;
     let bad;
     process.on('SIGUSR2', () => {
       bad = idOf(fs.statSync(${JSON.stringify(file)}));
       console.log('armed');
     });
+    const isBad = (fd) => bad && idOf(fs.fstatSync(fd)) === bad;
+    const error = Object.assign(new Error('EIO: i/o error, read'), { code: 'EIO' });
+    fs.read = Object.defineProperties(
+      (fd, ...rest) => (isBad(fd) ? rest.at(-1)(error) : read(fd, ...rest)),
+      Object.getOwnPropertyDescriptors(read),
+    );
     fs.readSync = (fd, ...rest) => {
-      if (bad && idOf(fs.fstatSync(fd)) === bad) throw Object.assign(new Error('EIO: i/o error, read'), { code: 'EIO' });
+      if (isBad(fd)) throw error;
       return readSync(fd, ...rest);
     };`;
   return ['--import', `data:text/javascript,${encodeURIComponent(source)}`];
