@@ -54,13 +54,14 @@ async function rehearseAndJoin(node, member, config = {}) {
   return stdout;
 }
 
-test('a dry run decides as the join then does: for a new server, for offline edits, and for a merge', async () => {
+test('a dry run decides as the join then does: for a new server, for offline edits after a crash, and for a merge', async () => {
   const files = { 'shop/index.html': 'live', 'blog/post': 'post', 'old.txt': 'old', 'same.txt': 'same' };
   const [cluster, a, b] = await startCluster(2, files, { ignore: ['*.log'], server: 'tomcat' });
   a.remove('old.txt');
   await cluster.inSync(undefined, () => !b.has('old.txt'));
 
   const c = cluster.add('c');
+  c.options = { nodeFlags: ['--import', CRASH_AT], env: { CRASH_AT: '1', CRASH_ON: 'rename' } };
   c.write({
     'shop/index.html': 'from the image',
     'shop/access.log': 'node-local',
@@ -92,7 +93,11 @@ test('a dry run decides as the join then does: for a new server, for offline edi
     stderr: expect.stringContaining('another agent is using'),
   });
 
-  await c.stop();
+  // It dies with a file in place and not recorded, which is no edit.
+  c.process.kill('SIGUSR2');
+  await until(() => c.output.includes('armed'));
+  a.write({ 'blog/post': 'applied' });
+  expect([await c.exited, c.read('blog/post')]).toEqual(['SIGKILL', 'applied']);
   c.write({ 'shop/index.html': 'offline, and earlier', 'new/page': 'offline' });
   c.remove('same.txt');
   await a.put('later.txt', 'later');
@@ -137,8 +142,14 @@ test('a dry run decides as the join then does: for a new server, for offline edi
   expect(effectsIn(merge, 'On c')).toEqual(['keep a copy of later.txt', 'replace later.txt']);
 });
 
-test('a dry run says that it would found an empty cluster, revert its edits, or be refused, and makes no directory', async () => {
+test('a dry run says that it would found an empty cluster, need files to merge, revert its edits, or be refused, and makes no directory', async () => {
   const cluster = newCluster();
+  const mergePolicy = join(cluster.root, 'merge.mjs');
+  fs.writeFileSync(
+    mergePolicy,
+    'export default { merge: async (path, ours, others, { read }) => ({ content: await read(ours) }) };',
+  );
+  cluster.config = { policy: { mergePolicy } };
   const [a, b] = [await cluster.add('a').start({ site: { name: 'lon' } }), cluster.add('b')];
   b.write({ 'app/page': 'first' });
   const founding = await rehearseAndJoin(b, a);
@@ -147,6 +158,11 @@ test('a dry run says that it would found an empty cluster, revert its edits, or 
   expect(founding).toMatch(/master's policy settings hold .*site: lon[^]*remotes of the site lon/);
   await b.stop();
   b.write({ 'app/page': 'edited' });
+  a.write({ 'app/page': 'edited too' });
+  await until(async () => (await a.status()).revision.number === 2);
+  expect((await dryRun(b)).stdout).toMatch(
+    /needs the files, which a dry run does not send[^]*policy failed on 1 decision, which a real join may decide otherwise/,
+  );
   expect(await rehearseAndJoin(b, a, { localChanges: 'revert' })).toMatch(
     /rejected +this node has localChanges: revert/,
   );
@@ -176,38 +192,6 @@ test('a dry run says that it would found an empty cluster, revert its edits, or 
     code: 1,
     stderr: expect.stringMatching(/secret.*found a cluster of its own/),
   });
-});
-
-test('a dry run takes an apply that crashed for no edit, and says when a merge module needs the files', async () => {
-  const prepare = ({ cluster }, b) => {
-    const mergePolicy = join(cluster.root, 'merge.mjs');
-    fs.writeFileSync(
-      mergePolicy,
-      'export default { merge: async (path, ours, others, { read }) => ({ content: await read(ours) }) };',
-    );
-    cluster.config = { policy: { mergePolicy } };
-    b.options = { nodeFlags: ['--import', CRASH_AT], env: { CRASH_AT: '1', CRASH_ON: 'rename' } };
-  };
-  const files = { 'site/x': '0', 'site/y': '0', note: 'first' };
-  const [cluster, a, b] = await startCluster(2, files, {}, { prepare });
-  b.process.kill('SIGUSR2');
-  await until(() => b.output.includes('armed'));
-  a.write({ 'site/x': '1' });
-  expect([await b.exited, b.read('site/x')]).toEqual(['SIGKILL', '1']);
-  a.write({ 'site/x': '2' });
-  await until(async () => (await a.status()).revision.number === 3);
-  b.write({ note: 'offline' });
-  const crashed = await rehearseAndJoin(b, a);
-  expect(decisionsIn(crashed)).toEqual([['join', 'update', 'note', 'accepted', expect.any(String)]]);
-  expect(effectsIn(crashed, 'On b')).toEqual(['replace site/x']);
-
-  await b.stop();
-  b.write({ note: 'of b' });
-  await a.put('note', 'of a');
-  await cluster.inSync();
-  expect((await dryRun(b)).stdout).toMatch(
-    /needs the files, which a dry run does not send[^]*policy failed on 1 decision, which a real join may decide otherwise/,
-  );
 });
 
 test('a dry run of an immutable node says whether it would keep its content, or have the cluster go back to it', async () => {
