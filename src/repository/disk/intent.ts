@@ -3,7 +3,7 @@ import { Cell, type Database } from '../index/database.js';
 import { PagedList } from '../index/paged-list.js';
 import { fromPlacedRow, place, toPlacedRow, type Placed, type PlacedRow } from '../index/placement.js';
 import { asideOf } from './rename-into-place.js';
-import type { Scene } from './site.js';
+import type { Scene } from './workbench.js';
 import { modeOf, type Tree } from './tree.js';
 
 /** A mode that a directory must have when the switch is over, provided that it is still that inode. */
@@ -100,8 +100,8 @@ export class Intent {
    * Finishes a half-made rename, and records those that were made. The rest is staged anew. With
    * `leave`, no file is changed: that is told of each path that would have been.
    */
-  recover(site: Scene, leave?: (path: string) => void): void {
-    const { live, staging, placement } = site;
+  recover(workbench: Scene, leave?: (path: string) => void): void {
+    const { live, staging, placement } = workbench;
     const intent = this.#cell.value;
     if (!intent) return;
     const made = intent.swaps.map(({ path, slot, inode }) => {
@@ -129,7 +129,7 @@ export class Intent {
         if (typeof row === 'string') place(placement, row, null);
         else place(placement, row[0][1], fromPlacedRow(row));
       }
-      placeRemoded(site, intent.remoded.map(fromPlacedRow));
+      placeRemoded(workbench, intent.remoded.map(fromPlacedRow));
       this.close();
     });
   }

@@ -1,4 +1,5 @@
 import { Cell, type Database } from '../index/database.js';
+import { UNKNOWN_INODE, type Placed } from '../index/placement.js';
 import type { Item } from '../item.js';
 import { toBytes } from '../path.js';
 import { sha256 } from '../store/objects.js';
@@ -18,6 +19,11 @@ export const MOST_KNOWN_DAMAGE = 10_000;
 export function hashOfContent(item: Pick<Item, 'hash' | 'linkTarget'> | null | undefined): string {
   return item?.hash ?? (item?.linkTarget === undefined ? '' : sha256(toBytes(item.linkTarget)));
 }
+
+/** Whether it was found in the file that is placed there now, under any of its names. */
+export const isDamageTo = ({ item, signature: [inode] }: Placed, damage: Damage): boolean =>
+  damage.placedHash === hashOfContent(item) &&
+  (damage.inode === inode || (inode === UNKNOWN_INODE && damage.path === item.relativePath));
 
 const keyOf = (inode: number, hash: string) => `${inode} ${hash}`;
 const byFile = (all: readonly Damage[]) =>

@@ -12,7 +12,7 @@ import type { Problem, Problems } from '../problems.js';
 import type { ContentStore } from '../store/content-store.js';
 import type { Edit, ScanManner, Scanned } from '../workspace.js';
 import type { Hint, Hints } from './hints.js';
-import { hashOfContent, type Damage, type KnownDamage } from './known-damage.js';
+import { hashOfContent, isDamageTo, type Damage, type KnownDamage } from './known-damage.js';
 import type { Layout } from './layout.js';
 import { native } from './native.js';
 import { readItem } from './read-item.js';
@@ -170,12 +170,9 @@ export class Scanner {
       const ageMs = now - (observed?.ctimeMs ?? changedAt);
       // A ctime in the future comes from another clock, and tells nothing.
       if (ageMs > -settleMs) quietMs = Math.min(quietMs, ageMs);
-      if (
-        observed
-          ? ageMs < sinceEventMs + MOST_SETTLE_TIMES * settleMs && Math.abs(ageMs) < PATIENCE_MS
-          : !removed.has(parentOf(path))
-      )
-        recent += 1;
+      const changedLately =
+        ageMs < sinceEventMs + MOST_SETTLE_TIMES * settleMs && Math.abs(ageMs) < PATIENCE_MS;
+      if (observed ? changedLately : !removed.has(parentOf(path))) recent += 1;
     }
     return Math.min(MOST_SETTLE_TIMES, Math.max(1, recent)) * settleMs - quietMs;
   }
@@ -231,15 +228,9 @@ export class Scanner {
         }
         const digest = (fd: number, size: number) => {
           // What the cluster already holds is not held up for being a broken archive.
-          this.#check(
-            fd,
-            size,
-            path,
-            takeAnything ||
-              (isFile(placed?.item) &&
-                placed.item.size === size &&
-                placed.signature[2] === observed?.mtimeMs),
-          );
+          const looksAsPlaced =
+            isFile(placed?.item) && placed.item.size === size && placed.signature[2] === observed?.mtimeMs;
+          this.#check(fd, size, path, takeAnything || looksAsPlaced);
           return store.addFile(fd, size, pace, listener);
         };
         const after = observed && (await readItem(tree, finding, observed, digest));
@@ -247,9 +238,8 @@ export class Scanner {
         // The watch event is dated by our own clock, which a file server's ctime is not.
         const changedAt = hint.events > 0 ? hint.lastEventWallMs : finding.changedAt || Date.now();
         const known = observed && damage.find(observed.ino, hashOfContent(after?.item));
-        // Under any of its names.
-        const corrupt = known?.placedHash === hashOfContent(before) && known.inode === placed?.signature[0];
-        if (corrupt && observed && known.mtimeMs !== observed.mtimeMs)
+        const corrupt = known && placed && isDamageTo(placed, known);
+        if (corrupt && known.mtimeMs !== observed.mtimeMs)
           touched.push({ ...known, mtimeMs: observed.mtimeMs });
         if (known && !corrupt && known.path !== path && known.mtimeMs === observed.mtimeMs)
           throw new DeploysyncError(

@@ -7,10 +7,10 @@ import type { Relinks } from './relinks.js';
 import type { Tree } from './tree.js';
 
 /** What it takes to find out how far a round had got. */
-export type Scene = Pick<Site, 'live' | 'staging' | 'placement' | 'pace'>;
+export type Scene = Pick<Workbench, 'live' | 'staging' | 'placement' | 'pace'>;
 
 /** What one round of applying or sweeping works with. */
-export interface Site {
+export interface Workbench {
   readonly live: Tree;
   readonly staging: Tree;
   readonly placement: Placement;
