@@ -21,6 +21,8 @@ const FOOTINGS: Record<Footing, string> = {
     "It is of another cluster, which was founded EARLIER. The cluster would take this node's content in place of its own, and its nodes would then join with no records.",
   refuses:
     'The master has changed content that this node serves as immutable. It would keep its own until both have the same policy.',
+  overrules:
+    "The cluster's content was changed while it was mutable, and this node has served it as immutable since before. The cluster would go back to this node's content.",
 };
 
 const ACTIONS = { add: 'add', fetch: 'fetch', replace: 'replace', remove: 'remove', keep: 'keep a copy of' };
@@ -44,7 +46,7 @@ function printEffects(title: string, effects: readonly Effect[]): void {
 }
 
 function print(name: string, result: DryRun): void {
-  const { footing, revision, standing, decisions, waiting, policyErrors } = result;
+  const { footing, revision, standing, decisions, waiting, unfinished, policyErrors } = result;
   const at = standing.head ? `at revision ${standing.head.number}` : 'with no revision';
   printLine(`Asked ${result.asked}; the master is ${standing.master.name}, ${at}.`);
   if (revision !== null) printLine(`${name} stopped at revision ${revision}.`);
@@ -71,6 +73,10 @@ function print(name: string, result: DryRun): void {
   for (const { path, message } of result.problems)
     printLine(`Problem: ${path === null ? '' : `${path}: `}${message}`);
   if (waiting.length > 0) printLine(`Not decided, as it could not be offered yet: ${waiting.join(', ')}`);
+  if (unfinished.length > 0)
+    printLine(
+      `This node stopped in the middle of updating ${unfinished.join(', ')}. A real start finishes that first, so a change shown there may be none.`,
+    );
   if (policyErrors > 0)
     printLine(
       `The policy failed on ${counted(policyErrors, 'decision')}, which a real join may decide otherwise.`,

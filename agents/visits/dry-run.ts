@@ -2,7 +2,7 @@ import { randomBytes } from 'node:crypto';
 import { copyFileSync, existsSync, mkdirSync, mkdtempSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
-import { duplicateOf } from '../../src/cluster/admission.js';
+import { duplicateOf, siteMismatchOf } from '../../src/cluster/admission.js';
 import { systemClock as clock } from '../../src/cluster/clock.js';
 import type { Guests } from '../../src/cluster/guests.js';
 
@@ -14,7 +14,6 @@ import type { Standing } from '../../src/inspect/dry-run/protocol.js';
 import { Rehearsal } from '../../src/inspect/dry-run/rehearsal.js';
 import { causeOf, codeOf, DeploysyncError } from '../../src/repository/errors.js';
 import { samePatterns } from '../../src/repository/ignore-rules.js';
-import { Intent } from '../../src/repository/disk/intent.js';
 import { Cell, type Database } from '../../src/repository/index/database.js';
 import { openPlacement } from '../../src/repository/index/placement.js';
 import { Replica } from '../../src/repository/index/replica.js';
@@ -69,15 +68,17 @@ async function addressesOf(config: Config, database: Database, failures: string[
   return [...new Set([...config.peers, ...known, ...(listed ?? [])])];
 }
 
-function nobodyAnswers(failures: readonly string[], hasRecords: boolean): Error {
+function nobodyAnswers({ site }: Config, failures: readonly string[], hasRecords: boolean): Error {
   const cause =
     failures.length > 0 ? `no peer answers (${failures.join('; ')})` : 'no peer is known; set --peers';
   const alone = hasRecords
     ? 'run alone, and meet the cluster later, by a merge if both have changed'
     : 'found a cluster of its own, which gives way to one that was founded earlier when they meet';
+  const remotes = site?.remotes.map(({ name }) => name) ?? [];
+  const abroad = remotes.length > 0 ? `. It would also send its content to ${remotes.join(', ')}` : '';
   return new DeploysyncError(
     'unreachable',
-    `${cause}. Nothing was decided. Started now, this node would ${alone}`,
+    `${cause}. Nothing was decided. Started now, this node would ${alone}${abroad}`,
   );
 }
 
@@ -90,20 +91,21 @@ function warningsOf(
     ...master,
     name: config.name,
     instance: '',
+    site: config.site?.name ?? null,
     nodeId: new Cell(database, 'node-id', '').value,
   };
-  const warnings = running
-    .flatMap((other) => duplicateOf(other, self) ?? [])
-    .map((clash) => `It would be refused: ${clash}.`);
+  // The member that was visited may have no site, where others have one.
+  const clashes = running.flatMap((other) => duplicateOf(other, self) ?? siteMismatchOf(other, self) ?? []);
+  const warnings = Array.from(new Set(clashes), (clash) => `It would be refused: ${clash}.`);
   if (head && !samePatterns(head.ignore.patterns, config.ignore))
     warnings.push(
       `The cluster's ignore rules ${JSON.stringify(head.ignore.patterns)} hold, not this node's ${JSON.stringify(config.ignore)}.`,
     );
   if (master.policy !== describeSettings(config))
     warnings.push(`The master's policy settings hold (${master.policy}), not this node's.`);
-  if (new Intent(database).open)
+  if (master.site !== null)
     warnings.push(
-      'This node stopped while it was applying a revision. Files of that revision may show here as edits, which the real join will not take them for.',
+      `What the cluster accepts goes on to the remotes of the site ${master.site}, which were not asked.`,
     );
   if (holding)
     warnings.push(
@@ -119,11 +121,12 @@ async function rehearse(
   undo: (() => unknown)[],
 ): Promise<DryRun> {
   const { policy } = await loadPolicies(config, () => Date.now());
-  const stateDirectory = join(scratch, 'state');
-  const state = await copyState(config, stateDirectory);
+  const state = await copyState(config, join(scratch, 'state'));
   undo.push(() => state.close());
   const { database } = state;
-  const directory = existsSync(config.dir) ? config.dir : join(scratch, 'empty');
+  const emptyDirectory = join(scratch, 'empty');
+  mkdirSync(emptyDirectory);
+  const directory = existsSync(config.dir) ? config.dir : emptyDirectory;
   const layout: Profile = config.server
     ? PROFILES[config.server]({ directory, database, owner: config.fileOwner })
     : {};
@@ -137,7 +140,7 @@ async function rehearse(
     { cluster: config.cluster, site: config.site?.name ?? null },
     failed,
   );
-  if (!found) throw nobodyAnswers(failures, replica.head !== null);
+  if (!found) throw nobodyAnswers(config, failures, replica.head !== null);
   const { host, standing } = found;
   const warnings = warningsOf(config, standing, database);
   if (state.reset) warnings.push(`The index in ${config.stateDir} is damaged, so this node has no records.`);
@@ -150,7 +153,8 @@ async function rehearse(
   const forecast = await new Rehearsal({
     ...config,
     directory,
-    stateDirectory,
+    stateDirectory: config.stateDir,
+    emptyDirectory,
     settleMs: config.settleTime,
     immutable: policy instanceof ImmutableSynchronizationPolicy,
     connection: host.connection,

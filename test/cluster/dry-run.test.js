@@ -1,8 +1,11 @@
 import fs from 'node:fs';
 import { join } from 'node:path';
+import { fileURLToPath } from 'node:url';
 import { expect, test } from 'vitest';
-import { cli, newCluster, startCluster } from '../support/cluster.js';
+import { cli, newCluster, startCluster, until } from '../support/cluster.js';
 import { decisionsIn, dryRun } from '../support/dry-run.js';
+
+const CRASH_AT = fileURLToPath(new URL('../support/crash-at.js', import.meta.url));
 
 /** Any write, link or rename below `root` changes a ctime. */
 const stamps = (root) =>
@@ -51,13 +54,14 @@ async function rehearseAndJoin(node, member, config = {}) {
   return stdout;
 }
 
-test('a dry run decides as the join then does: for a new server, for offline edits, and for a merge', async () => {
+test('a dry run decides as the join then does: for a new server, for offline edits after a crash, and for a merge', async () => {
   const files = { 'shop/index.html': 'live', 'blog/post': 'post', 'old.txt': 'old', 'same.txt': 'same' };
   const [cluster, a, b] = await startCluster(2, files, { ignore: ['*.log'], server: 'tomcat' });
   a.remove('old.txt');
   await cluster.inSync(undefined, () => !b.has('old.txt'));
 
   const c = cluster.add('c');
+  c.options = { nodeFlags: ['--import', CRASH_AT], env: { CRASH_AT: '1', CRASH_ON: 'rename' } };
   c.write({
     'shop/index.html': 'from the image',
     'shop/access.log': 'node-local',
@@ -89,7 +93,11 @@ test('a dry run decides as the join then does: for a new server, for offline edi
     stderr: expect.stringContaining('another agent is using'),
   });
 
-  await c.stop();
+  // It dies with a file in place and not recorded, which is no edit.
+  c.process.kill('SIGUSR2');
+  await until(() => c.output.includes('armed'));
+  a.write({ 'blog/post': 'applied' });
+  expect([await c.exited, c.read('blog/post')]).toEqual(['SIGKILL', 'applied']);
   c.write({ 'shop/index.html': 'offline, and earlier', 'new/page': 'offline' });
   c.remove('same.txt');
   await a.put('later.txt', 'later');
@@ -134,18 +142,42 @@ test('a dry run decides as the join then does: for a new server, for offline edi
   expect(effectsIn(merge, 'On c')).toEqual(['keep a copy of later.txt', 'replace later.txt']);
 });
 
-test('a dry run says that it would found an empty cluster, revert its edits, or be refused, and makes no directory', async () => {
+test('a dry run says that it would found an empty cluster, need files to merge, revert its edits, or be refused, and makes no directory', async () => {
   const cluster = newCluster();
-  const [a, b] = [await cluster.add('a').start(), cluster.add('b')];
+  const mergePolicy = join(cluster.root, 'merge.mjs');
+  fs.writeFileSync(
+    mergePolicy,
+    'export default { merge: async (path, ours, others, { read }) => ({ content: await read(ours) }) };',
+  );
+  cluster.config = { policy: { mergePolicy } };
+  const [a, b] = [await cluster.add('a').start({ site: { name: 'lon' } }), cluster.add('b')];
   b.write({ 'app/page': 'first' });
   const founding = await rehearseAndJoin(b, a);
   expect(founding).toContain('The cluster has no content yet');
   expect(effectsIn(founding, 'On the other nodes')).toEqual(['add app/']);
+  expect(founding).toMatch(/master's policy settings hold .*site: lon[^]*remotes of the site lon/);
   await b.stop();
   b.write({ 'app/page': 'edited' });
+  a.write({ 'app/page': 'edited too' });
+  await until(async () => (await a.status()).revision.number === 2);
+  expect((await dryRun(b)).stdout).toMatch(
+    /needs the files, which a dry run does not send[^]*policy failed on 1 decision, which a real join may decide otherwise/,
+  );
   expect(await rehearseAndJoin(b, a, { localChanges: 'revert' })).toMatch(
     /rejected +this node has localChanges: revert/,
   );
+
+  // Of the two members, only a has a site.
+  const stranger = cluster.add('c', { site: { name: 'nyc', remotes: [{ name: 'lon', peers: [a.listen] }] } });
+  const [viaA, viaB] = await Promise.all([
+    dryRun(stranger, { peers: [a.listen] }),
+    dryRun({ ...stranger, name: 'd' }, { peers: [b.listen] }),
+  ]);
+  expect(viaA).toMatchObject({
+    code: 1,
+    stderr: expect.stringMatching(/site lon and the other of nyc.*of its own.*send its content to lon/),
+  });
+  expect(viaB.stdout).toContain('would be refused: one side is of site lon and the other of nyc');
 
   const temporary = cluster.build({});
   const home = cluster.build({});
@@ -160,4 +192,24 @@ test('a dry run says that it would found an empty cluster, revert its edits, or 
     code: 1,
     stderr: expect.stringMatching(/secret.*found a cluster of its own/),
   });
+});
+
+test('a dry run of an immutable node says whether it would keep its content, or have the cluster go back to it', async () => {
+  const immutable = { policy: { type: 'immutable' } };
+  const prepare = (_a, b) => (b.config = immutable);
+  const [cluster, a, b] = await startCluster(2, { page: 'founded', other: 'other' }, {}, { prepare });
+  await b.stop();
+  await a.put('page', 'changed');
+  await cluster.inSync();
+  b.write({ other: 'offline' });
+  const { stdout } = await dryRun(b);
+  expect(stdout).toContain('It would keep its own');
+  expect(effectsIn(stdout, 'On b')).toEqual(['keep a copy of other', 'replace other']);
+
+  await a.stop();
+  await a.start(immutable);
+  const overruled = await rehearseAndJoin(b, a);
+  expect(overruled).toContain("would go back to this node's content");
+  expect(effectsIn(overruled, 'On the other nodes')).toEqual(['replace page']);
+  await cluster.converged({ page: 'founded', other: 'other' });
 });

@@ -1,7 +1,10 @@
 import { Cell, type Database } from '../index/database.js';
 import { UNKNOWN_INODE, type Placed } from '../index/placement.js';
+import type { Item } from '../item.js';
+import { toBytes } from '../path.js';
+import { sha256 } from '../store/objects.js';
 
-/** A live file that was placed with one hash, and was found to have another though nobody had edited it. */
+/** A live file or symlink that was placed with one hash, and was found to have another though nobody had edited it. */
 export interface Damage {
   readonly path: string;
   readonly placedHash: string;
@@ -12,11 +15,15 @@ export interface Damage {
 
 export const MOST_KNOWN_DAMAGE = 10_000;
 
-/** Whether it was found in the file that is placed there now. */
+/** Of a file's bytes, or of a symlink's target. */
+export function hashOfContent(item: Pick<Item, 'hash' | 'linkTarget'> | null | undefined): string {
+  return item?.hash ?? (item?.linkTarget === undefined ? '' : sha256(toBytes(item.linkTarget)));
+}
+
+/** Whether it was found in the file that is placed there now, under any of its names. */
 export const isDamageTo = ({ item, signature: [inode] }: Placed, damage: Damage): boolean =>
-  damage.path === item.relativePath &&
-  damage.placedHash === item.hash &&
-  (damage.inode === inode || inode === UNKNOWN_INODE);
+  damage.placedHash === hashOfContent(item) &&
+  (damage.inode === inode || (inode === UNKNOWN_INODE && damage.path === item.relativePath));
 
 const keyOf = (inode: number, hash: string) => `${inode} ${hash}`;
 const byFile = (all: readonly Damage[]) =>

@@ -5,7 +5,7 @@ import { placedBelow, UNKNOWN_INODE, type Placed } from '../index/placement.js';
 import { isFile, isLive, type Item } from '../item.js';
 import { childOf } from '../path.js';
 import { identityOf } from './content-directory.js';
-import type { Workbench } from './workbench.js';
+import type { Scene, Workbench } from './workbench.js';
 import type { Observed } from './survey.js';
 import { signatureOf, type Tree } from './tree.js';
 
@@ -40,7 +40,7 @@ const toBeRead = ({ item, signature: [, ...rest] }: Placed): Placed => ({
 });
 
 /** Every link, unlink and rename of ours also changes a directory in staging. */
-async function lastChangeIn({ staging, pace }: Workbench): Promise<number> {
+async function lastChangeIn({ staging, pace }: Scene): Promise<number> {
   let lastMs = statSync(staging.root).ctimeMs;
   const directories = [''];
   for (const directory of directories) {
@@ -172,7 +172,7 @@ export class Relinks {
    * After a crash, a ctime from the time of the work is taken to be the work's. At worst, an edit in
    * those moments that kept both size and mtime stays on this node, where `verify` finds it.
    */
-  async recover(workbench: Workbench, finishRenames: () => void): Promise<void> {
+  async recover(workbench: Scene, finishRenames: () => void): Promise<void> {
     if (!this.#note) return finishRenames();
     const { sinceMs, staging } = this.#note;
     const untilMs =
@@ -186,7 +186,7 @@ export class Relinks {
     this.#record(workbench, signed);
   }
 
-  #record({ placement }: Workbench, signed: readonly Placed[]): void {
+  #record({ placement }: Scene, signed: readonly Placed[]): void {
     this.database.transaction(() => {
       for (const placed of signed) placement.put(placed.item.relativePath, placed);
     });
@@ -194,7 +194,7 @@ export class Relinks {
 
   /** What `anew` makes of the noted files that differ only in their ctime. */
   async #sign(
-    { live, placement, pace }: Workbench,
+    { live, placement, pace }: Scene,
     anew: (placed: Placed, stats: Stats) => Placed | undefined,
   ): Promise<Placed[]> {
     const signed: Placed[] = [];
