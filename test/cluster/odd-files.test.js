@@ -2,7 +2,16 @@ import { execFileSync } from 'node:child_process';
 import fs from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
-import { canMount, isRoot, run, startCluster, unprivileged, until } from '../support/cluster.js';
+import {
+  canLimitWatches,
+  FEW_WATCHES,
+  canMount,
+  isRoot,
+  run,
+  startCluster,
+  unprivileged,
+  until,
+} from '../support/cluster.js';
 import { readTree, writeTree } from '../support/files.js';
 
 test('an edit that keeps size and mtime is replicated, live or offline', async () => {
@@ -308,16 +317,7 @@ test('when the watch queue overflows, all files arrive and the limit is named', 
   expect((await b.status()).content.files).toBe(9005);
 });
 
-const FEW_WATCHES = [
-  'unshare',
-  '-Ur',
-  'sh',
-  '-c',
-  'echo 2 > /proc/sys/user/max_inotify_watches && exec "$@"',
-  'sh',
-];
-
-test.runIf((await run(FEW_WATCHES[0], [...FEW_WATCHES.slice(1), 'true'])).code === 0)(
+test.runIf(canLimitWatches())(
   'when watches run out, the agent scans instead and names the limit',
   async () => {
     const files = { 'a/x': '', 'b/x': '', 'c/d/x': '' };

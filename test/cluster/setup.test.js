@@ -8,6 +8,8 @@ import { TlsNetwork } from '../../dist/src/cluster/tls-network.js';
 import { MAIN } from '../support/agents.js';
 import { issue } from '../support/certificates.js';
 import {
+  canLimitWatches,
+  FEW_WATCHES,
   canMount,
   cli,
   isRoot,
@@ -175,15 +177,6 @@ test.runIf(isRoot)('doctor names what the agent may not read or write, and what 
   expect(forOwner.problems.join() + forOwner.notes).toMatch(/secretFile: .* has mode 0644.* => chmod/);
 });
 
-const FEW_WATCHES = [
-  'unshare',
-  '-Ur',
-  'sh',
-  '-c',
-  'echo 2 > /proc/sys/user/max_inotify_watches && exec "$@"',
-  'sh',
-];
-
 test.runIf(canMount)(
   'doctor names mounts in the way of staging, a small disk and too few watches',
   async () => {
@@ -192,7 +185,7 @@ test.runIf(canMount)(
     mountTmpfs(cluster, a.stateDir, '5m');
     mountTmpfs(cluster, a.path('app/data'), '1m');
     mountTmpfs(cluster, b.dir, '1g');
-    const limits = (await run(FEW_WATCHES[0], [...FEW_WATCHES.slice(1), 'true'])).code === 0;
+    const limits = canLimitWatches();
     const [apart, mounted] = await Promise.all([
       doctor(a, {}, { wrap: limits ? FEW_WATCHES : [] }),
       doctor(b),

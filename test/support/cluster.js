@@ -10,6 +10,18 @@ export const isRoot = process.getuid() === 0;
 export const canMount =
   isRoot && spawnSync('unshare', ['-m', 'mount', '-t', 'tmpfs', 'none', '/tmp']).status === 0;
 
+/** A command to run an agent under. */
+export const FEW_WATCHES = [
+  'unshare',
+  '-Ur',
+  'sh',
+  '-c',
+  'echo 2 > /proc/sys/user/max_inotify_watches && exec "$@"',
+  'sh',
+];
+export const canLimitWatches = () =>
+  spawnSync(FEW_WATCHES[0], [...FEW_WATCHES.slice(1), 'true']).status === 0;
+
 /** A cluster that ends with the test, and shows its logs if the test fails. */
 export function newCluster(config, secret) {
   const cluster = new Cluster(config, secret);

@@ -8,7 +8,6 @@ import { Relinks } from '../../repository/disk/relinks.js';
 import { Scanner, type ScannerParts, type ScanStore } from '../../repository/disk/scanner.js';
 import { Tree } from '../../repository/disk/tree.js';
 import { DeploysyncError } from '../../repository/errors.js';
-import { isLive } from '../../repository/item.js';
 import { Pace } from '../../repository/pace.js';
 import type { Plan, ScanManner, Scanned, Staged, Workspace } from '../../repository/workspace.js';
 
@@ -78,8 +77,7 @@ export class LookOnlyWorkspace implements Workspace {
   }
 
   replacement() {
-    const hadContent = () => this.parts.placement.children('').some(({ item }) => isLive(item));
-    const adopt = this.#root.check(() => this.deployments().length === 0 && hadContent());
+    const adopt = this.#root.check(this.parts.replica.ignores, this.parts.placement);
     if (!adopt) return null;
     const accept = () => {
       adopt();

@@ -3,6 +3,8 @@ import { join } from 'node:path';
 import { codeOf, DeploysyncError } from '../errors.js';
 import type { Ignores } from '../ignore-rules.js';
 import { Cell, type Database } from '../index/database.js';
+import type { Placement } from '../index/placement.js';
+import { isLive } from '../item.js';
 import { RESERVED_NAME } from '../path.js';
 import { Tree } from './tree.js';
 
@@ -52,7 +54,9 @@ export class ContentDirectory {
   }
 
   /** Null if it is the same; otherwise a function that takes the present one as ours. */
-  check(emptiedWhileStopped: () => boolean): (() => void) | null {
+  check(ignores: Ignores, placement: Placement): (() => void) | null {
+    const emptiedWhileStopped = () =>
+      this.deployments(ignores).length === 0 && placement.children('').some(({ item }) => isLive(item));
     let stats = statSync(this.path, { throwIfNoEntry: false });
     if (!stats) {
       this.#missingSinceMs ??= performance.now();

@@ -1,7 +1,7 @@
 import type { Database } from '../index/database.js';
 import type { Placement } from '../index/placement.js';
 import type { Replica } from '../index/replica.js';
-import { isLive, type FileItem } from '../item.js';
+import type { FileItem } from '../item.js';
 import { Pace } from '../pace.js';
 import { deploymentOf } from '../path.js';
 import type { Problems } from '../problems.js';
@@ -92,8 +92,7 @@ export class DiskWorkspace implements Workspace {
   }
 
   replacement() {
-    const hadContent = () => this.parts.placement.children('').some(({ item }) => isLive(item));
-    const adopt = this.#root.check(() => this.deployments().length === 0 && hadContent());
+    const adopt = this.#root.check(this.parts.replica.ignores, this.parts.placement);
     if (!adopt) return null;
     const accept = () => {
       adopt();
