@@ -1,6 +1,11 @@
 import { randomUUID } from 'node:crypto';
 import { InterceptingCall, status, type Interceptor } from '@grpc/grpc-js';
 import { Etcd3, type IOptions } from 'etcd3';
+import { messageOf } from '../repository/errors.js';
+
+/** Without the status and the notes that gRPC puts around the cause. */
+export const etcdCauseOf = (error: unknown): string =>
+  messageOf(error).replace(/^\d+ [A-Z_]+: (?:.*Last error: (?:Error: )?)?|\.? Resolution note: *$/g, '');
 
 export interface EtcdAccess {
   readonly endpoints: readonly string[];

@@ -2,7 +2,7 @@ import { once, type EventEmitter } from 'node:events';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Etcd3, IKeyValue, ITxnRequest, ITxnResponse } from 'etcd3';
 import { DeploysyncError, messageOf } from '../repository/errors.js';
-import { connect, type EtcdAccess } from './connect.js';
+import { connect, etcdCauseOf, type EtcdAccess } from './connect.js';
 
 export interface SessionTerms {
   /** All keys that begin with it are mirrored. It ends in a slash. */
@@ -103,7 +103,7 @@ export class EtcdSession {
         await connection.logIn();
         await this.#use({ client, over });
       } catch (error) {
-        this.failure = `${endpoint}: ${messageOf(over.signal.reason ?? error)}`;
+        this.failure = `${endpoint}: ${etcdCauseOf(over.signal.reason ?? error)}`;
       }
       this.#visit = undefined;
       over.abort();

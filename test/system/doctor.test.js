@@ -48,7 +48,7 @@ test('doctor reads etcd and the stores, finds its peers in etcd, and writes to n
   expect(joiner.fine).toMatch(/holds revision 1.*holds revision 1.*peers: a .* has the secret and the same/s);
   expect(wrong.problems).toEqual(
     matching(
-      /^etcd: cannot use .* => start it/,
+      /^etcd: cannot use \S+ connect ECONNREFUSED \S+ => start it/,
       /^stores: .*password authentication failed.* => .*"url"/,
       /^stores: .*the directory above it is missing => mount/,
       /^stores: .*which is not a store's => choose an empty/,

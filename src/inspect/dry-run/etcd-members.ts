@@ -1,6 +1,7 @@
 import { z } from 'zod';
-import { connect } from '../../etcd/connect.js';
+import { connect, etcdCauseOf } from '../../etcd/connect.js';
 import type { EtcdSettings } from '../../etcd/etcd-coordinator.js';
+import { DeploysyncError } from '../../repository/errors.js';
 import { LIMITS } from '../../repository/limits.js';
 import { parseJson } from '../../repository/parse-json.js';
 
@@ -26,5 +27,5 @@ export async function addressesInEtcd(settings: EtcdSettings): Promise<string[]>
       client.close();
     }
   }
-  throw failure;
+  throw new DeploysyncError('unreachable', etcdCauseOf(failure));
 }
