@@ -30,7 +30,7 @@ export async function checkEtcd(config: Config): Promise<{ findings: Finding[]; 
   const settings = etcdSettingsOf(config);
   if (!settings) return { findings: [], addresses: [] };
   const { ok, note, problem } = findingsOf('etcd');
-  const { addressesInEtcd } = await import('../../src/inspect/dry-run/etcd-members.js');
+  const { addressesInEtcd } = await import('../../src/etcd/members.js');
   const answers = await Promise.all(
     settings.endpoints.map((endpoint) =>
       addressesInEtcd({ ...settings, endpoints: [endpoint] }).then(

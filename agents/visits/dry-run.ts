@@ -5,9 +5,7 @@ import { join } from 'node:path';
 import { duplicateOf, siteMismatchOf } from '../../src/cluster/admission.js';
 import { systemClock as clock } from '../../src/cluster/clock.js';
 import type { Guests } from '../../src/cluster/guests.js';
-
 import { Roster } from '../../src/cluster/roster.js';
-
 import { findMember } from '../../src/inspect/dry-run/find-member.js';
 import type { Forecast } from '../../src/inspect/dry-run/forecast.js';
 import type { Standing } from '../../src/inspect/dry-run/protocol.js';
@@ -61,9 +59,9 @@ async function copyState({ stateDir, dir }: Config, copy: string) {
 async function addressesOf(config: Config, database: Database, failures: string[]): Promise<string[]> {
   const known = new Roster(database, config.name).others.map(({ address }) => address);
   const etcd = etcdSettingsOf(config);
-  const listed = await (
-    etcd && (await import('../../src/inspect/dry-run/etcd-members.js')).addressesInEtcd(etcd)
-  )?.catch((error: unknown) => void failures.push(`etcd: ${causeOf(error)}`));
+  const listed = await (etcd && (await import('../../src/etcd/members.js')).addressesInEtcd(etcd))?.catch(
+    (error: unknown) => void failures.push(`etcd: ${causeOf(error)}`),
+  );
   if (listed?.length === 0) failures.push('etcd lists no member');
   return [...new Set([...config.peers, ...known, ...(listed ?? [])])];
 }

@@ -8,15 +8,7 @@ import type { StoreLink } from '../stores/store-link.js';
 import { differenceOf, filesIn, writeStore } from '../stores/write-store.js';
 import { bearsOut } from './check-placement.js';
 import { describeItem } from './describe-item.js';
-import {
-  keyOf,
-  NO_GOOD_COPY,
-  NO_WITNESS,
-  RECORDS_DISAGREE,
-  short,
-  type Checking,
-  type Outcome,
-} from './findings.js';
+import { keyOf, NO_GOOD_COPY, short, whyNotFromRecords, type Checking, type Outcome } from './findings.js';
 import type { InspectParts } from './parts.js';
 
 const FILES_PER_ROUND = 500;
@@ -82,14 +74,14 @@ class LowerStoreCheck {
           : { mended: true, message: 'wrote the record again' },
       );
     };
-    const { recordsAgree, alone } = this.checking;
     // All records are written at once, so one that is in doubt holds the others back.
-    const inDoubt =
-      alone &&
-      [...(differing ?? [])].some(([path, item]) => !bearsOut(this.parts.placement.get(path)?.item, item));
+    const disputed = [...(differing ?? [])].some(
+      ([path, item]) => !bearsOut(this.parts.placement.get(path)?.item, item),
+    );
+    const obstacle = whyNotFromRecords(this.checking, disputed);
     for (const [path, item] of differing ?? []) {
       const message = `its record is not the cluster's, which has ${describeItem(item)}`;
-      const cure = !recordsAgree ? RECORDS_DISAGREE : inDoubt ? NO_WITNESS : { mend, fault: path };
+      const cure = obstacle ?? { mend, fault: path };
       await this.checking.differs({ ...this.#place, path, kind: 'differs', message }, this.#cure(cure));
     }
     return records.filter(isFile).filter(({ relativePath }) => !differing?.has(relativePath));

@@ -2,7 +2,7 @@ import { pause } from '../cluster/clock.js';
 import { isLive, sameOnDisk, type Item } from '../repository/item.js';
 import { deploymentOf } from '../repository/path.js';
 import { describeItem } from './describe-item.js';
-import { NO_WITNESS, RECORDS_DISAGREE, type Checking, type Outcome } from './findings.js';
+import { whyNotFromRecords, type Checking, type Outcome } from './findings.js';
 import type { InspectParts } from './parts.js';
 
 const POLL_MS = 50;
@@ -57,7 +57,7 @@ export async function checkPlacement(parts: InspectParts, checking: Checking): P
     const message = `it holds ${describeItem(placement.get(path)?.item)}, and the records have ${describeItem(replica.get(path))}`;
     await checking.differs(
       { place: 'directory', path, kind: 'differs', message },
-      !checking.recordsAgree ? RECORDS_DISAGREE : checking.alone ? NO_WITNESS : { mend, fault: path },
+      whyNotFromRecords(checking, true) ?? { mend, fault: path },
     );
   };
   for (const item of replica.all()) {

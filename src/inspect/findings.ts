@@ -84,8 +84,13 @@ export interface Checking {
 
 export const NO_GOOD_COPY = 'no node or store within reach has a good copy; deploy it again';
 
-export const RECORDS_DISAGREE = "the nodes' records must be known to agree first";
-export const NO_WITNESS = "no other node bears this node's record out; start one, or deploy it again";
+/** Null if this node's records may be mended from. `disputed`: its own directory was written by others. */
+export function whyNotFromRecords({ recordsAgree, alone }: Checking, disputed: boolean): string | null {
+  if (!recordsAgree) return "the nodes' records must be known to agree first";
+  return alone && disputed
+    ? "no other node bears this node's record out; start one, or deploy it again"
+    : null;
+}
 
 export const short = (hash: string | undefined): string => hash?.slice(0, 12) ?? '';
 

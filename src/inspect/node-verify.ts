@@ -36,7 +36,7 @@ export const VERIFY_BEGIN = procedure(
 /** Starts the step unless it is under way, and takes what has been found since the last call. */
 export const VERIFY_STEP = procedure(
   'verify-step',
-  shape(run.extend({ step, recordsAgree: z.boolean(), alone: z.boolean().optional() })),
+  shape(run.extend({ step, recordsAgree: z.boolean(), alone: z.boolean() })),
   shape(tally.extend({ done: z.boolean() }), finding),
 );
 export const VERIFY_END = procedure('verify-end', shape(run), nothing);
@@ -155,7 +155,7 @@ class NodeVerify implements Checking {
     }
   }
 
-  async next(step: Step, recordsAgree: boolean, alone = false) {
+  async next(step: Step, recordsAgree: boolean, alone: boolean) {
     if (step !== this.#step) {
       [this.#step, this.#done, this.recordsAgree, this.alone] = [step, false, recordsAgree, alone];
       this.working = (step === 'check' ? this.#check() : this.#mend(step === 'mend-again'))
