@@ -1,4 +1,5 @@
-import { closeSync, fsync, openSync, statfsSync, writeSync } from 'node:fs';
+import { closeSync, fsync, fsyncSync, mkdirSync, openSync, renameSync, statfsSync, writeSync } from 'node:fs';
+import { dirname } from 'node:path';
 import { promisify } from 'node:util';
 import { DeploysyncError } from './errors.js';
 
@@ -11,6 +12,34 @@ export async function fsyncPath(path: string | Buffer): Promise<void> {
   } finally {
     closeSync(fd);
   }
+}
+
+export function fsyncPathSync(path: string): void {
+  const fd = openSync(path, 'r');
+  try {
+    fsyncSync(fd);
+  } finally {
+    closeSync(fd);
+  }
+}
+
+/** A private directory whose name outlives a power cut, as what is synced inside it then does. */
+export function makeDurableDirectory(directory: string): void {
+  mkdirSync(directory, { recursive: true, mode: 0o700 });
+  fsyncPathSync(dirname(directory));
+}
+
+/** After a power cut the file is as it was, or holds all of `text`. It is written as `FILE.new` first. */
+export function replaceDurably(file: string, text: string): void {
+  const fd = openSync(`${file}.new`, 'w', 0o600);
+  try {
+    writeAll(fd, Buffer.from(text));
+    fsyncSync(fd);
+  } finally {
+    closeSync(fd);
+  }
+  renameSync(`${file}.new`, file);
+  fsyncPathSync(dirname(file));
 }
 
 /** A write may stop short, as it does when the disk fills. The next one then says why. */

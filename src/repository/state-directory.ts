@@ -1,28 +1,20 @@
-import { execFile } from 'node:child_process';
-import {
-  chmodSync,
-  existsSync,
-  mkdirSync,
-  readdirSync,
-  readFileSync,
-  renameSync,
-  rmSync,
-  statSync,
-  writeFileSync,
-} from 'node:fs';
-import { join } from 'node:path';
-import { fileURLToPath } from 'node:url';
-import { DeploysyncError } from './errors.js';
+import { chmodSync, existsSync, readdirSync, readFileSync, renameSync, rmSync, statSync } from 'node:fs';
+import { dirname, join } from 'node:path';
+import { causeOf, codeOf, DeploysyncError } from './errors.js';
+import { fsyncPathSync, makeDurableDirectory, replaceDurably } from './file-io.js';
+import { findDamage } from './index/find-damage.js';
 import { LmdbDatabase } from './index/lmdb-database.js';
 
 const STATE_FORMAT = 1;
 
 const OWN_NAMES =
-  /^(?:format|sealed|lock|index\.mdb(?:-lock)?|packs|kept|staging|git|hooks|damaged|lost\+found)$/;
-const CHECK_TIMEOUT_MS = 600_000;
+  /^(?:(?:format|sealed)(?:\.new)?|lock|index\.mdb(?:-sample)?(?:-lock)?|packs|kept|staging|git|hooks|damaged|lost\+found)$/;
+
+/** Undefined only if it is not there. `existsSync` says the same of a path that it cannot look at. */
+const statOf = (path: string) => statSync(path, { throwIfNoEntry: false });
 
 function readText(file: string): string | null {
-  return existsSync(file) ? readFileSync(file, 'utf8') : null;
+  return statOf(file) ? readFileSync(file, 'utf8') : null;
 }
 
 /** Changes nothing on disk. */
@@ -43,25 +35,39 @@ export function refuseForeignState(directory: string): void {
     );
 }
 
-function isSound(index: string): Promise<boolean> {
-  const script = fileURLToPath(new URL('index/check-index.js', import.meta.url));
-  return new Promise((resolve, reject) => {
-    execFile(process.execPath, [script, index], { timeout: CHECK_TIMEOUT_MS }, (error, _stdout, stderr) => {
-      // Being killed, refused or out of room says nothing against the index.
-      const unchecked =
-        typeof error?.code === 'string' ||
-        ['SIGKILL', 'SIGTERM', 'SIGINT'].includes(error?.signal ?? '') ||
-        /permission denied|no space left/i.test(stderr);
-      if (unchecked)
-        reject(
-          new DeploysyncError(
-            'state',
-            `cannot check the index ${index}: ${/^\w*Error: (.*)/m.exec(stderr)?.[1] ?? error?.signal ?? String(error?.code)}`,
-          ),
-        );
-      else resolve(!error);
-    });
-  });
+async function requireVerdict(directory: string, index: string): Promise<string | null> {
+  try {
+    return await findDamage(index);
+  } catch (error) {
+    throw new DeploysyncError(
+      'state',
+      `cannot check the index ${index}: ${causeOf(error)}; nothing was discarded: remove the cause and start again, or move ${directory} away to join with no records`,
+    );
+  }
+}
+
+/** Returns where they went. The index goes first: packs without one are set aside by the next start. */
+function setAside(directory: string): string {
+  const aside = join(directory, 'damaged', new Date().toISOString());
+  makeDurableDirectory(aside);
+  for (const name of ['index.mdb', 'index.mdb-lock', 'staging', 'packs']) {
+    if (statOf(join(directory, name))) renameSync(join(directory, name), join(aside, name));
+  }
+  for (const changed of [aside, directory]) fsyncPathSync(changed);
+  return aside;
+}
+
+/** The agent may have made any of them just now. */
+function syncAncestors(directory: string): void {
+  const { dev } = statSync(directory);
+  for (let path = directory; path !== dirname(path) && statSync(dirname(path)).dev === dev;) {
+    try {
+      fsyncPathSync((path = dirname(path)));
+    } catch (error) {
+      // It did not make one that it may not read.
+      if (codeOf(error) !== 'EACCES') throw error;
+    }
+  }
 }
 
 export interface StateDirectory {
@@ -84,31 +90,33 @@ export async function openStateDirectory(directory: string): Promise<StateDirect
   };
   chmodSync(directory, 0o700);
   let reset = null;
-  if (!existsSync(index) || statSync(index).size === 0) {
-    if (existsSync(join(directory, 'packs'))) reset = `the index ${index} was lost`;
-  } else if (readText(seal) !== stamp() && !(await isSound(index))) {
-    reset = `the index ${index} was damaged`;
+  if (!statOf(index)?.size) {
+    if (statOf(join(directory, 'packs'))) reset = `the index ${index} was lost`;
+  } else if (readText(seal) !== stamp()) {
+    const damage = await requireVerdict(directory, index);
+    if (damage !== null) reset = `the index ${index} was damaged (${damage})`;
   }
-  if (reset) {
-    const aside = join(directory, 'damaged', new Date().toISOString());
-    mkdirSync(aside, { recursive: true, mode: 0o700 });
-    for (const name of ['index.mdb', 'index.mdb-lock', 'packs', 'staging']) {
-      if (existsSync(join(directory, name))) renameSync(join(directory, name), join(aside, name));
-    }
-    reset += `, so this node joined with no records; what remained is in ${aside}, which you may delete`;
-  }
+  if (reset)
+    reset += `, so this node joined with no records; what remained is in ${setAside(directory)}, which you may delete`;
   const formatLine = `deploysync state ${STATE_FORMAT}\n`;
-  if (readText(format) !== formatLine) writeFileSync(format, formatLine, { mode: 0o600 });
+  if (readText(format) !== formatLine) {
+    syncAncestors(directory);
+    replaceDurably(format, formatLine);
+  }
   rmSync(seal, { force: true });
   const database = new LmdbDatabase(index);
   for (const file of [index, `${index}-lock`]) chmodSync(file, 0o600);
+  // A power cut must neither bring the seal back nor take the name of a new index.
+  fsyncPathSync(directory);
   return {
     database,
     reset,
     async close() {
       await database.close();
       try {
-        writeFileSync(seal, stamp(), { mode: 0o600 });
+        // The stamp holds the ctime, which LMDB's own syncs leave out.
+        fsyncPathSync(index);
+        replaceDurably(seal, stamp());
       } catch {
         // Without the seal the next start checks the index, and that is all.
       }

@@ -101,6 +101,11 @@ export class LmdbDatabase implements Database {
     return new LmdbTable(this.#tables[name], codec);
   }
 
+  /** How many values the table's header says that it has. */
+  count(name: TableName): number {
+    return (this.#tables[name].getStats() as { entryCount: number }).entryCount;
+  }
+
   transaction(write: () => void): void {
     if (this.#writing) {
       write();

@@ -1,17 +1,8 @@
 import { randomBytes } from 'node:crypto';
-import {
-  closeSync,
-  mkdirSync,
-  openSync,
-  readdirSync,
-  readFileSync,
-  rmSync,
-  statSync,
-  writeFileSync,
-} from 'node:fs';
+import { closeSync, openSync, readdirSync, readFileSync, rmSync, statSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { z } from 'zod';
-import { fsyncFd, fsyncPath, requireSpace, writeAll } from '../file-io.js';
+import { fsyncFd, fsyncPath, makeDurableDirectory, requireSpace, writeAll } from '../file-io.js';
 import { isFile, pathOfItem, typeOf, type Item } from '../item.js';
 import type { Log } from '../log.js';
 import { Pace } from '../pace.js';
@@ -42,7 +33,7 @@ export class Kept {
     private readonly store: ContentStore,
     private readonly log: Log,
   ) {
-    mkdirSync(directory, { recursive: true, mode: 0o700 });
+    makeDurableDirectory(directory);
   }
 
   /** One entry for each topmost item, or for the whole deployment where those are many. */
