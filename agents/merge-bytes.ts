@@ -18,8 +18,9 @@ export function mergeBytes(parts: {
       return Buffer.concat(Array.from(store.blocksOf(file), (block) => Buffer.from(block)));
     },
     async write(path, bytes) {
-      const part = await new Intake(store, signal).file({ path, size: bytes.length }, Readable.from([bytes]));
-      await store.flush();
+      const intake = new Intake(store, signal);
+      const part = await intake.file({ path, size: bytes.length }, Readable.from([bytes]));
+      await intake.flush();
       return part;
     },
   };

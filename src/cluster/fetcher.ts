@@ -59,6 +59,7 @@ export class Fetcher {
   async fetch(files: readonly FileItem[], source?: Supplier): Promise<Map<string, Error>> {
     const { store, peers, signal } = this.parts;
     const pace = new Pace(signal);
+    const write = store.beginWrite();
     const wanted = new Map<string, FileItem>();
     const master = masterPeer(peers);
     const following = master !== undefined && source === master;
@@ -100,7 +101,7 @@ export class Fetcher {
         lacking,
       );
     }
-    await store.flush();
+    await write.flush();
     for (const hash of lacking.keys()) wantedBytes -= wanted.get(hash)?.size ?? 0;
     this.traffic.settle('chunks', wantedBytes);
     // Otherwise the fetch is tried again, and would count the same files again.

@@ -1,9 +1,9 @@
 import { promisify } from 'node:util';
 import { deflateRaw, deflateRawSync } from 'node:zlib';
 import type { z } from 'zod';
-import { DeploysyncError } from '../repository/errors.js';
+import { codeOf, DeploysyncError } from '../repository/errors.js';
 import { LIMITS } from '../repository/limits.js';
-import type { ContentStore } from '../repository/store/content-store.js';
+import type { ContentStore, Location } from '../repository/store/content-store.js';
 import type { StoredObject } from '../repository/store/objects.js';
 import { borrowBuffer } from './buffer-pool.js';
 import type { Received } from './connection.js';
@@ -60,6 +60,16 @@ export function serveObjects({
       waiting.add(wake);
     });
 
+  /** What cannot be read here is asked of the next node. Our fault must not become the asker's. */
+  const readOrSkip = (location: Location, verify: boolean, into: Buffer) => {
+    try {
+      return store.readAt(location, verify, into);
+    } catch (error) {
+      if (codeOf(error) === undefined) throw error;
+      return null;
+    }
+  };
+
   const give = async ({
     body: { verify, compress, wait },
     bytes: names,
@@ -96,7 +106,7 @@ export function serveObjects({
       const list = arriving.get(hash);
       list?.bytes.copy(buffer, filled);
       const location = locations[index];
-      const object = list ?? (location ? store.readAt(location, verify, buffer.subarray(filled)) : null);
+      const object = list ?? (location ? readOrSkip(location, verify, buffer.subarray(filled)) : null);
       filled += object?.bytes.length ?? 0;
       return object && [object.bytes.length, object.list];
     });

@@ -7,21 +7,28 @@ import type { Item } from '../repository/item.js';
 import { LIMITS } from '../repository/limits.js';
 import { Pace } from '../repository/pace.js';
 import { MAX_CHUNK_BYTES } from '../repository/store/chunker.js';
-import type { ContentStore } from '../repository/store/content-store.js';
+import type { ContentStore, StoreWrite } from '../repository/store/content-store.js';
 import { blobOf, partOf, type Part } from '../repository/store/objects.js';
 import { quoted, refusal, type Bytes, type EntryTree } from './entries.js';
 
 const SPACE_CHECK_BYTES = 4 * 1024 * 1024;
 
-/** Puts files that come as streams into the store. Call `store.flush` after the last. */
+/** Puts files that come as streams into the store. Call `flush` after the last. */
 export class Intake {
   readonly #pace: Pace;
+  readonly #write: StoreWrite;
 
   constructor(
     private readonly store: ContentStore,
     signal: AbortSignal,
   ) {
     this.#pace = new Pace(signal);
+    this.#write = store.beginWrite();
+  }
+
+  /** It also answers for the files that were found in the store since this was made. */
+  flush(): Promise<void> {
+    return this.#write.flush();
   }
 
   /** With `takeAnything`, a truncated zip is a file like any other. */

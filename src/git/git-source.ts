@@ -157,7 +157,7 @@ export class GitSource {
       }
       fill(entry, await intake.file(entry, bytes));
     });
-    await store.flush();
+    await intake.flush();
     this.#stored = stored;
     return itemsOf(tree, peers.identity.name);
   }

@@ -86,8 +86,9 @@ export function deployRoutes(parts: DeployRouteParts, withToken: RequestHandler)
       throw new HttpError(503, 'busy', `${LIMITS.uploads} uploads are under way on this node`);
     const [order, receipt] = await leases.during(async () => {
       uploads += 1;
-      const { tree, note } = await read(new Intake(store, signal)).finally(() => (uploads -= 1));
-      await store.flush();
+      const intake = new Intake(store, signal);
+      const { tree, note } = await read(intake).finally(() => (uploads -= 1));
+      await intake.flush();
       const { expires, maxIdle: idleMs = null } = given;
       const latest = expires === undefined ? null : time.now() + expires;
       const deployments = cause === 'import' ? null : tree.deployments.map(checkName);

@@ -8,6 +8,7 @@ interface Fault {
   /** Null for an object that no retained revision names. */
   readonly file: FileItem | null;
   corrupt: readonly string[];
+  readonly unreadable: readonly string[];
   readonly kept: string | undefined;
 }
 
@@ -46,6 +47,7 @@ async function mend(parts: InspectParts, { pace }: Checking, faults: readonly Fa
     for (const hash of fault.corrupt)
       if ((await reader.check({ hash, size: 0 })).state === 'corrupt') store.drop(hash);
     fault.corrupt = [];
+    for (const hash of fault.unreadable) store.doubt(hash);
   }
   const files = faults.flatMap(({ file }) => file ?? []);
   for (const file of files) {
@@ -55,9 +57,11 @@ async function mend(parts: InspectParts, { pace }: Checking, faults: readonly Fa
   const lacking = await content.fetch(files);
   const again = new StoreReader(store, pace);
   const outcomes: Outcome[] = [];
-  for (const { file, kept } of faults) {
+  for (const { file, unreadable, kept } of faults) {
     const error = file && lacking.get(file.hash);
-    if (!file) outcomes.push({ mended: true, message: 'dropped it', kept });
+    if (!file && unreadable.length > 0)
+      outcomes.push({ mended: false, message: 'it stays until the next garbage collection; check the disk' });
+    else if (!file) outcomes.push({ mended: true, message: 'dropped it', kept });
     else if ((await again.check(file)).state === 'sound')
       outcomes.push({ mended: true, message: 'stored it again from a good copy', kept });
     else
@@ -79,10 +83,10 @@ export async function checkStore(parts: InspectParts, checking: Checking): Promi
   const reported = new Set<number>();
   const check = async (hash: string, file: FileItem | null, what: string) => {
     const readBytes = reader.readBytes;
-    const { state, corrupt } = await reader.check(file ?? { hash, size: 0 });
+    const { state, corrupt, unreadable } = await reader.check(file ?? { hash, size: 0 });
     tally.storedBytes += reader.readBytes - readBytes;
     if (state === 'sound' || (state === 'missing' && !file)) return;
-    for (const each of [hash, ...corrupt]) reported.add(keyOf(each));
+    for (const each of [hash, ...corrupt, ...unreadable]) reported.add(keyOf(each));
     const path = file?.relativePath ?? null;
     const difference = { place: 'store', path, kind: state, message: `${what} is ${state}` } as const;
     let kept;
@@ -92,11 +96,11 @@ export async function checkStore(parts: InspectParts, checking: Checking): Promi
     } catch (error) {
       return checking.differs(difference, `cannot keep the bad bytes: ${causeOf(error)}`);
     }
-    await checking.differs(difference, { mend: mendAll, fault: { file, corrupt, kept } });
+    await checking.differs(difference, { mend: mendAll, fault: { file, corrupt, unreadable, kept } });
   };
   await leases.during(async () => {
     for (const [file, when, needed] of filesOf(parts)) {
-      if (isFile(file) && !reported.has(keyOf(file.hash)) && (needed || store.has(file.hash)))
+      if (isFile(file) && !reported.has(keyOf(file.hash)) && (needed || store.locate(file.hash)))
         await check(file.hash, file, `the stored copy${when} (${short(file.hash)})`);
       if (pace.due) await pace.rest();
     }

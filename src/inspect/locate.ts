@@ -35,7 +35,7 @@ const nodeVersion = z.object({
     .nullable(),
   disk: z.object({ type: z.enum(['file', 'directory', 'symlink', 'other']), ...content }).nullable(),
   /** The recorded file's bytes in the node's own store. */
-  stored: z.enum(['sound', 'corrupt', 'missing']).nullable(),
+  stored: z.enum(['sound', 'corrupt', 'unreadable', 'missing']).nullable(),
   /** Why it is unreadable. */
   reason: z.string().optional(),
 });

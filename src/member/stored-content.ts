@@ -2,7 +2,7 @@ import { closeSync } from 'node:fs';
 import type { Content, Supplier } from '../cluster/content.js';
 import type { Fetcher } from '../cluster/fetcher.js';
 import { Tree } from '../repository/disk/tree.js';
-import { causeOf, isDiskFull } from '../repository/errors.js';
+import { causeOf, codeOf, DeploysyncError, isAbsence, isDiskFull } from '../repository/errors.js';
 import { requireSpace } from '../repository/file-io.js';
 import type { Placement } from '../repository/index/placement.js';
 import { isFile, type FileItem, type Item } from '../repository/item.js';
@@ -24,6 +24,9 @@ export interface StoredContentParts {
   readonly log: Log;
   readonly signal: AbortSignal;
 }
+
+/** Something else is at the path by now: a shorter file, a directory, a symlink, a socket or a pipe. */
+const REPLACED = new Set(['changed', 'EISDIR', 'ELOOP', 'ENXIO', 'ESPIPE']);
 
 /** The real `Content`: the store, filled from peers and mended from the content directory. */
 export class StoredContent implements Content {
@@ -47,7 +50,7 @@ export class StoredContent implements Content {
   }
 
   async #fetch(files: readonly FileItem[], source?: Supplier): Promise<Map<string, Error>> {
-    const { fetcher, problems } = this.parts;
+    const { fetcher, problems, signal } = this.parts;
     const lacking = await fetcher.fetch(files, source);
     const lost = lacking.size > 0 ? files.filter(({ hash }) => lacking.has(hash)) : [];
     const full = [...lacking.values()].find(isDiskFull);
@@ -58,16 +61,32 @@ export class StoredContent implements Content {
         'disk-full',
         `${causeOf(full)}; this node catches up by itself once there is room`,
       );
-    } else for (const file of lost) if (await this.#readLive(file)) lacking.delete(file.hash);
+      return lacking;
+    }
+    for (const file of lost) {
+      try {
+        if (await this.#readLive(file)) lacking.delete(file.hash);
+      } catch (error) {
+        signal.throwIfAborted();
+        lacking.set(file.hash, error as Error);
+      }
+    }
     return lacking;
   }
 
   async keep(items: readonly Item[], reasonOf: (item: Item) => string): Promise<void> {
     if (items.length === 0) return;
-    const { kept, log } = this.parts;
+    const { kept, store, log } = this.parts;
     const lacking = await this.fetch(items.filter(isFile));
-    const full = [...lacking.values()].find(isDiskFull);
-    if (full) throw full;
+    // The caller is about to overwrite them, so only bytes that are known to be gone may be left out.
+    for (const [hash, error] of lacking) {
+      if (codeOf(error) !== 'content-unavailable') throw error;
+      if (store.locate(hash))
+        throw new DeploysyncError(
+          'EIO',
+          `cannot read the copy that is to be kept from ${store.packs.directory}`,
+        );
+    }
     if (lacking.size > 0)
       log.error(
         { files: lacking.size },
@@ -102,16 +121,23 @@ export class StoredContent implements Content {
       if (pace.due) await pace.rest();
     }
     store.damaged = false;
-    const remote: FileItem[] = [];
-    for (const file of broken) if (!(await this.#readLive(file))) remote.push(file);
-    const lacking = await this.fetch(remote);
+    let lacking;
+    try {
+      const remote: FileItem[] = [];
+      for (const file of broken) if (!(await this.#readLive(file).catch(() => false))) remote.push(file);
+      lacking = await this.fetch(remote);
+    } catch (error) {
+      store.damaged = true;
+      throw error;
+    }
+    store.clearDoubts();
     log.warn(
       { mended: broken.length - lacking.size, unavailable: lacking.size },
       'found damage in the content store',
     );
   }
 
-  /** Stores the file again from the content directory, if that holds it. */
+  /** Stores the file again from the content directory, if that holds it. Rejects if it cannot be read or stored. */
   async #readLive(file: FileItem): Promise<boolean> {
     const { directory, store, placement, signal } = this.parts;
     if (placement.get(file.relativePath)?.item.hash !== file.hash) return false;
@@ -120,10 +146,12 @@ export class StoredContent implements Content {
     try {
       fd = tree.openFile(file.relativePath);
       tree.release();
+      const write = store.beginWrite();
       const hash = await store.addFile(fd, file.size, new Pace(signal));
-      await store.flush();
+      await write.flush();
       return hash === file.hash;
-    } catch {
+    } catch (error) {
+      if (!isAbsence(error) && !REPLACED.has(codeOf(error) ?? '')) throw error;
       return false;
     } finally {
       tree.release();

@@ -1,3 +1,4 @@
+import { causeOf } from '../repository/errors.js';
 import type { Database } from '../repository/index/database.js';
 import type { Placement } from '../repository/index/placement.js';
 import type { Replica } from '../repository/index/replica.js';
@@ -32,6 +33,7 @@ export interface UpkeepParts {
 }
 
 const HOUR_MS = 3_600_000;
+const RETRY_MS = 10_000;
 const LEAST_WORTHWHILE_BYTES = 1024 * 1024;
 
 /** Retention, garbage collection and repair. It runs in the member's loop, between its other steps. */
@@ -41,6 +43,7 @@ export class Upkeep {
   #collectedAtBytes = 0;
   #collectedAtMs = performance.now();
   #expiredAtMs = -Infinity;
+  readonly #failedAtMs = new Map<string, number>();
 
   constructor(private readonly parts: UpkeepParts) {}
 
@@ -52,8 +55,10 @@ export class Upkeep {
       this.#prunedAt = replica.headId;
     }
     if (performance.now() - this.#expiredAtMs > Math.min(HOUR_MS, retention.keptTimeMs / 2)) {
-      kept.expire(retention.keptTimeMs);
-      this.#expiredAtMs = performance.now();
+      await this.#cleanUp('kept', () => {
+        kept.expire(retention.keptTimeMs);
+        this.#expiredAtMs = performance.now();
+      });
     }
     if (this.#worthCollecting()) {
       function* placed(): Generator<Item> {
@@ -72,9 +77,27 @@ export class Upkeep {
         this.#collectedAtBytes = store.addedBytes;
         this.#collectedAtMs = performance.now();
       };
-      await betweenCommits(() => content.whileIdle(collect));
+      await this.#cleanUp('packs', () => betweenCommits(() => content.whileIdle(collect)));
     }
     content.recheckSpace();
+  }
+
+  /** What cannot be read or removed stays, and holds up no change. */
+  async #cleanUp(what: 'packs' | 'kept', work: () => void | Promise<void>): Promise<void> {
+    const { problems, signal } = this.parts;
+    if (performance.now() - (this.#failedAtMs.get(what) ?? -Infinity) < RETRY_MS) return;
+    try {
+      await work();
+      problems.clear(`clean ${what}`);
+    } catch (error) {
+      signal.throwIfAborted();
+      this.#failedAtMs.set(what, performance.now());
+      problems.report(
+        `clean ${what}`,
+        'cannot-clean',
+        `cannot free old bytes in the state directory's ${what}/: ${causeOf(error)}; trying again`,
+      );
+    }
   }
 
   /** A collection reads the whole index, so it waits until the garbage may be a fair part of the store. */

@@ -29,10 +29,19 @@ export function isAbsence(error: unknown): boolean {
   return code === 'ENOENT' || code === 'ENOTDIR';
 }
 
-/** LMDB's errors have no such code, only the text. */
+/** Some errors have no such code, only the text. */
 export function isDiskFull(error: unknown): boolean {
   const code = codeOf(error);
   return (
     code === 'ENOSPC' || code === 'EDQUOT' || (code === undefined && /no space left/i.test(messageOf(error)))
   );
 }
+
+/** The problem to list if it is the disk that failed: it is full, or it cannot be read or written. */
+export function diskFaultOf(error: unknown): 'disk-full' | 'io-error' | undefined {
+  if (isDiskFull(error)) return 'disk-full';
+  const code = codeOf(error);
+  return code === 'EIO' || code === 'EROFS' ? 'io-error' : undefined;
+}
+
+export const isDiskFault = (error: unknown): boolean => diskFaultOf(error) !== undefined;

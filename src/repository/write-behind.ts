@@ -64,6 +64,10 @@ export class WriteBehind {
   /** Waits for the writes begun so far, and throws if any to that file has failed. */
   async finish(file: BulkFile): Promise<void> {
     await Promise.all(this.flightsOf(file).map((flight) => flight.landed));
+    this.throwIfFailed(file);
+  }
+
+  throwIfFailed(file: BulkFile): void {
     if (this.#failures.has(file)) throw this.#failures.get(file);
   }
 }

@@ -55,7 +55,8 @@ export function pruneHistory(replica: Replica, { revisions }: Retention): boolea
 
 /**
  * Frees what neither `inUse` nor retained history names. Nothing may add to the store meanwhile;
- * reading from it goes on, since an object is moved before its old pack goes.
+ * reading from it goes on, since an object is moved before its old pack goes. If a list cannot be
+ * read, it throws before it frees anything: there is no telling which chunks are in use.
  */
 export async function collectGarbage(
   {
@@ -84,7 +85,7 @@ export async function collectGarbage(
       const key = keyOf(hash);
       if (marked.has(key) || into.has(key)) continue;
       into.add(key);
-      if (into !== marked && store.has(hash)) addedBytes += size;
+      if (into !== marked && store.locate(hash)) addedBytes += size;
     }
     return addedBytes;
   };
@@ -111,7 +112,7 @@ export async function collectGarbage(
     const over = historyBytes > retention.maxBytes;
     if (over && eviction) {
       // What is live, or recent, stays anyway.
-      const leaving = replaced.filter(({ hash }) => !marked.has(keyOf(hash)) && store.has(hash));
+      const leaving = replaced.filter(({ hash }) => !marked.has(keyOf(hash)) && store.locate(hash));
       if (eviction.allows(leaving)) continue;
     } else if (over && index >= pinned.length) {
       replica.history.drop(
@@ -145,12 +146,13 @@ export async function collectGarbage(
   }
   try {
     for (const [pack, locations] of sparse) {
+      const write = store.beginWrite();
       for (const [hash] of locations.sort((a, b) => a[2] - b[2])) {
         const object = store.read(hash, true);
-        if (object) store.add([object], true);
+        if (object) store.add([object], { moving: true });
         if (pace.due) await pace.rest();
       }
-      await store.flush();
+      await write.flush();
       store.packs.remove(pack);
     }
   } catch (error) {

@@ -1,5 +1,5 @@
 import { createHash } from 'node:crypto';
-import { DeploysyncError } from '../errors.js';
+import { codeOf, DeploysyncError } from '../errors.js';
 import type { Database, Table } from '../index/database.js';
 import type { Pace } from '../pace.js';
 import { MAX_CHUNK_BYTES, MIN_CHUNK_BYTES } from './chunker.js';
@@ -14,12 +14,18 @@ export type Location = readonly [hash: string, pack: number, offset: number, len
 /** Hears of the chunks that a file adds to the store. Their bytes are valid until it resolves. */
 export type ChunkListener = (chunks: readonly StoredObject[]) => Promise<void>;
 
+/** One writer's claim on the store, from before its first `has` or `add`. */
+export interface StoreWrite {
+  /** Resolves only if all that the writer added, or found there already, is durable. */
+  flush(): Promise<void>;
+}
+
 const BLOCK_BYTES = 1024 * 1024;
 const LEAST_BULK_BYTES = 256 * 1024;
 
 /** Bytes by SHA-256. A file's list is added only after all its parts, so `has` speaks for the whole file. */
 export class ContentStore {
-  /** An object was found damaged and dropped, so some file may lack it. */
+  /** An object was found damaged or unreadable, so some file may lack it. */
   damaged = false;
   addedBytes = 0;
   onAdd: () => void = () => undefined;
@@ -29,8 +35,10 @@ export class ContentStore {
   readonly index: Table<Location>;
   /** Readable already, but not durable and not in the index. */
   readonly #fresh = new Map<string, Location>();
-  /** From a flush that nobody waited for. What was added since may rest on what it lost. */
-  #unreported?: Error;
+  /** The disk failed to read these. They count as missing, so that a copy is sought, but stay until there is one. */
+  readonly #unreadable = new Set<string>();
+  /** The last time that fresh objects were lost. Each loss is a new value. */
+  #loss?: { readonly cause: unknown };
   #flushing: Promise<unknown> = Promise.resolve();
 
   constructor(
@@ -46,10 +54,10 @@ export class ContentStore {
   }
 
   has(hash: string): boolean {
-    return this.#fresh.has(hash) || this.index.has(hash);
+    return (this.#fresh.has(hash) || this.index.has(hash)) && !this.#unreadable.has(hash);
   }
 
-  /** Null if the object is missing. With `verify`, a damaged one is dropped and so is missing too. */
+  /** Null if the object is missing. With `verify`, a damaged one is dropped and so is missing too. Throws if it cannot be read. */
   read(hash: string, verify: boolean, into?: Buffer): StoredObject | null {
     const location = this.locate(hash);
     return location ? this.readAt(location, verify, into) : null;
@@ -63,13 +71,18 @@ export class ContentStore {
       bytes: into?.subarray(0, length) ?? Buffer.allocUnsafe(length),
       list: kind === 'l',
     };
-    if (this.packs.read(pack, offset, object.bytes, kind === 'k') && (!verify || isSound(object)))
-      return object;
+    try {
+      if (this.packs.read(pack, offset, object.bytes, kind === 'k') && (!verify || isSound(object)))
+        return object;
+    } catch (error) {
+      if (codeOf(error) === 'EIO') this.doubt(hash);
+      throw error;
+    }
     this.drop(hash);
     return null;
   }
 
-  /** An object as the disk holds it, sound or not. Null if it is missing or cannot be read. */
+  /** An object as the disk holds it, sound or not. Null if it is missing. Throws if it cannot be read. */
   peek(hash: string): StoredObject | null {
     const location = this.locate(hash);
     if (!location) return null;
@@ -79,30 +92,66 @@ export class ContentStore {
       : null;
   }
 
+  /** For an object that cannot be read, which proves nothing: it is replaced if a copy is found. Only a fresh one is dropped. */
+  doubt(hash: string): void {
+    if (this.#fresh.has(hash)) return this.drop(hash);
+    this.damaged = true;
+    this.#unreadable.add(hash);
+  }
+
+  /** Once copies have been sought, so that what found none is read again when it is next needed. */
+  clearDoubts(): void {
+    this.#unreadable.clear();
+  }
+
   /** For an object that is damaged. */
   drop(hash: string): void {
     this.damaged = true;
-    this.#fresh.delete(hash);
-    this.database.transaction(() => this.index.delete(hash));
+    if (this.#fresh.has(hash))
+      this.#loseFresh(
+        new DeploysyncError('EIO', `what was written to ${this.packs.directory} does not read back`),
+      );
+    else this.database.transaction(() => this.index.delete(hash));
   }
 
-  /** Appends the objects, even those that the store has. They are durable after the next `flush`. */
-  add(objects: readonly StoredObject[], intoReserve = false): void {
+  /** All go, since a list must never outlive its parts. Every write that is under way fails. */
+  #loseFresh(cause: unknown): void {
+    this.#fresh.clear();
+    this.#loss = { cause };
+  }
+
+  /** The parts of a list may have been lost since its writer added them, or found them there. */
+  #requireParts(objects: readonly StoredObject[]): void {
+    if (!this.#loss || !objects.some(({ list }) => list)) return;
+    const beside = new Map(objects.map((object) => [object.hash, object]));
+    for (const { hash } of objects.filter(({ list }) => list).flatMap(partsIn)) {
+      const group = beside.get(hash) ?? this.read(hash, true);
+      if (!group || partsIn(group).some((chunk) => !this.has(chunk.hash))) throw this.#loss.cause;
+    }
+  }
+
+  /** Appends the objects, even those that the index has. `moving`: out of a pack that is about to go, so they may use the reserve. */
+  add(given: readonly StoredObject[], { moving = false } = {}): void {
+    if (!moving) this.#requireParts(given);
+    // A second fresh copy would take the place of one that another writer's flush is making durable.
+    const objects = given.filter(({ hash }) => !this.#fresh.has(hash));
     if (objects.length === 0) return;
     const buffers = objects.map((object) => object.bytes);
     const bulk =
       buffers.reduce((sum, { length }) => sum + length, 0) >=
       Math.max(LEAST_BULK_BYTES, objects.length * MIN_CHUNK_BYTES);
-    const { pack, offset: start, sealed } = this.packs.append(buffers, bulk, intoReserve);
+    const { pack, offset: start, sealed } = this.packs.append(buffers, bulk, moving);
     const blobKind = bulk ? 'k' : 'b';
     let offset = start;
     for (const { hash, bytes, list } of objects) {
       this.#fresh.set(hash, [hash, pack, offset, bytes.length, list ? 'l' : blobKind]);
+      this.#unreadable.delete(hash);
       offset += bytes.length;
     }
     this.addedBytes += offset - start;
     // Pack by pack, so that the disk works while the rest arrives and a broken transfer resumes.
-    if (sealed) this.flush().catch((error: unknown) => (this.#unreported = error as Error));
+    // If this fails, each writer's own flush says so.
+    if (sealed) this.flush().catch(() => undefined);
     this.onAdd();
   }
 
@@ -115,18 +164,30 @@ export class ContentStore {
     return added;
   }
 
+  /** A failed sync loses what any writer has added, and only the writers that had begun can be told. */
+  beginWrite(): StoreWrite {
+    const lossBefore = this.#loss;
+    return {
+      flush: async () => {
+        await this.#sync();
+        if (this.#loss && this.#loss !== lossBefore) throw this.#loss.cause;
+      },
+    };
+  }
+
+  /** Makes durable what is in the store now. It says nothing of what was added earlier: a writer uses `beginWrite`. */
   flush(): Promise<void> {
+    return this.beginWrite().flush();
+  }
+
+  #sync(): Promise<void> {
     const flushed = this.#flushing.then(async () => {
       const locations = [...this.#fresh.values()];
-      const unreported = this.#unreported;
-      this.#unreported = undefined;
       try {
         await this.packs.sync();
-        if (unreported) throw unreported;
       } catch (error) {
         // The kernel may have thrown these pages away, and a second fsync would not say so.
-        this.#fresh.clear();
-        this.damaged = true;
+        this.#loseFresh(error);
         throw error;
       }
       const current = locations.filter((location) => this.#fresh.get(location[0]) === location);
@@ -166,9 +227,16 @@ export class ContentStore {
   /** Whether all of a file's parts are there. If not, the store no longer claims to have it. */
   isWhole({ hash, size }: Part): boolean {
     if (!this.has(hash)) return false;
-    if (size <= MAX_CHUNK_BYTES || this.treeOf(hash)?.chunks.every((chunk) => this.has(chunk.hash)))
-      return true;
-    this.drop(hash);
+    if (size <= MAX_CHUNK_BYTES) return true;
+    try {
+      const lacking = this.treeOf(hash)?.chunks.filter((chunk) => !this.has(chunk.hash));
+      if (lacking?.length === 0) return true;
+      if (lacking?.every((chunk) => this.locate(chunk.hash))) this.doubt(hash);
+      else this.drop(hash);
+    } catch (error) {
+      if (codeOf(error) !== 'EIO') throw error;
+      this.doubt(hash);
+    }
     return false;
   }
 

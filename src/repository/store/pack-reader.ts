@@ -36,7 +36,7 @@ export class PackReader {
     return this.#nearEnd ? this.#ahead : undefined;
   }
 
-  /** False if the pack is gone, too short or unreadable. What lies past `soundEnd` may still change. */
+  /** False if the pack is gone or too short. What lies past `soundEnd` may still change. */
   read(pack: number, offset: number, into: Buffer, bulk: boolean, soundEnd: number): boolean {
     try {
       let file = this.#open.get(pack);
@@ -47,14 +47,19 @@ export class PackReader {
         file.direct = openDirect(this.fileOf(pack), constants.O_RDONLY);
       }
       const direct = bulk ? file.direct : undefined;
-      if (
-        into.length < (bulk ? WINDOW_BYTES / 2 : SMALL_AHEAD_BYTES / 2) &&
-        this.#readWindowed(direct ?? file.fd, pack, offset, into, bulk, soundEnd)
-      )
-        return true;
+      try {
+        if (
+          into.length < (bulk ? WINDOW_BYTES / 2 : SMALL_AHEAD_BYTES / 2) &&
+          this.#readWindowed(direct ?? file.fd, pack, offset, into, bulk, soundEnd)
+        )
+          return true;
+      } catch (error) {
+        // The bad sector may lie in what was read ahead, and not in the object.
+        if (codeOf(error) !== 'EIO') throw error;
+      }
       return into.length === 0 || readSync(file.fd, into, 0, into.length, offset) === into.length;
     } catch (error) {
-      if (codeOf(error) === 'ENOENT' || codeOf(error) === 'EIO') return false;
+      if (codeOf(error) === 'ENOENT') return false;
       throw error;
     }
   }

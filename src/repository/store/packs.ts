@@ -1,16 +1,7 @@
-import {
-  closeSync,
-  constants,
-  mkdirSync,
-  openSync,
-  readdirSync,
-  rmSync,
-  statSync,
-  writevSync,
-} from 'node:fs';
+import { closeSync, constants, openSync, readdirSync, rmSync, statSync, writevSync } from 'node:fs';
 import { join } from 'node:path';
 import { alignedUp, openDirect } from '../direct-io.js';
-import { fsyncFd, fsyncPath, requireSpace, writeAll } from '../file-io.js';
+import { fsyncFd, fsyncPath, makeDurableDirectory, requireSpace, writeAll } from '../file-io.js';
 import { SLOT_BYTES, WriteBehind, type BulkFile } from '../write-behind.js';
 import { PackReader } from './pack-reader.js';
 
@@ -36,7 +27,7 @@ export class Packs {
   #next = Date.now();
 
   constructor(readonly directory: string) {
-    mkdirSync(directory, { recursive: true, mode: 0o700 });
+    makeDurableDirectory(directory);
     for (const name of readdirSync(directory).filter((file) => /^\d+\.pack$/.test(file))) {
       const pack = parseInt(name, 10);
       this.#sizes.set(pack, statSync(this.#file(pack)).size);
@@ -55,13 +46,13 @@ export class Packs {
   #begin(): Writer {
     const pack = this.#next++;
     const fd = openSync(this.#file(pack), 'wx', 0o600);
-    const writer = {
-      pack,
-      fd,
-      direct: openDirect(this.#file(pack), constants.O_WRONLY),
-      size: 0,
-      syncedSize: -1,
-    };
+    let direct;
+    try {
+      direct = openDirect(this.#file(pack), constants.O_WRONLY);
+    } catch {
+      // The ordinary descriptor does as well, or says why it cannot.
+    }
+    const writer = { pack, fd, direct, size: 0, syncedSize: -1 };
     this.#writers.set(pack, writer);
     this.#sizes.set(pack, 0);
     return writer;
@@ -110,6 +101,7 @@ export class Packs {
   async sync(): Promise<void> {
     const writers = [...this.#writers.values()];
     const sealed = writers.filter((writer) => writer !== this.#current);
+    let failed = false;
     try {
       if (writers.some((writer) => writer.syncedSize < 0)) await fsyncPath(this.directory);
       for (const writer of writers) {
@@ -119,6 +111,7 @@ export class Packs {
         writer.syncedSize = size;
       }
     } catch (error) {
+      failed = true;
       this.seal();
       sealed.splice(0, sealed.length, ...writers);
       throw error;
@@ -127,14 +120,25 @@ export class Packs {
         await this.behind.finish(writer).catch(() => undefined);
         this.#writers.delete(writer.pack);
         for (const fd of [writer.fd, writer.direct]) if (fd !== undefined) closeSync(fd);
+        if (failed && writer.syncedSize < 0) this.#discard(writer.pack);
       }
     }
   }
 
-  /** False if the pack is gone, too short or unreadable. */
+  /** The index names nothing in it, and each retry would leave another. */
+  #discard(pack: number): void {
+    try {
+      this.remove(pack);
+    } catch {
+      // The next garbage collection removes it.
+    }
+  }
+
+  /** False if the pack is gone or too short. Throws if it cannot be read. */
   read(pack: number, offset: number, into: Buffer, bulk: boolean): boolean {
     const writer = this.#writers.get(pack);
     if (!writer) return this.#reader.read(pack, offset, into, bulk, this.#sizes.get(pack) ?? 0);
+    this.behind.throwIfFailed(writer);
     const flights = this.behind.flightsOf(writer);
     const flight = flights.find(
       ({ position, bytes }) => position <= offset && offset < position + bytes.length,
