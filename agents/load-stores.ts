@@ -54,7 +54,7 @@ export async function loadStores({ stores, cluster, history }: Config): Promise<
       );
     });
     const shared = { ...needs, links, clock, local: new LocalStore({ ...needs, clock }) };
-    const content = new ChainedContent({ ...shared, flush: () => needs.store.flush() });
+    const content = new ChainedContent({ ...shared, beginWrite: () => needs.store.beginWrite() });
     return {
       content,
       eviction: new Evictor(shared),
