@@ -39,7 +39,7 @@ export interface Database {
   /** All of the writes or none, durable on return. Nested calls join the outer one. */
   transaction(write: () => void): void;
   /** Runs when a transaction fails, so that what is cached in memory can be read again. */
-  onAbort(reload: () => void): void;
+  onAbort(reload: (cause: unknown) => void): void;
 }
 
 /** One named value of the `meta` table, cached in memory. */

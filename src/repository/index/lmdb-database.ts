@@ -1,6 +1,9 @@
 import { hash } from 'node:crypto';
+import { closeSync, openSync } from 'node:fs';
 import { createRequire } from 'node:module';
-import type { Database as Lmdb, open as Open, RootDatabase } from 'lmdb';
+import { getSystemErrorMap } from 'node:util';
+import type { Database as Lmdb, open as Open, RangeOptions, RootDatabase } from 'lmdb';
+import { DeploysyncError, messageOf } from '../errors.js';
 import { toBytes } from '../path.js';
 import { TABLES, type Codec, type Database, type Table, type TableName } from './database.js';
 
@@ -37,9 +40,14 @@ const keyEncoder = {
   readKey: () => '',
 };
 
+interface Environment {
+  readonly root: RootDatabase;
+  readonly tables: Record<TableName, Lmdb<string, string>>;
+}
+
 class LmdbTable<Value, Stored> implements Table<Value> {
   constructor(
-    private readonly lmdb: Lmdb<string, string>,
+    private readonly current: () => Lmdb<string, string>,
     private readonly codec?: Codec<Value, Stored>,
   ) {}
 
@@ -49,61 +57,88 @@ class LmdbTable<Value, Stored> implements Table<Value> {
   }
 
   get(key: string): Value | undefined {
-    const text = this.lmdb.get(keyOf(key));
+    const text = this.current().get(keyOf(key));
     return text === undefined ? undefined : this.#decode(text);
   }
 
   has(key: string): boolean {
-    return this.lmdb.doesExist(keyOf(key));
+    return this.current().doesExist(keyOf(key));
   }
 
   put(key: string, value: Value): void {
-    this.lmdb.putSync(keyOf(key), JSON.stringify(this.codec ? this.codec.encode(value) : value));
+    this.current().putSync(keyOf(key), JSON.stringify(this.codec ? this.codec.encode(value) : value));
   }
 
   delete(key: string): void {
-    this.lmdb.removeSync(keyOf(key));
+    this.current().removeSync(keyOf(key));
   }
 
   clear(): void {
-    this.lmdb.clearSync();
+    this.current().clearSync();
   }
 
   children(parent: string): Value[] {
     const prefix = prefixOf(parent);
-    return Array.from(this.lmdb.getRange({ start: `${prefix}\0`, end: `${prefix}\x01` }), ({ value }) =>
+    return Array.from(this.current().getRange({ start: `${prefix}\0`, end: `${prefix}\x01` }), ({ value }) =>
       this.#decode(value),
     );
   }
 
   values({ reverse = false, from }: { reverse?: boolean; from?: string } = {}): Iterable<Value> {
     const range = from === undefined ? { reverse } : { reverse, start: keyOf(from) };
-    return this.lmdb.getRange(range).map(({ value }) => this.#decode(value));
+    return { [Symbol.iterator]: () => this.#read(range) };
+  }
+
+  /** A cursor must not be touched, not even to close it, once the index has been opened again. */
+  *#read(range: RangeOptions): Generator<Value> {
+    const lmdb = this.current();
+    const rows = lmdb.getRange(range)[Symbol.iterator]();
+    try {
+      for (let row = rows.next(); !row.done; row = rows.next()) {
+        yield this.#decode(row.value.value);
+        if (this.current() !== lmdb)
+          throw new DeploysyncError('moved', 'the index was opened again after a failed write; try again');
+      }
+    } finally {
+      if (this.current() === lmdb) rows.return?.();
+    }
   }
 }
 
-export class LmdbDatabase implements Database {
-  readonly #root: RootDatabase;
-  readonly #tables: Record<TableName, Lmdb<string, string>>;
-  readonly #reloads: (() => void)[] = [];
-  #writing = false;
+function openEnvironment(file: string): Environment {
+  // Without overlappingSync a commit is on disk when it returns.
+  const options = { noSubdir: true, overlappingSync: false, maxDbs: 32, permissionsMode: 0o600 };
+  const root = open(file, options);
+  const tableOptions = { encoding: 'string', keyEncoder } as const;
+  const tables = TABLES.map((name) => [name, root.openDB(name, tableOptions)]);
+  return { root, tables: Object.fromEntries(tables) as Environment['tables'] };
+}
 
-  constructor(file: string) {
-    // Without overlappingSync a commit is on disk when it returns.
-    const options = { noSubdir: true, overlappingSync: false, maxDbs: 32, permissionsMode: 0o600 };
-    this.#root = open(file, options);
-    const tableOptions = { encoding: 'string', keyEncoder } as const;
-    const tables = TABLES.map((name) => [name, this.#root.openDB(name, tableOptions)]);
-    this.#tables = Object.fromEntries(tables) as Record<TableName, Lmdb<string, string>>;
+/** LMDB gives an errno as a number. This gives it a code, as Node's own errors have. */
+function withCode(error: unknown, file: string): unknown {
+  const errno = error instanceof Error && 'code' in error ? error.code : undefined;
+  const known = typeof errno === 'number' && errno > 0 && getSystemErrorMap().get(-errno);
+  return known ? new DeploysyncError(known[0], `cannot write to the index ${file}: ${known[1]}`) : error;
+}
+
+export class LmdbDatabase implements Database {
+  #environment: Environment;
+  readonly #reloads: ((cause: unknown) => void)[] = [];
+  #writing = false;
+  /** Once LMDB has failed to write its header, it refuses every write until it is opened again. */
+  #mustReopen = false;
+
+  constructor(private readonly file: string) {
+    this.#environment = openEnvironment(file);
   }
 
   table<Value, Stored>(name: TableName, codec?: Codec<Value, Stored>): Table<Value> {
-    return new LmdbTable(this.#tables[name], codec);
+    return new LmdbTable(() => this.#environment.tables[name], codec);
   }
 
   /** How many values the table's header says that it has. */
   count(name: TableName): number {
-    return (this.#tables[name].getStats() as { entryCount: number }).entryCount;
+    return (this.#environment.tables[name].getStats() as { entryCount: number }).entryCount;
   }
 
   transaction(write: () => void): void {
@@ -111,24 +146,47 @@ export class LmdbDatabase implements Database {
       write();
       return;
     }
+    try {
+      this.#commit(write);
+    } catch (error) {
+      const cause = withCode(error, this.file);
+      for (const reload of this.#reloads) reload(cause);
+      throw cause;
+    }
+  }
+
+  #commit(write: () => void): void {
+    if (this.#mustReopen) this.#reopen();
+    const progress = { written: false };
     this.#writing = true;
     try {
-      this.#root.transactionSync(() => {
+      this.#environment.root.transactionSync(() => {
         write();
+        progress.written = true;
       });
     } catch (error) {
-      for (const reload of this.#reloads) reload();
+      // Only a failed write of the other pages says so, and that does no lasting harm.
+      this.#mustReopen = progress.written && !messageOf(error).includes('Attempting to write page');
       throw error;
     } finally {
       this.#writing = false;
     }
   }
 
-  onAbort(reload: () => void): void {
+  #reopen(): void {
+    // What is open can still be read, so it stays until the file can be had again.
+    closeSync(openSync(this.file, 'r+'));
+    // With no asynchronous write under way, it is closed when the call returns.
+    void this.#environment.root.close();
+    this.#environment = openEnvironment(this.file);
+    this.#mustReopen = false;
+  }
+
+  onAbort(reload: (cause: unknown) => void): void {
     this.#reloads.push(reload);
   }
 
   close(): Promise<void> {
-    return this.#root.close();
+    return this.#environment.root.close();
   }
 }
