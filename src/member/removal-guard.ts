@@ -19,6 +19,7 @@ export class RemovalGuard {
   ) {
     this.#held = new Cell<readonly string[]>(database, 'held-removals', []);
     this.#list();
+    database.onAbort(() => this.#list());
   }
 
   holds(deployment: string): boolean {

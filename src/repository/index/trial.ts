@@ -24,26 +24,24 @@ export interface Rollout {
 export class Trial {
   readonly #cell: Cell<Rollout | null>;
   readonly #rows: PagedList<ChangeRow>;
-  #rollout: Rollout | null;
+  /** What the disk would not take. It outlives other failed transactions, for as long as the stored value does. */
+  #unsaved?: { readonly over: Version; readonly rollout: Rollout | null };
   #healthy?: Map<string, Item | null>;
 
   constructor(database: Database) {
     this.#cell = new Cell<Rollout | null>(database, 'rollout', null);
     this.#rows = new PagedList(database, 'trial');
-    this.#rollout = this.#cell.value;
-    database.onAbort(() => {
-      this.#rollout = this.#cell.value;
-      this.#healthy = undefined;
-    });
+    database.onAbort(() => (this.#healthy = undefined));
   }
 
   get rollout(): Rollout | null {
-    return this.#rollout;
+    const stored = this.#cell.value;
+    return this.#unsaved && this.#unsaved.over === stored?.revision ? this.#unsaved.rollout : stored;
   }
 
   /** What the last healthy revision holds at the paths on trial. */
   get healthy(): RecordChanges {
-    if (!this.#rollout) return new Map();
+    if (!this.rollout) return new Map();
     return (this.#healthy ??= new Map(Array.from(this.#rows.rows(), fromChangeRow)));
   }
 
@@ -52,19 +50,20 @@ export class Trial {
     if (!healthy && !this.#cell.value) return;
     this.#rows.replace(toChangeRows(healthy ?? new Map()));
     this.#cell.set(healthy ? { revision, admitted: [], released: [], failures: [] } : null);
-    this.#rollout = this.#cell.value;
     this.#healthy = undefined;
   }
 
   /** Null: it has passed. */
   update(rollout: Rollout | null): void {
-    if (JSON.stringify(rollout) === JSON.stringify(this.#rollout)) return;
+    if (JSON.stringify(rollout) === JSON.stringify(this.rollout)) return;
+    const stored = this.#cell.value;
+    if (stored) this.#unsaved = { over: stored.revision, rollout };
     try {
       this.#cell.set(rollout);
+      this.#unsaved = undefined;
     } catch {
       // On a full disk it holds until the next start, when the peers tell it again.
     }
-    this.#rollout = rollout;
     if (!rollout) this.#healthy = undefined;
   }
 }
