@@ -9,9 +9,9 @@ const claims = ({ identity, announcement }: Candidate) => announcement.master ==
 
 const lists = ({ announcement }: Candidate, problem: ProblemCode) =>
   announcement.problems.some(({ code }) => code === problem);
-const diskFull = (candidate: Candidate) => lists(candidate, 'disk-full');
+const cannotStore = (candidate: Candidate) => lists(candidate, 'disk-full') || lists(candidate, 'io-error');
 /** An election changes no rule, as long as a node with the last master's settings is left. */
-const unfit = (candidate: Candidate) => diskFull(candidate) || lists(candidate, 'policy-mismatch');
+const unfit = (candidate: Candidate) => cannotStore(candidate) || lists(candidate, 'policy-mismatch');
 
 /** More nodes, then the higher revision number, then the lower name. While a cluster moves to or from etcd, its choice comes first. */
 function best(first: Candidate, ...others: Candidate[]): string {
@@ -38,11 +38,11 @@ export interface Ballot {
  */
 export function chooseMaster({ self, peers, mayClaim, patient }: Ballot): string | null {
   const masters = peers.filter(claims);
-  // A master must store what it commits, so one with a full disk would stop everybody's deploys.
+  // A master must store what it commits, so one with a full or failing disk would stop everybody's deploys.
   if (
     claims(self) &&
-    diskFull(self) &&
-    peers.some((peer) => !diskFull(peer) && peer.announcement.master === self.identity.name)
+    cannotStore(self) &&
+    peers.some((peer) => !cannotStore(peer) && peer.announcement.master === self.identity.name)
   )
     return null;
   if (claims(self)) return best(self, ...masters);
@@ -55,8 +55,9 @@ export function chooseMaster({ self, peers, mayClaim, patient }: Ballot): string
   if (peers.some(({ announcement }) => announcement.master !== null)) return null;
   const all = [self, ...peers];
   const [first = self, ...rest] =
-    [unfit, diskFull].map((worse) => all.filter((node) => !worse(node))).find((nodes) => nodes.length > 0) ??
-    all;
+    [unfit, cannotStore]
+      .map((worse) => all.filter((node) => !worse(node)))
+      .find((nodes) => nodes.length > 0) ?? all;
   return best(first, ...rest) === self.identity.name ? self.identity.name : null;
 }
 

@@ -33,7 +33,14 @@ export function progressOf(
     .list()
     .find((problem) =>
       problem.path === null
-        ? ['sync-failed', 'mutable-master', 'etcd-unreachable', 'master-unreachable'].includes(problem.code)
+        ? [
+            'sync-failed',
+            'disk-full',
+            'io-error',
+            'mutable-master',
+            'etcd-unreachable',
+            'master-unreachable',
+          ].includes(problem.code)
         : recorded && behind.includes(deploymentOf(problem.path)) && problem.code !== 'unsupported-type',
     );
   const stuck =
