@@ -4,6 +4,7 @@ import { Fetcher } from '../src/cluster/fetcher.js';
 import { Tally } from '../src/http/tally.js';
 import { StoredContent } from '../src/member/stored-content.js';
 import { Upkeep } from '../src/member/upkeep.js';
+import { WriteFailures } from '../src/member/write-failures.js';
 import { DiskWorkspace } from '../src/repository/disk/disk-workspace.js';
 import type { Layout } from '../src/repository/disk/layout.js';
 import type { Database } from '../src/repository/index/database.js';
@@ -28,7 +29,9 @@ interface Given extends DiskNeeds {
 
 /** Wires the store, the kept area and the content directory, and starts the counts for `/metrics`. */
 export function openDisk(config: Config, given: Given) {
-  const store = new ContentStore(join(config.stateDir, 'packs'), given.database);
+  const packs = join(config.stateDir, 'packs');
+  const failures = new WriteFailures({ ...given, directory: packs, clock: systemClock });
+  const store = new ContentStore(packs, given.database, (error) => failures.note('packs', error));
   const kept = new Kept(join(config.stateDir, 'kept'), store, given.log);
   const leases = new Leases();
   const shared = { ...given, directory: config.dir, store, kept, leases };

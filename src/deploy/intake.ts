@@ -48,12 +48,21 @@ export class Intake {
     return partOf(blob);
   }
 
+  #writing<Result>(write: () => Result): Result {
+    try {
+      return write();
+    } catch (error) {
+      this.store.writeFailed(error);
+      throw error;
+    }
+  }
+
   /** A zip is checked and cut from its end, so it goes through a file, which has no name and so outlives no crash. */
   async #spooled(path: string, expectedBytes: number, bytes: Bytes, zip: boolean): Promise<Part> {
     const { directory } = this.store.packs;
     requireSpace(directory, expectedBytes);
     const file = join(directory, `${randomBytes(8).toString('hex')}.spool`);
-    const fd = openSync(file, 'wx+', 0o600);
+    const fd = this.#writing(() => openSync(file, 'wx+', 0o600));
     try {
       unlinkSync(file);
       let size = 0;
@@ -62,7 +71,7 @@ export class Intake {
           requireSpace(directory, SPACE_CHECK_BYTES);
         if ((size += piece.length) > LIMITS.fileBytes)
           throw refusal('too-large', `${quoted(path)} is larger than the limit of ${LIMITS.fileBytes} bytes`);
-        writeAll(fd, piece);
+        this.#writing(() => writeAll(fd, piece));
         if (this.#pace.due) await this.#pace.rest();
       }
       if (zip && isTruncatedZip(fd, size))

@@ -3,7 +3,7 @@ import { isMaster, masterPeer, type Peer } from '../cluster/peers.js';
 import { procedure, shape } from '../cluster/protocol.js';
 import { itemRow } from '../cluster/schemas.js';
 import type { Master } from '../master/master.js';
-import { codeOf, DeploysyncError, messageOf } from '../repository/errors.js';
+import { causeOf, codeOf, DeploysyncError, isDiskFault, messageOf } from '../repository/errors.js';
 import { isFile, type Item } from '../repository/item.js';
 import { fromRow, toRow } from '../repository/item-row.js';
 import { LIMITS } from '../repository/limits.js';
@@ -70,7 +70,15 @@ export class OrderDesk {
     if (isMaster(peers)) return this.#asMaster(given, items);
     const master = masterPeer(peers);
     if (!master) throw new DeploysyncError('no-master', 'the cluster has no master');
-    return (await master.connection.request(ORDER, { body: given, rows: items.map(toRow) })).body;
+    try {
+      return (await master.connection.request(ORDER, { body: given, rows: items.map(toRow) })).body;
+    } catch (error) {
+      if (!isDiskFault(error)) throw error;
+      throw new DeploysyncError(
+        codeOf(error) ?? 'ENOSPC',
+        `the master ${master.identity.name} cannot store the change: ${causeOf(error)}`,
+      );
+    }
   }
 
   async #asMaster(given: Order, items: readonly Item[], source?: Peer): Promise<Receipt> {

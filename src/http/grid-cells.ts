@@ -48,7 +48,14 @@ export const isWrong = ({ state }: Cell): boolean =>
   state === 'failed' || state === 'stuck' || state === 'held';
 
 /** Each keeps every change from the node, though it names no path. */
-const OBSTACLES = ['sync-failed', 'disk-full', 'mutable-master', 'etcd-unreachable', 'master-unreachable'];
+const OBSTACLES = [
+  'sync-failed',
+  'disk-full',
+  'io-error',
+  'mutable-master',
+  'etcd-unreachable',
+  'master-unreachable',
+];
 
 /** How far a node is with the revision on trial. */
 export function turnOf(name: string, { attempt, head }: Announcement, rollout: Rollout): Cell {

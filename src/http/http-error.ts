@@ -1,4 +1,11 @@
-import { causeOf, codeOf, DeploysyncError, isDiskFull, messageOf } from '../repository/errors.js';
+import {
+  causeOf,
+  codeOf,
+  DeploysyncError,
+  isDiskFault,
+  isDiskFull,
+  messageOf,
+} from '../repository/errors.js';
 
 export class HttpError extends DeploysyncError {
   constructor(
@@ -33,6 +40,8 @@ export function asHttpError(error: unknown): HttpError | null {
   if (error instanceof URIError)
     return new HttpError(400, 'bad-request', 'the path is not valid percent-encoding');
   if (isDiskFull(error)) return new HttpError(507, 'disk-full', causeOf(error));
+  if (isDiskFault(error))
+    return new HttpError(507, 'io-error', `${causeOf(error)}; "deploysync status" names the disk that fails`);
   const code = codeOf(error) ?? '';
   const status = Object.entries(CODES_BY_STATUS).find(([, codes]) => codes.includes(code))?.[0];
   return status === undefined ? null : new HttpError(Number(status), code, messageOf(error));

@@ -20,6 +20,7 @@ const STOPS_AN_EDIT = new Set<ProblemCode>([
   'too-large',
   'too-many-items',
   'disk-full',
+  'io-error',
 ]);
 
 /** Names the deployments that are on their way somewhere, and those that cannot get there. */

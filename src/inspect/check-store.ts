@@ -1,4 +1,4 @@
-import { causeOf, isDiskFull } from '../repository/errors.js';
+import { causeOf, isDiskFault } from '../repository/errors.js';
 import { isFile, type FileItem, type Item } from '../repository/item.js';
 import { keyOf, NO_GOOD_COPY, short, type Checking, type Outcome } from './findings.js';
 import type { InspectParts } from './parts.js';
@@ -67,7 +67,7 @@ async function mend(parts: InspectParts, { pace }: Checking, faults: readonly Fa
     else
       outcomes.push({
         mended: false,
-        message: error && isDiskFull(error) ? causeOf(error) : NO_GOOD_COPY,
+        message: error && isDiskFault(error) ? causeOf(error) : NO_GOOD_COPY,
         kept,
       });
   }

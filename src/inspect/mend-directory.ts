@@ -1,4 +1,4 @@
-import { causeOf, DeploysyncError, isDiskFull } from '../repository/errors.js';
+import { causeOf, DeploysyncError, isDiskFault } from '../repository/errors.js';
 import { isFile, sameContent, type Item } from '../repository/item.js';
 import { LIMITS } from '../repository/limits.js';
 import { byDeployment, deploymentOf, toBytes } from '../repository/path.js';
@@ -63,7 +63,7 @@ export async function mendDirectory(
   for (const fault of faults) {
     const error = lacking.get(fault.item.hash ?? '');
     try {
-      if (error) refusals.set(fault, isDiskFull(error) ? causeOf(error) : NO_GOOD_COPY);
+      if (error) refusals.set(fault, isDiskFault(error) ? causeOf(error) : NO_GOOD_COPY);
       else if (stillThere(fault)) {
         if (fault.readable) fault.kept ??= await keep(parts, checking, fault.item);
         ready.push(fault);

@@ -1,7 +1,7 @@
 import { forEachPaced, type Clock } from '../cluster/clock.js';
 import { isMaster, type Peers } from '../cluster/peers.js';
 import { RepositoryContentMetadata } from '../repository/content-metadata.js';
-import { messageOf } from '../repository/errors.js';
+import { isDiskFault, messageOf } from '../repository/errors.js';
 import type { Replica } from '../repository/index/replica.js';
 import type { Item } from '../repository/item.js';
 import type { Log } from '../repository/log.js';
@@ -41,6 +41,8 @@ export async function purgeTombstones(
     });
     problems.clear('purge');
   } catch (error) {
+    // A write that failed is listed already, and the policy is not to blame for it.
+    if (isDiskFault(error)) return;
     problems.report('purge', 'policy-error', `cannot purge tombstones: ${messageOf(error)}`);
   }
 }

@@ -1,5 +1,5 @@
 import { masterPeer } from '../cluster/peers.js';
-import { codeOf, messageOf } from '../repository/errors.js';
+import { isDiskFault, messageOf } from '../repository/errors.js';
 import type { Revision } from '../repository/index/revision.js';
 import { LIMITS } from '../repository/limits.js';
 import { deploymentOf } from '../repository/path.js';
@@ -77,9 +77,9 @@ export class Installer {
     this.installed = revision.number;
   }
 
-  /** A stop or a full disk says nothing against the revision. */
+  /** A stop or a full or failing disk says nothing against the revision. */
   #rethrowIfOurs(error: unknown): void {
-    if (this.parts.stopped() || codeOf(error) === 'ENOSPC') throw error;
+    if (this.parts.stopped() || isDiskFault(error)) throw error;
   }
 
   #fail({ revision, held }: Occasion, reason: string): void {

@@ -44,6 +44,8 @@ export class ContentStore {
   constructor(
     directory: string,
     private readonly database: Database,
+    /** Hears of each write in `directory` that the disk fails. */
+    readonly writeFailed: (error: unknown) => void = () => undefined,
   ) {
     this.packs = new Packs(directory);
     this.index = database.table('objects');
@@ -118,6 +120,7 @@ export class ContentStore {
   #loseFresh(cause: unknown): void {
     this.#fresh.clear();
     this.#loss = { cause };
+    this.writeFailed(cause);
   }
 
   /** The parts of a list may have been lost since its writer added them, or found them there. */
@@ -140,7 +143,7 @@ export class ContentStore {
     const bulk =
       buffers.reduce((sum, { length }) => sum + length, 0) >=
       Math.max(LEAST_BULK_BYTES, objects.length * MIN_CHUNK_BYTES);
-    const { pack, offset: start, sealed } = this.packs.append(buffers, bulk, moving);
+    const { pack, offset: start, sealed } = this.#append(buffers, bulk, moving);
     const blobKind = bulk ? 'k' : 'b';
     let offset = start;
     for (const { hash, bytes, list } of objects) {
@@ -153,6 +156,16 @@ export class ContentStore {
     // If this fails, each writer's own flush says so.
     if (sealed) this.flush().catch(() => undefined);
     this.onAdd();
+  }
+
+  #append(...args: Parameters<Packs['append']>): ReturnType<Packs['append']> {
+    try {
+      return this.packs.append(...args);
+    } catch (error) {
+      // Our own refusal of one large change says nothing of the next.
+      if (!(error instanceof DeploysyncError)) this.writeFailed(error);
+      throw error;
+    }
   }
 
   /** Appends the objects that the store lacks, and returns those. */
