@@ -35,6 +35,8 @@ export function every(clock: Clock, intervalMs: number, run: () => void): () => 
 }
 
 const VALUES_PER_TURN = 2000;
+/** For values that are large. */
+const TURN_MS = 50;
 
 /** A loop that lets heartbeats through. */
 export async function forEachPaced<T>(
@@ -43,8 +45,11 @@ export async function forEachPaced<T>(
   visit: (value: T) => void,
 ): Promise<void> {
   let count = 0;
+  let turnEndMs = clock.monotonic() + TURN_MS;
   for (const value of values) {
     visit(value);
-    if (++count % VALUES_PER_TURN === 0) await pause(clock, 0);
+    if (++count % VALUES_PER_TURN !== 0 && clock.monotonic() < turnEndMs) continue;
+    await pause(clock, 0);
+    turnEndMs = clock.monotonic() + TURN_MS;
   }
 }

@@ -27,6 +27,14 @@ export function peerFailure(peer: string, { code, message }: { code: string; mes
   return new DeploysyncError(/^E[A-Z]+$/.test(code) ? 'failed' : code, `${peer}: ${message}`);
 }
 
+/** A failure with this id answers nothing, and only ends a request that was broken off. */
+const NO_REQUEST = -1;
+
+function oversized(id: number, what: string, cause: string): Extract<MessageHead, { type: 'failure' }> {
+  const message = `cannot send ${what}: ${cause}; sync fewer files or shorter paths, by removing some or with "ignore"`;
+  return { type: 'failure', id, code: 'too-large', message };
+}
+
 const USUAL_ROUND_TRIP_MS = 200;
 const SLOW_LINK_MS = 5;
 
@@ -115,7 +123,12 @@ export class Connection {
         this.roundTripMs = Math.min(this.roundTripMs, this.clock.monotonic() - sentMs);
         resolve(result);
       });
-      this.send({ type: 'request', id, name, body }, rest);
+      const ifTooLarge = (cause: string) => {
+        const failure = oversized(NO_REQUEST, `the request "${name}"`, cause);
+        this.answered(id, new DeploysyncError(failure.code, failure.message));
+        return failure;
+      };
+      this.send({ type: 'request', id, name, body }, { ...rest, ifTooLarge });
     });
     this.#waiting.delete(id);
     if (outcome instanceof Error) throw outcome;
@@ -126,13 +139,14 @@ export class Connection {
     this.#waiting.get(id)?.(outcome);
   }
 
-  async serve(id: number, handle: () => Promise<Payload<unknown, unknown>>): Promise<void> {
+  async serve({ id, name }: { id: number; name: string }, handle: () => Promise<Payload<unknown, unknown>>): Promise<void> {
     try {
       if (++this.#serving > LIMITS.requestsPerPeer) {
         throw new DeploysyncError('busy', `more than ${LIMITS.requestsPerPeer} requests at once`);
       }
       const { body, ...rest } = await handle();
-      this.send({ type: 'response', id, body }, rest);
+      const ifTooLarge = (cause: string) => oversized(id, `the answer to "${name}"`, cause);
+      this.send({ type: 'response', id, body }, { ...rest, ifTooLarge });
     } catch (error) {
       this.send({ type: 'failure', id, code: codeOf(error) ?? 'failed', message: messageOf(error) });
     } finally {

@@ -34,7 +34,7 @@ export class Handlers<Caller extends { readonly connection: Connection }> {
     else if (head.type === 'failure') connection.answered(head.id, peerFailure(name, head));
     else if (head.type === 'request') {
       const handler = this.#byName.get(head.name);
-      void connection.serve(head.id, () => {
+      void connection.serve(head, () => {
         if (!handler) throw new DeploysyncError('unknown-request', `no such request: ${head.name}`);
         return handler({ body: head.body, rows, bytes }, caller);
       });

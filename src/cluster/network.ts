@@ -4,6 +4,8 @@ export interface Message {
   readonly rows?: readonly unknown[];
   /** Sending gives them up: a borrowed buffer goes back to its pool. */
   readonly bytes?: Buffer;
+  /** Gives the head to send in its place if it passes the limits of a message. Without this the link fails. */
+  readonly ifTooLarge?: (cause: string) => unknown;
 }
 
 export interface LinkListener {
