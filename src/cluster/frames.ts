@@ -1,5 +1,6 @@
 import { z } from 'zod';
 import { codeOf, DeploysyncError, messageOf } from '../repository/errors.js';
+import { leastBytesOf } from '../repository/json-bytes.js';
 import { LIMITS } from '../repository/limits.js';
 import { parseJson } from '../repository/parse-json.js';
 import { borrowBuffer, returnBuffer } from './buffer-pool.js';
@@ -47,15 +48,6 @@ function inSlices(buffers: Buffer[]): Buffer[] {
     slices.push(...frame(String(whole.length - at - slice.length), slice));
   }
   return slices;
-}
-
-/** No more than its JSON takes, and found many times faster. */
-function leastBytesOf(value: unknown): number {
-  if (typeof value === 'string') return value.length + 2;
-  if (!Array.isArray(value)) return 1;
-  let sum = 1;
-  for (const each of value) sum += leastBytesOf(each) + 1;
-  return sum;
 }
 
 function* framesOf({ head, rows = [], bytes }: Message, part: number): Generator<Buffer[]> {

@@ -95,10 +95,21 @@ export const COMPARE = procedure(
       head: is.revision.nullable(),
       seen: is.seen,
       segments: z.array(is.count),
+      /** The newest of those that the caller has not seen, as far as they fit one frame. */
       revisions: z.array(is.revision),
+      /** `HISTORY` would give more of them. */
+      moreRevisions: z.boolean().optional(),
     }),
     is.itemRow,
   ),
+);
+
+/** The revisions that are `within` a history and not in the caller's `seen`, newest first. */
+export const HISTORY = procedure(
+  'history',
+  shape(z.object({ seen: is.seen, within: is.seen })),
+  shape(z.null(), is.revision),
+  LIMITS.transferRequestMs,
 );
 
 /** The way back from the peer's head, which is gated: the last healthy records of the paths on trial. */

@@ -5,6 +5,7 @@ import type { RecordChanges, Revision, Step } from '../repository/index/revision
 import { isFile, isLive, sameContent, type Item } from '../repository/item.js';
 import { fromChangeRow, toChangeRows } from '../repository/index/change-rows.js';
 import { fromRow, toRow, type ItemRow } from '../repository/item-row.js';
+import { jsonBytes, leastBytesOf } from '../repository/json-bytes.js';
 import { LIMITS } from '../repository/limits.js';
 import { deploymentOf } from '../repository/path.js';
 import { hasSeen, unseenIn, type Seen, type Version } from '../repository/version.js';
@@ -12,7 +13,8 @@ import { forEachPaced, type Clock } from './clock.js';
 import type { Received } from './connection.js';
 import type { Content, Supplier } from './content.js';
 import { refusesHistory } from './immutability.js';
-import { COMPARE, STEPS, WAY_BACK, type Payload, type Procedure } from './protocol.js';
+import { COMPARE, HISTORY, STEPS, WAY_BACK, type Payload, type Procedure } from './protocol.js';
+import { distinctLosers, RevisionBundle } from './revision-bundle.js';
 import { digestOf, segmentCountFor, segmentsOf } from './segments.js';
 
 /** A node whose records, and the bytes that they name, can be asked for. */
@@ -56,11 +58,8 @@ export interface ReplicationParts {
   readonly immutableSince: Cell<number | null>;
 }
 
-const MOST_REVISIONS_SENT = 1000;
-
-function distinct<Value>(values: readonly Value[]): Value[] {
-  return [...new Map(values.map((value) => [JSON.stringify(value), value])).values()];
-}
+/** A reply's head stays within one frame, beside a last page of rows, so that an agent which knows no slices can read it. */
+const HEAD_BYTES = LIMITS.frameBytes - 1024 * 1024;
 
 function holderOf(peer: Source): Holder {
   return {
@@ -79,6 +78,10 @@ export class Replication {
   constructor(private readonly parts: ReplicationParts) {
     parts.peers.serve(STEPS, ({ body }) => this.#stepsSince(body.since, body.founding));
     parts.peers.serve(COMPARE, ({ body }) => this.#differingSegments(body.digests, body.seen));
+    parts.peers.serve(HISTORY, async ({ body }) => ({
+      body: null,
+      rows: (await this.#bundle(body.within, body.seen)).revisions,
+    }));
     parts.peers.serve(WAY_BACK, ({ body }) => {
       const { headId, trial } = parts.replica;
       if (headId !== body.revision) return { body: 'moved' as const };
@@ -92,21 +95,30 @@ export class Replication {
     const { head, seen, history } = this.parts.replica;
     if (since === null) return { body: head ? ('compare' as const) : [] };
     if (!head || head.founding.id !== founding || !hasSeen(seen, since)) return { body: 'diverged' as const };
-    const steps = history.stepsBetween(since, head.id, LIMITS.itemsPerChange);
-    if (!steps || steps.length > MOST_REVISIONS_SENT) return { body: 'compare' as const };
-    return {
-      body: steps.map(({ revision, changes }) => ({ revision, rowCount: changes.size })),
-      rows: steps.flatMap(({ changes }) => [...toChangeRows(changes)]),
-    };
+    const steps = history.stepsBetween(since, head.id, LIMITS.itemsPerChange, HEAD_BYTES);
+    if (!steps || steps.length > LIMITS.revisionsSent) return { body: 'compare' as const };
+    const rows = steps.flatMap(({ changes }) => [...toChangeRows(changes)]);
+    // Steps name a path as often as it changed, and a comparison once.
+    if (steps.length > 1 && leastBytesOf(rows) > LIMITS.messageBytes / 8) return { body: 'compare' as const };
+    return { body: steps.map(({ revision, changes }) => ({ revision, rowCount: changes.size })), rows };
+  }
+
+  async #bundle(within: Seen, theirSeen: Seen, roomBytes?: number): Promise<RevisionBundle> {
+    const { replica, clock } = this.parts;
+    const { history } = replica;
+    const bundle = new RevisionBundle(roomBytes);
+    const unseen = history.outlines().filter(({ id }) => hasSeen(within, id) && !hasSeen(theirSeen, id));
+    await forEachPaced(clock, unseen, ({ id, hasLosers }) => {
+      const revision = bundle.cutBy && !hasLosers ? undefined : history.get(id);
+      if (revision) bundle.add(revision);
+    });
+    return bundle;
   }
 
   async #differingSegments(digests: readonly string[], theirSeen: Seen) {
     const { replica, clock } = this.parts;
     // Read in the same turn as the records' snapshot begins.
     const { head, seen } = replica;
-    const revisions = [...replica.history.newestFirst()].filter(
-      ({ id }) => hasSeen(seen, id) && !hasSeen(theirSeen, id),
-    );
     const rows: ItemRow[] = [];
     const segments: number[] = [];
     if (digests.length === 0) await forEachPaced(clock, replica.all(), (item) => rows.push(toRow(item)));
@@ -115,7 +127,9 @@ export class Replication {
       segments.push(index);
       for (const row of segment) rows.push(JSON.parse(row) as ItemRow);
     }
-    return { body: { head, seen, segments, revisions: revisions.slice(0, MOST_REVISIONS_SENT) }, rows };
+    const standing = { head, seen, segments };
+    const { revisions, cutBy } = await this.#bundle(seen, theirSeen, HEAD_BYTES - jsonBytes(standing));
+    return { body: { ...standing, revisions, moreRevisions: cutBy === 'bytes' || undefined }, rows };
   }
 
   /** Finds where a peer's records differ. Only the segments that differ cross the wire. */
@@ -135,14 +149,10 @@ export class Replication {
       const path = (JSON.parse(row) as ItemRow)[1];
       if (!records.has(path)) records.set(path, null);
     }
-    return {
-      from,
-      head: body.head,
-      seen: body.seen,
-      records,
-      revisions: body.revisions,
-      holder: holderOf(peer),
-    };
+    const revisions = body.moreRevisions
+      ? (await peer.connection.request(HISTORY, { body: { seen, within: body.seen } })).rows
+      : body.revisions;
+    return { from, head: body.head, seen: body.seen, records, revisions, holder: holderOf(peer) };
   }
 
   /** Fast-forwards to a peer's head. False if its history does not extend ours. */
@@ -179,7 +189,7 @@ export class Replication {
     const revision = {
       ...head,
       saw: unseenIn(replica.seen, seen),
-      losers: distinct([head, ...skipped].flatMap(({ losers }) => losers)),
+      losers: distinctLosers([head, ...revisions]),
     };
     const steps = [{ revision, changes: records }];
     const healthy = await this.#prepare(steps, holder);

@@ -178,7 +178,7 @@ export async function carryOut(
   source?: Peer,
 ): Promise<Receipt> {
   const { replica, peers } = parts;
-  const earlier = [...replica.history.newestFirst()].find(({ request }) => request === given.id);
+  const earlier = replica.history.get(replica.history.outlines().find(({ request }) => request === given.id)?.id);
   if (earlier) return receiptFor(earlier, true);
   refuseIfImmutable(parts, given.cause);
   const slot = committer.slot();

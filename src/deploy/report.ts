@@ -80,9 +80,10 @@ export async function reportOn(
     };
   }
   const reasons = nodes.flatMap(({ name, reason }) => (reason === null ? [] : `${name}: ${reason}`));
-  for (const later of history.newestFirst()) {
+  for (const later of history.outlines()) {
     if (later.number <= number) break;
-    for (const { deployment, reason } of later.losers.filter(({ versions }) => versions.includes(id)))
+    const losers = (later.hasLosers && history.get(later.id)?.losers) || [];
+    for (const { deployment, reason } of losers.filter(({ versions }) => versions.includes(id)))
       reasons.push(`revision ${later.number} has replaced ${deployment} again: ${reason}`);
   }
   if (!settled) return { ...heading, state: 'rolling-out', reason: null, nodes };

@@ -19,7 +19,7 @@ function* filesOf({
 }: InspectParts): Generator<[Item | null, when: string, needed: boolean]> {
   for (const item of replica.all()) yield [item, '', true];
   for (const { item } of placement.values()) yield [item, ' as this node serves it', false];
-  for (const { id, number } of [...replica.history.newestFirst()])
+  for (const { id, number } of replica.history.outlines())
     for (const { before } of replica.history.changesOf(id) ?? [])
       yield [before, ` from before revision ${number}`, false];
 }

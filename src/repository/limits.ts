@@ -12,6 +12,9 @@ export const LIMITS = {
   rowsPerMessage: 2_000_000,
   frameBytes: 8 * MiB,
   messageBytes: 512 * MiB,
+  /** The history that a node takes over at a join or a merge. */
+  revisionsSent: 1000,
+  historyBytesSent: 64 * MiB,
   connections: 256,
   requestsPerPeer: 64,
   nodes: 128,
@@ -34,6 +37,10 @@ export const LIMITS = {
   rolloutNodeMs: 600_000,
   /** Of a hook's output, and of any reason that is passed on. */
   reasonChars: 2000,
+  /** Of the path in a problem or a decision. */
+  listedPathChars: 1024,
+  /** Of one page of an HTTP list. */
+  pageBytes: 8 * MiB,
   namedDeployments: 1000,
   expiries: 1000,
   lifetimeMs: 3650 * 86_400_000,

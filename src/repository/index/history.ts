@@ -1,5 +1,7 @@
 import type { Item } from '../item.js';
 import { fromRowOrNull, toRowOrNull, type ItemRow } from '../item-row.js';
+import { jsonBytes } from '../json-bytes.js';
+import { LIMITS } from '../limits.js';
 import type { Version } from '../version.js';
 import type { Codec, Database, Table } from './database.js';
 import type { Revision, Step } from './revision.js';
@@ -32,6 +34,15 @@ export const STEP_CODEC: Codec<StoredStep, StepRow> = {
   }),
 };
 
+/** The small fields of a revision, by which it is searched for. */
+export interface Outline extends Pick<Revision, 'id' | 'number' | 'founding' | 'cause' | 'request'> {
+  readonly hasLosers: boolean;
+}
+
+function outlineOf({ id, number, founding, cause, request, losers }: Revision): Outline {
+  return { id, number, founding, cause, request, hasLosers: losers.length > 0 };
+}
+
 /** Orders keys by revision number. */
 function keyOf(id: Version): string {
   const dash = id.indexOf('-');
@@ -42,14 +53,18 @@ function keyOf(id: Version): string {
 export class History {
   readonly #revisions: Table<Revision>;
   readonly #steps: Table<StoredStep>;
+  /** By key. It may name more than the table holds, after a drop or a transaction that failed. */
+  readonly #outlines = new Map<string, Outline>();
 
   constructor(private readonly database: Database) {
     this.#revisions = database.table('revisions');
     this.#steps = database.table('steps', STEP_CODEC);
+    for (const revision of this.#revisions.values()) this.#outlines.set(keyOf(revision.id), outlineOf(revision));
   }
 
   add(revision: Revision, step?: StoredStep): void {
     this.#revisions.put(keyOf(revision.id), revision);
+    this.#outlines.set(keyOf(revision.id), outlineOf(revision));
     if (step) this.#steps.put(keyOf(revision.id), step);
   }
 
@@ -69,6 +84,12 @@ export class History {
     return undefined;
   }
 
+  /** Newest first. A revision may weigh a megabyte, so what looks at all of history looks at these. Call it outside a transaction. */
+  outlines(): Outline[] {
+    for (const key of this.#outlines.keys()) if (!this.#revisions.has(key)) this.#outlines.delete(key);
+    return [...this.#outlines].sort(([a], [b]) => (a < b ? 1 : -1)).map(([, outline]) => outline);
+  }
+
   newestFirst(from?: Version): Iterable<Revision> {
     return this.#revisions.values({ reverse: true, from: from && keyOf(from) });
   }
@@ -86,14 +107,21 @@ export class History {
     return this.stepTo(id)?.changes;
   }
 
-  /** The steps from `since` to `head`, oldest first; null if this node did not come that way or forgot it. */
-  stepsBetween(since: Version, head: Version, maxChanges: number): Step[] | null {
+  /** The steps from `since` to `head`, oldest first; null if this node did not come that way or forgot it, or if they pass a limit. */
+  stepsBetween(
+    since: Version,
+    head: Version,
+    maxChanges: number,
+    maxRevisionBytes: number = LIMITS.historyBytesSent,
+  ): Step[] | null {
     const steps: Step[] = [];
     let count = 0;
+    let revisionBytes = 0;
     for (let id = head; id !== since;) {
       const revision = this.#revisions.get(keyOf(id));
       const step = this.#steps.get(keyOf(id));
       if (!revision || !step || (count += step.changes.length + 1) > maxChanges) return null;
+      if ((revisionBytes += jsonBytes(revision)) > maxRevisionBytes && steps.length > 0) return null;
       steps.push({ revision, changes: new Map(step.changes.map(({ path, after }) => [path, after])) });
       id = step.base;
     }

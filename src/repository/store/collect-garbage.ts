@@ -1,7 +1,8 @@
 import { isDiskFull } from '../errors.js';
 import type { Database } from '../index/database.js';
+import type { Outline } from '../index/history.js';
 import type { Replica } from '../index/replica.js';
-import { contentOf, type Revision } from '../index/revision.js';
+import { contentOf } from '../index/revision.js';
 import { isFile, type FileItem, type Item } from '../item.js';
 import type { Pace } from '../pace.js';
 import { MAX_CHUNK_BYTES } from './chunker.js';
@@ -31,12 +32,12 @@ const LEAST_USE = 0.7;
  */
 function revisionsOf({ history, head, trial }: Replica) {
   const healthy = history.get(trial.rollout ? head?.previous : head && contentOf(head));
-  const rank = ({ id, founding }: Revision) => {
+  const rank = ({ id, founding }: Outline) => {
     if (id === healthy?.previous) return 0;
     return founding.id === head?.founding.id ? 1 : 2;
   };
-  const isPinned = ({ id }: Revision) => [head?.id, head?.undoes?.id, healthy?.id].includes(id);
-  const all = [...history.newestFirst()];
+  const isPinned = ({ id }: Outline) => [head?.id, head?.undoes?.id, healthy?.id].includes(id);
+  const all = history.outlines();
   return {
     previous: healthy?.previous,
     pinned: all.filter(isPinned),
