@@ -139,7 +139,10 @@ export class Connection {
     this.#waiting.get(id)?.(outcome);
   }
 
-  async serve({ id, name }: { id: number; name: string }, handle: () => Promise<Payload<unknown, unknown>>): Promise<void> {
+  async serve(
+    { id, name }: { id: number; name: string },
+    handle: () => Promise<Payload<unknown, unknown>>,
+  ): Promise<void> {
     try {
       if (++this.#serving > LIMITS.requestsPerPeer) {
         throw new DeploysyncError('busy', `more than ${LIMITS.requestsPerPeer} requests at once`);

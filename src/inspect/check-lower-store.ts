@@ -1,6 +1,7 @@
 import { causeOf, codeOf } from '../repository/errors.js';
 import { isFile, isLive, type FileItem } from '../repository/item.js';
 import { isSound, type StoredObject } from '../repository/store/objects.js';
+import { sequenceOf } from '../repository/version.js';
 import { copyAgain, unsoundIn } from '../stores/copy-files.js';
 import { inBatches } from '../stores/revision-store.js';
 import type { StoreKeeper } from '../stores/store-keeper.js';
@@ -33,11 +34,11 @@ class LowerStoreCheck {
     const { store } = this.link;
     const files = await this.#checkRecords();
     await this.#checkFiles(files, '', () => Promise.resolve(true));
-    for (const { revision, stepped } of await store.revisions()) {
-      const step = stepped ? await store.step(revision.id) : undefined;
+    for (const { id, stepped } of await store.revisions()) {
+      const step = stepped ? await store.step(id) : undefined;
       // A purge may drop the revision meanwhile, and then its bytes.
-      const retained = async () => (await store.step(revision.id)) !== undefined;
-      await this.#checkFiles(filesIn([{ revision, step }]), ` for revision ${revision.number}`, retained);
+      const retained = async () => (await store.step(id)) !== undefined;
+      await this.#checkFiles(filesIn([{ step }]), ` for revision ${sequenceOf(id)}`, retained);
     }
   }
 

@@ -188,10 +188,12 @@ export class DirectoryStore implements RevisionStore {
     const names = new Set(await this.#list('history'));
     // What the head has not seen is of a commit that never happened.
     const ids = [...names].filter((name) => !name.includes('.') && hasSeen(seen, name));
-    return mapFew(ids, async (id) => ({
-      revision: decodeRevision(await fs.readFile(this.#path('history', id), 'utf8')),
-      stepped: names.has(`${id}.step`),
-    }));
+    return ids.map((id) => ({ id, stepped: names.has(`${id}.step`) }));
+  }
+
+  async revision(id: Version) {
+    const text = await orNull(fs.readFile(this.#path('history', id), 'utf8'));
+    return text === null ? undefined : decodeRevision(text);
   }
 
   async step(id: Version) {

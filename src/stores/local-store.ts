@@ -31,9 +31,11 @@ export class LocalStore implements RevisionStore {
 
   revisions() {
     const { history } = this.parts.replica;
-    return Promise.resolve(
-      Array.from(history.newestFirst(), (revision) => ({ revision, stepped: history.hasStep(revision.id) })),
-    );
+    return Promise.resolve(history.outlines().map(({ id }) => ({ id, stepped: history.hasStep(id) })));
+  }
+
+  revision(id: Version) {
+    return Promise.resolve(this.parts.replica.history.get(id));
   }
 
   step(id: Version) {

@@ -117,10 +117,18 @@ export class PostgresStore implements RevisionStore {
     }, 'ISOLATION LEVEL REPEATABLE READ READ ONLY');
   }
 
-  async revisions() {
-    const query = 'SELECT revision, step IS NOT NULL AS stepped FROM deploysync_revisions WHERE cluster = $1';
-    const rows = await this.#rows<{ revision: string; stepped: boolean }>(query);
-    return rows.map(({ revision, stepped }) => ({ revision: decodeRevision(revision), stepped }));
+  revisions() {
+    return this.#rows<{ id: Version; stepped: boolean }>(
+      'SELECT id, step IS NOT NULL AS stepped FROM deploysync_revisions WHERE cluster = $1',
+    );
+  }
+
+  async revision(id: Version) {
+    const [row] = await this.#rows<{ revision: string }>(
+      'SELECT revision FROM deploysync_revisions WHERE cluster = $1 AND id = $2',
+      id,
+    );
+    return row && decodeRevision(row.revision);
   }
 
   async step(id: Version) {

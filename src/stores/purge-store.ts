@@ -1,17 +1,17 @@
-import type { Revision } from '../repository/index/revision.js';
 import { isFile, type FileItem } from '../repository/item.js';
 import { MAX_CHUNK_BYTES } from '../repository/store/chunker.js';
 import { partsIn } from '../repository/store/objects.js';
+import type { Version } from '../repository/version.js';
 import { treesIn } from './copy-files.js';
-import { inBatches, storeMoved, type RevisionStore } from './revision-store.js';
+import { inBatches, newestFirstIn, storeMoved, type RevisionStore } from './revision-store.js';
 import type { StoreLink } from './store-link.js';
 import { fill, filesIn, type WriteParts } from './write-store.js';
 
 const REMOVALS_PER_CALL = 2000;
 
-async function filesOf(store: RevisionStore, revisions: readonly Revision[]): Promise<FileItem[]> {
+async function filesOf(store: RevisionStore, ids: readonly Version[]): Promise<FileItem[]> {
   const files: FileItem[][] = [];
-  for (const revision of revisions) files.push(filesIn([{ revision, step: await store.step(revision.id) }]));
+  for (const id of ids) files.push(filesIn([{ step: await store.step(id) }]));
   return files.flat();
 }
 
@@ -28,16 +28,16 @@ async function name(store: RevisionStore, files: readonly FileItem[], named: Set
  */
 export async function purgeStore(link: StoreLink, parts: WriteParts, retained: number): Promise<void> {
   const { store } = link;
-  const revisionsIn = async () => (await store.revisions()).map(({ revision }) => revision);
+  const revisionsIn = async () => (await newestFirstIn(store)).map(({ id }) => id);
   const before = await store.hashes();
-  const all = (await revisionsIn()).sort((a, b) => b.number - a.number);
-  const dropped = all.slice(retained).flatMap(({ id }) => (parts.replica.history.get(id) ? [] : id));
+  const all = await revisionsIn();
+  const dropped = all.slice(retained).filter((id) => !parts.replica.history.get(id));
   const { head: marked, records } = await store.load();
   const files = [
     ...records.filter(isFile),
     ...(await filesOf(
       store,
-      all.filter(({ id }) => !dropped.includes(id)),
+      all.filter((id) => !dropped.includes(id)),
     )),
   ];
   await fill(store, parts, files);
@@ -48,7 +48,7 @@ export async function purgeStore(link: StoreLink, parts: WriteParts, retained: n
     const head = await store.head();
     if (!head) return;
     if (head.generation !== marked?.generation) {
-      const since = (await revisionsIn()).filter(({ id }) => !all.some((known) => known.id === id));
+      const since = (await revisionsIn()).filter((id) => !all.includes(id));
       await name(store, await filesOf(store, since), named);
     }
     // The commit fails another master's write that began before it, and so may rest on the garbage. A later one stops the purge.

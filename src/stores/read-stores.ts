@@ -1,17 +1,18 @@
 import type { Clock } from '../cluster/clock.js';
 import type { Comparison } from '../cluster/replication.js';
-import { DeploysyncError } from '../repository/errors.js';
-import type { Revision } from '../repository/index/revision.js';
+import { RevisionBundle } from '../cluster/revision-bundle.js';
 import { isFile } from '../repository/item.js';
-import { hasSeen } from '../repository/version.js';
-import type { RevisionStore } from './revision-store.js';
-import { differenceOf, historyFor, type WriteParts } from './write-store.js';
+import { hasSeen, type Version } from '../repository/version.js';
+import { addHistory, historyPages, nextPage } from './history-pages.js';
+import { newestFirstIn, type RevisionStore } from './revision-store.js';
+import { differenceOf, type WriteParts } from './write-store.js';
 
 /** Gives a node with no records those of a store, with its history. Old bytes stay there until they are asked for. */
 export async function restoreFrom(store: RevisionStore, { local, content }: WriteParts): Promise<void> {
   const { head, records } = await store.load();
   if (!head) return;
-  const history = await historyFor(local, store, ({ id }) => hasSeen(head.seen, id));
+  const pages = historyPages(local, store, (id) => hasSeen(head.seen, id));
+  const history = await nextPage(pages);
   await content.fetch(records.filter(isFile));
   await local.commit(null, {
     head,
@@ -19,6 +20,7 @@ export async function restoreFrom(store: RevisionStore, { local, content }: Writ
     history,
     dropped: [],
   });
+  await addHistory(local, pages);
 }
 
 /** A store as the other side of a fast-forward or a merge. */
@@ -29,13 +31,18 @@ export async function compareWith(
 ): Promise<Comparison> {
   const [theirs, ours] = [await store.load(), await local.load()];
   const seen = theirs.head?.seen ?? {};
-  const revisions = (await store.revisions()).map(({ revision }) => revision);
+  const bundle = new RevisionBundle();
+  for (const { id } of await newestFirstIn(store)) {
+    const unseen = hasSeen(seen, id) && !hasSeen(ours.head?.seen ?? {}, id);
+    const revision = unseen ? await store.revision(id) : undefined;
+    if (revision) bundle.add(revision);
+  }
   return {
     from: ours.head?.revision.id ?? null,
     head: theirs.head?.revision ?? null,
     seen,
     records: await differenceOf(ours.records, theirs.records, clock),
-    revisions: revisions.filter(({ id }) => hasSeen(seen, id) && !hasSeen(ours.head?.seen ?? {}, id)),
+    revisions: bundle.revisions,
     holder: {
       name: theirs.head?.revision.origin ?? 'store',
       async wayBack({ id }) {
@@ -48,9 +55,11 @@ export async function compareWith(
 
 /** Fills in the steps of revisions that this node knows of, but was not there for. */
 export async function recallSteps(store: RevisionStore, { local, replica }: WriteParts): Promise<void> {
-  const skips = ({ id, parents }: Revision) => !parents.includes(replica.history.stepTo(id)?.base ?? '');
-  const history = await historyFor(local, store, ({ id }) => replica.history.get(id) !== undefined, skips);
-  const head = await local.head();
-  if (!head) throw new DeploysyncError('moved', 'this node has no records');
-  await local.commit(head, { head, changes: new Map(), history, dropped: [] });
+  const { history } = replica;
+  const skips = (id: Version) => !history.get(id)?.parents.includes(history.stepTo(id)?.base ?? '');
+  const known = new Set(history.outlines().map(({ id }) => id));
+  await addHistory(
+    local,
+    historyPages(local, store, (id) => known.has(id), skips),
+  );
 }

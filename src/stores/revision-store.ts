@@ -3,7 +3,7 @@ import type { StoredStep } from '../repository/index/history.js';
 import type { RecordChanges, Revision } from '../repository/index/revision.js';
 import type { Item } from '../repository/item.js';
 import type { StoredObject } from '../repository/store/objects.js';
-import type { Seen, Version } from '../repository/version.js';
+import { sequenceOf, type Seen, type Version } from '../repository/version.js';
 
 export interface StoreHead {
   /** Changes with every commit. Of two writers that start from the same, one fails. */
@@ -34,7 +34,8 @@ export interface RevisionStore {
   /** All records, tombstones too, and the head that they belong to. */
   load(): Promise<{ head: StoreHead | null; records: Item[] }>;
   /** Each revision in its history, and whether its step is there. */
-  revisions(): Promise<{ revision: Revision; stepped: boolean }[]>;
+  revisions(): Promise<{ id: Version; stepped: boolean }[]>;
+  revision(id: Version): Promise<Revision | undefined>;
   step(id: Version): Promise<StoredStep | undefined>;
   /** All of it or none, durable on return. Rejects with code `moved` unless the head is still `from`. */
   commit(from: StoreHead | null, commit: StoreCommit): Promise<void>;
@@ -60,6 +61,10 @@ export function refuseNewerStore(format: number): void {
       'newer-format',
       `it has format ${format}, and this deploysync reads up to ${STORE_FORMAT}; upgrade deploysync`,
     );
+}
+
+export async function newestFirstIn(store: RevisionStore): ReturnType<RevisionStore['revisions']> {
+  return (await store.revisions()).sort((a, b) => sequenceOf(b.id) - sequenceOf(a.id));
 }
 
 export function* inBatches<Value>(values: readonly Value[], size: number): Generator<Value[]> {

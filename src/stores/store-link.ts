@@ -36,6 +36,7 @@ export class StoreLink {
       head: () => limited(() => raw.head()),
       load: () => limited(() => raw.load()),
       revisions: () => limited(() => raw.revisions()),
+      revision: (id) => limited(() => raw.revision(id)),
       step: (id) => limited(() => raw.step(id)),
       commit: (from, commit) => limited(() => raw.commit(from, commit)),
       lacking: (hashes) => limited(() => raw.lacking(hashes)),

@@ -2,12 +2,12 @@ import { forEachPaced, type Clock } from '../cluster/clock.js';
 import type { Content } from '../cluster/content.js';
 import type { Upcoming } from '../master/archive.js';
 import type { Replica } from '../repository/index/replica.js';
-import type { Revision } from '../repository/index/revision.js';
 import { isFile, type FileItem, type Item } from '../repository/item.js';
 import { toRow } from '../repository/item-row.js';
 import { LIMITS } from '../repository/limits.js';
 import { hasSeen, unionOf } from '../repository/version.js';
 import { copyFiles } from './copy-files.js';
+import { addHistory, historyPages, nextPage } from './history-pages.js';
 import { storeMoved, type HistoryEntry, type RevisionStore, type StoreHead } from './revision-store.js';
 
 export interface WriteParts {
@@ -34,7 +34,7 @@ export async function differenceOf(
   return changes;
 }
 
-export const filesIn = (entries: readonly HistoryEntry[]): FileItem[] =>
+export const filesIn = (entries: readonly Pick<HistoryEntry, 'step'>[]): FileItem[] =>
   entries
     .flatMap(({ step }) => step?.changes.flatMap(({ before, after }) => [before, after]) ?? [])
     .filter(isFile);
@@ -52,24 +52,6 @@ export async function fill(
   if (absent.length === 0) return;
   await content.fetch(absent);
   await copyFiles(local, store, absent);
-}
-
-/** The entries of `source` that `target` lacks, or has without their step, or has with one that is `coarse`. */
-export async function historyFor(
-  target: RevisionStore,
-  source: RevisionStore,
-  wanted: (revision: Revision) => boolean,
-  coarse: (revision: Revision) => boolean = () => false,
-): Promise<HistoryEntry[]> {
-  const known = new Map((await target.revisions()).map(({ revision, stepped }) => [revision.id, stepped]));
-  const entries: HistoryEntry[] = [];
-  for (const { revision, stepped } of await source.revisions()) {
-    if (!wanted(revision)) continue;
-    const hasGoodStep = known.get(revision.id) === true && !coarse(revision);
-    if (known.has(revision.id) && (hasGoodStep || !stepped)) continue;
-    entries.push({ revision, step: await source.step(revision.id) });
-  }
-  return entries;
 }
 
 /** From the steps if history reaches back to the store's head, which is the queue of a store that lags. Otherwise by comparing. */
@@ -92,20 +74,22 @@ async function wayFrom(
     parents.length === 1 && step?.base === parents[0];
   if (revision && steps && entries?.every(skipsNone)) {
     const changes = new Map(steps.flatMap((step) => [...step.changes]));
-    return { head: { revision, seen, onTrial: trial.rollout !== null }, changes, entries };
+    return { head: { revision, seen, onTrial: trial.rollout !== null }, changes, entries, older: [] };
   }
   const theirs = await store.load();
   const { head, records } = await local.load();
   if (theirs.head?.generation !== stored?.generation) throw storeMoved();
+  const pages = historyPages(store, local, (id) => hasSeen(head?.seen ?? {}, id));
   return {
     head: head && { revision: head.revision, seen: head.seen, onTrial: head.onTrial },
     changes: await differenceOf(theirs.records, records, clock),
-    entries: await historyFor(store, local, ({ id }) => hasSeen(head?.seen ?? {}, id)),
+    entries: await nextPage(pages),
+    older: pages,
   };
 }
 
 /**
- * Brings a store level with this node, and on to `upcoming`, in one commit. `thorough` compares all
+ * Brings a store level with this node, and on to `upcoming`, in one commit; old history that does not fit follows in more. `thorough` compares all
  * records. Rejects with code `moved` if the store holds a revision that this node has not seen.
  */
 export async function writeStore(
@@ -141,4 +125,5 @@ export async function writeStore(
     throw storeMoved();
   await fill(store, parts, [...[...changes.values()].filter(isFile), ...filesIn(entries)]);
   await store.commit(stored, { head, changes, history: entries, dropped: [] });
+  await addHistory(store, way.older, (page) => fill(store, parts, filesIn(page)));
 }

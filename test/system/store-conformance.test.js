@@ -145,7 +145,11 @@ describe.each(Object.keys(PLACES))('the %s store', (kind) => {
     const { head, records } = await again.load();
     expect(head).toMatchObject(second.head);
     expect(byPath(records)).toEqual(byPath([...first.slice(0, 4), tombstone('gone'), ...many]));
-    expect(await again.revisions()).toEqual([{ revision: second.head.revision, stepped: true }]);
+    expect(await again.revisions()).toEqual([{ id: 'aa-2', stepped: true }]);
+    expect([await again.revision('aa-2'), await again.revision('aa-1')]).toEqual([
+      second.head.revision,
+      undefined,
+    ]);
     expect([await again.step('aa-2'), await again.step('aa-1')]).toEqual([second.history[0].step, undefined]);
   });
 
