@@ -156,10 +156,13 @@ export function historyRoutes(parts: HistoryRouteParts, withToken: RequestHandle
       ({ query }) => {
         const { entries, next } = pageOf(
           query,
-          (cursor) => replica.history.newestFirst(cursor),
+          function* (cursor) {
+            for (const revision of replica.history.newestFirst(cursor))
+              yield describeRevision(revision, replica);
+          },
           ({ id }) => id,
         );
-        return { revisions: entries.map((revision) => describeRevision(revision, replica)), next };
+        return { revisions: entries, next };
       },
     )
     .add(

@@ -1,4 +1,6 @@
 import { z } from 'zod';
+import { jsonBytes } from '../repository/json-bytes.js';
+import { LIMITS } from '../repository/limits.js';
 import { HttpError } from './http-error.js';
 
 const MOST_PER_PAGE = 1000;
@@ -32,9 +34,11 @@ export function pageOf<Entry>(
   cursorOf: (entry: Entry) => string,
 ): { entries: Entry[]; next: string | null } {
   const entries: Entry[] = [];
+  let bytes = 0;
   for (const entry of from(query.cursor)) {
-    if (entries.length === query.limit) return { entries, next: cursorOf(entry) };
+    if (entries.length === query.limit || bytes > LIMITS.pageBytes) return { entries, next: cursorOf(entry) };
     entries.push(entry);
+    bytes += jsonBytes(entry);
   }
   return { entries, next: null };
 }

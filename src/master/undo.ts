@@ -1,9 +1,12 @@
+import { abridge } from '../repository/abridge.js';
 import type { Rollout } from '../repository/index/trial.js';
 import { isLive, tombstoneOf, type Item } from '../repository/item.js';
 import { echoOf, sequenceOf } from '../repository/version.js';
 import { outcomeOf, type Committer, type CommitterParts } from './committer.js';
 
 const MOST_REASONS = 3;
+/** Each of the deployments that failed together repeats it, in every later revision. */
+const SHARED_REASON_CHARS = 100;
 
 /** Commits the way back from a revision that has failed its rollout. */
 export async function undo(
@@ -42,7 +45,15 @@ export async function undo(
       sameAs: failed.cause === 'merge' ? null : failed.previous,
     },
     gaps: failed.gapsIfUndone?.map((gap) =>
-      gap.failed?.reason === '' ? { ...gap, failed: { ...gap.failed, reason } } : gap,
+      gap.failed?.reason === ''
+        ? {
+            ...gap,
+            failed: {
+              ...gap.failed,
+              reason: abridge(reason, gap.failed.alone ? undefined : SHARED_REASON_CHARS),
+            },
+          }
+        : gap,
     ),
     expiries: failed.cause === 'merge' ? undefined : parent?.expiries,
   });

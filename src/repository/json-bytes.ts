@@ -9,4 +9,3 @@ export function leastBytesOf(value: unknown): number {
   for (const each of value) sum += leastBytesOf(each) + 1;
   return sum;
 }
-

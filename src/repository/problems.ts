@@ -1,3 +1,4 @@
+import { abridge, abridgePath } from './abridge.js';
 import { LIMITS } from './limits.js';
 import type { Log } from './log.js';
 
@@ -62,6 +63,11 @@ export interface Problem {
   readonly message: string;
 }
 
+/** Every announcement repeats every problem, so only the log has a long one in full. */
+function abridged({ code, path, message }: Problem): Problem {
+  return { code, path: path && abridgePath(path), message: abridge(message) };
+}
+
 /** This node's open problems. Each source replaces its own, so one that is mended goes by itself. */
 export class Problems {
   onChange: () => void = () => undefined;
@@ -71,10 +77,12 @@ export class Problems {
 
   set(source: string, problems: readonly Problem[]): void {
     const before = this.#bySource.get(source) ?? [];
-    const after = problems.slice(0, LIMITS.problemsPerNode);
+    const after = problems.slice(0, LIMITS.problemsPerNode).map(abridged);
     if (before.length + after.length === 0 || JSON.stringify(before) === JSON.stringify(after)) return;
-    for (const { code, path, message } of after) {
-      const known = before.some((old) => old.code === code && old.path === path);
+    for (const problem of problems.slice(0, after.length)) {
+      const { code, path, message } = problem;
+      const listed = abridged(problem);
+      const known = before.some((old) => old.code === code && old.path === listed.path);
       if (!known) this.log.warn(path === null ? { code } : { code, path }, message);
     }
     if (after.length > 0) this.#bySource.set(source, after);

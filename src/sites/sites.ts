@@ -2,6 +2,7 @@ import type { ClusterTime } from '../cluster/cluster-time.js';
 import { isMaster, masterPeer } from '../cluster/peers.js';
 import type { SiteStatus } from '../cluster/schemas.js';
 import type { NamedMergePolicy } from '../master/ask-merge-policy.js';
+import { abridge } from '../repository/abridge.js';
 import { DeploysyncError, messageOf } from '../repository/errors.js';
 import type { Database } from '../repository/index/database.js';
 import type { Item } from '../repository/item.js';
@@ -148,7 +149,10 @@ export class Sites {
     if (this.#ledger.get(site, 'offline')) return { state: 'offline', reason: null };
     const { failure } = sender;
     if (failure)
-      return { state: failure.code === 'mismatch' ? 'refused' : 'unreachable', reason: failure.message };
+      return {
+        state: failure.code === 'mismatch' ? 'refused' : 'unreachable',
+        reason: abridge(failure.message),
+      };
     return { state: sender.answered ? 'online' : 'connecting', reason: null };
   }
 
@@ -159,7 +163,9 @@ export class Sites {
       ...this.#stateOf(name),
       ...(sender ? this.#backlogFor(name).summary : { queue: 0, tombstones: 0, queuedAt: null }),
       ...(this.#ledger.get(name, 'counters') ?? NO_COUNTS),
-      held: sender?.held.slice(0, MOST_HELD_LISTED) ?? [],
+      held: (sender?.held ?? [])
+        .slice(0, MOST_HELD_LISTED)
+        .map(({ deployment, reason }) => ({ deployment, reason: abridge(reason) })),
       push: sender?.push ?? null,
     };
   }

@@ -1,3 +1,4 @@
+import { abridge, abridgePath } from '../abridge.js';
 import { LIMITS } from '../limits.js';
 import type { Log } from '../log.js';
 import { covers, hasSeen, markOf, seenOf, unionOf, versionOf, type Seen, type Version } from '../version.js';
@@ -51,10 +52,17 @@ export class DecisionLog {
     return markOf(this.seen);
   }
 
+  /** All that are stored travel in one message, so only the log has a long path or reason in full. */
   record(decisions: readonly Decision[], time: number): void {
     const last = this.seen[this.term] ?? 0;
     this.add(
-      decisions.map((decision, index) => ({ id: versionOf(this.term, last + index + 1), time, ...decision })),
+      decisions.map((decision, index) => ({
+        id: versionOf(this.term, last + index + 1),
+        time,
+        ...decision,
+        path: abridgePath(decision.path),
+        reason: abridge(decision.reason),
+      })),
     );
     for (const { accepted, reason, ...fields } of decisions) {
       this.log.info({ ...fields, reason }, `${accepted ? 'accepted' : 'rejected'} ${fields.kind}`);

@@ -59,7 +59,8 @@ export class History {
   constructor(private readonly database: Database) {
     this.#revisions = database.table('revisions');
     this.#steps = database.table('steps', STEP_CODEC);
-    for (const revision of this.#revisions.values()) this.#outlines.set(keyOf(revision.id), outlineOf(revision));
+    for (const revision of this.#revisions.values())
+      this.#outlines.set(keyOf(revision.id), outlineOf(revision));
   }
 
   add(revision: Revision, step?: StoredStep): void {
