@@ -3,9 +3,11 @@ import type { Clock } from '../cluster/clock.js';
 import { isMaster, type Peers } from '../cluster/peers.js';
 import { outcomeOf, type Committer } from '../master/committer.js';
 import type { Master } from '../master/master.js';
+import { abridge } from '../repository/abridge.js';
 import { messageOf } from '../repository/errors.js';
 import type { Replica } from '../repository/index/replica.js';
 import { tombstoneOf } from '../repository/item.js';
+import { LIMITS } from '../repository/limits.js';
 import type { Log } from '../repository/log.js';
 import { echoOf } from '../repository/version.js';
 
@@ -25,8 +27,8 @@ export function runExpiries({ peers, replica, master, time, clock, log }: Expiry
   const due = () =>
     (replica.head?.expiries ?? []).filter(({ at }) => at <= time.now()).map(({ deployment }) => deployment);
   const expire = async (committer: Committer) => {
-    // Asked again in its turn, as a redeploy may have come first.
-    const names = due();
+    // Asked again in its turn, as a redeploy may have come first. No more than a revision can name.
+    const names = due().slice(0, LIMITS.namedDeployments);
     if (names.length === 0) return;
     const slot = committer.slot();
     const origin = peers.identity.name;
@@ -39,7 +41,7 @@ export function runExpiries({ peers, replica, master, time, clock, log }: Expiry
       cause: 'expiry',
       checked: false,
       origin,
-      message: `expired ${names.join(', ')}`,
+      message: abridge(`expired ${names.join(', ')}`),
     });
   };
   let busy = false;

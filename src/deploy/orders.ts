@@ -26,7 +26,7 @@ export const order = z.object({
   to: z.string().max(100).optional(),
   /** For a conflict: the path, in the one deployment, that the items replace. */
   root: is.path.optional(),
-  expiries: z.array(expiryTerms).max(LIMITS.expiries).optional(),
+  expiries: z.array(expiryTerms).optional(),
   message: z.string().max(LIMITS.reasonChars).optional(),
   checked: z.boolean(),
 });
@@ -152,7 +152,7 @@ function changesFor(parts: OrderParts, given: Order, items: readonly Item[], slo
 
 /** What is deployed or imported has the expiry that comes with it, or none. */
 function expiriesFor(
-  { deployments, expiries = [] }: Order,
+  { cause, deployments, expiries = [] }: Order,
   current: readonly Expiry[],
   slot: Slot,
 ): readonly Expiry[] {
@@ -164,8 +164,9 @@ function expiriesFor(
       version: slot.id,
     })),
   ].filter(({ at }) => at < Infinity);
-  if (all.length > LIMITS.expiries)
-    throw refusal('too-large', `at most ${LIMITS.expiries} deployments can expire`);
+  // A merge adds up those of both sides. That must not stop other deploys, nor the import of its export.
+  if (cause !== 'import' && all.length > Math.max(LIMITS.expiries, current.length))
+    throw refusal('too-large', `at most ${LIMITS.expiries} deployments can expire; undeploy some first`);
   return all;
 }
 
@@ -178,7 +179,9 @@ export async function carryOut(
   source?: Peer,
 ): Promise<Receipt> {
   const { replica, peers } = parts;
-  const earlier = replica.history.get(replica.history.outlines().find(({ request }) => request === given.id)?.id);
+  const earlier = replica.history.get(
+    replica.history.outlines().find(({ request }) => request === given.id)?.id,
+  );
   if (earlier) return receiptFor(earlier, true);
   refuseIfImmutable(parts, given.cause);
   const slot = committer.slot();

@@ -39,7 +39,10 @@ export class Past {
     const isId = is.version.safeParse(name).success;
     const matches = isId
       ? [history.get(name) ?? []].flat().filter(({ id }) => id === name)
-      : history.outlines().filter(({ id, number }) => String(number) === name && hasSeen(seen, id)).flatMap(({ id }) => history.get(id) ?? []);
+      : history
+          .outlines()
+          .filter(({ id, number }) => String(number) === name && hasSeen(seen, id))
+          .flatMap(({ id }) => history.get(id) ?? []);
     if (matches.length > 1) {
       const ids = matches.map(({ id }) => id).join(' or ');
       throw new DeploysyncError(
@@ -167,7 +170,8 @@ export class Past {
   /** The deployments that have expired since a revision, and are still gone. */
   expiredSince(target: Version): string[] {
     const { replica } = this.parts;
-    return replica.history.outlines()
+    return replica.history
+      .outlines()
       .flatMap(({ id, cause, number }) =>
         cause === 'expiry' && number > sequenceOf(target) ? (replica.history.get(id)?.deployments ?? []) : [],
       )

@@ -23,7 +23,8 @@ export interface TarEntry {
 
 const BLOCK = 512;
 const TYPE_AT = 156;
-const MOST_META_BYTES = 1024 * 1024;
+/** An export's first header lists its expiries, which after a merge may be thousands. */
+const MOST_META_BYTES = 8 * 1024 * 1024;
 const MOST_TRAILING_BYTES = 16 * 1024 * 1024;
 
 const bad = (cause: string) => refusal('bad-archive', `the archive ${cause}`);

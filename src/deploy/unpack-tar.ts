@@ -1,5 +1,4 @@
 import { z } from 'zod';
-import { LIMITS } from '../repository/limits.js';
 import { parseJson } from '../repository/parse-json.js';
 import { childOf, isAtOrBelow, pathFault } from '../repository/path.js';
 import { EntryTree, expiryTerms, quoted, refusal, type Bytes, type FileEntry } from './entries.js';
@@ -10,7 +9,7 @@ export const EXPORT_FORMAT = 1;
 /** An export begins with a global pax comment, which `tar` passes over: this prefix, the format, and JSON. */
 export const EXPORT_PREFIX = 'deploysync export';
 
-const exportNote = z.object({ expiries: z.array(expiryTerms).max(LIMITS.expiries) });
+const exportNote = z.object({ expiries: z.array(expiryTerms) });
 export type ExportNote = z.infer<typeof exportNote>;
 
 function noteIn(comment: string): ExportNote | undefined {

@@ -1,6 +1,7 @@
 import { arbitrate, type ArbiterParts } from '../master/arbiter.js';
 import type { Committer } from '../master/committer.js';
 import { describeChanges } from '../master/describe-changes.js';
+import { abridgePath } from '../repository/abridge.js';
 import { DeploysyncError } from '../repository/errors.js';
 import type { Conflict, ConflictLog } from '../repository/index/conflict-log.js';
 import type { Decision } from '../repository/index/decision-log.js';
@@ -85,7 +86,7 @@ export async function takeBatch(parts: TakeParts, committer: Committer, delivery
     else listed.set(deployment, mark);
     if (!refusal) continue;
     left.set(deployment, undefined);
-    held.push({ deployment, reason: `${refusal.path}: ${refusal.reason}` });
+    held.push({ deployment, reason: `${abridgePath(refusal.path)}: ${refusal.reason}` });
   }
 
   const taken = open.filter(({ deployment }) => !left.has(deployment));
@@ -122,7 +123,8 @@ export async function takeBatch(parts: TakeParts, committer: Committer, delivery
     const undone = new Map(left);
     for (const name of new Set(Array.from(verdict.changes.keys(), deploymentOf)))
       undone.set(name, tried.has(name) ? { alone: tried.size === 1, reason: '' } : undefined);
-    if (after.data.gaps.length > LIMITS.siteGaps)
+    // A failed rollout or a merge can leave more than the limit, and only taking batches makes them fewer.
+    if (after.data.gaps.length > Math.max(LIMITS.siteGaps, ours.data.gaps.length))
       throw new DeploysyncError(
         'too-large',
         `more than ${LIMITS.siteGaps} deployments are held at ${parts.site}, so it takes nothing`,
