@@ -130,7 +130,8 @@ export class Master {
   /** Rules on an offer from a peer, or with no `source` from this node. */
   async offer(offer: Offer, source?: Peer): Promise<Verdict> {
     const { replica, content, peers } = this.parts;
-    if (offer.differences.length > LIMITS.itemsPerChange) {
+    // The other differences are records that the node has yet to apply, which may be all of them.
+    if (offer.differences.filter(({ theirsNew }) => theirsNew).length > LIMITS.itemsPerChange) {
       throw new DeploysyncError('too-many-items', `a change holds at most ${LIMITS.itemsPerChange} items`);
     }
     // Outside the queue, so that a large upload holds up nobody else. A live edit is seldom rejected.
