@@ -1,11 +1,17 @@
+import { once } from 'node:events';
+import { connect, createServer } from 'node:net';
 import { posix } from 'node:path';
 import fc from 'fast-check';
-import { describe, expect, test } from 'vitest';
+import { describe, expect, onTestFinished, test } from 'vitest';
 import { encodeFrames, FrameDecoder } from '../../dist/src/cluster/frames.js';
+import { RevisionBundle } from '../../dist/src/cluster/revision-bundle.js';
 import { itemRow } from '../../dist/src/cluster/schemas.js';
+import { SocketLink } from '../../dist/src/cluster/socket-link.js';
+import { abridge, abridgePath } from '../../dist/src/repository/abridge.js';
 import { fromRow, toRow } from '../../dist/src/repository/item-row.js';
 import { LIMITS } from '../../dist/src/repository/limits.js';
-import { fromBytes, pathFault, toBytes } from '../../dist/src/repository/path.js';
+import { deploymentOf, fromBytes, nameOf, pathFault, toBytes } from '../../dist/src/repository/path.js';
+import { until } from '../support/agents.js';
 
 const holds = (...args) => fc.assert(fc.property(...args), { seed: 7420, numRuns: 1000 });
 const bytes = (constraints) => fc.uint8Array(constraints).map((array) => Buffer.from(array));
@@ -70,7 +76,113 @@ describe('the frame decoder', () => {
   });
 });
 
+describe('a message that outgrows a frame', () => {
+  const huge = 'é'.repeat(LIMITS.frameBytes / 2);
+  const lengthsIn = (stream) => {
+    const lengths = [];
+    for (let at = 0; at < stream.length; at += 8 + lengths.at(-1))
+      lengths.push(stream.readUInt32BE(at) + stream.readUInt32BE(at + 4));
+    return lengths;
+  };
+
+  function lowerLimits(limits) {
+    const before = { ...LIMITS };
+    Object.assign(LIMITS, limits);
+    onTestFinished(() => Object.assign(LIMITS, before));
+  }
+
+  test('is the only kind that is encoded differently from protocol 1 as released', () => {
+    expect(encode({ head: { a: 1 }, rows: [1, 'b'], bytes: Buffer.from('raw') }, 7).toString('latin1')).toBe(
+      '\0\0\0\x28\0\0\0\x03{"part":7,"rows":[1,"b"],"head":{"a":1}}raw',
+    );
+    const filling = 'x'.repeat(LIMITS.frameBytes - '{"head":""}'.length);
+    expect(lengthsIn(encode({ head: filling }))).toEqual([LIMITS.frameBytes]);
+    expect(lengthsIn(encode({ head: `${filling}x` })).length).toBeGreaterThan(1);
+  });
+
+  test.each([
+    ['its head', { head: huge, rows: [], bytes: Buffer.from('raw') }],
+    ['one of its rows', { head: 1, rows: ['a', huge, 'b', huge], bytes: Buffer.alloc(0) }],
+    ['its bytes', { head: 1, rows: ['a'], bytes: Buffer.from(huge) }],
+  ])('by %s arrives whole, in frames within the limit', (_, sent) => {
+    const stream = Buffer.concat([encode(sent), encode({ head: 'next' }, 1)]);
+    expect(Math.max(...lengthsIn(stream))).toBeLessThanOrEqual(LIMITS.frameBytes);
+    const [got, next] = decode(stream, [3, 1_048_590, 5_000_000]);
+    const same = JSON.stringify([got.head, got.rows]) === JSON.stringify([sent.head, sent.rows]);
+    expect([same, got.bytes.equals(sent.bytes), next.head]).toEqual([true, true, 'next']);
+  });
+
+  test('is refused if a slice is missing, or the first promises more than a message', () => {
+    const [buffers] = encodeFrames({ head: huge }, 0);
+    expect(() => decode(Buffer.concat(buffers.toSpliced(2, 2)))).toThrow('do not add up');
+    expect(() => decode(Buffer.concat(buffers.slice(2)))).toThrow('do not add up');
+    lowerLimits({ messageBytes: LIMITS.frameBytes / 2 });
+    expect(() => decode(Buffer.concat(buffers.slice(0, 2)))).toThrow('a message passes');
+  });
+
+  test('is not overtaken on a socket by the heads that follow it', async () => {
+    const heads = [];
+    const listener = { message: ({ head }) => heads.push(head.number), activity() {}, closed() {} };
+    const server = createServer((socket) => new SocketLink(socket).listen(listener)).listen(0, '127.0.0.1');
+    await once(server, 'listening');
+    const link = new SocketLink(connect(server.address().port, '127.0.0.1'));
+    onTestFinished(() => [link.close(), server.close()]);
+    for (const number of [1, 2, 3, 4]) link.send({ head: { number, text: number % 2 ? huge : '' } });
+    await until(() => heads.length === 4);
+    expect(heads).toEqual([1, 2, 3, 4]);
+  });
+
+  test.each([
+    ['its head', { head: huge }, /2 MiB/, 1],
+    ['the number of its rows', { head: 1, rows: Array(101).fill(0) }, /100 rows/, 1],
+    ['its rows', { head: 1, rows: Array(100).fill('x'.repeat(30_000)) }, /2 MiB/, 1],
+    ['the escapes in its rows', { head: 1, rows: Array(100).fill('\x01'.repeat(10_000)) }, /2 MiB/, 7],
+  ])('and by %s the limit of a message gives way to a failure', (_, sent, cause, frames) => {
+    lowerLimits({ messageBytes: 2 * 1024 * 1024, rowsPerMessage: 100 });
+    expect(() => encode(sent)).toThrow(cause);
+    const stream = encode({ ...sent, ifTooLarge: (why) => ({ why }) });
+    expect(lengthsIn(stream)).toHaveLength(frames);
+    // Twice under one number: pages that the first had left behind would take the second past the limit.
+    expect(decode(Buffer.concat([stream, stream])).map(({ head }) => head.why)).toEqual([
+      expect.stringMatching(cause),
+      expect.stringMatching(cause),
+    ]);
+  });
+});
+
+test('a history that is cut short still names all that lost a conflict in it', () => {
+  const lost = (deployment) => ({ deployment, versions: ['ab-1'], reason: 'it lost' });
+  const bundle = new RevisionBundle(2500);
+  for (const [number, losers] of [[], [lost('a')], [], [lost('b'), lost('a')]].entries())
+    bundle.add({ number, losers, message: 'x'.repeat(1000) });
+  expect([bundle.cutBy, bundle.revisions.map(({ losers }) => losers)]).toEqual([
+    'bytes',
+    [[], [lost('a'), lost('b')]],
+  ]);
+});
+
+test('an abridged text keeps its start, its end and whole characters', () => {
+  const text = abridge(`cause${'🙂'.repeat(5000)}cure`, 100);
+  expect([text.length <= 100, text.isWellFormed()]).toEqual([true, true]);
+  expect(text).toMatch(/^cause🙂+…🙂+cure$/u);
+});
+
 describe('paths', () => {
+  test('that are abridged are still paths, of the same deployment and name', () =>
+    holds(
+      fc.array(fc.integer({ min: 1, max: 255 }), { minLength: 1, maxLength: 60, size: 'max' }),
+      (lengths) => {
+        const path = lengths.map((length, index) => String(index % 10).repeat(length)).join('/');
+        const short = abridgePath(path);
+        expect(short.length).toBeLessThanOrEqual(LIMITS.listedPathChars);
+        expect([pathFault(short), deploymentOf(short), nameOf(short)]).toEqual([
+          null,
+          deploymentOf(path),
+          nameOf(path),
+        ]);
+      },
+    ));
+
   const pieces = [
     'a',
     'é',
