@@ -3,8 +3,10 @@ import { ClusterTime } from '../src/cluster/cluster-time.js';
 import type { Content } from '../src/cluster/content.js';
 import { builtInCoordinator, type Coordinator } from '../src/cluster/coordinator.js';
 import { runElection } from '../src/cluster/election.js';
+import { ForeignNodes } from '../src/cluster/foreign-nodes.js';
 import { gossip } from '../src/cluster/gossip.js';
 import { openImmutableSince } from '../src/cluster/immutability.js';
+import { Lineage } from '../src/cluster/lineage.js';
 import { Mesh } from '../src/cluster/mesh.js';
 import type { Network } from '../src/cluster/network.js';
 import type { Peers } from '../src/cluster/peers.js';
@@ -116,11 +118,13 @@ export function assembleNode<Disk extends { content: Content; workspace: Workspa
   // Listeners run in this order, so each sees the master that the election has just chosen.
   runElection({ ...settings, peers, coordinator, clock, problems, log });
   const time = new ClusterTime(clock, peers, database, problems);
-  // A retired node may still be among the seeds.
+  const lineage = new Lineage({ database, replica, roster, time, peers, problems });
+  const foreign = new ForeignNodes({ database, roster, peers, problems });
+  // A retired or foreign node may still be among the seeds.
   const nodesKnown = () =>
     Math.max(
-      1 + roster.others.length,
-      peers.seededNodes - roster.entries.filter(({ retired }) => retired).length,
+      1 + foreign.members.length,
+      peers.seededNodes - roster.entries.filter(({ name, retired }) => retired || foreign.has(name)).length,
     );
   const majority = new Majority(
     peers,
@@ -152,6 +156,7 @@ export function assembleNode<Disk extends { content: Content; workspace: Workspa
     placement,
     peers,
     time,
+    lineage,
     immutableSince,
     conflicts,
     policy: world.policy,
@@ -163,7 +168,7 @@ export function assembleNode<Disk extends { content: Content; workspace: Workspa
     decisions,
     majority,
     coordinator,
-    roster,
+    foreign,
     mergePolicy: world.mergePolicy,
     mayPurge: (tombstone) => sites?.isConfirmed(tombstone) ?? true,
   });
@@ -179,6 +184,8 @@ export function assembleNode<Disk extends { content: Content; workspace: Workspa
   return {
     peers,
     roster,
+    lineage,
+    foreign,
     replica,
     placement,
     decisions,

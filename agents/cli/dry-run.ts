@@ -15,10 +15,11 @@ const FOOTINGS: Record<Footing, string> = {
     'It has revisions that the cluster lacks. The cluster would take them, and no policy is asked about those.',
   merges:
     "Its history has diverged from the cluster's: each has revisions that the other lacks. They would be merged.",
-  'gives-way':
-    'It is of another cluster, which was founded later. It would give its history up, and join with no records.',
+  'gives-way': 'It would give its history up, and join with no records.',
   'takes-over':
-    "It is of another cluster, which was founded EARLIER. The cluster would take this node's content in place of its own, and its nodes would then join with no records.",
+    "The cluster would take THIS NODE'S content in place of its own, and its nodes would then join with no records.",
+  foreign:
+    'Neither would give way. Each side would keep its content and list foreign-history, until you run "deploysync adopt" on the side that should give its history up.',
   refuses:
     'The master has changed content that this node serves as immutable. It would keep its own until both have the same policy.',
   overrules:
@@ -50,6 +51,8 @@ function print(name: string, result: DryRun): void {
   const at = standing.head ? `at revision ${standing.head.number}` : 'with no revision';
   printLine(`Asked ${result.asked}; the master is ${standing.master.name}, ${at}.`);
   if (revision !== null) printLine(`${name} stopped at revision ${revision}.`);
+  if (result.because !== null)
+    printLine(`Its history was founded apart from the cluster's, and ${result.because}.`);
   printLine(FOOTINGS[footing]);
   if (result.withoutRecords && footing === 'follows')
     printLine('Its directory is another one than it has records of, so that would join with no records.');

@@ -144,6 +144,12 @@ clientCommand(program, 'reject', 'put the deployments of held removals back').ac
   async (options: ClientOptions) => (await import('./rulings.js')).ruleOnHeld('reject', options),
 );
 
+clientCommand(program, 'adopt [node]', "give the history of this node's side up for a foreign one")
+  .option('--timeout <duration>', 'how long to wait', '60s')
+  .action(async (node: string | undefined, options: ClientOptions & { timeout: string }) =>
+    (await import('./adopt.js')).adopt(node, options),
+  );
+
 addConflictCommands(program);
 addSiteCommands(program);
 addInspectCommands(program);

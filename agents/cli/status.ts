@@ -80,7 +80,8 @@ export function whyNotInSync({ master, members, problems, rollout }: Status): st
   if (master === null) return `there is no master${problems[0] ? ` (${problems[0].message})` : ''}`;
   if (rollout) return `revision ${rollout.revision} is still rolling out`;
   const behind = members.find(
-    ({ state, role }) => state !== 'unreachable' && (state !== 'in-sync' || role === 'joining'),
+    ({ state, role }) =>
+      state !== 'unreachable' && state !== 'foreign' && (state !== 'in-sync' || role === 'joining'),
   );
   if (!behind) return null;
   const problem = problems.find(({ node }) => node === behind.name);
@@ -110,6 +111,12 @@ export async function waitForSync(
     let reason;
     try {
       const status = await client.json<Status>('GET', '/status', { timeoutMs: POLL_TIMEOUT_MS });
+      // Only an operator can end this one, so there is nothing to wait for.
+      const foreign = status.problems.find(
+        ({ node, code }) => node === status.node && code === 'foreign-history',
+      );
+      if (foreign && !options.local)
+        throw new DeploysyncError(foreign.code, `not in sync: ${foreign.message}`);
       reason = options.local ? await whyNotReady(client, status) : whyNotInSync(status);
       const summary = options.local ? `${status.node} has the content of its cluster` : summaryOf(status);
       if (reason === null) return options.json ? printJson(status) : printLine(summary);
@@ -126,7 +133,8 @@ export async function waitForSync(
 
 function summaryOf({ members, revision, unansweredPeers }: Status): string {
   const lost = members.filter(({ state }) => state === 'unreachable').map(({ name }) => name);
-  const summary = `${counted(members.length - lost.length, 'node')} in sync${revision ? ` at revision ${revision.number}` : ', with no content yet'}`;
+  const inSync = members.filter(({ state }) => state === 'in-sync');
+  const summary = `${counted(inSync.length, 'node')} in sync${revision ? ` at revision ${revision.number}` : ', with no content yet'}`;
   if (unansweredPeers.length > 0) return `${summary}; no answer yet from ${unansweredPeers.join(', ')}`;
   return lost.length === 0 ? summary : `${summary}; unreachable: ${lost.join(', ')}`;
 }

@@ -10,13 +10,14 @@ import { describeSettings } from '../settings.js';
 import { sameSecrets } from '../visits/about.js';
 import { whyNoVisit } from '../visits/visiting.js';
 import { callOn, membersAnswering, type Seen } from './call-on.js';
+import { checkHistory } from './check-history.js';
 import { findingsOf, type Finding } from './finding.js';
 
 const { ok, note, problem, refusal } = findingsOf('peers');
 /** Clocks further apart than this do not count as agreeing when cluster time is set. */
 const CLOCK_TOLERANCE_MS = 2_000;
 
-type Examined = Config & Pick<Seen, 'siteSettings'>;
+type Examined = Config & Pick<Seen, 'siteSettings'> & { readonly immutable: boolean };
 
 interface Target {
   readonly address: string;
@@ -192,6 +193,10 @@ export async function checkPeers(config: Examined, guests: Guests, own: Seen | u
       ? [...compare(config, outcome, outcome.seen)]
       : describeFailure(outcome, outcome.error, linked),
   );
+  const ofThisCluster = outcomes.flatMap(({ seen, site }) =>
+    !site && seen?.cluster === config.cluster ? seen : [],
+  );
+  findings.push(...(await checkHistory(config, config.immutable, own, ofThisCluster)));
   if (outcomes.length === 0) findings.push(ok('there are none to check'));
   const distant = outcomes.find(({ address }) => !isLoopback(splitAddress(address).host));
   if (distant && config.advertise === undefined && isLoopback(splitAddress(config.listen).host)) {

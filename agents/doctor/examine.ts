@@ -1,5 +1,6 @@
 import { describeSiteSettings } from '../../src/sites/protocol.js';
 import { causeOf, codeOf } from '../../src/repository/errors.js';
+import { ImmutableSynchronizationPolicy } from '../../src/sync-policy/immutable-policy.js';
 import type { Config } from '../config/check-config.js';
 import { unknownVariables } from '../config/read-config.js';
 import { loadPolicies } from '../load-policy.js';
@@ -29,8 +30,9 @@ function guarded(check: Check, run: () => Iterable<Finding>): Finding[] {
 
 /** Every check. It throws what the agent would, for a module or a file of the config that cannot be loaded. */
 export async function examine(config: Config, environment: NodeJS.ProcessEnv): Promise<Finding[]> {
-  const { siteMergePolicy } = await loadPolicies(config, Date.now);
+  const { policy, siteMergePolicy } = await loadPolicies(config, Date.now);
   const siteSettings = describeSiteSettings(siteMergePolicy?.name ?? 'none', config.policy.conflictScope);
+  const immutable = policy instanceof ImmutableSynchronizationPolicy;
   const [etcd, stores, git] = await Promise.all([checkEtcd(config), checkStores(config), checkGit(config)]);
   const { ok, note } = findingsOf('config');
   // It comes first, as a walk in between would look like a slow link.
@@ -38,7 +40,10 @@ export async function examine(config: Config, environment: NodeJS.ProcessEnv): P
   const [agent, peers] = await visiting(config.secrets, async (guests) => {
     const found = await checkOwnAgent(config, guests);
     const seeds = [...config.peers, ...etcd.addresses];
-    return [found, await checkPeers({ ...config, peers: seeds, siteSettings }, guests, found.own)] as const;
+    return [
+      found,
+      await checkPeers({ ...config, peers: seeds, siteSettings, immutable }, guests, found.own),
+    ] as const;
   });
   const isConfig = ({ check }: Finding) => check === 'config';
   return [

@@ -3,7 +3,7 @@ import type { Keyring } from '../../src/cluster/keyring.js';
 import type { Peers } from '../../src/cluster/peers.js';
 import { nothing, procedure, shape } from '../../src/cluster/protocol.js';
 import type { Roster } from '../../src/cluster/roster.js';
-import { count, nodeName } from '../../src/cluster/schemas.js';
+import { count, lineage, nodeName } from '../../src/cluster/schemas.js';
 import { apiToken, fingerprintOf, MOST_SECRETS } from '../../src/cluster/secret.js';
 import type { Tokens } from '../../src/http/tokens.js';
 import type { Replica } from '../../src/repository/index/replica.js';
@@ -32,6 +32,8 @@ const about = z.object({
   secrets: heldSecrets,
   problems: count,
   members: z.array(z.object({ name: nodeName, address: z.string() })),
+  /** Earlier releases tell none. */
+  lineage: lineage.optional(),
 });
 export type About = z.infer<typeof about>;
 
@@ -83,6 +85,7 @@ export function serveAbout({
     })),
     problems: peers.announcement.problems.length,
     members: roster.others.map(({ name, address }) => ({ name, address })),
+    lineage: peers.announcement.lineage,
   });
   peers.serve(ABOUT, () => ({ body: describe() }));
   peers.guests.serve(ABOUT, () => ({ body: describe() }));

@@ -1,5 +1,5 @@
 import { randomBytes } from 'node:crypto';
-import { copyFileSync, existsSync, mkdirSync, mkdtempSync, rmSync } from 'node:fs';
+import { existsSync, mkdirSync, mkdtempSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { duplicateOf, siteMismatchOf } from '../../src/cluster/admission.js';
@@ -16,8 +16,6 @@ import { Cell, type Database } from '../../src/repository/index/database.js';
 import { openPlacement } from '../../src/repository/index/placement.js';
 import { Replica } from '../../src/repository/index/replica.js';
 import { Problems } from '../../src/repository/problems.js';
-import { openStateDirectory, refuseForeignState } from '../../src/repository/state-directory.js';
-import { refuseIfLocked } from '../../src/repository/state-lock.js';
 import { ImmutableSynchronizationPolicy } from '../../src/sync-policy/immutable-policy.js';
 import type { Config } from '../config/check-config.js';
 import { etcdSettingsOf } from '../load-coordinator.js';
@@ -25,6 +23,7 @@ import { loadPolicies } from '../load-policy.js';
 import type { Profile } from '../profiles/profile.js';
 import { PROFILES } from '../profiles/profiles.js';
 import { describeSettings } from '../settings.js';
+import { copyState } from './copy-state.js';
 import { visiting, whyNoVisit } from './visiting.js';
 
 export interface DryRun extends Forecast {
@@ -37,24 +36,6 @@ export interface DryRun extends Forecast {
 const silent = () => undefined;
 const log = { debug: silent, info: silent, warn: silent, error: silent };
 const newId = () => randomBytes(8).toString('hex');
-
-/** Even opening an index for reading writes to its lock file. */
-async function copyState({ stateDir, dir }: Config, copy: string) {
-  try {
-    refuseForeignState(stateDir);
-    await refuseIfLocked(stateDir, dir);
-    mkdirSync(copy);
-    if (existsSync(join(stateDir, 'index.mdb')))
-      copyFileSync(join(stateDir, 'index.mdb'), join(copy, 'index.mdb'));
-    return await openStateDirectory(copy);
-  } catch (error) {
-    if (error instanceof DeploysyncError || codeOf(error) === undefined) throw error;
-    throw new DeploysyncError(
-      'state',
-      `cannot copy the index in ${stateDir} to ${tmpdir()}: ${causeOf(error)}; run this as the agent's user, with room in TMPDIR`,
-    );
-  }
-}
 
 async function addressesOf(config: Config, database: Database, failures: string[]): Promise<string[]> {
   const known = new Roster(database, config.name).others.map(({ address }) => address);
@@ -71,7 +52,7 @@ function nobodyAnswers({ site }: Config, failures: readonly string[], hasRecords
     failures.length > 0 ? `no peer answers (${failures.join('; ')})` : 'no peer is known; set --peers';
   const alone = hasRecords
     ? 'run alone, and meet the cluster later, by a merge if both have changed'
-    : 'found a cluster of its own, which gives way to one that was founded earlier when they meet';
+    : 'found a cluster of its own, which gives way to one that several nodes share, unless another node has joined it before they meet';
   const remotes = site?.remotes.map(({ name }) => name) ?? [];
   const abroad = remotes.length > 0 ? `. It would also send its content to ${remotes.join(', ')}` : '';
   return new DeploysyncError(

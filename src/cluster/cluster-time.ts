@@ -26,9 +26,15 @@ export class CorrectedTime {
 
   /** When a history was founded, by this node's own clock. Ask first when the node takes that history on. */
   foundedAt(founding: Landmark): number {
-    if (this.#founding.value?.id !== founding.id)
-      this.#founding.set({ id: founding.id, time: founding.time - this.correctionMs });
-    return this.#founding.value?.time ?? founding.time;
+    const noted = this.#founding.value;
+    if (noted?.id === founding.id) return noted.time;
+    const time = founding.time - this.correctionMs;
+    try {
+      this.#founding.set({ id: founding.id, time });
+    } catch {
+      // The disk is full; the next call tries again.
+    }
+    return time;
   }
 }
 

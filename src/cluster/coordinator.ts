@@ -1,5 +1,5 @@
 import type { Revision } from '../repository/index/revision.js';
-import { chooseMaster, type Ballot } from './election.js';
+import { chooseByHistory, type Ballot } from './election.js';
 
 /** Says who the members and the master are. Content and records never pass through it. */
 export interface Coordinator {
@@ -25,7 +25,7 @@ export function builtInCoordinator(): Coordinator {
   return {
     addresses: [],
     vouchesFor: () => false,
-    masterFor: chooseMaster,
+    masterFor: chooseByHistory,
     lastNumber: 0,
     fence: () => Promise.resolve(),
     unchallenged: true,

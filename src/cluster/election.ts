@@ -2,6 +2,7 @@ import type { Log } from '../repository/log.js';
 import type { ProblemCode, Problems } from '../repository/problems.js';
 import type { Clock } from './clock.js';
 import { followersOf, type Peer, type Peers } from './peers.js';
+import { areForeign, foundingOf, mustGiveWay } from './precedence.js';
 
 type Candidate = Pick<Peer, 'identity' | 'announcement'>;
 
@@ -61,6 +62,27 @@ export function chooseMaster({ self, peers, mayClaim, patient }: Ballot): string
   return best(first, ...rest) === self.identity.name ? self.identity.name : null;
 }
 
+/**
+ * `chooseMaster` where histories may be unrelated. A node that must give way follows a master that prevails.
+ * Otherwise it leaves out the peers that are foreign to it, and those that are about to give way.
+ */
+export function chooseByHistory(ballot: Ballot): string | null {
+  const { self, peers } = ballot;
+  const prevailing = peers.filter((peer) => claims(peer) && mustGiveWay(self, peer));
+  if (prevailing.some(({ identity }) => identity.name === self.announcement.master))
+    return self.announcement.master;
+  if (prevailing[0]) return best(prevailing[0], ...prevailing.slice(1));
+  // A copy on an empty node would make a history shared that is about to give way.
+  const rivals = foundingOf(self) === undefined ? peers : [self];
+  // A master that etcd has chosen does not step down, and takes a history from its followers.
+  const givesWay = (peer: Candidate) =>
+    !peer.identity.fenced && rivals.some((rival) => mustGiveWay(peer, rival));
+  return chooseMaster({
+    ...ballot,
+    peers: peers.filter((peer) => !areForeign(self, peer) && !givesWay(peer)),
+  });
+}
+
 export interface ElectionParts {
   readonly peers: Peers & { readonly discovered: boolean };
   readonly coordinator: { masterFor(ballot: Ballot): string | null };
@@ -85,24 +107,26 @@ export function runElection({
     const now = clock.monotonic();
     const before = peers.announcement.master;
     if (before !== null) hadMasterAtMs = now;
-    const master = coordinator.masterFor({
+    const chosen = coordinator.masterFor({
       self: { identity: peers.identity, announcement: peers.announcement },
       peers: peers.all(),
       mayClaim: peers.discovered,
       patient: now - hadMasterAtMs < failureTimeoutMs,
     });
+    // etcd has one master for all histories, and the nodes that are foreign to it have none.
+    const kin = peers.all().filter((peer) => !areForeign(peers, peer));
+    const master =
+      chosen === peers.identity.name || kin.some(({ identity }) => identity.name === chosen) ? chosen : null;
     const own = master === peers.identity.name;
     peers.announce({ master, groupSize: own ? 1 + followersOf(peers).length : 1 });
     if (master !== before && master !== null)
       log.info({ master }, own ? 'this node is the master' : 'following the master');
 
-    const stray = peers
-      .all()
-      .find(
-        ({ announcement }) =>
-          announcement.master !== master &&
-          !announcement.problems.some(({ code }) => code === 'etcd-unreachable'),
-      );
+    const stray = kin.find(
+      ({ announcement }) =>
+        announcement.master !== master &&
+        !announcement.problems.some(({ code }) => code === 'etcd-unreachable'),
+    );
     if (!stray || master === null) agreedAtMs = now;
     if (stray && now - agreedAtMs > 3 * failureTimeoutMs) {
       const message = `${stray.identity.name} follows ${stray.announcement.master ?? 'nobody'}, and this node ${master ?? ''}; let every node reach every other's advertised address`;

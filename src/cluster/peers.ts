@@ -1,6 +1,7 @@
 import type { Connection } from './connection.js';
 import type { Guests } from './guests.js';
 import type { Handler } from './handlers.js';
+import { areUnrelated } from './precedence.js';
 import type { Procedure } from './protocol.js';
 import type { Announcement, Identity } from './schemas.js';
 
@@ -29,8 +30,13 @@ export interface Peers {
   onChange(listener: () => void): void;
 }
 
+/** The peers that have this node's history, or none yet. */
+export function relatedPeers(peers: Peers): Peer[] {
+  return peers.all().filter((peer) => !areUnrelated(peers, peer));
+}
+
 export function followersOf(peers: Peers): Peer[] {
-  return peers.all().filter((peer) => peer.announcement.master === peers.identity.name);
+  return relatedPeers(peers).filter((peer) => peer.announcement.master === peers.identity.name);
 }
 
 export function isMaster(peers: Peers): boolean {

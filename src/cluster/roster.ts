@@ -27,6 +27,11 @@ export class Roster {
     return this.#entries.filter(({ name, retired }) => name !== this.self && !retired);
   }
 
+  /** Retired ones count. */
+  get hasMetOthers(): boolean {
+    return this.#entries.some(({ name }) => name !== this.self);
+  }
+
   met(name: string, address: string, since: number): void {
     const known = this.#find(name);
     if (known?.address === address && !known.retired) return;

@@ -187,6 +187,25 @@ export const siteStatus = siteCounters.extend({
 });
 export type SiteStatus = z.infer<typeof siteStatus>;
 
+/** An operator's word that the nodes of one history take another; each is named by its founding. A later one has a higher round. */
+const adoption = z.object({ from: version, to: version, round: count });
+export type Adoption = z.infer<typeof adoption>;
+export const MOST_ADOPTIONS = 32;
+
+export const lineage = z.object({
+  history: z
+    .object({
+      founding: landmark,
+      /** By the node's own clock. */
+      foundedAt: time,
+      /** More than one node has held it. */
+      shared: z.boolean(),
+    })
+    .nullable(),
+  adoptions: z.array(adoption).max(MOST_ADOPTIONS),
+});
+export type AnnouncedLineage = z.infer<typeof lineage>;
+
 /** What a node says of itself, to every peer, whenever it changes. */
 export const announcement = z.object({
   /** The master that it follows, or its own name. */
@@ -202,6 +221,8 @@ export const announcement = z.object({
       onTrial: z.boolean(),
     })
     .nullable(),
+  /** Earlier releases announce none. */
+  lineage: lineage.optional(),
   /** The revision number that it could switch to now. Null: do not wait for this node. */
   staged: count.nullable(),
   /** From a master: the highest revision number that may be switched to. */

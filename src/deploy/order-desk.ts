@@ -1,5 +1,7 @@
 import { forEachPaced, pause } from '../cluster/clock.js';
+import { describeForeign, foreignPeers } from '../cluster/foreign-nodes.js';
 import { isMaster, masterPeer, type Peer } from '../cluster/peers.js';
+import { areForeign, areUnrelated } from '../cluster/precedence.js';
 import { procedure, shape } from '../cluster/protocol.js';
 import { itemRow } from '../cluster/schemas.js';
 import type { Master } from '../master/master.js';
@@ -32,6 +34,8 @@ export interface OrderDeskParts extends OrderParts {
 export class OrderDesk {
   constructor(private readonly parts: OrderDeskParts) {
     parts.peers.serve(ORDER, async ({ body, rows }, peer) => {
+      if (areForeign(parts.peers, peer))
+        throw new DeploysyncError('foreign-history', describeForeign(parts.peers, [peer]));
       const items: Item[] = [];
       await forEachPaced(parts.clock, rows, (row) => items.push(fromRow(row)));
       return { body: await this.#asMaster(body, items, peer) };
@@ -42,6 +46,10 @@ export class OrderDesk {
   precheck(cause: Order['cause']): void {
     const { peers, replica } = this.parts;
     refuseIfImmutable(this.parts, cause);
+    // Only under etcd does a foreign master leave this node without one.
+    const foreign = peers.identity.fenced && peers.announcement.master === null ? foreignPeers(peers) : [];
+    if (foreign.some(({ identity, announcement }) => announcement.master === identity.name))
+      throw new DeploysyncError('foreign-history', describeForeign(peers, foreign));
     const master = masterPeer(peers);
     if (master) refuseIfImmutable({ peers: master, replica }, cause);
   }
@@ -70,6 +78,11 @@ export class OrderDesk {
     if (isMaster(peers)) return this.#asMaster(given, items);
     const master = masterPeer(peers);
     if (!master) throw new DeploysyncError('no-master', 'the cluster has no master');
+    if (areUnrelated(peers, master))
+      throw new DeploysyncError(
+        'moved',
+        `this node and the master ${master.identity.name} have yet to agree on one history`,
+      );
     try {
       return (await master.connection.request(ORDER, { body: given, rows: items.map(toRow) })).body;
     } catch (error) {

@@ -1,5 +1,5 @@
-import type { Peers } from '../cluster/peers.js';
-import type { Roster } from '../cluster/roster.js';
+import type { ForeignNodes } from '../cluster/foreign-nodes.js';
+import { relatedPeers, type Peers } from '../cluster/peers.js';
 import type { Member } from '../member/member.js';
 import { PROGRESS, type Progress, type ProgressQuestion } from '../member/progress.js';
 import type { Replica } from '../repository/index/replica.js';
@@ -23,7 +23,7 @@ export interface Report {
 
 export interface ReportParts {
   readonly peers: Peers;
-  readonly roster: Roster;
+  readonly foreign: ForeignNodes;
   readonly replica: Replica;
   readonly member: Member;
 }
@@ -31,13 +31,13 @@ export interface ReportParts {
 const FINAL = new Set(['healthy', 'failed', 'stuck', 'unreachable']);
 
 async function askAll(
-  { peers, roster, member }: ReportParts,
+  { peers, foreign, member }: ReportParts,
   question: ProgressQuestion,
 ): Promise<NodeReport[]> {
   const lost = { state: 'unreachable', reason: null } as const;
   const names = new Set([
-    ...roster.others.map(({ name }) => name),
-    ...peers.all().map(({ identity }) => identity.name),
+    ...foreign.members.flatMap(({ name }) => (peers.get(name) ? [] : name)),
+    ...relatedPeers(peers).map(({ identity }) => identity.name),
   ]);
   const others = Array.from(names, async (name): Promise<NodeReport> => {
     const reply = await peers

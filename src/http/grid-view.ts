@@ -1,5 +1,6 @@
 import { z } from 'zod';
-import type { Roster } from '../cluster/roster.js';
+import type { ForeignNodes } from '../cluster/foreign-nodes.js';
+import { relatedPeers } from '../cluster/peers.js';
 import { count } from '../cluster/schemas.js';
 import { isLive, typeOf } from '../repository/item.js';
 import { sequenceOf } from '../repository/version.js';
@@ -10,7 +11,7 @@ import { nextCursor, pageOfList } from './paging.js';
 import { iso, isoTime, itemType } from './shapes.js';
 
 export interface GridParts extends BacklogParts {
-  readonly roster: Roster;
+  readonly foreign: ForeignNodes;
 }
 
 const MOST_HELD_NAMED = 100;
@@ -79,9 +80,9 @@ export class GridView {
   }
 
   async answer({ name: wanted, ...query }: GridQuestion): Promise<GridAnswer> {
-    const { peers, roster, replica } = this.parts;
+    const { peers, foreign, replica } = this.parts;
     const reachable = await Promise.all(
-      [peers, ...peers.all()].map(async (node) => ({
+      [peers, ...relatedPeers(peers)].map(async (node) => ({
         name: node.identity.name,
         announcement: node.announcement,
         backlog: await this.#backlogs.of(node),
@@ -89,7 +90,9 @@ export class GridView {
     );
     const { rollout } = replica.trial;
     const lost = { cells: new Map<string, Cell>(), rest: cellOf('unreachable') };
-    const columns = new Map<string, Column & { turn?: Cell }>(roster.others.map(({ name }) => [name, lost]));
+    const columns = new Map<string, Column & { turn?: Cell }>(
+      foreign.members.map(({ name }) => [name, lost]),
+    );
     for (const { name, announcement, backlog } of reachable)
       columns.set(name, {
         ...columnOf(name, announcement, backlog, this.#rows),

@@ -29,7 +29,16 @@ const CODES_BY_STATUS = {
   ],
   403: ['immutable'],
   404: ['not-found', 'not-here', 'forgotten'],
-  409: ['ambiguous', 'name-clash', 'content-missing', 'content-unavailable', 'moved'],
+  409: [
+    'ambiguous',
+    'name-clash',
+    'content-missing',
+    'content-unavailable',
+    'moved',
+    'foreign-history',
+    'no-foreign-history',
+    'adopted-on-both-sides',
+  ],
   413: ['too-large'],
   503: ['busy', 'no-master', 'no-majority', 'disconnected', 'timeout'],
 };

@@ -1,6 +1,6 @@
 import type { RequestHandler, Router } from 'express';
 import { z } from 'zod';
-import type { Peers } from '../cluster/peers.js';
+import { relatedPeers, type Peers } from '../cluster/peers.js';
 import { RULE_ON_HELD } from '../cluster/protocol.js';
 import type { Roster } from '../cluster/roster.js';
 import type { Member } from '../member/member.js';
@@ -25,7 +25,7 @@ const RULING = {
 /** The routes by which an operator rules on members, and on the removals that they hold. */
 export function memberRoutes({ peers, roster, member }: MemberRouteParts, withToken: RequestHandler): Router {
   async function ruleOnHeld(approve: boolean) {
-    const others = peers.all().map(async ({ identity, connection }) => ({
+    const others = relatedPeers(peers).map(async ({ identity, connection }) => ({
       node: identity.name,
       deployments: (await connection.request(RULE_ON_HELD, { body: { approve } })).rows,
     }));

@@ -60,7 +60,7 @@ function clusterMetrics({ members, content, rollout, openConflicts }: Status): M
     [
       'members',
       'Members, as this node sees them.',
-      by('state', [...nodeState.options, 'unreachable'], inState),
+      by('state', [...nodeState.options, 'unreachable', 'foreign'], inState),
     ],
     ['deployments', 'Deployments in the cluster.', content.deployments],
     ['files', 'Files and symlinks in the cluster.', content.files],

@@ -10,6 +10,7 @@ import { messageOf } from '../repository/errors.js';
 import { LIMITS } from '../repository/limits.js';
 import type { Log } from '../repository/log.js';
 import { requireLoopbackHost, requireToken } from './access.js';
+import { adoptRoutes, type AdoptRouteParts } from './adopt-routes.js';
 import { api, routesOf } from './api.js';
 import { conflictRoutes, type ConflictRouteParts } from './conflict-routes.js';
 import { deployRoutes, type DeployRouteParts } from './deploy-routes.js';
@@ -26,6 +27,7 @@ import { siteRoutes, type SiteRouteParts } from './site-routes.js';
 export interface RouteParts
   extends
     NodeRouteParts,
+    AdoptRouteParts,
     DeployRouteParts,
     HistoryRouteParts,
     SiteRouteParts,
@@ -63,6 +65,7 @@ export function createApp(parts: RouteParts): Express {
     historyRoutes(parts, withToken),
     deployRoutes(parts, withToken),
     memberRoutes(parts, withToken),
+    adoptRoutes(parts, withToken),
     siteRoutes(parts, withToken),
     conflictRoutes(parts, withToken),
     inspectRoutes(parts, withToken),

@@ -10,7 +10,9 @@ const member = z
   .object({
     name: z.string(),
     role,
-    state: z.enum([...nodeState.options, 'unreachable']),
+    state: z
+      .enum([...nodeState.options, 'unreachable', 'foreign'])
+      .describe('`foreign`: it has an unrelated history, and is no part of this cluster'),
     revision: count.nullable(),
     clockOffsetMs: z.number().nullable().describe("Its clock minus the answering node's"),
   })
@@ -36,6 +38,9 @@ export const status = z
       .object({ id: z.string(), number: count, time: isoTime })
       .nullable()
       .describe('Null before the cluster is founded'),
+    sharedHistory: z
+      .boolean()
+      .describe('Another node has held this history too, so it never gives way by itself'),
     rollout: z
       .object({ revision: count, admitted: z.array(z.string()), failed: z.array(z.string()) })
       .nullable()

@@ -1,4 +1,5 @@
 import type { ClusterTime } from '../cluster/cluster-time.js';
+import type { ForeignNodes } from '../cluster/foreign-nodes.js';
 import { masterPeer, type Peer, type Peers } from '../cluster/peers.js';
 import type { Roster } from '../cluster/roster.js';
 import type { SiteStatus } from '../cluster/schemas.js';
@@ -16,6 +17,7 @@ export interface StatusParts {
   readonly policy: Status['policy'];
   readonly peers: Peers;
   readonly roster: Roster;
+  readonly foreign: ForeignNodes;
   readonly replica: Replica;
   readonly conflicts: ConflictLog;
   readonly time: ClusterTime;
@@ -30,7 +32,8 @@ export function withLag({ queuedAt, ...site }: SiteStatus, now: number): Status[
   return { ...site, lagMs: queuedAt === null ? 0 : Math.max(0, now - queuedAt) };
 }
 
-export function statusOf({ cluster, policy, peers, roster, replica, conflicts, time }: StatusParts): Status {
+export function statusOf(parts: StatusParts): Status {
+  const { cluster, policy, peers, roster, foreign, replica, conflicts, time } = parts;
   const { head, totals } = replica;
   const { rollout } = replica.trial;
   const reachable = [peers, ...peers.all()];
@@ -46,7 +49,7 @@ export function statusOf({ cluster, policy, peers, roster, replica, conflicts, t
     ...reachable.map((node) => ({
       name: node.identity.name,
       role: roleOf(node),
-      state: stateOf(node),
+      state: foreign.has(node.identity.name) ? ('foreign' as const) : stateOf(node),
       revision: node.announcement.head?.number ?? null,
       clockOffsetMs: 'connection' in node ? node.connection.clockOffsetMs : 0,
     })),
@@ -54,7 +57,13 @@ export function statusOf({ cluster, policy, peers, roster, replica, conflicts, t
       .filter(({ name }) => !peers.get(name))
       .map(
         ({ name }) =>
-          ({ name, role: 'member', state: 'unreachable', revision: null, clockOffsetMs: null }) as const,
+          ({
+            name,
+            role: 'member',
+            state: foreign.has(name) ? 'foreign' : 'unreachable',
+            revision: null,
+            clockOffsetMs: null,
+          }) as const,
       ),
   ];
   return {
@@ -64,6 +73,7 @@ export function statusOf({ cluster, policy, peers, roster, replica, conflicts, t
     state: stateOf(peers),
     master,
     revision: head && { id: head.id, number: head.number, time: new Date(head.time).toISOString() },
+    sharedHistory: peers.announcement.lineage?.history?.shared ?? false,
     rollout: head &&
       rollout && {
         revision: head.number,

@@ -1,7 +1,7 @@
 import type { Connection, Received } from '../cluster/connection.js';
-import type { Peer, Peers } from '../cluster/peers.js';
+import type { ForeignNodes } from '../cluster/foreign-nodes.js';
+import { relatedPeers, type Peer, type Peers } from '../cluster/peers.js';
 import type { Payload, Procedure } from '../cluster/protocol.js';
-import type { Roster } from '../cluster/roster.js';
 
 /** A node that can be asked: a peer, or this one. */
 export interface Asked {
@@ -14,11 +14,11 @@ type Answer<Body, Row, ReplyBody, ReplyRow> = (
   caller?: Peer,
 ) => Payload<ReplyBody, ReplyRow> | Promise<Payload<ReplyBody, ReplyRow>>;
 
-/** Procedures that are put to all nodes, the asking one among them. */
+/** Procedures that are put to all nodes of this history, the asking one among them. */
 export class Everyone {
   readonly #answers = new Map<string, unknown>();
 
-  constructor(private readonly parts: { peers: Peers; roster: Roster }) {}
+  constructor(private readonly parts: { peers: Peers; foreign: ForeignNodes }) {}
 
   serve<Body, Row, ReplyBody, ReplyRow>(
     procedure: Procedure<Body, Row, ReplyBody, ReplyRow>,
@@ -41,12 +41,12 @@ export class Everyone {
     };
     return [
       { name: peers.identity.name, connection: { request } },
-      ...peers.all().map(({ identity, connection }) => ({ name: identity.name, connection })),
+      ...relatedPeers(peers).map(({ identity, connection }) => ({ name: identity.name, connection })),
     ].sort((a, b) => (a.name < b.name ? -1 : 1));
   }
 
   unreachable(): string[] {
-    const { peers, roster } = this.parts;
-    return roster.others.flatMap(({ name }) => (peers.get(name) ? [] : name)).sort();
+    const { peers, foreign } = this.parts;
+    return foreign.members.flatMap(({ name }) => (peers.get(name) ? [] : name)).sort();
   }
 }

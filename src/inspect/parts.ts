@@ -1,7 +1,7 @@
 import type { Clock } from '../cluster/clock.js';
 import type { Content } from '../cluster/content.js';
+import type { ForeignNodes } from '../cluster/foreign-nodes.js';
 import type { Peers } from '../cluster/peers.js';
-import type { Roster } from '../cluster/roster.js';
 import type { Member } from '../member/member.js';
 import type { DiskWorkspace } from '../repository/disk/disk-workspace.js';
 import type { Placement } from '../repository/index/placement.js';
@@ -16,7 +16,7 @@ import type { StoreKeeper } from '../stores/store-keeper.js';
 /** What `locate` and `verify` use of a node. */
 export interface InspectParts {
   readonly peers: Peers;
-  readonly roster: Roster;
+  readonly foreign: ForeignNodes;
   readonly replica: Replica;
   readonly placement: Placement;
   readonly member: Member;

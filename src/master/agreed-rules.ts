@@ -1,6 +1,6 @@
 import { forEachPaced, type Clock } from '../cluster/clock.js';
+import type { ForeignNodes } from '../cluster/foreign-nodes.js';
 import { followersOf, type Peers } from '../cluster/peers.js';
-import type { Roster } from '../cluster/roster.js';
 import { ignoreRules, samePatterns } from '../repository/ignore-rules.js';
 import type { Replica } from '../repository/index/replica.js';
 import { outcomeOf, type Committer } from './committer.js';
@@ -8,12 +8,12 @@ import { outcomeOf, type Committer } from './committer.js';
 export interface RulesParts {
   readonly replica: Replica;
   readonly peers: Peers;
-  readonly roster: Roster;
+  readonly foreign: ForeignNodes;
   readonly clock: Clock;
 }
 
 /** New ignore rules come into force once every node on the roster is here and has them in its config. */
-export function newRulesAgreed({ replica, peers, roster }: RulesParts): boolean {
+export function newRulesAgreed({ replica, peers, foreign }: RulesParts): boolean {
   const { ignore: patterns } = peers.identity;
   const { writable, state } = peers.announcement;
   if (!replica.head || !writable || samePatterns(replica.head.ignore.patterns, patterns)) return false;
@@ -25,7 +25,7 @@ export function newRulesAgreed({ replica, peers, roster }: RulesParts): boolean 
       announcement.head?.id === replica.headId &&
       announcement.state !== 'syncing',
   );
-  return roster.others.every((entry) => agreeing.some(({ identity }) => identity.name === entry.name));
+  return foreign.members.every((entry) => agreeing.some(({ identity }) => identity.name === entry.name));
 }
 
 /** Commits the rules, and drops the records that they match. Call it in the master's turn. */

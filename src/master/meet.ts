@@ -1,8 +1,10 @@
-import type { ClusterTime } from '../cluster/cluster-time.js';
+import { describeForeign } from '../cluster/foreign-nodes.js';
 import { refusesHistory } from '../cluster/immutability.js';
+import type { Lineage } from '../cluster/lineage.js';
 import type { Peer } from '../cluster/peers.js';
+import { areUnrelated, foundingOf, mustGiveWay, precedenceOf } from '../cluster/precedence.js';
 import type { Comparison, Replication } from '../cluster/replication.js';
-import { codeOf } from '../repository/errors.js';
+import { codeOf, DeploysyncError } from '../repository/errors.js';
 import type { Cell } from '../repository/index/database.js';
 import type { Log } from '../repository/log.js';
 import { hasSeen, type Version } from '../repository/version.js';
@@ -11,7 +13,7 @@ import { merge, type MergeParts } from './merge.js';
 
 export interface MeetParts extends MergeParts {
   readonly replication: Replication;
-  readonly time: ClusterTime;
+  readonly lineage: Lineage;
   readonly immutableSince: Cell<number | null>;
   readonly log: Log;
   /** The foundings of histories that this master has left for another. */
@@ -40,31 +42,45 @@ export async function takeIn(
   log.info({ peer: other.holder.name, revision: theirs.number }, 'fast-forwarded to a node that was ahead');
 }
 
-/** Brings a peer's history into the master's: by a fast-forward, a merge, or the founding rule. */
+/** Throws unless one of two unrelated histories prevails. True if it is the peer's. */
+function yieldsTo({ peers, givenUp }: MeetParts, peer: Peer): boolean {
+  const verdict = precedenceOf(peers, peer);
+  if (!verdict) throw new DeploysyncError('moved', 'the histories changed meanwhile');
+  if (verdict.prevails === 'neither')
+    throw new DeploysyncError('foreign-history', describeForeign(peers, [peer]));
+  // Clocks that have jumped can make each of two histories seem the earlier, so there is no way back.
+  if (verdict.by === 'clocks' && givenUp.has(foundingOf(peer) ?? '')) return false;
+  return verdict.prevails === 'theirs';
+}
+
+/** Brings a peer's history into the master's: by a fast-forward, a merge, or the rule for unrelated histories. */
 export async function meet(
   parts: MeetParts,
   committer: Committer,
   peer: Peer,
-  request: { immutableSince: number | null; foundedAt: number },
+  request: { immutableSince: number | null },
 ): Promise<'covered' | 'refounded'> {
-  const { replica, replication, peers, time, log } = parts;
+  const { replica, replication, peers, lineage, log } = parts;
   if (peers.announcement.holding && parts.waiting.get(peer) === replica.headId) throw held();
+  if (areUnrelated(peers, peer) && !yieldsTo(parts, peer)) return 'refounded';
+  // An empty master waits for the history that prevails.
+  if (!replica.head && peers.all().some((rival) => mustGiveWay(peer, rival))) throw held();
   const other = await replication.compare(peer);
   const { head: theirs } = other;
   const ours = replica.head;
   if (!theirs || other.from !== replica.headId) return 'covered';
-  if (ours?.founding.id !== theirs.founding.id) {
-    // Both by this node's clock, so that a wrong clock cannot make a founding early.
-    if (ours && request.foundedAt - peer.connection.clockOffsetMs >= time.foundedAt(ours.founding))
-      return 'refounded';
-    // Clocks that have jumped can make each of two histories seem the earlier, so there is no way back.
-    if (ours && parts.givenUp.has(theirs.founding.id)) return 'refounded';
+  if (!ours) {
     await replication.adopt(other);
-    if (ours) parts.givenUp.add(ours.founding.id);
     log.info(
       { peer: peer.identity.name, revision: theirs.number },
-      'took the content of a node whose cluster was founded first',
+      'took the history of a node that has one',
     );
+    return 'covered';
+  }
+  if (ours.founding.id !== theirs.founding.id) {
+    if (!yieldsTo(parts, peer)) return 'refounded';
+    await lineage.giveWay(peer, theirs.founding.id, () => replication.adopt(other));
+    parts.givenUp.add(ours.founding.id);
     return 'covered';
   }
   await takeIn(parts, committer, other, request.immutableSince).catch((error: unknown) => {

@@ -1,6 +1,8 @@
 import type { ClusterTime } from '../cluster/cluster-time.js';
 import { refusesHistory } from '../cluster/immutability.js';
-import type { Peer } from '../cluster/peers.js';
+import type { Lineage } from '../cluster/lineage.js';
+import type { Peer, Peers } from '../cluster/peers.js';
+import { areForeign, mustGiveWay } from '../cluster/precedence.js';
 import { MEET } from '../cluster/protocol.js';
 import type { Replication } from '../cluster/replication.js';
 import { codeOf, DeploysyncError } from '../repository/errors.js';
@@ -9,6 +11,8 @@ import type { Replica } from '../repository/index/replica.js';
 import type { Problems } from '../repository/problems.js';
 
 export interface CatchUpParts {
+  readonly peers: Peers;
+  readonly lineage: Lineage;
   readonly replica: Replica;
   readonly replication: Replication;
   readonly immutableSince: Cell<number | null>;
@@ -18,7 +22,7 @@ export interface CatchUpParts {
 
 /** Brings the records level with the master's. False if that cannot be done for now. */
 export async function catchUp(parts: CatchUpParts, master: Peer, writable: boolean): Promise<boolean> {
-  const { replica, replication, immutableSince, problems, time } = parts;
+  const { peers, replica, replication, immutableSince, problems, time } = parts;
   const meet = async () => {
     const foundedAt = replica.head ? time.foundedAt(replica.head.founding) : 0;
     return (
@@ -48,14 +52,21 @@ export async function catchUp(parts: CatchUpParts, master: Peer, writable: boole
     return true;
   }
   if (await replication.pull(master)) return true;
+  // A master of an earlier release goes by the clocks alone, so it is not asked what the rule has settled.
+  if (areForeign(peers, master)) return false;
   try {
-    if ((await meet()) === 'refounded') await replication.adopt(await replication.compare(master));
+    if (mustGiveWay(peers, master) || (await meet()) === 'refounded') await giveWay(parts, master);
   } catch (error) {
-    if (codeOf(error) === 'no-majority' || codeOf(error) === 'held') return false;
+    if (['no-majority', 'held', 'foreign-history'].includes(codeOf(error) ?? '')) return false;
     throw error;
   }
   if (await replication.pull(master)) return true;
   throw new DeploysyncError('moved', "the master's history changed meanwhile");
+}
+
+async function giveWay({ replication, lineage }: CatchUpParts, master: Peer): Promise<void> {
+  const theirs = await replication.compare(master);
+  await lineage.giveWay(master, theirs.head?.founding.id, () => replication.adopt(theirs));
 }
 
 async function followPurge(parts: CatchUpParts, master: Peer): Promise<void> {

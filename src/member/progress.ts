@@ -1,4 +1,5 @@
 import { z } from 'zod';
+import { foreignPeers } from '../cluster/foreign-nodes.js';
 import { procedure, shape } from '../cluster/protocol.js';
 import * as is from '../cluster/schemas.js';
 import { deploymentOf } from '../repository/path.js';
@@ -20,7 +21,7 @@ export const PROGRESS = procedure('progress', shape(question), shape(progress), 
 const stateOf = (state: Progress['state'], reason: string | null = null): Progress => ({ state, reason });
 
 export function progressOf(
-  { replica, problems, untold }: InstallerParts,
+  { replica, problems, untold, peers }: InstallerParts,
   { applier, attempts, installed }: Installer,
   { revision, deployments }: ProgressQuestion,
 ): Progress {
@@ -28,6 +29,9 @@ export function progressOf(
   if (typeof outcome === 'string') return stateOf('failed', outcome);
   if (outcome === null && replica.headId !== revision) return stateOf('healthy');
   const recorded = hasSeen(replica.seen, revision);
+  // An agent of an earlier release asks the nodes that are foreign to it too.
+  if (!recorded && foreignPeers(peers).some(({ announcement }) => announcement.head?.id === revision))
+    return stateOf('stuck', 'its history was founded apart from that of this revision');
   const behind = (deployments ?? replica.pending.deployments()).filter((name) => !applier.isLevel(name));
   const obstacle = problems
     .list()

@@ -106,7 +106,8 @@ function caveats(
 
 /** Is everything deployed everywhere, and if not, why? The first finding is the answer, and the others add to it. */
 export function verdictOf(status: Status, grid: GridAnswer): [Finding, ...Finding[]] {
-  const { members, revision } = status;
+  const { revision } = status;
+  const members = status.members.filter(({ state }) => state !== 'foreign');
   const [first, ...others] = [...obstacles(status, grid), ...delays(status, grid)];
   const notes = caveats(status, grid);
   if (first) return [first, ...others, ...notes];

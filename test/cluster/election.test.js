@@ -93,18 +93,21 @@ test('a running member that only lags catches up with no policy call, even past 
   expect(await a.decisions()).toEqual([]);
 });
 
-test('of two histories the one founded earlier decides, even if the other has the master', async () => {
+test('of two lone histories the one founded earlier decides, even if the other has the master', async () => {
   const cluster = newCluster();
-  const [a, b, c] = ['a', 'b', 'c'].map((name) => cluster.add(name));
+  const [a, c] = ['a', 'c'].map((name) => cluster.add(name));
   c.write({ 'site/index.html': 'production' });
   await c.start();
   await c.stop();
   a.write({ 'site/index.html': 'image', fresh: 'fresh' });
   await a.start();
-  await b.start();
   await c.start();
   await cluster.converged({ 'site/index.html': 'production', fresh: 'fresh' });
   expect(await a.keptTexts()).toEqual(['image']);
+  expect(await a.problem('history-replaced')).toMatchObject({
+    node: 'a',
+    message: expect.stringContaining('founded earlier'),
+  });
 });
 
 async function majorityCluster(config) {

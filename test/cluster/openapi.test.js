@@ -6,6 +6,7 @@ import { startAgent } from 'deploysync/agent';
 import { expect, test } from 'vitest';
 import { newCluster, startCluster, until } from '../support/cluster.js';
 import { Contract, operationsIn } from '../support/contract.js';
+import { foundApart, rejoin, seesForeign } from '../support/histories.js';
 import { scrape } from '../support/metrics.js';
 import { remoteOf, Sites } from '../support/sites.js';
 import { tarOf } from '../support/tar.js';
@@ -39,6 +40,20 @@ async function exerciseSites(contract) {
   lon.spawn({ policy: { type: 'default' }, partitionHandling: 'majority-only', clusterSize: 3 });
   await lon.problem('no-majority');
   await call('deploy', 503, { name: 'shop', body: 'x' });
+}
+
+/** An immutable node meets a mutable one that was founded earlier. */
+async function exerciseAdoption(contract) {
+  const cluster = newCluster();
+  const [a, b] = ['a', 'b'].map((name) => cluster.add(name));
+  await foundApart([a], { shop: 'of a' });
+  await foundApart([b], { shop: 'of b' }, { policy: { type: 'immutable' } });
+  await contract.call(b, 'adopt', 409);
+  await rejoin(b);
+  await seesForeign([b], [a]);
+  await contract.call(b, 'getStatus', 200);
+  await contract.call(b, 'adopt', 400, { json: { timeout: '2h' } });
+  await contract.call(b, 'adopt', 200, { json: { node: 'a' } });
 }
 
 test('every operation answers as the document says, in success and in failure', async () => {
@@ -161,6 +176,7 @@ test('every operation answers as the document says, in success and in failure', 
   await contract.call(a, 'retireMember', 200, { name: 'b' });
 
   await exerciseSites(contract);
+  await exerciseAdoption(contract);
   expect([...contract.exercised].sort()).toEqual(
     contract.operations.map(({ operationId }) => operationId).sort(),
   );

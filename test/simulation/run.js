@@ -1,10 +1,16 @@
 // `npm run simulate -- 0 10000` runs a range of seeds; `npm run simulate -- 17` tells the story of one.
-// With --gated the nodes have hooks and health checks; --sites makes several clusters; --policies varies the merge policies.
+// With --gated the nodes have hooks and health checks; --sites makes several clusters; --policies varies the merge policies;
+// --apart starts the nodes in groups that each found a history.
 import { parseArgs } from 'node:util';
 import { simulate } from './simulate.js';
 
 const { values, positionals } = parseArgs({
-  options: { gated: { type: 'boolean' }, sites: { type: 'boolean' }, policies: { type: 'boolean' } },
+  options: {
+    gated: { type: 'boolean' },
+    sites: { type: 'boolean' },
+    policies: { type: 'boolean' },
+    apart: { type: 'boolean' },
+  },
   allowPositionals: true,
 });
 const [first = 0, end] = positionals.map(Number);

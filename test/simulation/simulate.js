@@ -1,7 +1,7 @@
 import { createHash } from 'node:crypto';
 import { toRow } from '../../dist/src/repository/item-row.js';
 import { MERGE_POLICIES, SITE_MERGE_POLICIES } from '../../dist/src/sync-policy/merge-policy.js';
-import { Machine } from './machine.js';
+import { adoptAt, adoptOnOneSide, foundApart, WatchedMachine } from './histories.js';
 import { SimulatedNetwork } from './network.js';
 import { Scheduler, seededRandom } from './scheduler.js';
 import { Users } from './users.js';
@@ -67,6 +67,8 @@ function unsettledIn(machines) {
     return `not in sync: ${JSON.stringify(said)}`;
   const seenBy = ({ life }) => JSON.stringify(Object.entries(life.node.replica.seen).sort());
   if (new Set(machines.map(seenBy)).size > 1) return 'the same head, but not the same versions seen';
+  if (machines.length > 1 && said.some(({ lineage }) => lineage.history?.shared === false))
+    return 'several nodes hold a history, and one calls it lone';
   const sites = said
     .flatMap((announcement) => announcement.sites)
     .filter(({ state }) => state !== 'incoming');
@@ -105,7 +107,7 @@ function machinesOfSites(layout, world) {
   return layout.map(([site, names, remotes]) =>
     names.map(
       (name) =>
-        new Machine(name, world, {
+        new WatchedMachine(name, world, {
           seeds: addresses(site),
           clusterSize: names.length,
           site: {
@@ -129,6 +131,7 @@ async function settle(world, broken, mostSeconds = 120) {
       machine.life.commitsLeft = Infinity;
       if (!machine.life.paused) machine.life.node.member.ruleOnHeld(true);
     }
+    if (!broken.nobodyAdopts) for (const cluster of world.clusters) adoptOnOneSide(cluster, world);
     await scheduler.runFor(1000);
     waiting = unsettled(world);
     calm = waiting || machines.some(({ life }) => life.paused) ? 0 : calm + 1;
@@ -178,16 +181,18 @@ async function releaseInTurn({ random, scheduler, machines, settings, failures, 
  * Runs one cluster through edits and faults, lets it settle, and checks the promises. Resolves to
  * the failures, and a digest of all that happened. `broken` breaks a rule on purpose. With `gated`,
  * the nodes have hooks and health checks, and some builds are bad. With `sites` there are several
- * clusters, which send to each other. With `policies`, the seed picks the merge policies.
+ * clusters, which send to each other. With `policies`, the seed picks the merge policies. With
+ * `apart`, the nodes start in groups that each found a history, and operators run `adopt` at any time.
+ * A `story` takes the place of the random edits and faults.
  */
 export async function simulate(
   seed,
-  { broken = {}, gated = false, sites = false, policies = false, print } = {},
+  { broken = {}, gated = false, sites = false, policies = false, apart = false, story, print } = {},
 ) {
   const random = seededRandom(seed);
   const scheduler = new Scheduler();
   const digest = createHash('sha256');
-  const names = [...'abcdefg'.slice(0, random.pick([2, 2, 3, 3, 3, 4, 5, 6, 7]))];
+  const names = [...'abcdefg'.slice(0, story?.nodes ?? random.pick([2, 2, 3, 3, 3, 4, 5, 6, 7]))];
   const layout = sites ? layOutSites(random) : null;
   const removalTrackingTime = random.pick([0, 5000, 720 * HOUR_MS]);
   const world = {
@@ -202,6 +207,9 @@ export async function simulate(
       !world.cured &&
       [...files.values()].some(({ hash }) => users.bad.has(users.builds.get(hash))),
     keeps: broken.keeps ?? true,
+    forgetsSharing: broken.forgetsSharing ?? false,
+    /** The foundings that an operator has given up. */
+    givenUp: new Set(),
     mergePolicy: policies ? random.pick(Object.keys(MERGE_POLICIES)) : 'newest',
     siteMergePolicy: policies ? random.pick(Object.keys(SITE_MERGE_POLICIES)) : 'site-name',
     policyOptions: { removalTrackingTime, ...broken.policy },
@@ -234,12 +242,16 @@ export async function simulate(
     },
   };
   const users = new Users(world);
-  world.clusters = layout ? machinesOfSites(layout, world) : [names.map((name) => new Machine(name, world))];
+  world.clusters = layout
+    ? machinesOfSites(layout, world)
+    : [names.map((name) => new WatchedMachine(name, world))];
   const machines = (world.machines = world.clusters.flat());
   const faults = faultsOf(world);
   for (const machine of machines) if (random.chance(0.3)) machine.skewMs = random.between(-HOUR_MS, HOUR_MS);
 
-  if (gated && !sites && random.chance(0.3)) {
+  if (story) await story.tell(world, users);
+  else if (apart) await foundApart(world, users);
+  else if (gated && !sites && random.chance(0.3)) {
     users.editSite(machines[0]);
     await releaseInTurn(world, users, () => settle(world, broken));
   } else if (random.chance(0.75)) {
@@ -248,7 +260,7 @@ export async function simulate(
     for (const machine of machines) machine.start();
     await scheduler.runFor(2000);
   }
-  for (let step = random.between(20, 70); step > 0; step--) {
+  for (let step = story ? 0 : random.between(20, 70); step > 0; step--) {
     const machine = random.pick(machines);
     const foundings = new Set(machines.map(({ life }) => life?.node.replica.head?.founding.id));
     const oneHistory =
@@ -259,7 +271,8 @@ export async function simulate(
           tables.unrecorded.size === 0 &&
           Number(tables.meta.get('placed-refoundings') ?? 0) === life.node.replica.refoundings,
       );
-    if (random.chance(0.45)) random.pick(faults)(machine);
+    if (apart && random.chance(0.08)) adoptAt(machine, world);
+    else if (random.chance(0.45)) random.pick(faults)(machine);
     else
       users[random.pick(['editSite', 'editSite', 'deployBuild', 'addOnce', 'removeOnce'])](
         machine,

@@ -1,4 +1,5 @@
 import { expect, test } from 'vitest';
+import { imageAndNewcomer } from './histories.js';
 import { simulate } from './simulate.js';
 
 const seeds = (first, count) => Array.from({ length: count }, (_, index) => first + index);
@@ -18,6 +19,8 @@ test.each([0, 50])('the promises hold with rollouts for 50 seeds from %i', async
 
 test.each([
   ['any merge policy', { policies: true }],
+  ['histories founded apart', { apart: true }],
+  ['histories founded apart and rollouts', { apart: true, gated: true }],
   ['sites', { sites: true }],
   ['sites and any merge policies', { sites: true, policies: true }],
   ['sites and rollouts', { sites: true, gated: true }],
@@ -34,6 +37,14 @@ test.each([
   ['a node catches up from one that skipped revisions', 4995],
 ])('the promises hold when %s', async (_story, seed) => {
   expect((await simulate(seed)).failures).toEqual([]);
+});
+
+test('a newcomer is not left behind with the history of a lone master that gave way', async () => {
+  for (const seed of seeds(0, 60))
+    expect({ seed, failures: (await simulate(seed, { story: imageAndNewcomer })).failures }).toEqual({
+      seed,
+      failures: [],
+    });
 });
 
 test('a seed replays exactly', async () => {
@@ -54,12 +65,16 @@ test.each([
   ['a partition never heals', { staysCut: true }, /^not one master/],
   ['a site refuses removals', { sites: true, policy: { allowMergeRemovals: false } }, /^diverged/],
   ['sites settle conflicts file by file', { sites: true, conflictScope: 'file' }, /^blended/],
+  ['a node forgets that its history is shared', { apart: true, forgetsSharing: true }, /^gave way/],
+  ['nobody adopts', { apart: true, nobodyAdopts: true }, /^not one master/],
   ['health checks pass a bad build', { checksPass: true }, /^stands/],
 ])('the checks fail when %s', async (_rule, broken, expected) => {
   const failures = [];
   for (const seed of seeds(0, 100)) {
     failures.push(
-      ...(await simulate(seed, { broken, gated: broken.checksPass, sites: broken.sites })).failures,
+      ...(
+        await simulate(seed, { broken, gated: broken.checksPass, sites: broken.sites, apart: broken.apart })
+      ).failures,
     );
     if (failures.some((failure) => expected.test(failure))) break;
   }

@@ -10,12 +10,21 @@ import type { Plan } from '../../repository/workspace.js';
  *
  * - `founds`: the cluster has no content. `new`: the node has no records. `follows`: it is level or behind.
  * - `ahead`: the cluster lacks revisions of the node's. `merges`: each has revisions that the other lacks.
- * - `gives-way`, `takes-over`: they were founded apart, the cluster or the node first.
+ * - `gives-way`, `takes-over`, `foreign`: they were founded apart, and the cluster's history prevails, the node's, or neither.
  * - `refuses`: the node serves as immutable what a mutable master has changed.
  * - `overrules`: the same, but the master is immutable by now, so those changes are put to the policy.
  */
 export type Footing =
-  'founds' | 'new' | 'follows' | 'ahead' | 'merges' | 'gives-way' | 'takes-over' | 'refuses' | 'overrules';
+  | 'founds'
+  | 'new'
+  | 'follows'
+  | 'ahead'
+  | 'merges'
+  | 'gives-way'
+  | 'takes-over'
+  | 'foreign'
+  | 'refuses'
+  | 'overrules';
 
 /** What happens to an item, with all below it that goes the same way. */
 export interface Effect {
@@ -29,6 +38,8 @@ export interface Effect {
 /** What a join would do. */
 export interface Forecast {
   readonly footing: Footing;
+  /** Why, if the two were founded apart. */
+  readonly because: string | null;
   /** The node's revision before the join. */
   readonly revision: number | null;
   /** Its directory is not one that it has records of. */

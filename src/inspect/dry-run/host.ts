@@ -39,6 +39,7 @@ export function serveDryRuns(parts: HostParts): void {
       head: replica.head,
       now: time.now(),
       foundedAgoMs: replica.head ? clock.now() - time.foundedAt(replica.head.founding) : 0,
+      lineage: peers.announcement.lineage,
       immutableSince: immutableSince().value,
       holding: peers.announcement.holding || !peers.announcement.writable,
       running: [peers, ...peers.all()].map(({ identity }) => identity),

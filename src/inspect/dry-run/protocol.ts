@@ -16,6 +16,8 @@ const standing = z.object({
   /** In cluster time. */
   now: is.time,
   foundedAgoMs: z.number(),
+  /** Earlier releases tell none. */
+  lineage: is.lineage.optional(),
   immutableSince: is.time.nullable(),
   /** Changes would have to wait. */
   holding: z.boolean(),

@@ -4,8 +4,11 @@ import { CorrectedTime } from '../../cluster/cluster-time.js';
 import type { Connection } from '../../cluster/connection.js';
 import type { Content } from '../../cluster/content.js';
 import { openImmutableSince, refusesHistory } from '../../cluster/immutability.js';
+import { readLineage } from '../../cluster/lineage.js';
 import type { Offer } from '../../cluster/offer.js';
+import { precedenceOf, reasonOf, type Precedence } from '../../cluster/precedence.js';
 import { Replication, type Comparison, type Source } from '../../cluster/replication.js';
+import { Roster } from '../../cluster/roster.js';
 import { mergeDifference } from '../../master/merge-differences.js';
 import { reconcile, type Outcome } from '../../master/reconcile.js';
 import { Applier } from '../../member/applier.js';
@@ -48,6 +51,17 @@ const POLL_MS = 50;
 const PATIENCE_MS = 15_000;
 
 const ignore = () => undefined;
+
+const NOTHING_DECIDED = {
+  withoutRecords: false,
+  decisions: [],
+  here: [],
+  there: [],
+  waiting: [],
+  unfinished: [],
+  problems: [],
+  policyErrors: 0,
+};
 
 /** Takes a member's steps at a join, with a master that only says what it would decide. */
 export class Rehearsal {
@@ -95,9 +109,12 @@ export class Rehearsal {
     const { replica, placement, problems } = this.parts;
     const publisher = this.#publisher;
     const revision = replica.head?.number ?? null;
+    const verdict = this.#precedence();
+    const because = verdict && reasonOf(verdict);
+    if (verdict?.prevails === 'neither') return { ...NOTHING_DECIDED, footing: 'foreign', because, revision };
     publisher.beginJoin();
     await publisher.checkFooting();
-    const footing = await this.#catchUp();
+    const footing = await this.#catchUp(verdict);
     await publisher.checkFooting();
     await this.#offerAll();
     const waiting = [...publisher.unjoined];
@@ -113,6 +130,7 @@ export class Rehearsal {
     const kept = Array.from(this.#kept, ([path, after]) => ({ path, before: null, after }));
     return {
       footing,
+      because,
       revision,
       withoutRecords: this.#withoutRecords,
       decisions: this.#decisions,
@@ -128,9 +146,27 @@ export class Rehearsal {
     };
   }
 
+  #precedence(): Precedence | null {
+    const { database, replica, name, immutable, standing, clock } = this.parts;
+    const lineage = readLineage({ database, replica, roster: new Roster(database, name), time: this.#time });
+    const { master, head, foundedAgoMs } = standing;
+    const masters = standing.lineage && {
+      ...standing.lineage,
+      // By this node's clock.
+      history: standing.lineage.history && {
+        ...standing.lineage.history,
+        foundedAt: clock.now() - foundedAgoMs,
+      },
+    };
+    return precedenceOf(
+      { identity: { immutable }, announcement: { lineage, head: null } },
+      { identity: master, announcement: { lineage: masters, head: head && { founding: head.founding.id } } },
+    );
+  }
+
   /** Makes the records those that the cluster would have once it has met this node's history. */
-  async #catchUp(): Promise<Footing> {
-    const { replica, standing, clock } = this.parts;
+  async #catchUp(verdict: Precedence | null): Promise<Footing> {
+    const { replica, standing } = this.parts;
     const own = replica.head;
     const related = own !== null && own.founding.id === standing.head?.founding.id;
     const weRefuse =
@@ -143,7 +179,7 @@ export class Rehearsal {
       for (const item of replica.all()) this.#noteThere(item.relativePath, null, item);
       return 'ahead';
     }
-    if (!related && clock.now() - this.#time.foundedAt(own.founding) <= standing.foundedAgoMs) {
+    if (verdict?.prevails === 'theirs') {
       await this.#replication.adopt(cluster);
       return 'gives-way';
     }

@@ -13,6 +13,7 @@ const NOTABLE_OFFSET_MS = 1_000;
 
 const NODE_STATES: Record<Member['state'], View> = {
   degraded: mark('bad', 'Degraded', 'triangle'),
+  foreign: mark('bad', 'Foreign history', 'slash'),
   unreachable: mark('warning', 'Unreachable', 'slash'),
   syncing: mark('moving', 'Syncing'),
   'in-sync': mark('good', 'In sync'),
