@@ -35,6 +35,13 @@ export function relatedPeers(peers: Peers): Peer[] {
   return peers.all().filter((peer) => !areUnrelated(peers, peer));
 }
 
+/** Why an app server must not rely on the node's content directory; null if it may. */
+export function whyNotReady({ ready, problems }: Announcement): string | null {
+  const damage = problems.find(({ code }) => code === 'damaged' || code === 'missing-volume');
+  if (damage) return `${damage.path ?? ''}: ${damage.message}`;
+  return ready ? null : 'this node has not caught up since it started';
+}
+
 export function followersOf(peers: Peers): Peer[] {
   return relatedPeers(peers).filter((peer) => peer.announcement.master === peers.identity.name);
 }

@@ -1,6 +1,6 @@
 import type { EventEmitter } from 'node:events';
 import type { ServerResponse } from 'node:http';
-import type { Peers } from '../cluster/peers.js';
+import { whyNotReady, type Peers } from '../cluster/peers.js';
 import type { Roster } from '../cluster/roster.js';
 import type { NodeState } from '../cluster/schemas.js';
 import type { Decision, DecisionLog } from '../repository/index/decision-log.js';
@@ -58,6 +58,7 @@ export function relayEvents(parts: EventParts, events: EventEmitter<AgentEvents>
   // Outside our own call stack, so that a listener cannot break a transaction.
   const later = (emit: () => void) => void setImmediate(emit);
   let last = peers.announcement;
+  let wasReady = false;
   let onTrial = replica.trial.rollout?.revision;
   const noteTrial = () => {
     const [was, now] = [onTrial, replica.trial.rollout?.revision];
@@ -68,9 +69,12 @@ export function relayEvents(parts: EventParts, events: EventEmitter<AgentEvents>
     later(() => events.emit('rollout', { revision: sequenceOf(was), state, reason }));
   };
   peers.onChange(() => {
-    const { master, ready } = peers.announcement;
+    const { master } = peers.announcement;
     if (master !== last.master) later(() => events.emit('master', master));
-    if (ready && !last.ready) later(() => events.emit('ready'));
+    if (!wasReady && whyNotReady(peers.announcement) === null) {
+      wasReady = true;
+      later(() => events.emit('ready'));
+    }
     last = peers.announcement;
     noteTrial();
   });

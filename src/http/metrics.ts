@@ -1,5 +1,6 @@
 import { Counter, Gauge, Registry } from 'prom-client';
 import { decision, nodeState, siteStatus } from '../cluster/schemas.js';
+import { whyNotReady } from '../cluster/peers.js';
 import type { DecisionLog } from '../repository/index/decision-log.js';
 import { CAUSES } from '../repository/index/revision.js';
 import { statusOf, type Status, type StatusParts } from './status.js';
@@ -31,7 +32,11 @@ function nodeMetrics(status: Status, { peers, tally }: MetricsParts): Metric[] {
   return [
     ['info', 'Always 1; the labels say which node this is.', [[{ node, cluster, site: site ?? '' }, 1]]],
     ['start_time_seconds', 'When the agent started, since 1970.', tally.startedAtMs / 1000],
-    ['ready', '1 once this node has caught up after starting.', peers.announcement.ready],
+    [
+      'ready',
+      '1 once this node has caught up after starting, unless it has damage to repair.',
+      whyNotReady(peers.announcement) === null,
+    ],
     [
       'state',
       '1 for the state that this node is in.',

@@ -1,6 +1,7 @@
 import type { EventEmitter } from 'node:events';
 import { createReadStream } from 'node:fs';
 import { pipeline } from 'node:stream/promises';
+import { whyNotReady } from '../cluster/peers.js';
 import type { RequestHandler, Router } from 'express';
 import { z } from 'zod';
 import { count, decision } from '../cluster/schemas.js';
@@ -54,13 +55,13 @@ export function healthRoutes({ peers }: StatusParts): Router {
         id: 'checkReady',
         method: 'get',
         path: '/readyz',
-        summary: 'Whether the node has caught up since it started',
+        summary: 'Whether the node has caught up since it started, and has no damage to repair',
         responses: { 200: ok },
         errors: { 503: 'Not yet' },
       },
       () => {
-        if (!peers.announcement.ready)
-          throw new HttpError(503, 'not-ready', 'this node has not caught up since it started');
+        const reason = whyNotReady(peers.announcement);
+        if (reason !== null) throw new HttpError(503, 'not-ready', reason);
         return { ok: true } as const;
       },
     );

@@ -28,7 +28,7 @@ async function checkChanges(parts: InspectParts, checking: Checking): Promise<vo
   const { workspace, placement, replica, problems, member } = parts;
   const tree = new Tree(workspace.parts.directory);
   const pace = new Pace(checking.signal, tree.release);
-  const surveyor = { tree, pace, placement, ignores: replica.ignores, owns: workspace.parts.layout.owns };
+  const surveyor = { tree, pace, placement, ignores: workspace.ignores, owns: workspace.parts.layout.owns };
   const placed = placement.children('').map(({ item }) => pathOfItem(item));
   const offered = new Set(member.outbox.letter?.deployments);
   for (const name of new Set([...workspace.deployments(), ...placed, ...replica.pending.deployments()])) {

@@ -174,7 +174,10 @@ export class Master {
   }
 
   /** Rejects this node's own offer. That changes no record, so it needs no master. */
-  refuse({ differences, occasion, withoutRecords, version, head }: Offer, refusal: string): Verdict {
+  refuse(
+    { differences, occasion, withoutRecords, version, head }: Offer,
+    refusal: string,
+  ): Exclude<Verdict, string> {
     const { peers, policy, conflictScope, time } = this.parts;
     const outcome = reconcile(differences, {
       occasion,

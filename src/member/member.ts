@@ -16,20 +16,24 @@ import { PROGRESS, progressOf, type Progress, type ProgressQuestion } from './pr
 import { Publisher, type PublisherParts } from './publisher.js';
 import { refusalOf } from './refusal.js';
 import { RemovalGuard } from './removal-guard.js';
+import { Repairs } from './repairs.js';
 import { Untold } from './untold.js';
 
 export interface MemberParts
   extends
     Omit<InstallerParts, 'untold' | 'waits' | 'stopped'>,
     CatchUpParts,
-    Omit<PublisherParts, 'outbox' | 'guard' | 'time'> {
+    Omit<PublisherParts, 'outbox' | 'guard' | 'repairs' | 'time'> {
   readonly peers: Peers;
   readonly content: Content;
   readonly clock: Clock;
   readonly majorityOnly: boolean;
   readonly localChanges: 'publish' | 'revert';
   /** This node's own master logic. */
-  readonly own: { offer(offer: Offer): Promise<Verdict>; refuse(offer: Offer, reason: string): Verdict };
+  readonly own: {
+    offer(offer: Offer): Promise<Verdict>;
+    refuse(offer: Offer, reason: string): Exclude<Verdict, string>;
+  };
 }
 
 /** These pass by themselves, at the next election or heartbeat. */
@@ -42,6 +46,7 @@ export class Member {
   readonly outbox: Outbox;
   readonly progress: (question: ProgressQuestion) => Progress;
   readonly #guard: RemovalGuard;
+  readonly #repairs: Repairs;
   readonly #publisher: Publisher;
   readonly #installer: Installer;
   #loop?: Promise<void>;
@@ -60,7 +65,13 @@ export class Member {
     const untold = new Untold(database, parts.server !== null);
     this.outbox = new Outbox(database, replica, placement, content, untold);
     this.#guard = new RemovalGuard(database, clock, problems);
-    this.#publisher = new Publisher({ ...parts, outbox: this.outbox, guard: this.#guard });
+    this.#repairs = new Repairs(database, problems);
+    this.#publisher = new Publisher({
+      ...parts,
+      outbox: this.outbox,
+      guard: this.#guard,
+      repairs: this.#repairs,
+    });
     const installing = {
       ...parts,
       untold,
@@ -103,7 +114,7 @@ export class Member {
     }
   }
 
-  /** Lets this node's held removals through, or puts the deployments back. */
+  /** Lets this node's held removals through, or puts the deployments back, with those that wait for a missing volume. */
   ruleOnHeld(approve: boolean): readonly string[] {
     const { database, placement, replica, workspace, log } = this.parts;
     let held: readonly string[] = [];
@@ -118,6 +129,7 @@ export class Member {
         replica.pending.add(paths);
       }
     });
+    if (!approve) held = [...new Set([...held, ...workspace.abandonMissingVolumes()])];
     if (held.length > 0)
       log.warn({ deployments: held.length }, `held removals were ${approve ? 'approved' : 'rejected'}`);
     workspace.rescan(held);
@@ -234,6 +246,8 @@ export class Member {
     const stagedUpTo = replica.head?.number ?? 0;
     // Records that are not the master's may be on a trial that is over.
     if (following || !replica.trial.rollout) await this.#installer.run();
+    const offered = new Set(this.outbox.letter?.deployments);
+    this.#repairs.review((name) => !offered.has(name) && this.#installer.applier.isLevel(name));
     this.#ready ||= this.#caughtUp();
     peers.announce({ staged: following && this.#ready ? stagedUpTo : null });
     if (peers.identity.immutable && replica.head && following && immutableSince.value === null)
@@ -297,9 +311,15 @@ export class Member {
 
   async #send(letter: Letter, master: Peer | undefined): Promise<Verdict> {
     const offer = this.outbox.offerOf(letter);
+    const { own } = this.parts;
+    if (letter.damaged)
+      return {
+        head: offer.head,
+        rejected: this.#repairs.refuse(offer, (part, reason) => own.refuse(part, reason).rejected),
+      };
     const refusal = this.#refusal(master);
-    if (refusal) return this.parts.own.refuse(offer, refusal);
-    if (!master) return this.parts.own.offer(offer);
+    if (refusal) return own.refuse(offer, refusal);
+    if (!master) return own.offer(offer);
     const { differences, ...heading } = offer;
     const { body, rows } = await master.connection.request(OFFER, {
       body: heading,

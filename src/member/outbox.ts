@@ -15,6 +15,8 @@ import type { Untold } from './untold.js';
 export interface Letter extends Pick<Offer, 'version' | 'occasion' | 'withoutRecords'> {
   /** Also those without edits, whose untouched copies a join shows to the policy. */
   readonly deployments: readonly string[];
+  /** Its edits are damage, which this node rejects by itself. */
+  readonly damaged?: boolean;
   readonly edits: readonly { readonly item: Item; readonly before: Item | null }[];
 }
 

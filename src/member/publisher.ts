@@ -2,12 +2,13 @@ import type { CorrectedTime } from '../cluster/cluster-time.js';
 import { Cell, type Database, type Table } from '../repository/index/database.js';
 import type { Placement } from '../repository/index/placement.js';
 import type { Replica } from '../repository/index/replica.js';
-import { isLive, tombstoneOf, type Item } from '../repository/item.js';
+import { isLive, sameOnDisk, tombstoneOf, type Item } from '../repository/item.js';
 import { LIMITS } from '../repository/limits.js';
 import type { Log } from '../repository/log.js';
 import { versionOf, type Version } from '../repository/version.js';
 import type { Letter, Outbox } from './outbox.js';
 import type { RemovalGuard } from './removal-guard.js';
+import type { Repairs } from './repairs.js';
 import type { Edit, Scanned, Workspace } from '../repository/workspace.js';
 
 export interface PublisherParts {
@@ -18,16 +19,19 @@ export interface PublisherParts {
   readonly workspace: Workspace;
   readonly outbox: Outbox;
   readonly guard: RemovalGuard;
+  readonly repairs: Repairs;
   readonly time: CorrectedTime;
   readonly newId: () => string;
   readonly log: Log;
 }
 
 type Manner = Pick<Letter, 'occasion' | 'withoutRecords'>;
+type Outgoing = Pick<Scanned, 'deployment' | 'edits' | 'damage'>;
 
 const AS_NEWCOMER: Manner = { occasion: 'join', withoutRecords: true };
 const AS_JOINER: Manner = { occasion: 'join', withoutRecords: false };
 const AS_MEMBER: Manner = { occasion: 'live', withoutRecords: false };
+const MANNERS = [AS_NEWCOMER, AS_JOINER, AS_MEMBER];
 const RUNNING_MARK_MS = 60_000;
 
 /** Turns what a scan found into letters: it knows which deployments have yet to join, and dates the edits. */
@@ -82,14 +86,15 @@ export class Publisher {
 
   /** Starts afresh if the directory or the cluster's history is not the one that the placement describes. */
   async checkFooting(): Promise<void> {
-    const { workspace, replica, placement, outbox, database, guard, time, log } = this.parts;
+    const { workspace, replica, placement, outbox, database, guard, repairs, time, log } = this.parts;
     if (this.refounded || workspace.replacement()) {
       if (outbox.letter)
         await outbox.close(outbox.letter, null, 'the node started afresh before this edit was committed');
       const replacement = workspace.replacement();
       const deployments = replacement?.deployments ?? workspace.deployments();
+      const emptied = !this.refounded && deployments.length === 0 && placement.children('').length > 0;
       if (this.refounded)
-        log.warn({}, 'an earlier founded cluster is within reach; this node joins it with no records');
+        log.warn({}, 'this node has given its history up for another, and joins that with no records');
       else if (placement.children('').length > 0) {
         const outcome =
           deployments.length === 0
@@ -101,10 +106,13 @@ export class Publisher {
           {},
           'this node has no records of its directory, so it founds the cluster or joins as a new node',
         );
+      // A term's offers must form one line, and another site may hold those of a history that is given up.
+      this.#term = this.parts.newId();
       database.transaction(() => {
         replacement?.accept();
         placement.clear();
         guard.release(false);
+        repairs.clear();
         this.#unrecorded.clear();
         for (const name of deployments) this.#unrecorded.put(name, name);
         replica.pending.add(
@@ -114,9 +122,14 @@ export class Publisher {
         );
         replica.pending.add(replica.trial.healthy.keys());
         this.#refoundings.set(replica.refoundings);
+        if (emptied)
+          this.#post(
+            AS_JOINER,
+            true,
+            replica.deployments().map((name) => this.#lost(name)),
+          );
       });
-      // A term's offers must form one line, and another site may hold those of a history that is given up.
-      this.#term = this.parts.newId();
+      repairs.list();
       this.beginJoin();
     }
     if (replica.head) time.foundedAt(replica.head.founding);
@@ -124,64 +137,106 @@ export class Publisher {
     this.#ignores = replica.ignores;
   }
 
+  /** A deployment of a content directory that was found empty. */
+  #lost(deployment: string): Outgoing {
+    const before = this.parts.replica.get(deployment);
+    const edits = [{ path: deployment, before, after: null, changedAt: 0, modifiedAt: 0 }];
+    return { deployment, edits, damage: 'the whole content directory was missing or empty' };
+  }
+
+  /** Why what a scan found must not be offered, if it is damage or was made on top of damage. */
+  #damageOf({ deployment, edits, damage }: Scanned): string | undefined {
+    const { replica, placement, repairs } = this.parts;
+    // With no content yet there is none to harm, and none to repair from.
+    if (!replica.head) return undefined;
+    const earlier = repairs.reasonFor(deployment);
+    if (damage !== undefined || earlier === undefined) return damage;
+    const edited = new Set(edits.map(({ path }) => path));
+    const isMended = (path: string) =>
+      edited.has(path) || sameOnDisk(replica.get(path), placement.get(path)?.item);
+    return replica.pending.in(deployment).every(isMended) ? undefined : earlier;
+  }
+
   /** Scans, and posts one letter after another; `deliver` must have closed each before the next. */
   async publish(reverting: boolean, deliver: () => Promise<void>): Promise<void> {
-    const { workspace, guard, replica, outbox } = this.parts;
+    const { workspace, guard, replica, outbox, database, repairs } = this.parts;
     // Whatever misses the founding would be reverted in an immutable cluster.
-    const found = await workspace.scan({ takeAnything: reverting, together: replica.head === null });
-    const removes = ({ deployment, edits }: Scanned) =>
-      edits.some(({ path, after }) => path === deployment && !after);
-    if (!reverting && found.length > 0) {
-      const names = (some: Scanned[]) => some.map((scanned) => scanned.deployment);
-      const removed = found.filter((scanned) => removes(scanned) && isLive(replica.get(scanned.deployment)));
-      guard.review(
-        names(removed),
-        names(found.filter((scanned) => !removes(scanned))),
-        replica.totals.deployments,
-      );
-    }
-    for (const scanned of found) if (guard.holds(scanned.deployment)) scanned.done();
+    const scanned = await workspace.scan({ takeAnything: reverting, together: replica.head === null });
+    const found = scanned.map((each) => ({
+      ...each,
+      damage: this.#damageOf(each),
+      manner: this.#mannerOf(each.deployment),
+    }));
+    if (!reverting && found.length > 0) this.#reviewRemovals(found);
+    for (const each of found) if (guard.holds(each.deployment)) each.done();
 
-    const manners = new Map(found.map((scanned) => [scanned, this.#mannerOf(scanned.deployment)]));
-    for (const manner of [AS_NEWCOMER, AS_JOINER, AS_MEMBER]) {
+    for (const [damaged, manner] of [true, false].flatMap((bad) =>
+      MANNERS.map((each) => [bad, each] as const),
+    )) {
       let room = LIMITS.itemsPerChange;
       // What does not fit is not marked done, and so comes with the next scan.
       const batch = found.filter(
-        (scanned) =>
-          manners.get(scanned) === manner &&
-          !guard.holds(scanned.deployment) &&
-          (room -= scanned.edits.length) >= 0,
+        (each) =>
+          each.manner === manner &&
+          (each.damage !== undefined) === damaged &&
+          !guard.holds(each.deployment) &&
+          (room -= each.edits.length) >= 0,
       );
       if (batch.length === 0) continue;
       if (this.refounded || workspace.replacement()) return;
+      const showsCopies = manner.occasion === 'join' && !damaged;
       const offered = batch.filter(
         ({ deployment, edits }) =>
-          edits.length > 0 || (manner.occasion === 'join' && replica.pending.in(deployment).length > 0),
+          edits.length > 0 || (showsCopies && replica.pending.in(deployment).length > 0),
       );
-      if (offered.length > 0 || manner.withoutRecords) {
-        this.parts.database.transaction(() => {
+      if (offered.length > 0 || manner.withoutRecords || batch.some(({ record }) => record)) {
+        database.transaction(() => {
           if (manner.withoutRecords) for (const { deployment } of batch) this.#unrecorded.delete(deployment);
-          if (offered.length === 0) return;
-          const heading = {
-            ...manner,
-            version: versionOf(this.#term, ++this.#sequence),
-            deployments: offered.map(({ deployment }) => deployment),
-          };
-          outbox.post(
-            heading,
-            offered.flatMap(({ edits }) => edits),
-            (edit, version) => this.#itemOf(edit, version, manner),
-          );
+          this.#post(manner, damaged, offered);
+          for (const { record } of batch) record?.();
         });
+        repairs.list();
       }
-      for (const scanned of batch) {
-        this.#unjoined.delete(scanned.deployment);
-        guard.offered(scanned.deployment);
-        scanned.done();
+      for (const each of batch) {
+        this.#unjoined.delete(each.deployment);
+        guard.offered(each.deployment);
+        each.done();
       }
       await deliver();
       if (outbox.letter) return;
     }
+  }
+
+  #reviewRemovals(found: readonly Outgoing[]): void {
+    const { guard, replica } = this.parts;
+    const removes = ({ deployment, edits, damage }: Outgoing) =>
+      damage === undefined && edits.some(({ path, after }) => path === deployment && !after);
+    const names = (some: Outgoing[]) => some.map(({ deployment }) => deployment);
+    guard.review(
+      names(found.filter((each) => removes(each) && isLive(replica.get(each.deployment)))),
+      names(found.filter((each) => !removes(each))),
+      replica.totals.deployments,
+    );
+  }
+
+  /** Inside a transaction. */
+  #post(manner: Manner, damaged: boolean, offered: readonly Outgoing[]): void {
+    const { outbox, repairs } = this.parts;
+    if (offered.length === 0) return;
+    for (const { deployment, damage } of offered)
+      if (damage === undefined) repairs.end(deployment);
+      else repairs.begin(deployment, damage);
+    const heading = {
+      ...manner,
+      ...(damaged && { damaged }),
+      version: versionOf(this.#term, ++this.#sequence),
+      deployments: offered.map(({ deployment }) => deployment),
+    };
+    outbox.post(
+      heading,
+      offered.flatMap(({ edits }) => edits),
+      (edit, version) => this.#itemOf(edit, version, manner),
+    );
   }
 
   /** For a letter whose bytes have been damaged in the store since the scan. */

@@ -17,6 +17,10 @@ export interface Edit {
 export interface Scanned {
   readonly deployment: string;
   readonly edits: readonly Edit[];
+  /** Set if nobody made them on purpose, and says how that is known. They must not be offered. */
+  readonly damage?: string;
+  /** Joins the transaction that places the edits. It is set where there are any, and may be without. */
+  readonly record?: () => void;
   done(): void;
 }
 
@@ -64,6 +68,8 @@ export interface Workspace {
   /** A local change to it is under way, so that applying now could blend two versions. */
   busy(deployment: string): Promise<boolean>;
   stage(plans: readonly Plan[]): Promise<Staged>;
+  /** Has the deployments that wait for a missing volume written again without it, and names them. */
+  abandonMissingVolumes(): string[];
   /** Upkeep that must not overlap with a scan or an apply. */
   tidy(): Promise<void>;
 }

@@ -115,6 +115,7 @@ export function simulatedDisk(machine, life, { placement, peers }, { random, app
         },
       };
     },
+    abandonMissingVolumes: () => [],
     tidy: async () => {},
   };
 

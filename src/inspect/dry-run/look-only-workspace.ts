@@ -1,24 +1,29 @@
 import { createHash } from 'node:crypto';
 import { existsSync, readSync } from 'node:fs';
 import { ContentDirectory } from '../../repository/disk/content-directory.js';
+import { DamageCheck } from '../../repository/disk/damage-check.js';
+import type { ScanStore } from '../../repository/disk/findings-reader.js';
 import { Hints } from '../../repository/disk/hints.js';
 import { Intent } from '../../repository/disk/intent.js';
 import { KnownDamage } from '../../repository/disk/known-damage.js';
 import { Relinks } from '../../repository/disk/relinks.js';
-import { Scanner, type ScannerParts, type ScanStore } from '../../repository/disk/scanner.js';
+import { Scanner, type ScannerParts } from '../../repository/disk/scanner.js';
+import { Staging } from '../../repository/disk/staging.js';
 import { Tree } from '../../repository/disk/tree.js';
 import { DeploysyncError } from '../../repository/errors.js';
+import type { Log } from '../../repository/log.js';
 import { Pace } from '../../repository/pace.js';
 import type { Plan, ScanManner, Scanned, Staged, Workspace } from '../../repository/workspace.js';
 
 export interface LookOnlyParts extends Omit<
   ScannerParts,
-  'store' | 'hints' | 'watching' | 'relinks' | 'damage'
+  'store' | 'hints' | 'watching' | 'relinks' | 'damage' | 'check'
 > {
   /** The node's own, which is only read. */
   readonly stateDirectory: string;
   /** A temporary one. */
   readonly emptyDirectory: string;
+  readonly log: Log;
 }
 
 const BLOCK_BYTES = 1024 * 1024;
@@ -54,6 +59,7 @@ export class LookOnlyWorkspace implements Workspace {
   #recovered = false;
   readonly #root: ContentDirectory;
   readonly #hints: Hints;
+  readonly #check: DamageCheck;
   readonly #scanner: Scanner;
 
   constructor(private readonly parts: LookOnlyParts) {
@@ -62,8 +68,10 @@ export class LookOnlyWorkspace implements Workspace {
     this.#intent = new Intent(database);
     this.#relinks = new Relinks(database);
     this.#hints = new Hints(settleMs, () => undefined);
+    this.#check = new DamageCheck({ ...parts, root: this.#root, hints: this.#hints, lookOnly: true });
     this.#scanner = new Scanner({
       ...parts,
+      check: this.#check,
       hints: this.#hints,
       store: hashingOnly(parts.emptyDirectory),
       watching: { entering: () => undefined, unreliable: false },
@@ -81,6 +89,7 @@ export class LookOnlyWorkspace implements Workspace {
     if (!adopt) return null;
     const accept = () => {
       adopt();
+      this.#check.startAfresh();
       this.#intent.close();
     };
     return { deployments: this.deployments(), accept };
@@ -104,7 +113,11 @@ export class LookOnlyWorkspace implements Workspace {
     const [outside, inside] = this.#root.stagingPlaces;
     // A staging directory that is gone would be made anew, and so be empty.
     const root = [inside, outside].find(existsSync) ?? this.parts.emptyDirectory;
-    const [live, staging] = [new Tree(directory), new Tree(root)];
+    this.#check.lookAround();
+    const [live, staging] = [
+      new Tree(directory),
+      new Staging(root, directory, this.#check.volumes.directories),
+    ];
     const release = () => [live, staging].forEach((tree) => tree.release());
     const scene = { live, staging, placement, pace: new Pace(signal, release) };
     await this.#relinks
@@ -112,8 +125,12 @@ export class LookOnlyWorkspace implements Workspace {
       .finally(release);
   }
 
-  busy(): Promise<boolean> {
-    return Promise.resolve(false);
+  abandonMissingVolumes(): string[] {
+    return [];
+  }
+
+  busy(deployment: string): Promise<boolean> {
+    return Promise.resolve(this.#check.doubts(deployment));
   }
 
   stage(plans: readonly Plan[]): Promise<Staged> {

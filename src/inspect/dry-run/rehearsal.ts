@@ -16,6 +16,7 @@ import { Outbox } from '../../member/outbox.js';
 import { Publisher } from '../../member/publisher.js';
 import { refusalOf } from '../../member/refusal.js';
 import { RemovalGuard } from '../../member/removal-guard.js';
+import { Repairs } from '../../member/repairs.js';
 import { Untold } from '../../member/untold.js';
 import { ignoreRules } from '../../repository/ignore-rules.js';
 import { fromChangeRow } from '../../repository/index/change-rows.js';
@@ -69,6 +70,7 @@ export class Rehearsal {
   readonly #replication: Replication;
   readonly #outbox: Outbox;
   readonly #guard: RemovalGuard;
+  readonly #repairs: Repairs;
   readonly #publisher: Publisher;
   readonly #time: CorrectedTime;
   readonly #master: Source;
@@ -99,7 +101,8 @@ export class Rehearsal {
       new Untold(database, false),
     ));
     const guard = (this.#guard = new RemovalGuard(database, clock, problems));
-    this.#publisher = new Publisher({ ...parts, workspace, outbox, guard, time });
+    const repairs = (this.#repairs = new Repairs(database, problems));
+    this.#publisher = new Publisher({ ...parts, workspace, outbox, guard, repairs, time });
     const request: Connection['request'] = (procedure, payload) =>
       connection.request(forDryRun(procedure), payload);
     this.#master = { identity: standing.master, connection: { request, slow: false } };
@@ -263,6 +266,11 @@ export class Rehearsal {
     if (hasSeen(replica.seen, letter.version)) return this.#outbox.close(letter, null);
     this.#withoutRecords ||= letter.withoutRecords;
     const offer = this.#outbox.offerOf(letter);
+    if (letter.damaged)
+      return this.#outbox.close(
+        letter,
+        this.#repairs.refuse(offer, (part, reason) => this.#refuse(part, reason).rejected),
+      );
     const { changes, rejected } =
       refusal === null ? await this.#preview(offer, offer.occasion) : this.#refuse(offer, refusal);
     this.#commit(changes, letter.version);

@@ -1,4 +1,4 @@
-import { lstatSync, mkdirSync, renameSync, statSync, type Stats } from 'node:fs';
+import { existsSync, lstatSync, mkdirSync, renameSync, statSync, type Stats } from 'node:fs';
 import { join } from 'node:path';
 import { codeOf, DeploysyncError } from '../errors.js';
 import type { Ignores } from '../ignore-rules.js';
@@ -7,6 +7,7 @@ import type { Placement } from '../index/placement.js';
 import { isLive } from '../item.js';
 import { RESERVED_NAME } from '../path.js';
 import { Tree } from './tree.js';
+import { WITNESS_NAME } from './witness.js';
 
 /** Long enough for `mv webapps old; mv new webapps` to finish before we make a directory in its way. */
 const MISSING_GRACE_MS = 1_000;
@@ -53,6 +54,11 @@ export class ContentDirectory {
     }
   }
 
+  /** Whether this is the directory that the placement describes. */
+  is(stats: Stats): boolean {
+    return identityOf(stats) === this.#identity.value && (this.#device ?? stats.dev) === stats.dev;
+  }
+
   /** Null if it is the same; otherwise a function that takes the present one as ours. */
   check(ignores: Ignores, placement: Placement): (() => void) | null {
     const emptiedWhileStopped = () =>
@@ -91,18 +97,27 @@ export class ContentDirectory {
     return [join(this.stateDirectory, 'staging'), inside];
   }
 
+  #sharesMountWith(directory: string): boolean {
+    try {
+      // Linux checks the mounts before it looks for the name, so this tells a bind mount too.
+      renameSync(join(directory, 'no-such-file'), join(this.path, RESERVED_NAME));
+    } catch (error) {
+      if (codeOf(error) === 'EXDEV') return false;
+    }
+    return statSync(directory).dev === statSync(this.path).dev;
+  }
+
+  /** On the content's mount. It is `apart` if the index is on another, and does not go back with a snapshot of this. */
+  witnessPlace(): { path: string; apart: boolean } {
+    const apart = existsSync(this.stateDirectory) && !this.#sharesMountWith(this.stateDirectory);
+    return { path: join(apart ? this.stagingPlaces[1] : this.stateDirectory, WITNESS_NAME), apart };
+  }
+
   /** Where a rename reaches the content from: in the state directory, unless a mount lies between. */
   stagingPath(): string {
     const [outside, inside] = this.stagingPlaces;
     mkdirSync(outside, { recursive: true, mode: 0o700 });
-    let sameMount = statSync(outside).dev === statSync(this.path).dev;
-    try {
-      // Linux checks the mounts before it looks for the name, so this tells a bind mount too.
-      renameSync(join(outside, 'no-such-file'), join(this.path, RESERVED_NAME));
-    } catch (error) {
-      if (codeOf(error) === 'EXDEV') sameMount = false;
-    }
-    if (sameMount) return outside;
+    if (this.#sharesMountWith(outside)) return outside;
     const top = join(this.path, this.hiddenName);
     mkdirSync(inside, { recursive: true, mode: 0o700 });
     if (lstatSync(top).isDirectory() && lstatSync(inside).isDirectory()) return inside;

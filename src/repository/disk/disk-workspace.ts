@@ -1,6 +1,8 @@
 import type { Database } from '../index/database.js';
 import type { Placement } from '../index/placement.js';
 import type { Replica } from '../index/replica.js';
+import type { Ignores } from '../ignore-rules.js';
+import type { Log } from '../log.js';
 import type { FileItem } from '../item.js';
 import { Pace } from '../pace.js';
 import { deploymentOf } from '../path.js';
@@ -9,8 +11,10 @@ import type { ContentStore } from '../store/content-store.js';
 import type { Kept } from '../store/kept.js';
 import type { Plan, ScanManner, Scanned, Staged, Workspace } from '../workspace.js';
 import { ContentDirectory } from './content-directory.js';
+import { DamageCheck } from './damage-check.js';
 import { Displaced } from './displaced.js';
 import { Hints } from './hints.js';
+import { ALIVE_INTERVAL_MS } from './incidents.js';
 import { Intent } from './intent.js';
 import { KnownDamage } from './known-damage.js';
 import type { Layout, Owner } from './layout.js';
@@ -19,6 +23,7 @@ import { Relinks } from './relinks.js';
 import { Scanner } from './scanner.js';
 import type { Workbench } from './workbench.js';
 import { SCRATCH_BYTES } from './stage-file.js';
+import { Staging } from './staging.js';
 import type { Swap } from './swap.js';
 import { Switchover } from './switchover.js';
 import { Tree } from './tree.js';
@@ -39,6 +44,7 @@ export interface DiskWorkspaceParts {
   readonly store: ContentStore;
   readonly kept: Kept;
   readonly problems: Problems;
+  readonly log: Log;
   readonly signal: AbortSignal;
   readonly obtain: (files: readonly FileItem[]) => Promise<Map<string, Error>>;
   /** The store's upkeep. */
@@ -46,6 +52,8 @@ export interface DiskWorkspaceParts {
 }
 
 const PREVIEW = 'preview';
+/** A mount raises no watch event. */
+const MOUNTS_INTERVAL_MS = 2_000;
 
 /** The real content directory. */
 export class DiskWorkspace implements Workspace {
@@ -56,32 +64,40 @@ export class DiskWorkspace implements Workspace {
   readonly #hints: Hints;
   readonly #watching: Watching;
   readonly #scanner: Scanner;
+  readonly #check: DamageCheck;
+  readonly #aliveTimer: NodeJS.Timeout;
   readonly #intent: Intent;
   readonly #displaced: Displaced;
   readonly #scratch = Buffer.allocUnsafe(SCRATCH_BYTES);
   readonly #errands = new Set<() => Promise<void>>();
   #rescanAll = false;
   #leftovers = true;
+  #lookedAroundAtMs = -Infinity;
 
   constructor(readonly parts: DiskWorkspaceParts) {
-    const { directory, stateDirectory, database, replica, settleMs, kept, problems, layout } = parts;
+    const { directory, stateDirectory, database, settleMs, kept, problems, layout } = parts;
     this.#root = new ContentDirectory(directory, stateDirectory, database, layout.hiddenName);
     this.#intent = new Intent(database);
     const damage = (this.damage = new KnownDamage(database));
     const relinks = (this.relinks = new Relinks(database));
     this.#displaced = new Displaced(database, kept, problems);
     const hints = (this.#hints = new Hints(settleMs, () => this.onSettled()));
+    const check = (this.#check = new DamageCheck({ ...parts, root: this.#root, hints }));
+    this.#aliveTimer = setInterval(() => check.incidents.alive(), ALIVE_INTERVAL_MS).unref();
     const hint = (path: string) => {
-      if (replica.ignores(path, false) && replica.ignores(path, true)) return;
+      if (this.ignores(path, false) && this.ignores(path, true)) return;
       const name = deploymentOf(path);
       if (layout.owns?.(name) && !parts.placement.has(name)) return;
       const first = !hints.changing;
       hints.event(path);
+      check.incidents.alive();
       if (first) this.onSettled();
     };
     this.#watching = new Watching({ ...parts, kind: parts.watcher, hint, rescan: () => this.rescan() });
-    this.#scanner = new Scanner({ ...parts, hints, damage, relinks, watching: this.#watching });
+    this.#scanner = new Scanner({ ...parts, hints, check, damage, relinks, watching: this.#watching });
   }
+
+  readonly ignores: Ignores = (path, directory) => this.#check.ignores(path, directory);
 
   get unsettled(): boolean {
     return this.#hints.changing;
@@ -93,9 +109,13 @@ export class DiskWorkspace implements Workspace {
 
   replacement() {
     const adopt = this.#root.check(this.parts.replica.ignores, this.parts.placement);
-    if (!adopt) return null;
+    if (!adopt) {
+      this.#check.incidents.examine();
+      return null;
+    }
     const accept = () => {
       adopt();
+      this.#check.startAfresh();
       this.#intent.close();
       this.#watching.restart();
     };
@@ -139,13 +159,21 @@ export class DiskWorkspace implements Workspace {
     });
   }
 
+  abandonMissingVolumes(): string[] {
+    const deployments = this.#check.abandonMissingVolumes();
+    for (const name of deployments) this.#hints.disturb(name);
+    return deployments;
+  }
+
   async busy(deployment: string): Promise<boolean> {
+    if (this.#check.doubts(deployment)) return true;
     for (const name of [deployment, ...(this.parts.layout.companionsOf?.(deployment) ?? [])])
       if (await this.#scanner.busy(name)) return true;
     return false;
   }
 
   async stage(plans: readonly Plan[]): Promise<Staged> {
+    this.#check.lookAround();
     await this.#recover();
     this.#leftovers = true;
     const edited = (path: string) => this.#hints.routine(path);
@@ -155,6 +183,9 @@ export class DiskWorkspace implements Workspace {
       workbench,
       intent: this.#intent,
       displaced: this.#displaced,
+      incidents: this.#check.incidents,
+      volumes: this.#check.volumes,
+      doubts: (deployment) => this.#check.doubts(deployment),
       edited,
     });
     await switchover.stage(plans);
@@ -209,35 +240,45 @@ export class DiskWorkspace implements Workspace {
       this.#errands.delete(errand);
       await errand();
     }
+    if (performance.now() - this.#lookedAroundAtMs > MOUNTS_INTERVAL_MS) {
+      this.#lookedAroundAtMs = performance.now();
+      this.#check.lookAround();
+    }
     const pressed = this.parts.problems.list().some(({ code }) => code === 'disk-full');
     if (!this.#intent.open && (pressed || this.#displaced.anyDue))
       await this.#atWorkbench(async (workbench) => {
         // A sweep ends the note, and so must first account for what a crash left of it.
         if (this.relinks.open) await this.#recover();
         await this.#displaced.sweep(workbench, pressed);
+        workbench.staging.vacate();
       });
     this.parts.problems.set('layout', this.parts.layout.problems?.() ?? []);
     await this.parts.tidyStore();
   }
 
   close(): Promise<void> {
+    clearInterval(this.#aliveTimer);
+    this.#check.incidents.stop();
     return this.#watching.close();
   }
 
   /** Deals with what a crash, or a failed round, left half done. */
   async #recover(): Promise<void> {
     if (!this.#leftovers && !this.#intent.open && !this.relinks.open) return;
+    this.#check.lookAround();
     await this.#atWorkbench(async (workbench) => {
       await this.relinks.recover(workbench, () => this.#intent.recover(workbench));
       await this.#displaced.dropLeftovers(workbench);
       if (this.relinks.open) await this.relinks.end(workbench);
+      workbench.staging.vacate();
     });
     this.#leftovers = false;
   }
 
   #workbench(): Workbench {
     const { directory, placement, store, replica, signal, owner } = this.parts;
-    const [live, staging] = [new Tree(directory), new Tree(this.#root.stagingPath())];
+    const live = new Tree(directory);
+    const staging = new Staging(this.#root.stagingPath(), directory, this.#check.volumes.directories);
     const pace = new Pace(signal, () => [live, staging].forEach((tree) => tree.release()));
     return {
       live,

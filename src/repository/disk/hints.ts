@@ -8,6 +8,8 @@ export interface Hint {
   /** Counts watch events, so that a scan can tell whether it ran undisturbed. */
   events: number;
   lastEventMs: number;
+  /** Infinity and zero if the watcher has seen nothing. */
+  firstEventWallMs: number;
   lastEventWallMs: number;
   /** Since when a change is known to be under way. Null for a routine look. */
   changingSinceMs: number | null;
@@ -49,6 +51,7 @@ export class Hints {
         dueMs: 0,
         events: 0,
         lastEventMs: -Infinity,
+        firstEventWallMs: Infinity,
         lastEventWallMs: 0,
         changingSinceMs: null,
       };
@@ -65,8 +68,17 @@ export class Hints {
     hint.events += 1;
     hint.lastEventMs = performance.now();
     hint.lastEventWallMs = Date.now();
+    hint.firstEventWallMs = Math.min(hint.firstEventWallMs, hint.lastEventWallMs);
     hint.changingSinceMs ??= hint.lastEventMs;
     this.postpone(hint, this.settleMs);
+  }
+
+  /** Its filesystem has changed under it: look at all of it now, and void a scan that is under way. */
+  disturb(deployment: string): void {
+    const hint = this.#add(deployment);
+    hint.events += 1;
+    hint.changingSinceMs ??= performance.now();
+    this.postpone(hint, 0);
   }
 
   /** No sign of a change: look after `delayMs`, or with the change that is under way. */

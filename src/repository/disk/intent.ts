@@ -3,6 +3,7 @@ import { Cell, type Database } from '../index/database.js';
 import { PagedList } from '../index/paged-list.js';
 import { fromPlacedRow, place, toPlacedRow, type Placed, type PlacedRow } from '../index/placement.js';
 import { asideOf } from './rename-into-place.js';
+import { isInVolume } from './staging.js';
 import type { Scene } from './workbench.js';
 import { modeOf, type Tree } from './tree.js';
 
@@ -44,7 +45,7 @@ export function placeRemoded({ live, placement }: Scene, remoded: readonly Place
   for (const placed of remoded) {
     const { relativePath: path, mode } = placed.item;
     const stats = live.stat(path);
-    if (stats?.isDirectory() && modeOf(stats) === mode) placement.put(path, placed);
+    if (stats?.isDirectory() && (placed.item.removed || modeOf(stats) === mode)) placement.put(path, placed);
   }
 }
 
@@ -109,7 +110,9 @@ export class Intent {
       if (inode === null) return aside;
       const staged = staging.stat(slot);
       if (staged?.ino !== inode)
-        return intent.staging === identityOf(staging) || live.stat(path)?.ino === inode;
+        return (
+          (!isInVolume(slot) && intent.staging === identityOf(staging)) || live.stat(path)?.ino === inode
+        );
       if (!aside || live.stat(path)) return false;
       if (leave) leave(path);
       else renameSync(staging.entry(slot), live.entry(path));

@@ -1,7 +1,8 @@
 import { linkSync, mkdirSync, symlinkSync } from 'node:fs';
 import { isDirectory, isLive, type Item } from '../item.js';
-import { childOf, parentOf } from '../path.js';
+import { childOf, parentOf, RESERVED_NAME } from '../path.js';
 import type { Workbench } from './workbench.js';
+import { isInVolume } from './staging.js';
 import type { Swap } from './swap.js';
 import { forSystem, Tree } from './tree.js';
 
@@ -37,7 +38,12 @@ export async function buildPreview(
         const parent = parentOf(path);
         if (targets.has(parent) && !isDirectory(targets.get(parent))) continue;
         makeDirectory(isDirectory(item) ? path : parent);
-        if (isLive(item) && !item.directory) linkSync(staging.entry(swap.staged(path)), preview.entry(path));
+        if (isLive(item) && !item.directory) {
+          const staged = swap.staged(path);
+          // A link cannot cross a mount.
+          if (isInVolume(staged)) symlinkSync(forSystem(staging.pathOf(staged)), preview.entry(path));
+          else linkSync(staging.entry(staged), preview.entry(path));
+        }
         if (pace.due) await rest();
       }
     }
@@ -45,7 +51,8 @@ export async function buildPreview(
       if (directory !== '' && !live.stat(directory)?.isDirectory()) continue;
       for (const child of live.list(directory)) {
         const path = childOf(directory, child);
-        const holdsStaging = `${staging.root}/`.startsWith(`${live.root}/${path}/`);
+        const holdsStaging =
+          child === RESERVED_NAME || `${staging.root}/`.startsWith(`${live.root}/${path}/`);
         if (!targets.has(path) && !directories.has(path) && !holdsStaging)
           symlinkSync(forSystem(`${live.root}/${path}`), preview.entry(path));
         if (pace.due) await rest();

@@ -9,7 +9,7 @@ import type { Scene, Workbench } from './workbench.js';
 import type { Observed } from './survey.js';
 import { signatureOf, type Tree } from './tree.js';
 
-type Seen = Omit<Observed, 'type'>;
+type Seen = Omit<Observed, 'type' | 'bornAtMs'>;
 
 interface Note {
   /** By the filesystem's clock. */

@@ -1,31 +1,23 @@
-import { closeSync } from 'node:fs';
-import { causeOf, codeOf, DeploysyncError, isAbsence, isDiskFull, messageOf } from '../errors.js';
-import { requireSpace } from '../file-io.js';
+import { causeOf, codeOf, isAbsence, isDiskFull, messageOf } from '../errors.js';
 import type { Database } from '../index/database.js';
 import { place, type Placed, type Placement } from '../index/placement.js';
 import type { Replica } from '../index/replica.js';
-import { isFile, isLive, sameOnDisk } from '../item.js';
+import { sameOnDisk } from '../item.js';
 import { LIMITS } from '../limits.js';
 import { Pace } from '../pace.js';
 import { parentOf } from '../path.js';
 import type { Problem, Problems } from '../problems.js';
-import type { ContentStore } from '../store/content-store.js';
-import type { Edit, ScanManner, Scanned } from '../workspace.js';
+import type { ScanManner, Scanned } from '../workspace.js';
+import type { DamageCheck } from './damage-check.js';
+import { placeDirectories, UserWrites, type SyncedDirectories } from './durable.js';
+import { FindingsReader, type ScanStore } from './findings-reader.js';
 import type { Hint, Hints } from './hints.js';
-import { hashOfContent, isDamageTo, type Damage, type KnownDamage } from './known-damage.js';
+import type { KnownDamage } from './known-damage.js';
 import type { Layout } from './layout.js';
-import { native } from './native.js';
-import { readItem } from './read-item.js';
 import type { Relinks } from './relinks.js';
 import { survey, type Finding, type Survey, type Surveyor } from './survey.js';
-import { signatureOf, Tree } from './tree.js';
-import { isArchiveName, isTruncatedZip } from './truncated-zip.js';
+import { Tree } from './tree.js';
 import type { Watching } from './watching.js';
-
-/** Where a scan puts the bytes that it reads. */
-export type ScanStore = Pick<ContentStore, 'addFile' | 'flush' | 'listenerFor'> & {
-  readonly packs: { readonly directory: string };
-};
 
 export interface ScannerParts {
   readonly directory: string;
@@ -39,6 +31,7 @@ export interface ScannerParts {
   readonly watching: Pick<Watching, 'entering' | 'unreliable'>;
   readonly relinks: Relinks;
   readonly damage: KnownDamage;
+  readonly check: DamageCheck;
   readonly problems: Problems;
   readonly signal: AbortSignal;
 }
@@ -49,6 +42,21 @@ const MOST_SETTLE_TIMES = 10;
 const PATIENCE_MS = 10_000;
 const WRITER_RETRY_MS = 250;
 const PROBLEM_RETRY_MS = 1_000;
+/** Mounting the volume again is noticed at once. */
+const VOLUME_RETRY_MS = 10_000;
+
+/** What the deployments of one scan share. */
+interface Round {
+  readonly surveyor: Surveyor;
+  readonly takeAnything: boolean;
+  /** New signatures of what has not changed. */
+  readonly refreshed: Map<string, Placed | null>;
+  readonly writes: UserWrites;
+}
+
+interface Read extends Pick<Scanned, 'edits' | 'damage'> {
+  readonly directories: SyncedDirectories;
+}
 
 /** Null if the file merely changed or went while it was read. */
 function problemOf(path: string, error: unknown): Problem | null {
@@ -78,15 +86,18 @@ export class Scanner {
   constructor(private readonly parts: ScannerParts) {}
 
   #surveyor(): Surveyor {
-    const { directory, placement, replica, signal, watching } = this.parts;
+    const { directory, placement, check, signal, watching } = this.parts;
     const tree = new Tree(directory);
     return {
       tree,
       placement,
-      ignores: replica.ignores,
+      ignores: check.ignores,
       owns: this.parts.layout.owns,
       pace: new Pace(signal, tree.release),
-      entering: (path, stats) => watching.entering(path, stats, () => tree.directory(path)),
+      entering(path, stats) {
+        check.entering(tree, path, stats);
+        watching.entering(path, stats, () => tree.directory(path));
+      },
       listings: new Map(),
     };
   }
@@ -98,18 +109,28 @@ export class Scanner {
   }
 
   async scan({ takeAnything, together }: ScanManner): Promise<Scanned[]> {
-    const { hints, store, database, placement, problems } = this.parts;
+    const { hints, store, database, placement, problems, check } = this.parts;
+    const anyDue = hints.all().some(({ dueMs }) => dueMs <= performance.now());
+    if (anyDue) check.lookAround();
     const surveyor = this.#surveyor();
     const refreshed = new Map<string, Placed | null>();
-    const read: { hint: Hint; events: number; edits: Edit[]; lasting: Problem[] }[] = [];
+    const writes = new UserWrites(surveyor.tree, check.volumes.directories);
+    const read: (Read & { hint: Hint; events: number; lasting: Problem[] })[] = [];
     for (const hint of hints.all()) {
-      if (hint.dueMs <= performance.now()) {
+      if (anyDue && hint.dueMs <= performance.now()) {
         const { events } = hint;
         // Late or lost events may name only a part of the change.
-        if (this.parts.watching.unreliable) hint.paths = new Set([hint.deployment]);
-        const found = await survey(hint.paths, surveyor);
-        const edits = await this.#read(hint, found, surveyor, takeAnything, refreshed);
-        if (edits) read.push({ hint, events, edits, lasting: found.problems });
+        if (this.parts.watching.unreliable || check.doubts(hint.deployment))
+          hint.paths = new Set([hint.deployment]);
+        const own = { ...surveyor, rereads: check.rereads(hint.deployment, surveyor.tree) };
+        const found = await survey(hint.paths, own);
+        const result = await this.#read(hint, found, {
+          surveyor: own,
+          takeAnything,
+          refreshed,
+          writes,
+        }).finally(surveyor.tree.release);
+        if (result) read.push({ ...result, hint, events, lasting: found.problems });
       }
       if (
         performance.now() - (hint.changingSinceMs ?? Infinity) > PATIENCE_MS &&
@@ -121,18 +142,30 @@ export class Scanner {
         problems.report(`scan ${hint.deployment}`, 'unsettled', message, hint.deployment);
       }
     }
+    const edited = read.some(({ edits }) => edits.length > 0);
+    const [stamped] = await Promise.all([
+      writes.any && writes.finish(check.incidents),
+      edited && store.flush(),
+    ]);
     if (refreshed.size > 0)
       database.transaction(() => refreshed.forEach((placed, path) => place(placement, path, placed)));
-    if (read.some(({ edits }) => edits.length > 0)) {
-      await store.flush();
-      // The events of the last slice have yet to be delivered.
-      await surveyor.pace.rest();
-    }
+    // The events of the last slice have yet to be delivered.
+    if (edited) await surveyor.pace.rest();
+    if (read.length > 0) check.lookAround();
     const undisturbed = read.filter(({ hint, events }) => hint.events === events);
     if (together && this.#awaitOthers(new Set(undisturbed.map(({ hint }) => hint)))) return [];
-    return undisturbed.map(({ hint, events, edits, lasting }) => ({
+    const record =
+      ({ deployment }: Hint, directories: SyncedDirectories) =>
+      () => {
+        placeDirectories(placement, directories);
+        if (stamped) stamped(directories.get(''));
+        check.scanned(deployment);
+      };
+    return undisturbed.map(({ hint, events, edits, damage, directories, lasting }) => ({
       deployment: hint.deployment,
       edits,
+      damage,
+      record: directories.size > 0 || check.doubts(hint.deployment) ? record(hint, directories) : undefined,
       done: () => {
         problems.set(`scan ${hint.deployment}`, lasting);
         if (hint.events !== events) return;
@@ -178,15 +211,10 @@ export class Scanner {
   }
 
   /** Null if the deployment cannot ship yet. */
-  async #read(
-    hint: Hint,
-    found: Survey,
-    surveyor: Surveyor,
-    takeAnything: boolean,
-    refreshed: Map<string, Placed | null>,
-  ): Promise<Edit[] | null> {
-    const { hints, problems, store, settleMs, watching, relinks, damage, signal } = this.parts;
-    const { tree, pace } = surveyor;
+  async #read(hint: Hint, found: Survey, round: Round): Promise<Read | null> {
+    const { hints, problems, settleMs, watching, check, replica, signal } = this.parts;
+    const { surveyor, takeAnything, writes } = round;
+    const { tree } = surveyor;
     const { findings } = found;
     const wait = (delayMs: number, ...listed: Problem[]) => {
       hint.changingSinceMs ??= performance.now();
@@ -195,110 +223,57 @@ export class Scanner {
       return null;
     };
     if (found.incomplete) return wait(PROBLEM_RETRY_MS, ...found.problems);
-    if (findings.length === 0) return [];
+    const missing = check.missingVolumes(hint.deployment, findings, tree);
+    if (missing.length > 0) return wait(VOLUME_RETRY_MS, ...missing);
+    if (findings.length === 0) return { edits: [], directories: await writes.add([], found.moved) };
     const remainingMs = this.#remainingMs(hint, findings);
     if (remainingMs > 0) return wait(remainingMs);
     if (findings.length > LIMITS.itemsPerChange) {
       const message = `${findings.length} items changed at once, and the limit is ${LIMITS.itemsPerChange}; add them in parts`;
       return wait(60_000, { code: 'too-many-items', path: hint.deployment, message });
     }
+    const suspects = check.suspects(hint, findings, tree);
+    if (suspects.size > 0 && !hint.paths.has(hint.deployment)) {
+      // Damage is repaired a deployment at a time, so all that differs in it has to be known.
+      hint.paths = new Set([hint.deployment]);
+      return wait(0);
+    }
 
-    const edits: Edit[] = [];
-    const touched: Damage[] = [];
-    let path = this.#blockers.get(hint)?.path ?? '';
+    // An archive that damage has cut short will never be whole.
+    const reading = new FindingsReader(
+      { ...this.parts, ...round, takeAnything: takeAnything || suspects.size > 0 },
+      hint,
+    );
+    let result: Read;
     try {
-      const blocker = findings.find((finding) => finding.path === path)?.observed;
-      const changeBytes = findings.reduce(
-        (sum, { observed }) => sum + (observed?.type === 'file' ? observed.size : 0),
-        0,
-      );
-      // Storing it part way, again and again, would take the room that other deployments need.
-      if (blocker && this.#blockers.get(hint)?.code === 'disk-full')
-        requireSpace(store.packs.directory, changeBytes);
-      if (blocker?.type === 'file') this.#checkPath(tree, path, blocker.size, takeAnything);
+      reading.tryBlocker(findings, this.#blockers.get(hint));
       this.#blockers.delete(hint);
-      // An edit that is about to be reverted stays on this node.
-      const listener = takeAnything ? undefined : store.listenerFor(changeBytes);
-      for (const finding of findings) {
-        const { placed, observed } = finding;
-        path = finding.path;
-        if (placed && observed && relinks.explains(placed, observed)) {
-          refreshed.set(path, { item: placed.item, signature: signatureOf(observed) });
-          continue;
-        }
-        const digest = (fd: number, size: number) => {
-          // What the cluster already holds is not held up for being a broken archive.
-          const looksAsPlaced =
-            isFile(placed?.item) && placed.item.size === size && placed.signature[2] === observed?.mtimeMs;
-          this.#check(fd, size, path, takeAnything || looksAsPlaced);
-          return store.addFile(fd, size, pace, listener);
-        };
-        const after = observed && (await readItem(tree, finding, observed, digest));
-        const before = isLive(placed?.item) ? placed.item : null;
-        // The watch event is dated by our own clock, which a file server's ctime is not.
-        const changedAt = hint.events > 0 ? hint.lastEventWallMs : finding.changedAt || Date.now();
-        const known = observed && damage.find(observed.ino, hashOfContent(after?.item));
-        const corrupt = known && placed && isDamageTo(placed, known);
-        if (corrupt && known.mtimeMs !== observed.mtimeMs)
-          touched.push({ ...known, mtimeMs: observed.mtimeMs });
-        if (known && !corrupt && known.path !== path && known.mtimeMs === observed.mtimeMs)
-          throw new DeploysyncError(
-            'corrupt',
-            `verify found it corrupt as ${known.path}; its deployment waits until you replace or remove it`,
-          );
-        if (!corrupt && !sameOnDisk(before, after?.item))
-          edits.push({ path, before, after, changedAt, modifiedAt: observed?.mtimeMs ?? changedAt });
-        else refreshed.set(path, before && after && { item: before, signature: after.signature });
-        if (pace.due) await pace.rest();
-      }
-      // A later move is told by the mtime.
-      damage.add(touched);
+      const directories = await writes.add(findings, found.moved);
+      const edits = await reading.read(findings);
+      // What the cluster has anyway does no harm, however it came here.
+      const damaged = edits.find(
+        ({ path, after }) => suspects.has(path) && !sameOnDisk(replica.get(path), after?.item),
+      );
+      if (!damaged && !takeAnything && suspects.size > 0) reading.checkArchives(edits);
+      result = {
+        edits,
+        directories,
+        damage: damaged && `${damaged.path} ${suspects.get(damaged.path) ?? ''}`,
+      };
     } catch (error) {
       signal.throwIfAborted();
-      const problem = problemOf(path, error);
+      const problem = problemOf(reading.path, error);
       if (!problem) return wait(settleMs);
       this.#blockers.set(hint, problem);
       return wait(problem.code === 'open-for-writing' ? WRITER_RETRY_MS : PROBLEM_RETRY_MS, problem);
     } finally {
       tree.release();
     }
-    if (!watching.unreliable) return edits;
+    if (!watching.unreliable) return result;
     const summary = (all: readonly Finding[]) =>
       JSON.stringify(all.map((finding) => [finding.path, finding.observed?.ctimeMs]));
     return summary((await survey(hint.paths, surveyor)).findings) === summary(findings)
-      ? edits
+      ? result
       : wait(settleMs);
-  }
-
-  #checkPath(tree: Tree, path: string, size: number, takeAnything: boolean): void {
-    const fd = tree.openFile(path);
-    try {
-      this.#check(fd, size, path, takeAnything);
-    } finally {
-      closeSync(fd);
-    }
-  }
-
-  /** Throws if the file must not ship as it is. */
-  #check(fd: number, size: number, path: string, takeAnything: boolean): void {
-    const hasWriter = native()?.hasWriter(fd) ?? null;
-    if (hasWriter)
-      throw new DeploysyncError(
-        'open-for-writing',
-        'a process has it open for writing; its deployment ships once it is closed',
-      );
-    if (hasWriter === null) {
-      const message =
-        "open writers cannot be seen here, so an upload that stalls may ship in part; upload beside the directory and rename, or run the agent on Linux as the files' owner or with CAP_LEASE";
-      this.parts.problems.report('writers', 'writers-unseen', message);
-    }
-    if (size > LIMITS.fileBytes)
-      throw new DeploysyncError('too-large', `it is larger than the limit of ${LIMITS.fileBytes} bytes`);
-    if (!takeAnything && isArchiveName(path) && isTruncatedZip(fd, size)) {
-      throw new DeploysyncError(
-        'incomplete-archive',
-        'it is a zip archive without its end; its deployment ships once it is whole',
-      );
-    }
   }
 }

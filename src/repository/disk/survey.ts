@@ -6,12 +6,15 @@ import { isDirectory, isLive } from '../item.js';
 import type { Pace } from '../pace.js';
 import { childOf, inTreeOrder, nameOf, parentOf, pathFault, subtrees } from '../path.js';
 import type { Problem } from '../problems.js';
+import { bornAtMs } from './content-directory.js';
 import type { Layout } from './layout.js';
 import { isSpecial, modeOf, type Tree } from './tree.js';
 
 /** The part of `Stats` that a scan needs; a whole one weighs five times as much. */
 export interface Observed extends Pick<Stats, 'ino' | 'mode' | 'size' | 'mtimeMs' | 'ctimeMs'> {
   readonly type: 'file' | 'directory' | 'symlink';
+  /** Zero where the system does not say. */
+  readonly bornAtMs: number;
 }
 
 /** A path whose `lstat` differs from its placement. */
@@ -26,6 +29,8 @@ export interface Finding {
 
 export interface Survey {
   readonly findings: Finding[];
+  /** Directories that are as they were placed, but for being another inode. */
+  readonly moved: string[];
   readonly problems: Problem[];
   /** Part of a change cannot be read, so the rest must not ship without it. */
   incomplete: boolean;
@@ -39,6 +44,8 @@ export interface Surveyor {
   readonly owns?: Layout['owns'];
   /** Called before a directory is listed, so that a watch misses nothing that the listing does. */
   readonly entering?: (path: string, stats: Stats) => void;
+  /** Makes a finding of a file that looks unchanged. */
+  readonly rereads?: (placed: Placed) => boolean;
   /** Directory listings that may be reused while this surveyor is. */
   readonly listings?: Map<string, Set<string>>;
 }
@@ -64,7 +71,7 @@ function typeOf(stats: Stats): Observed['type'] {
 
 export function observe(stats: Stats): Observed {
   const { ino, mode, size, mtimeMs, ctimeMs } = stats;
-  return { type: typeOf(stats), ino, mode, size, mtimeMs, ctimeMs };
+  return { type: typeOf(stats), ino, mode, size, mtimeMs, ctimeMs, bornAtMs: bornAtMs(stats) };
 }
 
 /** The topmost paths that cover `hints` and whose parents are directories both on disk and in the placement. */
@@ -94,7 +101,7 @@ function rootsOf(hints: Iterable<string>, { tree, placement }: Surveyor): string
 /** Compares everything at and below the hinted paths with the placement. It reads no file. */
 export async function survey(hints: Iterable<string>, surveyor: Surveyor): Promise<Survey> {
   const { tree, placement, ignores, pace, entering, listings = new Map<string, Set<string>>() } = surveyor;
-  const result: Survey = { findings: [], problems: [], incomplete: false };
+  const result: Survey = { findings: [], moved: [], problems: [], incomplete: false };
   const { findings, problems } = result;
 
   const gone = (all: readonly Placed[], changedAt: number) => {
@@ -144,7 +151,7 @@ export async function survey(hints: Iterable<string>, surveyor: Surveyor): Promi
     }
     if (stats?.isDirectory()) return visitDirectory(path, placed, stats, arrivedAt);
     const changedAt = Math.max(arrivedAt, stats?.ctimeMs ?? parentChangedAt);
-    if (stats && !(placed && isUnchanged(placed, stats)))
+    if (stats && (!placed || !isUnchanged(placed, stats) || surveyor.rereads?.(placed)))
       findings.push({ path, placed, observed: observe(stats), changedAt });
     if (!stats && placed) gone([placed], changedAt);
     if (placed?.item.directory) gone(placedBelow(placement, path), changedAt);
@@ -169,6 +176,7 @@ export async function survey(hints: Iterable<string>, surveyor: Surveyor): Promi
     const finding = { path, placed, observed: observe(stats), changedAt: Math.max(above, stats.ctimeMs) };
     const husk = placed !== undefined && !isLive(placed.item);
     if (!husk && !(placed && isUnchanged(placed, stats))) findings.push(finding);
+    else if (placed.signature[0] !== stats.ino) result.moved.push(path);
     const firstBelow = findings.length;
     const known = new Map(
       placed?.item.directory

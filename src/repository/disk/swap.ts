@@ -1,4 +1,3 @@
-import { randomBytes } from 'node:crypto';
 import {
   chmodSync,
   chownSync,
@@ -44,7 +43,7 @@ function cannotCarry(path: string): Error {
 
 /** One rename's worth: the future of a path and all below it, built in staging under the name `slot`. */
 export class Swap {
-  readonly slot = randomBytes(8).toString('hex');
+  readonly slot: string;
   /** How the placement changes once this is visible. */
   readonly placed = new Map<string, Placed | null>();
   /** The inode of each file that the old tree shares with the new, and of each directory copied from it. */
@@ -64,7 +63,9 @@ export class Swap {
     /** In tree order. */
     readonly targets: ReadonlyMap<string, Item | null>,
     private readonly workbench: Workbench,
-  ) {}
+  ) {
+    this.slot = workbench.staging.newSlotFor(path);
+  }
 
   /** Where a path is in staging. */
   staged(path: string): string {
@@ -84,6 +85,7 @@ export class Swap {
   /** Writes what changes. The live tree is not looked at yet. */
   async write(batch: SyncBatch): Promise<void> {
     const { staging, pace, owner } = this.workbench;
+    staging.prepare(this.slot);
     for (const [path, item] of this.targets) {
       if (!item) {
         this.placed.set(path, null);

@@ -3,10 +3,12 @@ import { causeOf, codeOf, DeploysyncError, isAbsence, isDiskFull } from '../erro
 import { requireSpace } from '../file-io.js';
 import type { Database } from '../index/database.js';
 import { place, type Placed } from '../index/placement.js';
-import { isDirectory, isFile, type FileItem } from '../item.js';
+import { isDirectory, isFile, isLive, tombstoneOf, type FileItem } from '../item.js';
 import { inTreeOrder, parentOf, subtrees } from '../path.js';
 import type { Failure, Plan } from '../workspace.js';
 import type { Displaced } from './displaced.js';
+import { placeDirectories, type SyncedDirectories } from './durable.js';
+import type { Incidents } from './incidents.js';
 import { placeRemoded, setModes, type FinalMode, type Intent } from './intent.js';
 import type { Layout } from './layout.js';
 import { asideOf, renameIntoPlace } from './rename-into-place.js';
@@ -15,6 +17,7 @@ import type { Workbench } from './workbench.js';
 import { Edited, Swap } from './swap.js';
 import { SyncBatch } from './sync-batch.js';
 import { modeOf, signatureOf } from './tree.js';
+import type { Volumes } from './volumes.js';
 
 export interface SwitchoverParts {
   readonly workbench: Workbench;
@@ -23,20 +26,25 @@ export interface SwitchoverParts {
   readonly database: Database;
   readonly intent: Intent;
   readonly displaced: Displaced;
+  readonly incidents: Incidents;
+  readonly volumes: Volumes;
   readonly signal: AbortSignal;
   /** Fetches what the store lacks, and says what could not be had. */
   readonly obtain: (files: readonly FileItem[]) => Promise<Map<string, Error>>;
+  /** The placement may not describe the deployment, which has to be scanned first. */
+  readonly doubts: (deployment: string) => boolean;
   readonly edited: (path: string) => void;
 }
 
 interface Work {
   readonly plan: Plan;
   readonly swaps: Swap[];
-  /** Directories that only change their mode. */
+  /** Directories that only change their mode, or that become husks as a volume holds them in place. */
   readonly remoded: Placed[];
 }
 
-const AT_MOUNT_POINT = 'a mount point lies in it; ignore that path and set "apply: in-place"';
+const AT_MOUNT_POINT =
+  'something is mounted on a path that has to be replaced; unmount it, or add it to "ignore"';
 const CURES = new Map<string | undefined, string>([
   ['EXDEV', AT_MOUNT_POINT],
   ['EBUSY', AT_MOUNT_POINT],
@@ -75,21 +83,30 @@ export class Switchover {
   readonly #failures = new Map<string, Failure>();
   readonly #abandoned: Swap[] = [];
   readonly #made = new Set<Swap>();
+  /** Those that are staged on. */
+  readonly #filesystems: string[];
   readonly #batch: SyncBatch;
+  readonly #renamedIn: SyncedDirectories = new Map();
 
   constructor(private readonly parts: SwitchoverParts) {
-    this.#batch = new SyncBatch(parts.workbench.staging.root);
+    this.#filesystems = [parts.workbench.staging.root];
+    this.#batch = new SyncBatch(this.#filesystems);
   }
 
-  /** One changed path is one rename; several are one exchange of the whole deployment. */
+  /** One changed path is one rename; several are one exchange of the whole deployment, unless a volume holds that in place. */
   #workFor(plan: Plan): Work {
-    const { workbench, inPlace } = this.parts;
+    const { workbench, volumes } = this.parts;
+    const inPlace = this.parts.inPlace || plan.inPlace === true || volumes.anchors(plan.deployment);
     const targets = inTreeOrder(plan.targets, ([path]) => path);
-    if (!inPlace && !plan.inPlace && targets.length > 1)
+    if (!inPlace && targets.length > 1)
       return { plan, swaps: [new Swap(plan.deployment, new Map(targets), workbench)], remoded: [] };
     const work: Work = { plan, swaps: [], remoded: [] };
-    const staysDirectory = (path: string) =>
-      isDirectory(plan.targets.get(path)) && isDirectory(workbench.placement.get(path)?.item);
+    const staysDirectory = (path: string) => {
+      const [target, placed] = [plan.targets.get(path), workbench.placement.get(path)?.item];
+      return volumes.anchors(path)
+        ? placed?.directory === true && (!isLive(target) || target.directory)
+        : isDirectory(target) && isDirectory(placed);
+    };
     for (const run of subtrees(
       targets,
       ([path]) => path,
@@ -97,12 +114,14 @@ export class Switchover {
     )) {
       const [path, item] = run[0];
       const placed = workbench.placement.get(path);
-      if (item && placed && staysDirectory(path))
+      if (!placed || !staysDirectory(path)) work.swaps.push(new Swap(path, new Map(run), workbench));
+      else if (!item)
+        work.remoded.push({ item: tombstoneOf(placed.item, '', 0), signature: placed.signature });
+      else
         work.remoded.push({
           item,
           signature: [placed.signature[0], constants.S_IFDIR | (item.mode ?? 0), 0, 0],
         });
-      else work.swaps.push(new Swap(path, new Map(run), workbench));
     }
     // In place, what is new arrives before what is old goes.
     work.swaps.sort(
@@ -133,26 +152,40 @@ export class Switchover {
   }
 
   async stage(plans: readonly Plan[]): Promise<void> {
-    const { workbench, obtain, layout } = this.parts;
+    const { workbench, obtain, layout, volumes } = this.parts;
     const batch = this.#batch;
     const filesOf = (plan: Plan) => [...plan.targets.values()].filter(isFile);
     const lacking = await obtain(plans.flatMap(filesOf));
     const rankOf = layout.rankOf ?? (() => 0);
     this.#works = plans.toSorted((a, b) => rankOf(a) - rankOf(b)).map((plan) => this.#workFor(plan));
     await this.#forEach(async ({ plan, swaps }) => {
+      if (this.parts.doubts(plan.deployment)) throw new Edited(plan.deployment);
       if (layout.owns?.(plan.deployment))
         throw new DeploysyncError('servers-own', 'the app server has unpacked an archive under that name');
       const files = filesOf(plan);
       const error = lacking.size > 0 && lacking.get(files.find(({ hash }) => lacking.has(hash))?.hash ?? '');
       if (error) throw error;
-      requireSpace(
-        workbench.staging.root,
-        files.reduce((sum, file) => sum + file.size, 0),
-      );
+      const anchored = swaps.find(({ path }) => volumes.anchors(path));
+      if (anchored) throw new DeploysyncError('EBUSY', `a mount point lies at or below ${anchored.path}`);
+      this.#requireSpace(swaps);
       for (const swap of swaps) await swap.write(batch);
     });
     await batch.drain();
     await this.#dropCompanions();
+  }
+
+  #requireSpace(swaps: readonly Swap[]): void {
+    const neededBytes = new Map<string, number>();
+    for (const { path, targets } of swaps) {
+      const filesystem = this.parts.workbench.staging.filesystemOf(path);
+      let bytes = neededBytes.get(filesystem) ?? 0;
+      for (const item of targets.values()) bytes += item?.size ?? 0;
+      neededBytes.set(filesystem, bytes);
+    }
+    for (const [filesystem, bytes] of neededBytes) {
+      requireSpace(filesystem, bytes);
+      if (!this.#filesystems.includes(filesystem)) this.#filesystems.push(filesystem);
+    }
   }
 
   get plans(): Plan[] {
@@ -175,7 +208,7 @@ export class Switchover {
   }
 
   async switchOver(alongside: (applied: readonly Plan[]) => void): Promise<Map<string, Failure>> {
-    const { workbench, database, intent, displaced } = this.parts;
+    const { workbench, database, intent, displaced, incidents } = this.parts;
     const { live, staging, placement, relinks } = workbench;
     const batch = this.#batch;
     const roots = this.swaps.map(({ path }) => path);
@@ -187,7 +220,8 @@ export class Switchover {
       for (const swap of swaps) await swap.complete(batch);
       for (const { item } of remoded) {
         const [placed, stats] = [placement.get(item.relativePath), live.stat(item.relativePath)];
-        if (!placed || !stats || !isUnchanged(placed, stats)) throw new Edited(item.relativePath);
+        if (!placed || !stats || !(placed.item.removed ? stats.isDirectory() : isUnchanged(placed, stats)))
+          throw new Edited(item.relativePath);
       }
     });
     await this.#dropCompanions();
@@ -219,7 +253,7 @@ export class Switchover {
         displaced.expect(swaps.filter((swap) => swap.old));
         relinks.begin(workbench, roots);
       });
-      const renamed = new SyncBatch(staging.root);
+      const renamed = new SyncBatch(this.#filesystems);
       await this.#forEach(async (work) => {
         try {
           for (const { path, mode } of unlocked.get(work) ?? [])
@@ -233,13 +267,15 @@ export class Switchover {
         if (workbench.pace.due) await workbench.pace.rest().catch(() => undefined);
       });
       renamed.addDirectory(() => staging.root);
-      await renamed.finish();
+      const [stamped] = await Promise.all([incidents.stamp(), renamed.finish()]);
       database.transaction(() => {
         for (const swap of this.#made) swap.placed.forEach((placed, path) => place(placement, path, placed));
         placeRemoded(
           workbench,
           works.flatMap((work) => work.remoded),
         );
+        placeDirectories(placement, this.#renamedIn);
+        stamped(this.#renamedIn.get(''));
         intent.close();
         displaced.forget(this.#abandoned);
         if (this.#abandoned.length === 0) relinks.close();
@@ -255,7 +291,7 @@ export class Switchover {
       if (relinks.open) await relinks.end(workbench);
     } finally {
       live.release();
-      staging.release();
+      staging.vacate();
     }
     return this.#failures;
   }
@@ -280,6 +316,7 @@ export class Switchover {
         rootMode === undefined ? [] : [{ path, inode: staging.stat(slot)?.ino ?? -1, mode: rootMode }],
       ),
       ...remoded
+        .filter(({ item }) => !item.removed)
         .map(({ item: { relativePath: path, mode = 0o755 } }) => ({
           path,
           inode: live.stat(path)?.ino ?? -1,
@@ -290,7 +327,7 @@ export class Switchover {
   }
 
   #rename(swap: Swap, renamed: SyncBatch): void {
-    const { live, staging, relinks } = this.parts.workbench;
+    const { live, staging, relinks, placement } = this.parts.workbench;
     const { path, slot, old } = swap;
     // The last look. A write between it and the rename is found in the displaced copy, and kept.
     const now = live.stat(path);
@@ -299,7 +336,12 @@ export class Switchover {
     renameIntoPlace(live, path, staging, slot);
     this.#made.add(swap);
     if (now && now.nlink > 1) relinks.changed(now, staging.stat(slot) ?? staging.stat(asideOf(slot)));
-    renamed.addDirectory(() => live.directory(parentOf(path)));
+    const parent = parentOf(path);
+    const above = live.statDirectory(parent);
+    // One that a user has just replaced is for a scan to record.
+    if (above && (parent === '' || above.ino === placement.get(parent)?.signature[0]))
+      this.#renamedIn.set(parent, above);
+    renamed.addDirectory(() => live.directory(parent));
     // The rename changed the file's ctime.
     const placed = swap.placed.get(path);
     const after = placed && !placed.item.directory ? live.stat(path) : null;

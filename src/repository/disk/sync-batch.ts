@@ -1,18 +1,21 @@
 import { closeSync, openSync } from 'node:fs';
+import { codeOf } from '../errors.js';
 import { fsyncFd } from '../file-io.js';
 import { native } from './native.js';
+import { forSystem } from './tree.js';
 
 const MOST_SINGLE_SYNCS = 32;
 const FILES_BETWEEN_SYNCS = 2000;
 
-/** Makes files and directories durable: a few one by one, many by one sync of their filesystem. */
+/** Makes files and directories durable: a few one by one, many by one sync of each filesystem. */
 export class SyncBatch {
   #running: Promise<unknown>[] = [];
   #count = 0;
   #wholeFilesystem = false;
   #ahead = false;
 
-  constructor(private readonly anyDirectory: string) {}
+  /** `filesystems` has a directory on each that is written to. */
+  constructor(private readonly filesystems: readonly string[]) {}
 
   /** Too many descriptors are open: `await drain()`. */
   get full(): boolean {
@@ -39,7 +42,12 @@ export class SyncBatch {
   }
 
   addDirectory(address: () => string | Buffer): void {
-    if (!this.#covered()) this.#start(openSync(address(), 'r'));
+    this.addToOpen(() => openSync(address(), 'r'));
+  }
+
+  /** Opens it only if it has to be synced by itself. */
+  addToOpen(open: () => number): void {
+    if (!this.#covered()) this.#start(open());
   }
 
   #start(fd: number): void {
@@ -47,7 +55,8 @@ export class SyncBatch {
       fsyncFd(fd)
         .then(
           () => null,
-          (error: unknown) => error,
+          // Some network filesystems cannot sync a directory, and have no need to.
+          (error: unknown) => (codeOf(error) === 'EINVAL' ? null : error),
         )
         .finally(() => closeSync(fd)),
     );
@@ -64,11 +73,13 @@ export class SyncBatch {
   }
 
   async #syncFilesystem(): Promise<void> {
-    const fd = openSync(this.anyDirectory, 'r');
-    try {
-      await native()?.syncFilesystem(fd);
-    } finally {
-      closeSync(fd);
+    for (const directory of new Set(this.filesystems)) {
+      const fd = openSync(forSystem(directory), 'r');
+      try {
+        await native()?.syncFilesystem(fd);
+      } finally {
+        closeSync(fd);
+      }
     }
   }
 }

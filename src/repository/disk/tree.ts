@@ -6,6 +6,7 @@ import {
   openSync,
   readdirSync,
   readlinkSync,
+  statSync,
   type Stats,
 } from 'node:fs';
 import { isAbsence } from '../errors.js';
@@ -65,9 +66,11 @@ export class Tree {
   }
 
   /** Call before every `await` and at the end: an open directory may be moved, and blocks an unmount. */
-  readonly release = (): void => {
+  readonly release = (): void => this.leaveAll();
+
+  protected leaveAll(): void {
     while (this.#chain.length > 0) this.#leave();
-  };
+  }
 
   /** For a call that does not follow the last name. Valid until the next use of this tree. */
   entry(path: string): string | Buffer {
@@ -87,6 +90,16 @@ export class Tree {
       if (isAbsence(error)) return null;
       throw error;
     }
+  }
+
+  /** Null if no directory is there. The root may be a symlink to one. */
+  statDirectory(path: string): Stats | null {
+    const stats = path === '' ? statSync(this.root, { throwIfNoEntry: false }) : this.stat(path);
+    return stats?.isDirectory() ? stats : null;
+  }
+
+  openDirectory(path: string): number {
+    return openSync(this.directory(path), 'r');
   }
 
   list(path: string): string[] {

@@ -4,6 +4,7 @@ import type { Pace } from '../pace.js';
 import type { ContentStore } from '../store/content-store.js';
 import type { Owner } from './layout.js';
 import type { Relinks } from './relinks.js';
+import type { Staging } from './staging.js';
 import type { Tree } from './tree.js';
 
 /** What it takes to find out how far a round had got. */
@@ -12,7 +13,7 @@ export type Scene = Pick<Workbench, 'live' | 'staging' | 'placement' | 'pace'>;
 /** What one round of applying or sweeping works with. */
 export interface Workbench {
   readonly live: Tree;
-  readonly staging: Tree;
+  readonly staging: Staging;
   readonly placement: Placement;
   readonly store: ContentStore;
   readonly ignores: Ignores;

@@ -31,6 +31,8 @@ export const TABLES = [
   'untold',
   'shared',
   'contested',
+  'incidents',
+  'repairs',
 ] as const;
 export type TableName = (typeof TABLES)[number];
 

@@ -1,0 +1,187 @@
+import type { Placed, Placement } from '../index/placement.js';
+import { isDirectory, isFile, isLive } from '../item.js';
+import { parentOf } from '../path.js';
+import type { Finding, Observed } from './survey.js';
+
+// Tells damage from edits. It does no I/O of its own, and all its times are ctimes.
+
+/** The filesystem was mounted anew, so the kernel may have lost what it had not written back. */
+export interface PowerCut {
+  readonly kind: 'power-cut';
+  /** The agent had stopped in good order, well before. */
+  readonly stopped: boolean;
+  /** When the agent last watched the directory. */
+  readonly aliveMs: number;
+  /** Null if the machine did not restart, or cannot say when. */
+  readonly bootedMs: number | null;
+  readonly noticedMs: number;
+}
+
+/** The filesystem is as it was at `toMs`, and the placement as it was at `fromMs`. */
+export interface Rollback {
+  readonly kind: 'rollback';
+  readonly toMs: number;
+  readonly fromMs: number;
+}
+
+export type Incident = PowerCut | Rollback;
+
+export interface ClockReading {
+  readonly nowMs: number;
+  /** The earliest time that a clock has lately shown. */
+  readonly earliestMs: number;
+}
+
+export interface Evidence {
+  /** Since the deployment was last scanned. */
+  readonly incidents: readonly Incident[];
+  readonly placement: Pick<Placement, 'get'>;
+  /** Null if no directory is there. */
+  directoryAt(path: string): Pick<Observed, 'ino' | 'ctimeMs'> | null;
+  isZeroFilled(path: string): boolean;
+  /** Why what lies at the path is on another volume than its placement was; null if it is not. */
+  otherVolume(path: string): string | null;
+  /** The watcher has seen something happen in the deployment. */
+  readonly watched: boolean;
+  /** Null where users can set ctimes. */
+  clock(): ClockReading | null;
+}
+
+/** Linux writes data back within 35 s, and a busy disk takes longer. */
+const WRITEBACK_MS = 120_000;
+/** The agent touches the witness three times in this. */
+const UNSEEN_MS = 60_000;
+/** How long after its last touch the agent may have been watching: in general, and where a restart bounds it. */
+const [TOUCH_SLACK_MS, LAG_MS] = [50, 5_000];
+const CLOCK_SLACK_MS = 2_000;
+
+const REASONS = {
+  hollow: 'was being written when the power went, and is empty or all zeros',
+  interrupted: 'was still changing when the power went, so the change may be incomplete',
+  unwritten: 'has lost its content, though nobody has written to it',
+  restored: 'is from before the filesystem went back to an earlier state, as after a restored snapshot',
+  older: 'is older on disk than when it was last recorded, as after a restored snapshot',
+};
+
+/** A clock that was set back also gives ctimes older than the recorded one, but none in its own future. */
+export const clockExplains = (foundMs: number, recordedMs: number, clock: ClockReading): boolean =>
+  clock.earliestMs < recordedMs && foundMs <= clock.nowMs + CLOCK_SLACK_MS;
+
+/** Whether a file with this ctime may have lost its data. */
+export function wasUnwritten(ctimeMs: number, { stopped, aliveMs, bootedMs, noticedMs }: PowerCut): boolean {
+  const untilMs = bootedMs ?? (stopped ? noticedMs : aliveMs + UNSEEN_MS);
+  return ctimeMs >= aliveMs - WRITEBACK_MS && ctimeMs <= untilMs;
+}
+
+function wasUnderWay(changedMs: number, { stopped, aliveMs, bootedMs }: PowerCut): boolean {
+  const untilMs = bootedMs === null ? aliveMs + TOUCH_SLACK_MS : Math.min(bootedMs, aliveMs + LAG_MS);
+  return !stopped && changedMs >= aliveMs - WRITEBACK_MS && changedMs <= untilMs;
+}
+
+function predates({ placed, observed }: Finding, { toMs, fromMs }: Rollback): boolean {
+  // Whatever is there was not made from a version that this disk has never held.
+  if (placed && placed.signature[3] > toMs) return true;
+  if (!observed) return false;
+  // A `chown -R` after the restore leaves the birth times.
+  const reappeared =
+    observed.ino !== placed?.signature[0] && observed.bornAtMs > 0 && observed.bornAtMs <= fromMs;
+  return reappeared || observed.ctimeMs <= fromMs;
+}
+
+/** When the directories last changed, by what is on disk now. */
+class DirectoryTimes {
+  readonly #times = new Map<string, { arrivedMs: number; entriesMs: number }>();
+
+  constructor(private readonly evidence: Evidence) {}
+
+  /**
+   * `arrivedMs`: it, or one above it, was renamed in, which leaves the ctimes below as they were.
+   * `entriesMs`: the latest that a name in it can have come or gone.
+   */
+  of(path: string): { arrivedMs: number; entriesMs: number } {
+    const unknown: string[] = [];
+    let at = path;
+    for (; !this.#times.has(at) && unknown.at(-1) !== ''; at = parentOf(at)) unknown.push(at);
+    let times = this.#times.get(at) ?? { arrivedMs: 0, entriesMs: Infinity };
+    for (const directory of unknown.reverse()) {
+      const stats = this.evidence.directoryAt(directory);
+      if (stats) {
+        const same = directory === '' || this.evidence.placement.get(directory)?.signature[0] === stats.ino;
+        const arrivedMs = same ? times.arrivedMs : Math.max(times.arrivedMs, stats.ctimeMs);
+        times = { arrivedMs, entriesMs: Math.max(arrivedMs, stats.ctimeMs) };
+      }
+      this.#times.set(directory, times);
+    }
+    return times;
+  }
+}
+
+const hadContent = (placed: Placed | undefined) => isFile(placed?.item) && placed.item.size > 0;
+
+/** The findings in one deployment that no user made on purpose, by path, with the reason. */
+export function diagnose(findings: readonly Finding[], evidence: Evidence): Map<string, string> {
+  const { incidents, placement, watched } = evidence;
+  const directories = new DirectoryTimes(evidence);
+  const recordedFor = new Map([['', 0]]);
+  const cuts = incidents.filter((incident) => incident.kind === 'power-cut');
+  const emptied =
+    cuts.length > 0
+      ? findings.filter(({ placed, observed }) => hadContent(placed) && observed?.size === 0)
+      : [];
+  let clock: ReturnType<Evidence['clock']> | undefined;
+
+  const ranBackwards = (foundMs: number, recordedMs: number) => {
+    if (foundMs >= recordedMs) return false;
+    if (clock === undefined) clock = evidence.clock();
+    return clock !== null && !clockExplains(foundMs, recordedMs, clock);
+  };
+
+  const lostItsData = ({ path, placed, observed }: Finding) => {
+    if (observed?.type !== 'file') return null;
+    const hollow = () => observed.size === 0 || evidence.isZeroFilled(path);
+    const [inode, , , ctimeMs] = placed?.signature ?? [];
+    if (observed.ino === inode && observed.ctimeMs === ctimeMs && !watched && hollow())
+      return REASONS.unwritten;
+    // After an orderly stop a power cut is less likely than a user who empties one file, or adds an empty one.
+    const unlikeAnEdit = hadContent(placed) && (observed.size > 0 || emptied.length > 1);
+    return cuts.some((cut) => wasUnwritten(observed.ctimeMs, cut) && (!cut.stopped || unlikeAnEdit)) &&
+      hollow()
+      ? REASONS.hollow
+      : null;
+  };
+
+  const wentBack = (finding: Finding, changedMs: number) => {
+    const { path, placed } = finding;
+    if (incidents.some((incident) => incident.kind === 'rollback' && predates(finding, incident)))
+      return REASONS.restored;
+    if (placed) return ranBackwards(changedMs, placed.signature[3]) ? REASONS.older : null;
+    const parent = parentOf(path);
+    const recordedMs = recordedFor.get(parent) ?? placement.get(parent)?.signature[3] ?? 0;
+    recordedFor.set(parent, recordedMs);
+    return ranBackwards(directories.of(parent).entriesMs, recordedMs) ? REASONS.older : null;
+  };
+
+  const reasonFor = (finding: Finding) => {
+    const { path, placed, observed } = finding;
+    const volume = evidence.otherVolume(path);
+    // What a new volume brings is an addition. What it lacks or hides was not removed.
+    if (volume !== null)
+      return isLive(placed?.item) && !(isDirectory(placed.item) && observed?.type === 'directory')
+        ? volume
+        : null;
+    const { arrivedMs, entriesMs } = directories.of(parentOf(path));
+    const changedMs = observed ? Math.max(arrivedMs, observed.ctimeMs) : entriesMs;
+    return (
+      wentBack(finding, changedMs) ??
+      lostItsData(finding) ??
+      (cuts.some((cut) => wasUnderWay(changedMs, cut)) ? REASONS.interrupted : null)
+    );
+  };
+
+  const damaged = new Map<string, string>();
+  for (const finding of findings) {
+    const reason = reasonFor(finding);
+    if (reason !== null) damaged.set(finding.path, reason);
+  }
+  return damaged;
+}
