@@ -122,12 +122,8 @@ export class Publisher {
         );
         replica.pending.add(replica.trial.healthy.keys());
         this.#refoundings.set(replica.refoundings);
-        if (emptied)
-          this.#post(
-            AS_JOINER,
-            true,
-            replica.deployments().map((name) => this.#lost(name)),
-          );
+        for (const name of emptied ? replica.deployments() : [])
+          repairs.begin(name, 'the whole content directory was missing or empty');
       });
       repairs.list();
       this.beginJoin();
@@ -135,13 +131,6 @@ export class Publisher {
     if (replica.head) time.foundedAt(replica.head.founding);
     if (this.#ignores !== replica.ignores) workspace.rescan();
     this.#ignores = replica.ignores;
-  }
-
-  /** A deployment of a content directory that was found empty. */
-  #lost(deployment: string): Outgoing {
-    const before = this.parts.replica.get(deployment);
-    const edits = [{ path: deployment, before, after: null, changedAt: 0, modifiedAt: 0 }];
-    return { deployment, edits, damage: 'the whole content directory was missing or empty' };
   }
 
   /** Why what a scan found must not be offered, if it is damage or was made on top of damage. */

@@ -11,7 +11,7 @@ import type { ContentDirectory } from './content-directory.js';
 import { diagnose, wasUnwritten } from './diagnose.js';
 import type { Hint, Hints } from './hints.js';
 import { Incidents } from './incidents.js';
-import type { Finding } from './survey.js';
+import type { Finding, Surveyor } from './survey.js';
 import type { Tree } from './tree.js';
 import { Volumes } from './volumes.js';
 
@@ -149,14 +149,15 @@ export class DamageCheck {
     return deployments;
   }
 
-  suspects(
+  /** The findings that no user made on purpose, by path, with the reason. */
+  async suspects(
     { deployment, firstEventWallMs }: Hint,
     findings: readonly Finding[],
-    tree: Tree,
-  ): Map<string, string> {
+    { tree, pace }: Surveyor,
+  ): Promise<Map<string, string>> {
     const { incidents } = this;
     const replaced = this.volumes.replacedIn(deployment);
-    return diagnose(findings, {
+    const reasonFor = diagnose(findings, {
       incidents: incidents.of(deployment),
       placement: this.parts.placement,
       directoryAt: (path) => tree.statDirectory(path),
@@ -165,5 +166,12 @@ export class DamageCheck {
       watched: firstEventWallMs < Infinity,
       clock: () => incidents.clock(firstEventWallMs),
     });
+    const suspects = new Map<string, string>();
+    for (const finding of findings) {
+      const reason = reasonFor(finding);
+      if (reason !== null) suspects.set(finding.path, reason);
+      if (pace.due) await pace.rest();
+    }
+    return suspects;
   }
 }

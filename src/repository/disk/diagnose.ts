@@ -118,8 +118,11 @@ class DirectoryTimes {
 
 const hadContent = (placed: Placed | undefined) => isFile(placed?.item) && placed.item.size > 0;
 
-/** The findings in one deployment that no user made on purpose, by path, with the reason. */
-export function diagnose(findings: readonly Finding[], evidence: Evidence): Map<string, string> {
+/** For the findings in one deployment: a function that says why no user made one on purpose, or gives null. */
+export function diagnose(
+  findings: readonly Finding[],
+  evidence: Evidence,
+): (finding: Finding) => string | null {
   const { incidents, placement, watched } = evidence;
   const directories = new DirectoryTimes(evidence);
   const recordedFor = new Map([['', 0]]);
@@ -161,7 +164,7 @@ export function diagnose(findings: readonly Finding[], evidence: Evidence): Map<
     return ranBackwards(directories.of(parent).entriesMs, recordedMs) ? REASONS.older : null;
   };
 
-  const reasonFor = (finding: Finding) => {
+  return (finding) => {
     const { path, placed, observed } = finding;
     const volume = evidence.otherVolume(path);
     // What a new volume brings is an addition. What it lacks or hides was not removed.
@@ -177,11 +180,4 @@ export function diagnose(findings: readonly Finding[], evidence: Evidence): Map<
       (cuts.some((cut) => wasUnderWay(changedMs, cut)) ? REASONS.interrupted : null)
     );
   };
-
-  const damaged = new Map<string, string>();
-  for (const finding of findings) {
-    const reason = reasonFor(finding);
-    if (reason !== null) damaged.set(finding.path, reason);
-  }
-  return damaged;
 }

@@ -3,9 +3,8 @@ import { codeOf, isAbsence } from '../errors.js';
 import type { Placement } from '../index/placement.js';
 import { parentOf } from '../path.js';
 import type { Incidents } from './incidents.js';
-import type { Finding } from './survey.js';
+import type { Finding, Surveyor } from './survey.js';
 import { SyncBatch } from './sync-batch.js';
-import type { Tree } from './tree.js';
 
 /** Directories as they were just before they were synced, by path. */
 export type SyncedDirectories = Map<string, Pick<Stats, 'ino' | 'mtimeMs' | 'ctimeMs'>>;
@@ -25,9 +24,10 @@ export class UserWrites {
   #any = false;
 
   constructor(
-    private readonly tree: Tree,
+    private readonly surveyor: Pick<Surveyor, 'tree' | 'pace'>,
     volumes: readonly string[],
   ) {
+    const { tree } = surveyor;
     this.#batch = new SyncBatch([tree.root, ...volumes.map((volume) => `${tree.root}/${volume}`)]);
   }
 
@@ -37,7 +37,7 @@ export class UserWrites {
 
   /** Begins to sync the files, and the directories that name or no longer name them. It goes on while they are read. */
   async add(findings: readonly Finding[], moved: readonly string[]): Promise<SyncedDirectories> {
-    const { tree } = this;
+    const { tree, pace } = this.surveyor;
     const names = new Set([...moved, ...moved.map(parentOf)]);
     const directories: SyncedDirectories = new Map();
     for (const { path, observed } of findings) {
@@ -45,6 +45,7 @@ export class UserWrites {
       if (observed?.type === 'directory') names.add(path);
       if (observed?.type === 'file') this.#open(() => tree.openFile(path));
       if (this.#batch.full) await this.#drain();
+      if (pace.due) await pace.rest();
     }
     for (const path of names) {
       const stats = tree.statDirectory(path);
@@ -52,6 +53,7 @@ export class UserWrites {
       directories.set(path, { ino: stats.ino, mtimeMs: stats.mtimeMs, ctimeMs: stats.ctimeMs });
       this.#open(() => tree.openDirectory(path));
       if (this.#batch.full) await this.#drain();
+      if (pace.due) await pace.rest();
     }
     this.#any ||= names.size > 0;
     return directories;
@@ -67,7 +69,7 @@ export class UserWrites {
   }
 
   #drain(): Promise<void> {
-    this.tree.release();
+    this.surveyor.tree.release();
     return this.#batch.drain();
   }
 

@@ -114,7 +114,7 @@ export class Scanner {
     if (anyDue) check.lookAround();
     const surveyor = this.#surveyor();
     const refreshed = new Map<string, Placed | null>();
-    const writes = new UserWrites(surveyor.tree, check.volumes.directories);
+    const writes = new UserWrites(surveyor, check.volumes.directories);
     const read: (Read & { hint: Hint; events: number; lasting: Problem[] })[] = [];
     for (const hint of hints.all()) {
       if (anyDue && hint.dueMs <= performance.now()) {
@@ -232,7 +232,7 @@ export class Scanner {
       const message = `${findings.length} items changed at once, and the limit is ${LIMITS.itemsPerChange}; add them in parts`;
       return wait(60_000, { code: 'too-many-items', path: hint.deployment, message });
     }
-    const suspects = check.suspects(hint, findings, tree);
+    const suspects = await check.suspects(hint, findings, surveyor);
     if (suspects.size > 0 && !hint.paths.has(hint.deployment)) {
       // Damage is repaired a deployment at a time, so all that differs in it has to be known.
       hint.paths = new Set([hint.deployment]);
