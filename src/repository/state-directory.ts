@@ -8,7 +8,7 @@ import { LmdbDatabase } from './index/lmdb-database.js';
 const STATE_FORMAT = 1;
 
 const OWN_NAMES =
-  /^(?:(?:format|sealed)(?:\.new)?|lock|index\.mdb(?:-sample)?(?:-lock)?|packs|kept|staging|git|hooks|damaged|lost\+found)$/;
+  /^(?:(?:format|sealed)(?:\.new)?|lock|index\.mdb(?:-sample)?(?:-lock)?|packs|kept|staging|witness|git|hooks|damaged|lost\+found)$/;
 
 /** Undefined only if it is not there. `existsSync` says the same of a path that it cannot look at. */
 const statOf = (path: string) => statSync(path, { throwIfNoEntry: false });
