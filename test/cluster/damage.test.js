@@ -156,7 +156,6 @@ describe.runIf(canCutPower)('a content volume that is restored from a snapshot',
       'xfs',
       (node) => execFileSync('chown', ['-R', '0:0', node.dir]),
     ],
-    ['a member whose staging is then deleted', 2, 'ext4', (node) => node.remove('.deploysync')],
   ])('of %s catches up before it is ready, and reverts nothing', async (_whose, count, type, meddle) => {
     const { cluster, first, node, restore, revision } = await snapshotAndMoveOn(count, type);
     await node.stop();
@@ -177,6 +176,14 @@ describe.runIf(canCutPower)('a content volume that is restored from a snapshot',
     expect(await cluster.converged(MOVED_ON)).toBe(revision);
     node.write({ 'site/index.html': 'three' });
     await cluster.converged({ ...MOVED_ON, 'site/index.html': 'three' });
+  });
+
+  test('is told from edits that delete the staging directory too', async () => {
+    const [cluster, , b] = await startOnDisks(2, 'ext4', 2, {});
+    b.remove('.deploysync');
+    b.write({ 'site/index.html': 'two' });
+    b.remove('withdrawn');
+    await cluster.converged({ 'site/index.html': 'two', 'site/style.css': 'style' });
   });
 
   test('still ships an app that is copied in after the restore', async () => {

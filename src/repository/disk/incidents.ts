@@ -36,6 +36,8 @@ export const ALIVE_INTERVAL_MS = 20_000;
 const TOUCH_INTERVAL_MS = 20;
 /** A time that is read and set again may lose a microsecond. */
 const ROUNDING_MS = 0.5;
+/** Making the witness again at once would get in the way of an `rm -r` of the content directory. */
+const REMOVAL_GRACE_MS = 1_000;
 const MOST_REMEMBERED = 8;
 
 /** Notices what has befallen the content's filesystem as a whole: a power cut, or a return to an earlier state. */
@@ -46,6 +48,7 @@ export class Incidents {
   /** Set once its testimony has been taken down, which a touch would overwrite. */
   #witness?: Witness;
   #touchedAtMs = -Infinity;
+  #removedAtMs = -Infinity;
 
   constructor(private readonly parts: IncidentsParts) {
     this.#known = new Cell<Known | null>(parts.database, 'filesystem', null);
@@ -93,6 +96,7 @@ export class Incidents {
     const staleRoot = stats.ctimeMs < known.rootCtimeMs;
     if (this.#witness && testimony && known === last && !remounted && !staleStamp && !staleRoot) return;
 
+    if (this.#witness && !testimony) this.#removedAtMs = performance.now();
     this.#witness = undefined;
     const clock = staleRoot && this.clock();
     const wentBack = staleStamp || (clock && !clockExplains(stats.ctimeMs, known.rootCtimeMs, clock));
@@ -115,7 +119,7 @@ export class Incidents {
     if (wentBack)
       log.warn({}, "the content's filesystem is back at an earlier state, so this node catches up");
     names.forEach(disturbed);
-    this.#begin(witness);
+    if (performance.now() - this.#removedAtMs > REMOVAL_GRACE_MS) this.#begin(witness);
   }
 
   #begin(witness: Witness): void {
