@@ -19,7 +19,12 @@ export const foreignPeers = (peers: Peers): Peer[] => peers.all().filter((peer) 
 export function describeForeign(peers: Peers, foreign: readonly Peer[]): string {
   const verdicts = foreign.flatMap((peer) => precedenceOf(peers, peer) ?? []);
   const reasons = [...new Set(verdicts.map(reasonOf))].sort().join(', and ');
-  return `the history of ${namesOf(foreign)} was founded apart from that of ${peers.identity.name}, and neither gives way, because ${reasons}; each side keeps its content until you run "deploysync adopt" on a node of the side that should give its history up`;
+  const released = foreign.filter(({ announcement }) => !announcement.lineage);
+  const upgrade =
+    released.length > 0
+      ? `; an earlier release runs on ${namesOf(released)}, which counts as shared and must be upgraded to adopt`
+      : '';
+  return `the history of ${namesOf(foreign)} was founded apart from that of ${peers.identity.name}, and neither gives way, because ${reasons}; each side keeps its content until you run "deploysync adopt" on a node of the side that should give its history up${upgrade}`;
 }
 
 interface Known {
