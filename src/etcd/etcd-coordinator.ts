@@ -1,6 +1,7 @@
 import { z } from 'zod';
 import type { Coordinator } from '../cluster/coordinator.js';
 import { chooseMaster, type Ballot } from '../cluster/election.js';
+import { foundingOf, type Claimant } from '../cluster/precedence.js';
 import * as is from '../cluster/schemas.js';
 import { DeploysyncError } from '../repository/errors.js';
 import type { Revision } from '../repository/index/revision.js';
@@ -46,6 +47,8 @@ export class EtcdCoordinator implements Coordinator {
   readonly #spells = new Map<'free' | 'isolated' | 'unreached', number>();
   /** It has given the election up since it was last in touch with most members. */
   #madeWay = false;
+  /** Of the last master's history. */
+  #founding?: string;
 
   constructor(
     private readonly settings: EtcdSettings,
@@ -110,6 +113,8 @@ export class EtcdCoordinator implements Coordinator {
       !valid && (failure !== null || performance.now() - this.#startedAtMs > START_GRACE_MS),
       peer ? undefined : winner,
     );
+    const sitting = this.unchallenged ? self : peer;
+    if (sitting) this.#founding = foundingOf(sitting);
     const freeMs = this.#spell('free', valid && !election);
     if (!valid) return null;
 
@@ -128,9 +133,14 @@ export class EtcdCoordinator implements Coordinator {
       return self.identity.name;
     }
     const free = { ...self, announcement: { ...self.announcement, master: null } };
+    // A master from a foreign side would leave the last master's side without one.
+    const isHeir = (node: Claimant) =>
+      this.#founding === undefined || [undefined, this.#founding].includes(foundingOf(node));
+    const standsBack = isolatedMs >= 0 || (!isHeir(self) && members.some(isHeir));
+    const rivals = isHeir(self) ? members.filter(isHeir) : members;
     const itsTurn =
-      freeMs >= (isolatedMs < 0 ? 0 : PATIENCES * failureTimeoutMs) &&
-      chooseMaster({ ...ballot, self: free, peers: members, patient: freeMs < failureTimeoutMs }) ===
+      freeMs >= (standsBack ? PATIENCES * failureTimeoutMs : 0) &&
+      chooseMaster({ ...ballot, self: free, peers: rivals, patient: freeMs < failureTimeoutMs }) ===
         self.identity.name;
     if (itsTurn || (election && election.lease === lease)) this.#ask(() => this.#campaign());
     return peer && peer.announcement.master === peer.identity.name ? peer.identity.name : null;

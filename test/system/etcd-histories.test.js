@@ -10,6 +10,8 @@ test('under etcd a lone master takes a shared history, and a foreign side keeps 
   const [a, b, i, x, y] = [...'abixy'].map((name) => cluster.add(name));
   await foundApart([i], { app: 'image' });
   await Promise.all([foundApart([a, b], { app: 'production' }), foundApart([x, y], { app: 'staging' })]);
+  // By its revision, this side would win an election.
+  for (const text of ['one', 'two', 'staging']) await x.put('app', text);
   await stopAll(cluster.nodes);
 
   cluster.config = { coordinator: { type: 'etcd', endpoints: etcd.endpoints } };
@@ -30,6 +32,9 @@ test('under etcd a lone master takes a shared history, and a foreign side keeps 
   ]);
   expect([(await x.status()).master, x.files()]).toEqual([null, { app: 'staging' }]);
   await until(async () => (await ownProblems(x)).map(({ code }) => code).join() === 'foreign-history');
+
+  await i.stop();
+  await until(async () => ['a', 'b'].includes((await a.status()).master));
 
   expect((await x.cli('adopt')).code).toBe(0);
   expect([x.files(), y.files()]).toEqual([{ app: 'second' }, { app: 'second' }]);
