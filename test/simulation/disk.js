@@ -1,14 +1,21 @@
 import { OBJECTS } from '../../dist/src/cluster/protocol.js';
+import { diagnose } from '../../dist/src/repository/disk/diagnose.js';
 import { DeploysyncError } from '../../dist/src/repository/errors.js';
-import { isFile, isLive } from '../../dist/src/repository/item.js';
+import { isFile, isLive, sameOnDisk } from '../../dist/src/repository/item.js';
 import { deploymentOf } from '../../dist/src/repository/path.js';
+import { LOST_DATA } from './filesystem.js';
 
 /**
- * A machine's `Workspace` and `Content`. Its directory maps each path to `{ hash, inode, changedAt }`,
- * with no hash for a directory. Every step takes time, so that faults fall between them.
+ * A machine's `Workspace` and `Content`. The agent's own rules tell damage from edits.
+ * Every step takes time, so that faults fall between them.
  */
-export function simulatedDisk(machine, life, { placement, peers }, { random, applied, keeps }) {
-  const { files, stored, kept } = machine;
+export function simulatedDisk(
+  machine,
+  life,
+  { placement, replica, peers },
+  { random, applied, keeps, trustsDisk },
+) {
+  const { files, filesystem, incidents, stored, kept } = machine;
   const work = () => new Promise((resolve) => life.clock.after(random.between(0, 30), resolve));
   const pathsIn = (deployment) =>
     [...new Set([...files.keys(), ...[...placement.values()].map(({ item }) => item.relativePath)])].filter(
@@ -19,6 +26,38 @@ export function simulatedDisk(machine, life, { placement, peers }, { random, app
   const hint = (deployment) => {
     hints.set(deployment, {});
     life.clock.after(20, () => workspace.onSettled());
+  };
+
+  const signatureOf = ({ inode, ctime }) => [inode, 0, 0, ctime];
+  const observe = ({ inode, ctime, hash }) => ({
+    type: hash ? 'file' : 'directory',
+    ino: inode,
+    size: hash === LOST_DATA ? 0 : 1,
+    ctimeMs: ctime,
+    bornAtMs: 0,
+  });
+  const damageIn = (deployment, edits) => {
+    const findings = edits.map(({ path }) => ({
+      path,
+      placed: placement.get(path),
+      observed: files.has(path) ? observe(files.get(path)) : null,
+    }));
+    const reasonFor = diagnose(findings, {
+      incidents: incidents.get(deployment) ?? [],
+      placement,
+      directoryAt(path) {
+        if (path === '') return { ino: 0, ctimeMs: filesystem.rootCtime };
+        return files.has(path) && !files.get(path).hash ? observe(files.get(path)) : null;
+      },
+      isZeroFilled: () => false,
+      otherVolume: () => null,
+      watched: false,
+      clock: () => ({ nowMs: filesystem.now(), earliestMs: filesystem.now() }),
+    });
+    const differing = findings.filter(
+      ({ path }, at) => !sameOnDisk(replica.get(path), edits[at].after?.item),
+    );
+    return differing.map(reasonFor).find(Boolean);
   };
 
   const editOf = (path) => {
@@ -35,7 +74,7 @@ export function simulatedDisk(machine, life, { placement, peers }, { random, app
     const after = file
       ? {
           item: file.hash ? { ...item, hash: file.hash, size: 1, mtime: file.mtime } : item,
-          signature: [file.inode, 0, 0, 0],
+          signature: signatureOf(file),
         }
       : null;
     if (file?.hash) stored.add(file.hash);
@@ -62,19 +101,31 @@ export function simulatedDisk(machine, life, { placement, peers }, { random, app
     ) => names.forEach(hint),
     async scan() {
       if (hints.size === 0) return [];
-      const found = [...hints].map(([deployment, mark]) => ({
-        deployment,
-        mark,
-        edits: pathsIn(deployment)
-          .filter(differs)
-          .map(editOf)
-          .filter(({ before, after }) => !(before?.directory && after?.item.directory)),
-        done: () => hints.get(deployment) === mark && hints.delete(deployment),
-      }));
+      const found = [...hints].map(([deployment, mark]) => {
+        const changes = pathsIn(deployment).filter(differs).map(editOf);
+        const moved = changes.filter(({ before, after }) => before?.directory && after?.item.directory);
+        const edits = changes.filter((change) => !moved.includes(change));
+        const record = () => {
+          for (const { path, before, after } of moved) placement.put(path, { ...after, item: before });
+          incidents.delete(deployment);
+          filesystem.stamp = filesystem.now();
+        };
+        return {
+          deployment,
+          mark,
+          edits,
+          damage: trustsDisk ? undefined : damageIn(deployment, edits),
+          record: changes.length > 0 || incidents.has(deployment) ? record : undefined,
+          done: () => hints.get(deployment) === mark && hints.delete(deployment),
+        };
+      });
       await work();
-      return found.filter(({ deployment, mark }) => hints.get(deployment) === mark);
+      const undisturbed = found.filter(({ deployment, mark }) => hints.get(deployment) === mark);
+      for (const { deployment, record } of life.alive ? undisturbed : [])
+        if (record) filesystem.sync(deployment);
+      return undisturbed;
     },
-    busy: async (deployment) => hints.has(deployment),
+    busy: async (deployment) => hints.has(deployment) || incidents.has(deployment),
     async stage(plans) {
       const lacking = await content.fetch(
         plans.flatMap(({ targets }) => [...targets.values()].filter(isFile)),
@@ -95,22 +146,22 @@ export function simulatedDisk(machine, life, { placement, peers }, { random, app
           const done = plans.filter(({ deployment }) => !failures.has(deployment));
           life.database.transaction(() => {
             for (const [path, item] of done.flatMap(({ targets }) => [...targets])) {
-              if (isLive(item)) {
-                files.set(path, {
-                  hash: item.hash,
-                  mtime: item.mtime,
-                  inode: ++machine.inodes,
-                  changedAt: life.clock.now(),
-                });
-                placement.put(path, { item, signature: [machine.inodes, 0, 0, 0] });
-              } else {
-                files.delete(path);
-                placement.delete(path);
-              }
+              const file = isLive(item) && {
+                hash: item.hash,
+                mtime: item.mtime,
+                changedAt: life.clock.now(),
+              };
+              filesystem.set(path, file, true);
+              if (file) placement.put(path, { item, signature: signatureOf(files.get(path)) });
+              else placement.delete(path);
             }
+            filesystem.stamp = filesystem.now();
             alongside(done);
           });
-          applied(machine);
+          applied(
+            machine,
+            done.flatMap(({ targets }) => [...targets.values()]),
+          );
           return failures;
         },
       };

@@ -2,6 +2,7 @@ import { assembleNode } from '../../dist/agents/node.js';
 import { DefaultSynchronizationPolicy } from '../../dist/src/index.js';
 import { MERGE_POLICIES, SITE_MERGE_POLICIES } from '../../dist/src/sync-policy/merge-policy.js';
 import { simulatedDisk } from './disk.js';
+import { Filesystem } from './filesystem.js';
 import { memoryDatabase } from './memory-database.js';
 import { simulatedServer } from './server.js';
 
@@ -10,15 +11,16 @@ const EPOCH_MS = 1_800_000_000_000;
 /** A server: what survives a crash, and the agent process ("life") that runs the production code on it. */
 export class Machine {
   tables = {};
-  files = new Map();
   stored = new Set();
   kept = new Set();
-  inodes = 0;
+  /** What has befallen the filesystem since each deployment was last scanned. */
+  incidents = new Map();
   skewMs = 0;
   life = null;
 
   constructor(name, world, ownSettings) {
-    Object.assign(this, { name, world, ownSettings });
+    const filesystem = new Filesystem(world.scheduler);
+    Object.assign(this, { name, world, ownSettings, filesystem, files: filesystem.files });
   }
 
   get running() {
@@ -83,25 +85,61 @@ export class Machine {
     life.node.start();
   }
 
-  /** A killed process has its connections reset; one that lost power just goes silent. */
+  /** Its connections are reset, or go silent. The disk may lose what was not synced, and may come back from a snapshot. */
   crash(silently = false) {
     if (!this.running) return;
     this.world.trace(`${this.name} CRASHES`);
     this.life.alive = false;
     if (!silently) for (const link of this.life.links) link.reset();
+    if (silently || this.world.diskRandom.chance(0.5)) this.#losePower();
+  }
+
+  #losePower() {
+    const { filesystem, world } = this;
+    // Before the founding there is no other version to go back to.
+    if (!this.life.node.replica.head) return;
+    const aliveMs = filesystem.now();
+    const incident = { kind: 'power-cut', stopped: false, aliveMs, bootedMs: aliveMs, noticedMs: aliveMs };
+    this.#befall(
+      incident,
+      () => filesystem.losePower(world.diskRandom) && world.trace(`${this.name} LOSES WRITES`),
+    );
+    if (!this.snapshot) this.snapshot = { restore: filesystem.snapshot(), toMs: filesystem.stamp };
+    else {
+      world.trace(`${this.name} IS RESTORED FROM A SNAPSHOT`);
+      const { restore, toMs } = this.snapshot;
+      this.#befall({ kind: 'rollback', toMs, fromMs: filesystem.stamp }, restore);
+    }
+  }
+
+  #befall(incident, change) {
+    const { placement } = this.life.node;
+    const paths = () => [...this.files.keys(), ...placement.values().map(({ item }) => item.relativePath)];
+    const unrecorded = paths().filter(
+      (path) => placement.get(path)?.signature[0] !== this.files.get(path)?.inode,
+    );
+    this.world.unrecorded(new Map(unrecorded.map((path) => [path, this.files.get(path)?.hash])));
+    change();
+    for (const name of new Set(paths().map((path) => path.split('/')[0])))
+      this.incidents.set(name, [...(this.incidents.get(name) ?? []), incident]);
+  }
+
+  /** An edit of the deployment may be rejected along with damage. */
+  mayBeDamaged(deployment) {
+    return this.incidents.has(deployment) || (this.tables.repairs?.has(deployment) ?? false);
   }
 
   /** A user's write, with `hash` undefined for a directory. Returns the hashes that it overwrote. */
   write(path, hash) {
     if (hash === undefined && this.files.has(path) && !this.files.get(path).hash) return [];
     const gone = this.remove(path);
-    this.files.set(path, { hash, inode: ++this.inodes, changedAt: this.now(), mtime: this.now() });
+    this.filesystem.set(path, { hash, changedAt: this.now(), mtime: this.now() });
     return gone;
   }
 
   remove(path) {
     const gone = [...this.files].filter(([other]) => other === path || other.startsWith(`${path}/`));
-    for (const [other] of gone) this.files.delete(other);
+    if (gone.length > 0) this.filesystem.set(path);
     if (this.running) this.life.node.disk.hint(path.split('/')[0]);
     return gone.flatMap(([, { hash }]) => hash ?? []);
   }

@@ -1,6 +1,7 @@
 import { createHash } from 'node:crypto';
 import { toRow } from '../../dist/src/repository/item-row.js';
 import { MERGE_POLICIES, SITE_MERGE_POLICIES } from '../../dist/src/sync-policy/merge-policy.js';
+import { LOST_DATA } from './filesystem.js';
 import { adoptAt, adoptOnOneSide, foundApart, WatchedMachine } from './histories.js';
 import { SimulatedNetwork } from './network.js';
 import { Scheduler, seededRandom } from './scheduler.js';
@@ -207,6 +208,9 @@ export async function simulate(
       !world.cured &&
       [...files.values()].some(({ hash }) => users.bad.has(users.builds.get(hash))),
     keeps: broken.keeps ?? true,
+    trustsDisk: broken.trustsDisk ?? false,
+    diskRandom: seededRandom(-1 - seed),
+    unrecorded: (files) => users.giveUpOn(files),
     forgetsSharing: broken.forgetsSharing ?? false,
     /** The foundings that an operator has given up. */
     givenUp: new Set(),
@@ -232,7 +236,9 @@ export async function simulate(
       digest.update(`${scheduler.nowMs} ${line}`);
       print?.(`${scheduler.nowMs} ${line}`);
     },
-    applied({ name, files }) {
+    applied({ name, files }, items) {
+      if (items.some((item) => item?.hash === LOST_DATA))
+        world.failures.push(`torn: ${name} was sent a file that lost its data`);
       const builds = new Set([...files.values()].flatMap(({ hash }) => users.builds.get(hash) ?? []));
       for (const build of builds) world.reached.set(build, new Set(world.reached.get(build)).add(name));
       if (builds.size > 1) {

@@ -62,6 +62,8 @@ test.each([
   ['merges reject what was committed', { policy: { allowMergeAdditions: false } }, /^lost: once/],
   ['rejected bytes are not kept', { keeps: false }, /^lost: .* neither live nor kept/],
   ['conflicts are settled file by file', { conflictScope: 'file' }, /^blended/],
+  ['files that a power cut has emptied count as edits', { trustsDisk: true }, /^torn/],
+  ['a restored snapshot counts as edits', { trustsDisk: true }, /^lost/],
   ['a partition never heals', { staysCut: true }, /^not one master/],
   ['a site refuses removals', { sites: true, policy: { allowMergeRemovals: false } }, /^diverged/],
   ['sites settle conflicts file by file', { sites: true, conflictScope: 'file' }, /^blended/],

@@ -33,6 +33,12 @@ export class Users {
     for (const hash of hashes) this.standing.delete(hash);
   }
 
+  /** Changes that no agent had recorded when their disk failed, as the hash at each path. Nothing is promised of them. */
+  giveUpOn(files) {
+    this.#forget(files.values());
+    for (const path of files.keys()) this.once.delete(path.split('/')[0]);
+  }
+
   editSite(machine) {
     const path = [
       this.random.pick(['site', 'docs']),
@@ -62,6 +68,7 @@ export class Users {
     const name = this.random.pick([...this.once.keys()].filter((other) => machine.files.has(other)));
     if (!name) return;
     this.#remove(machine, name);
-    this.once.set(name, 'removed');
+    if (machine.mayBeDamaged(name)) this.once.delete(name);
+    else this.once.set(name, 'removed');
   }
 }
