@@ -140,7 +140,7 @@ clientCommand(program, 'approve', 'let held removals through to every node').act
   async (options: ClientOptions) => (await import('./rulings.js')).ruleOnHeld('approve', options),
 );
 
-clientCommand(program, 'reject', 'put the deployments of held removals back').action(
+clientCommand(program, 'reject', 'put back what held removals or a missing volume took').action(
   async (options: ClientOptions) => (await import('./rulings.js')).ruleOnHeld('reject', options),
 );
 

@@ -94,8 +94,8 @@ export function* checkStaging(config: Config, { mounts }: ContentSurvey): Genera
   if (apply === 'in-place') return;
   if (mounts[0] !== undefined) {
     yield problem(
-      `${mounts[0]} in the content directory is a mount point, which cannot be swapped`,
-      'set "apply: in-place", or mount it elsewhere',
+      `${mounts[0]} in the content directory is a mount point, so its deployment cannot be swapped, and versions mix while it is updated`,
+      'mount it elsewhere, or set "apply: in-place" to accept that',
     );
   }
   yield checkExchange(config, place);

@@ -52,7 +52,7 @@ export function memberRoutes({ peers, roster, member }: MemberRouteParts, withTo
         ...RULING,
         id: 'rejectRemovals',
         path: '/reject',
-        summary: 'Put back the deployments whose removal is held',
+        summary: 'Put back the deployments whose removal is held, or whose volume is missing',
         responses: { 200: z.object({ rejected: heldRemovals }) },
       },
       async () => ({ rejected: await ruleOnHeld(false) }),
