@@ -107,7 +107,7 @@ class Rig {
       .filter((node) => edit.request || node !== origin)
       .flatMap((node) => violationsOn(node, content, name, [before, after, ...seen.stretched]))
       .filter(({ kind }) => kind === 'torn')
-      .map(({ message }) => ({ kind: 'torn at boot', message }));
+      .map(({ message }) => ({ kind: 'damaged at boot', message }));
 
     for (const node of victims) node.spawn();
     await seen.answered;
