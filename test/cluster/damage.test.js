@@ -121,6 +121,18 @@ describe.runIf(canCutPower)('a power cut', () => {
     expect(await b.keptTexts()).toEqual(['two']);
   });
 
+  test('does not keep deploys from an app that has a file open', async () => {
+    const [cluster, a, b] = await startOnDisks(2, 'ext4', 1, {});
+    await b.stop();
+    await cutPower([b]);
+    const log = fs.openSync(b.path('site/app.log'), 'a');
+    cluster.cleanups.push(() => fs.closeSync(log));
+    fs.writeSync(log, 'started');
+    await b.start();
+    a.write({ 'site/index.html': 'two' });
+    await until(() => b.read('site/index.html') === 'two');
+  });
+
   test('leaves later edits as edits', async () => {
     const [cluster, , b] = await startOnDisks(2, 'xfs', 2, {});
     await cutPower([b]);
@@ -186,6 +198,17 @@ describe.runIf(canCutPower)('a content volume that is restored from a snapshot',
     await cluster.converged({ 'site/index.html': 'two', 'site/style.css': 'style' });
   });
 
+  test('is repaired although the app has a file open', async () => {
+    const { cluster, node, restore, revision } = await snapshotAndMoveOn(2, 'ext4');
+    await node.stop();
+    restore();
+    const log = fs.openSync(node.path('site/app.log'), 'a');
+    cluster.cleanups.push(() => fs.closeSync(log));
+    await node.start();
+    expect(node.files()).toEqual(MOVED_ON);
+    expect(await cluster.converged(MOVED_ON)).toBe(revision);
+  });
+
   test('still ships an app that is copied in after the restore', async () => {
     const { cluster, node, restore } = await snapshotAndMoveOn(2, 'ext4');
     await node.stop();
@@ -208,6 +231,27 @@ describe.runIf(canCutPower)('a content volume that is restored from a snapshot',
     expect(await cluster.converged(MOVED_ON)).toBe(revision);
   });
 });
+
+test.runIf(canCutPower)(
+  'a state directory that is restored alone does not pass the content off as edits',
+  async () => {
+    const [cluster, a, b] = await startOnDisks(2, 'ext4', 2);
+    await b.stop();
+    const restore = b.disks[0].snapshot();
+    await b.start();
+    a.write({ 'site/index.html': 'two', preview: 'preview' });
+    await cluster.converged({ ...FILES, 'site/index.html': 'two', preview: 'preview' });
+    await b.stop();
+    restore();
+    a.write({ 'site/index.html': 'three' });
+    a.remove('preview');
+    await until(async () => (await a.status()).content.tombstones === 1);
+    const revision = await cluster.converged();
+    await b.start();
+    expect(await cluster.converged({ ...FILES, 'site/index.html': 'three' })).toBe(revision);
+    expect(await reasonsOn(a)).toContain('a restored state directory');
+  },
+);
 
 describe.runIf(canCutPower)('a single file with an older ctime than was recorded', () => {
   test('has gone back, and is repaired', async () => {

@@ -51,6 +51,7 @@ export function simulatedDisk(
       },
       isZeroFilled: () => false,
       otherVolume: () => null,
+      behind: replica.pending.has(deployment),
       watched: false,
       clock: () => ({ nowMs: filesystem.now(), earliestMs: filesystem.now() }),
     });

@@ -8,7 +8,7 @@ import type { Log } from '../log.js';
 import { isAtOrBelow, parentOf } from '../path.js';
 import type { Problem } from '../problems.js';
 import type { ContentDirectory } from './content-directory.js';
-import { diagnose, wasUnwritten } from './diagnose.js';
+import { diagnose, wasAroundTheStop } from './diagnose.js';
 import type { Hint, Hints } from './hints.js';
 import { Incidents } from './incidents.js';
 import type { Finding, Surveyor } from './survey.js';
@@ -121,7 +121,7 @@ export class DamageCheck {
     if (cuts.length === 0) return undefined;
     return ({ item, signature }) =>
       item.size !== undefined &&
-      cuts.some((cut) => !cut.stopped && wasUnwritten(signature[3], cut)) &&
+      cuts.some((cut) => wasAroundTheStop(signature[3], cut)) &&
       isZeroFilled(tree, item.relativePath);
   }
 
@@ -163,6 +163,7 @@ export class DamageCheck {
       directoryAt: (path) => tree.statDirectory(path),
       isZeroFilled: (path) => isZeroFilled(tree, path),
       otherVolume: (path) => replaced.find(([volume]) => isAtOrBelow(path, volume))?.[1] ?? null,
+      behind: this.parts.replica.pending.has(deployment),
       watched: firstEventWallMs < Infinity,
       clock: () => incidents.clock(firstEventWallMs),
     });

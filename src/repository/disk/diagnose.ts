@@ -24,7 +24,13 @@ export interface Rollback {
   readonly fromMs: number;
 }
 
-export type Incident = PowerCut | Rollback;
+/** The index has gone back. A later one had recorded what the directory held until `untilMs`. */
+export interface OlderIndex {
+  readonly kind: 'older-index';
+  readonly untilMs: number;
+}
+
+export type Incident = PowerCut | Rollback | OlderIndex;
 
 export interface ClockReading {
   readonly nowMs: number;
@@ -41,6 +47,8 @@ export interface Evidence {
   isZeroFilled(path: string): boolean;
   /** Why what lies at the path is on another volume than its placement was; null if it is not. */
   otherVolume(path: string): string | null;
+  /** The cluster has changed the deployment since it was placed. */
+  readonly behind: boolean;
   /** The watcher has seen something happen in the deployment. */
   readonly watched: boolean;
   /** Null where users can set ctimes. */
@@ -58,8 +66,9 @@ const CLOCK_SLACK_MS = 2_000;
 const REASONS = {
   hollow: 'was being written when the power went, and is empty or all zeros',
   interrupted: 'was still changing when the power went, so the change may be incomplete',
-  unwritten: 'has lost its content, though nobody has written to it',
+  unwritten: 'has changed, though nobody has written to it',
   restored: 'is from before the filesystem went back to an earlier state, as after a restored snapshot',
+  superseded: "is an earlier version of the cluster's, which a restored state directory does not know",
   older: 'is older on disk than when it was last recorded, as after a restored snapshot',
 };
 
@@ -67,10 +76,17 @@ const REASONS = {
 export const clockExplains = (foundMs: number, recordedMs: number, clock: ClockReading): boolean =>
   clock.earliestMs < recordedMs && foundMs <= clock.nowMs + CLOCK_SLACK_MS;
 
-/** Whether a file with this ctime may have lost its data. */
-export function wasUnwritten(ctimeMs: number, { stopped, aliveMs, bootedMs, noticedMs }: PowerCut): boolean {
-  const untilMs = bootedMs ?? (stopped ? noticedMs : aliveMs + UNSEEN_MS);
-  return ctimeMs >= aliveMs - WRITEBACK_MS && ctimeMs <= untilMs;
+function precededTheMount(ctimeMs: number, { aliveMs, bootedMs, noticedMs }: PowerCut): boolean {
+  return ctimeMs >= aliveMs - WRITEBACK_MS && ctimeMs <= (bootedMs ?? noticedMs);
+}
+
+/** Whether a file with this ctime was written about when the power ended the agent. */
+export function wasAroundTheStop(ctimeMs: number, { stopped, aliveMs, bootedMs }: PowerCut): boolean {
+  return (
+    !stopped &&
+    ctimeMs >= aliveMs - WRITEBACK_MS &&
+    ctimeMs <= Math.min(aliveMs + UNSEEN_MS, bootedMs ?? Infinity)
+  );
 }
 
 function wasUnderWay(changedMs: number, { stopped, aliveMs, bootedMs }: PowerCut): boolean {
@@ -127,10 +143,11 @@ export function diagnose(
   const directories = new DirectoryTimes(evidence);
   const recordedFor = new Map([['', 0]]);
   const cuts = incidents.filter((incident) => incident.kind === 'power-cut');
-  const emptied =
-    cuts.length > 0
-      ? findings.filter(({ placed, observed }) => hadContent(placed) && observed?.size === 0)
-      : [];
+  const files = cuts.length > 0 ? findings.filter(({ observed }) => observed?.type === 'file') : [];
+  const empty = files.filter(({ observed }) => observed?.size === 0);
+  const severalLost =
+    empty.length > 1 &&
+    (empty.length === files.length || empty.filter(({ placed }) => hadContent(placed)).length > 1);
   let clock: ReturnType<Evidence['clock']> | undefined;
 
   const ranBackwards = (foundMs: number, recordedMs: number) => {
@@ -143,20 +160,24 @@ export function diagnose(
     if (observed?.type !== 'file') return null;
     const hollow = () => observed.size === 0 || evidence.isZeroFilled(path);
     const [inode, , , ctimeMs] = placed?.signature ?? [];
-    if (observed.ino === inode && observed.ctimeMs === ctimeMs && !watched && hollow())
+    if (observed.ino === inode && observed.ctimeMs === ctimeMs && !watched && (cuts.length > 0 || hollow()))
       return REASONS.unwritten;
-    // After an orderly stop a power cut is less likely than a user who empties one file, or adds an empty one.
-    const unlikeAnEdit = hadContent(placed) && (observed.size > 0 || emptied.length > 1);
-    return cuts.some((cut) => wasUnwritten(observed.ctimeMs, cut) && (!cut.stopped || unlikeAnEdit)) &&
-      hollow()
-      ? REASONS.hollow
-      : null;
+    // Long after the agent's end, a power cut is less likely than a user who empties one file, or adds an empty one.
+    const unlikeAnEdit = observed.size > 0 ? hadContent(placed) : severalLost;
+    const suspects = (cut: PowerCut) =>
+      wasAroundTheStop(observed.ctimeMs, cut) || (unlikeAnEdit && precededTheMount(observed.ctimeMs, cut));
+    return cuts.some(suspects) && hollow() ? REASONS.hollow : null;
   };
 
   const wentBack = (finding: Finding, changedMs: number) => {
     const { path, placed } = finding;
     if (incidents.some((incident) => incident.kind === 'rollback' && predates(finding, incident)))
       return REASONS.restored;
+    if (
+      evidence.behind &&
+      incidents.some((incident) => incident.kind === 'older-index' && changedMs <= incident.untilMs)
+    )
+      return REASONS.superseded;
     if (placed) return ranBackwards(changedMs, placed.signature[3]) ? REASONS.older : null;
     const parent = parentOf(path);
     const recordedMs = recordedFor.get(parent) ?? placement.get(parent)?.signature[3] ?? 0;

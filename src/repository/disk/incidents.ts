@@ -97,18 +97,22 @@ export class Incidents {
     if (this.#witness && testimony && known === last && !remounted && !staleStamp && !staleRoot) return;
 
     if (this.#witness && !testimony) this.#removedAtMs = performance.now();
+    // While the agent runs, the stamp of a scan that was then disturbed is ahead too.
+    const stampAhead =
+      !this.#witness && testimony && known.stampMs > 0 && stampMs > known.stampMs + ROUNDING_MS;
     this.#witness = undefined;
     const clock = staleRoot && this.clock();
     const wentBack = staleStamp || (clock && !clockExplains(stats.ctimeMs, known.rootCtimeMs, clock));
     const found: Incident[] = [];
     if (wentBack)
       found.push({ kind: 'rollback', toMs: staleStamp ? stampMs : stats.ctimeMs, fromMs: known.recordedMs });
+    if (stampAhead) found.push({ kind: 'older-index', untilMs: stampMs });
     if (remounted) found.push(powerCut(known, here.mounting, testimony));
     const names = found.length > 0 ? deployments() : [];
     const next = {
       ...known,
       ...here,
-      stampMs: staleStamp || !testimony ? 0 : known.stampMs,
+      stampMs: staleStamp || stampAhead || !testimony ? 0 : known.stampMs,
       rootCtimeMs: staleRoot ? 0 : known.rootCtimeMs,
     };
     if (JSON.stringify(next) !== JSON.stringify(last))
