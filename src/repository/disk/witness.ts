@@ -8,10 +8,9 @@ import {
   openSync,
   statSync,
   writeSync,
-  fsyncSync,
 } from 'node:fs';
 import { dirname } from 'node:path';
-import { fsyncPath } from '../file-io.js';
+import { fsyncPath, fsyncPathSync } from '../file-io.js';
 import { fileTime } from './stage-file.js';
 
 export const WITNESS_NAME = 'witness';
@@ -74,10 +73,8 @@ export class Witness {
 
   /** Makes it, or empties it. */
   begin(): void {
-    this.#write((fd) => {
-      ftruncateSync(fd);
-      fsyncSync(fd);
-    });
+    this.#write((fd) => ftruncateSync(fd));
+    fsyncPathSync(this.path);
   }
 
   /** Not synced on purpose: a power cut that takes the users' last writes takes this one too. */
