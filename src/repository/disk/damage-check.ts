@@ -26,6 +26,14 @@ export interface DamageCheckParts {
   readonly lookOnly?: boolean;
 }
 
+/** What a scan of a doubted deployment needs. */
+export interface Doubt {
+  /** Whether a file must be read although `lstat` shows no change. */
+  readonly rereads: (placed: Placed) => boolean;
+  /** For a survey that has found nothing suspect. */
+  clear(): void;
+}
+
 const ZEROS = Buffer.alloc(64 * 1024);
 /** Of a larger file that begins with so many zeros, no more is read. */
 const MOST_ZEROS_READ = 16 * 1024 * 1024;
@@ -115,14 +123,21 @@ export class DamageCheck {
     this.volumes.record(deployment);
   }
 
-  /** After a power cut, says which files must be read although `lstat` shows no change. */
-  rereads(deployment: string, tree: Tree): ((placed: Placed) => boolean) | undefined {
-    const cuts = this.incidents.of(deployment).filter((incident) => incident.kind === 'power-cut');
-    if (cuts.length === 0) return undefined;
-    return ({ item, signature }) =>
-      item.size !== undefined &&
-      cuts.some((cut) => wasAroundTheStop(signature[3], cut)) &&
-      isZeroFilled(tree, item.relativePath);
+  /** Call before a survey of the deployment. Null unless it is doubted. */
+  doubtOf(deployment: string, tree: Tree): Doubt | null {
+    if (!this.doubts(deployment)) return null;
+    const incidents = this.incidents.of(deployment);
+    const cuts = incidents.filter((incident) => incident.kind === 'power-cut');
+    return {
+      rereads: ({ item, signature }) =>
+        cuts.some((cut) => wasAroundTheStop(signature[3], cut)) &&
+        isFile(item) &&
+        isZeroFilled(tree, item.relativePath),
+      clear: () => {
+        if (JSON.stringify(this.incidents.of(deployment)) === JSON.stringify(incidents))
+          this.parts.database.transaction(() => this.scanned(deployment));
+      },
+    };
   }
 
   /** One whose content is there all the same was moved, and one that went with the directory above it was removed. */

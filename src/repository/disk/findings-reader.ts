@@ -29,6 +29,8 @@ export interface FindingsReaderParts {
   readonly problems: Problems;
   /** The edits will not ship, so an incomplete archive counts like any other file. */
   readonly takeAnything: boolean;
+  /** The findings may be damage, which waits neither for a writer nor for the end of an archive. */
+  readonly suspected: boolean;
   /** Takes the new signatures of what has not changed. */
   readonly refreshed: Map<string, Placed | null>;
 }
@@ -53,16 +55,17 @@ export class FindingsReader {
     // Storing it part way, again and again, would take the room that other deployments need.
     if (blocker && problem?.code === 'disk-full')
       requireSpace(this.parts.store.packs.directory, bytesOf(findings));
-    if (blocker?.type === 'file') this.#checkPath(this.path, blocker.size, this.parts.takeAnything);
+    if (blocker?.type === 'file' && !this.parts.suspected)
+      this.#checkPath(this.path, blocker.size, this.parts.takeAnything);
   }
 
   async read(findings: readonly Finding[]): Promise<Edit[]> {
-    const { surveyor, store, relinks, damage, takeAnything, refreshed } = this.parts;
+    const { surveyor, store, relinks, damage, takeAnything, suspected, refreshed } = this.parts;
     const { tree, pace } = surveyor;
     const edits: Edit[] = [];
     const touched: Damage[] = [];
     // An edit that is about to be reverted stays on this node.
-    const listener = takeAnything ? undefined : store.listenerFor(bytesOf(findings));
+    const listener = takeAnything || suspected ? undefined : store.listenerFor(bytesOf(findings));
     for (const finding of findings) {
       const { path, placed, observed } = finding;
       this.path = path;
@@ -74,7 +77,7 @@ export class FindingsReader {
         // What the cluster already holds is not held up for being a broken archive.
         const looksAsPlaced =
           isFile(placed?.item) && placed.item.size === size && placed.signature[2] === observed?.mtimeMs;
-        this.#check(fd, size, path, takeAnything || looksAsPlaced);
+        if (!suspected || size > LIMITS.fileBytes) this.#check(fd, size, path, takeAnything || looksAsPlaced);
         return store.addFile(fd, size, pace, listener);
       };
       const after = observed && (await readItem(tree, finding, observed, digest));
@@ -100,11 +103,15 @@ export class FindingsReader {
     return edits;
   }
 
-  /** For edits that were read with `takeAnything`, and are to ship after all. */
-  checkArchives(edits: readonly Edit[]): void {
+  /** For edits that were suspected, and are to ship after all. */
+  checkAll(edits: readonly Edit[]): void {
     for (const { path, before, after } of edits)
-      if (isFile(after?.item) && after.item.hash !== before?.hash && isArchiveName(path))
-        this.#checkPath((this.path = path), after.item.size, false);
+      if (isFile(after?.item))
+        this.#checkPath(
+          (this.path = path),
+          after.item.size,
+          this.parts.takeAnything || after.item.hash === before?.hash,
+        );
   }
 
   #checkPath(path: string, size: number, takeAnything: boolean): void {

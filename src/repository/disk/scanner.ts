@@ -8,7 +8,7 @@ import { Pace } from '../pace.js';
 import { parentOf } from '../path.js';
 import type { Problem, Problems } from '../problems.js';
 import type { ScanManner, Scanned } from '../workspace.js';
-import type { DamageCheck } from './damage-check.js';
+import type { DamageCheck, Doubt } from './damage-check.js';
 import { placeDirectories, UserWrites, type SyncedDirectories } from './durable.js';
 import { FindingsReader, type ScanStore } from './findings-reader.js';
 import type { Hint, Hints } from './hints.js';
@@ -45,13 +45,15 @@ const PROBLEM_RETRY_MS = 1_000;
 /** Mounting the volume again is noticed at once. */
 const VOLUME_RETRY_MS = 10_000;
 
-/** What the deployments of one scan share. */
+/** What one deployment is read with. */
 interface Round {
   readonly surveyor: Surveyor;
   readonly takeAnything: boolean;
   /** New signatures of what has not changed. */
   readonly refreshed: Map<string, Placed | null>;
   readonly writes: UserWrites;
+  /** Set if something has befallen the deployment. */
+  readonly doubted: Doubt | null;
 }
 
 interface Read extends Pick<Scanned, 'edits' | 'damage'> {
@@ -119,23 +121,25 @@ export class Scanner {
     for (const hint of hints.all()) {
       if (anyDue && hint.dueMs <= performance.now()) {
         const { events } = hint;
+        const doubted = check.doubtOf(hint.deployment, surveyor.tree);
         // Late or lost events may name only a part of the change.
-        if (this.parts.watching.unreliable || check.doubts(hint.deployment))
-          hint.paths = new Set([hint.deployment]);
-        const own = { ...surveyor, rereads: check.rereads(hint.deployment, surveyor.tree) };
+        if (this.parts.watching.unreliable || doubted) hint.paths = new Set([hint.deployment]);
+        const own = { ...surveyor, rereads: doubted?.rereads };
         const found = await survey(hint.paths, own);
         const result = await this.#read(hint, found, {
           surveyor: own,
           takeAnything,
           refreshed,
           writes,
+          doubted,
         }).finally(surveyor.tree.release);
         if (result) read.push({ ...result, hint, events, lasting: found.problems });
       }
       if (
         performance.now() - (hint.changingSinceMs ?? Infinity) > PATIENCE_MS &&
         performance.now() - hint.lastEventMs < PROBLEM_RETRY_MS &&
-        !this.#blockers.has(hint)
+        !this.#blockers.has(hint) &&
+        !check.doubts(hint.deployment)
       ) {
         const message =
           'it keeps changing, and ships only once it is quiet; add what the app server writes there to "ignore"';
@@ -157,9 +161,9 @@ export class Scanner {
     const record =
       ({ deployment }: Hint, directories: SyncedDirectories) =>
       () => {
+        check.scanned(deployment);
         placeDirectories(placement, directories);
         if (stamped) stamped(directories.get(''));
-        check.scanned(deployment);
       };
     return undisturbed.map(({ hint, events, edits, damage, directories, lasting }) => ({
       deployment: hint.deployment,
@@ -213,18 +217,29 @@ export class Scanner {
   /** Null if the deployment cannot ship yet. */
   async #read(hint: Hint, found: Survey, round: Round): Promise<Read | null> {
     const { hints, problems, settleMs, watching, check, replica, signal } = this.parts;
-    const { surveyor, takeAnything, writes } = round;
+    const { surveyor, writes } = round;
     const { tree } = surveyor;
     const { findings } = found;
+    const missing = check.missingVolumes(hint.deployment, findings, tree);
+    let suspects =
+      round.doubted && missing.length === 0 ? await check.suspects(hint, findings, surveyor) : undefined;
     const wait = (delayMs: number, ...listed: Problem[]) => {
       hint.changingSinceMs ??= performance.now();
+      // A deployment that cannot ship for other reasons must not keep incoming changes out for good.
+      if (round.doubted && suspects?.size === 0 && !found.incomplete) round.doubted.clear();
+      const [[path, reason] = []] = suspects ?? [];
+      if (reason && (listed.length > 0 || performance.now() - hint.changingSinceMs > PATIENCE_MS))
+        listed.push({
+          code: 'damaged',
+          path: hint.deployment,
+          message: `${path ?? ''} ${reason}; it is repaired once it can be read and is quiet`,
+        });
       if (listed.length > 0) problems.set(`scan ${hint.deployment}`, listed);
       hints.postpone(hint, Math.max(delayMs, hint.dueMs - performance.now()));
       return null;
     };
-    if (found.incomplete) return wait(PROBLEM_RETRY_MS, ...found.problems);
-    const missing = check.missingVolumes(hint.deployment, findings, tree);
     if (missing.length > 0) return wait(VOLUME_RETRY_MS, ...missing);
+    if (found.incomplete) return wait(PROBLEM_RETRY_MS, ...found.problems);
     if (findings.length === 0) return { edits: [], directories: await writes.add([], found.moved) };
     const remainingMs = this.#remainingMs(hint, findings);
     if (remainingMs > 0) return wait(remainingMs);
@@ -232,18 +247,14 @@ export class Scanner {
       const message = `${findings.length} items changed at once, and the limit is ${LIMITS.itemsPerChange}; add them in parts`;
       return wait(60_000, { code: 'too-many-items', path: hint.deployment, message });
     }
-    const suspects = await check.suspects(hint, findings, surveyor);
-    if (suspects.size > 0 && !hint.paths.has(hint.deployment)) {
+    const suspected = (suspects ??= await check.suspects(hint, findings, surveyor));
+    if (suspected.size > 0 && !hint.paths.has(hint.deployment)) {
       // Damage is repaired a deployment at a time, so all that differs in it has to be known.
       hint.paths = new Set([hint.deployment]);
       return wait(0);
     }
 
-    // An archive that damage has cut short will never be whole.
-    const reading = new FindingsReader(
-      { ...this.parts, ...round, takeAnything: takeAnything || suspects.size > 0 },
-      hint,
-    );
+    const reading = new FindingsReader({ ...this.parts, ...round, suspected: suspected.size > 0 }, hint);
     let result: Read;
     try {
       reading.tryBlocker(findings, this.#blockers.get(hint));
@@ -252,13 +263,13 @@ export class Scanner {
       const edits = await reading.read(findings);
       // What the cluster has anyway does no harm, however it came here.
       const damaged = edits.find(
-        ({ path, after }) => suspects.has(path) && !sameOnDisk(replica.get(path), after?.item),
+        ({ path, after }) => suspected.has(path) && !sameOnDisk(replica.get(path), after?.item),
       );
-      if (!damaged && !takeAnything && suspects.size > 0) reading.checkArchives(edits);
+      if (!damaged && suspected.size > 0) reading.checkAll(edits);
       result = {
         edits,
         directories,
-        damage: damaged && `${damaged.path} ${suspects.get(damaged.path) ?? ''}`,
+        damage: damaged && `${damaged.path} ${suspected.get(damaged.path) ?? ''}`,
       };
     } catch (error) {
       signal.throwIfAborted();

@@ -146,7 +146,14 @@ export class Volumes {
   /** Call with the placement of a scan of the whole deployment. */
   record(deployment: string): void {
     if (!this.changedIn(deployment)) return;
+    const { placement } = this.parts;
     const isIn = (path: string) => deploymentOf(path) === deployment;
+    for (const [path] of this.replacedIn(deployment)) {
+      const placed = placement.get(path);
+      // The ctime of the directory that was there before says nothing of this one.
+      if (placed?.item.directory)
+        placement.put(path, { ...placed, signature: [placed.signature[0], placed.signature[1], 0, 0] });
+    }
     this.#recorded.set([
       ...this.#recorded.value.filter(([path]) => !isIn(path)),
       ...[...this.#mounted].filter(([path]) => isIn(path)),
