@@ -105,14 +105,16 @@ class LmdbTable<Value, Stored> implements Table<Value> {
   }
 }
 
-function openEnvironment(file: string): Environment {
+function openEnvironment(file: string, readOnly = false): Environment {
   // Without overlappingSync a commit is on disk when it returns.
   const options = { noSubdir: true, overlappingSync: false, maxDbs: 32, permissionsMode: 0o600 };
-  const root = open(file, options);
+  const root = open(file, { ...options, readOnly });
   const tableOptions = { encoding: 'string', keyEncoder } as const;
   const tables = TABLES.map((name) => [name, root.openDB(name, tableOptions)]);
   return { root, tables: Object.fromEntries(tables) as Environment['tables'] };
 }
+
+const requireWritable = (file: string) => closeSync(openSync(file, 'r+'));
 
 /** LMDB gives an errno as a number. This gives it a code, as Node's own errors have. */
 function withCode(error: unknown, file: string): unknown {
@@ -125,8 +127,8 @@ export class LmdbDatabase implements Database {
   #environment: Environment;
   readonly #reloads: ((cause: unknown) => void)[] = [];
   #writing = false;
-  /** Once LMDB has failed to write its header, it refuses every write until it is opened again. */
-  #mustReopen = false;
+  /** The file could not be opened for writing again, after a write had failed. */
+  #readOnly = false;
 
   constructor(private readonly file: string) {
     this.#environment = openEnvironment(file);
@@ -156,7 +158,10 @@ export class LmdbDatabase implements Database {
   }
 
   #commit(write: () => void): void {
-    if (this.#mustReopen) this.#reopen();
+    if (this.#readOnly) {
+      requireWritable(this.file);
+      this.#reopen();
+    }
     const progress = { written: false };
     this.#writing = true;
     try {
@@ -165,8 +170,9 @@ export class LmdbDatabase implements Database {
         progress.written = true;
       });
     } catch (error) {
-      // Only a failed write of the other pages says so, and that does no lasting harm.
-      this.#mustReopen = progress.written && !messageOf(error).includes('Attempting to write page');
+      // Once LMDB has failed to write its header, it refuses even to read until it is opened again.
+      // A failed write of other pages does no such harm, and says what it was.
+      if (progress.written && !messageOf(error).includes('Attempting to write page')) this.#reopen();
       throw error;
     } finally {
       this.#writing = false;
@@ -174,12 +180,16 @@ export class LmdbDatabase implements Database {
   }
 
   #reopen(): void {
-    // What is open can still be read, so it stays until the file can be had again.
-    closeSync(openSync(this.file, 'r+'));
     // With no asynchronous write under way, it is closed when the call returns.
     void this.#environment.root.close();
-    this.#environment = openEnvironment(this.file);
-    this.#mustReopen = false;
+    try {
+      requireWritable(this.file);
+      this.#readOnly = false;
+    } catch {
+      // A filesystem that meets an error often turns read-only.
+      this.#readOnly = true;
+    }
+    this.#environment = openEnvironment(this.file, this.#readOnly);
   }
 
   onAbort(reload: (cause: unknown) => void): void {
