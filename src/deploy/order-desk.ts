@@ -5,7 +5,7 @@ import { areForeign, areUnrelated } from '../cluster/precedence.js';
 import { procedure, shape } from '../cluster/protocol.js';
 import { itemRow } from '../cluster/schemas.js';
 import type { Master } from '../master/master.js';
-import { causeOf, codeOf, DeploysyncError, isDiskFault, messageOf } from '../repository/errors.js';
+import { causeOf, codeOf, DeploysyncError, diskFaultOf, messageOf } from '../repository/errors.js';
 import { isFile, type Item } from '../repository/item.js';
 import { fromRow, toRow } from '../repository/item-row.js';
 import { LIMITS } from '../repository/limits.js';
@@ -38,7 +38,15 @@ export class OrderDesk {
         throw new DeploysyncError('foreign-history', describeForeign(parts.peers, [peer]));
       const items: Item[] = [];
       await forEachPaced(parts.clock, rows, (row) => items.push(fromRow(row)));
-      return { body: await this.#asMaster(body, items, peer) };
+      try {
+        return { body: await this.#asMaster(body, items, peer) };
+      } catch (error) {
+        // A system's own code does not cross the wire.
+        const fault = diskFaultOf(error);
+        throw fault
+          ? new DeploysyncError(fault, `the master cannot store the change: ${causeOf(error)}`)
+          : error;
+      }
     });
   }
 
@@ -83,15 +91,7 @@ export class OrderDesk {
         'moved',
         `this node and the master ${master.identity.name} have yet to agree on one history`,
       );
-    try {
-      return (await master.connection.request(ORDER, { body: given, rows: items.map(toRow) })).body;
-    } catch (error) {
-      if (!isDiskFault(error)) throw error;
-      throw new DeploysyncError(
-        codeOf(error) ?? 'ENOSPC',
-        `the master ${master.identity.name} cannot store the change: ${causeOf(error)}`,
-      );
-    }
+    return (await master.connection.request(ORDER, { body: given, rows: items.map(toRow) })).body;
   }
 
   async #asMaster(given: Order, items: readonly Item[], source?: Peer): Promise<Receipt> {

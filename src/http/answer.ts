@@ -80,7 +80,7 @@ export const ANSWERS_WITH_REPORT = {
     413: 'A limit was passed',
     503: 'No master or no majority, or busy',
     504: 'The revision is made, and still rolling out',
-    507: 'The disk is full',
+    507: 'A disk is full, or has failed a write',
   },
 } as const;
 

@@ -41,6 +41,7 @@ const CODES_BY_STATUS = {
   ],
   413: ['too-large'],
   503: ['busy', 'no-master', 'no-majority', 'disconnected', 'timeout'],
+  507: ['disk-full', 'io-error'],
 };
 
 /** Null for a failure that nobody foresaw. */

@@ -1,4 +1,4 @@
-import { causeOf } from '../repository/errors.js';
+import { causeOf, diskFaultOf } from '../repository/errors.js';
 import type { Database } from '../repository/index/database.js';
 import type { Placement } from '../repository/index/placement.js';
 import type { Replica } from '../repository/index/replica.js';
@@ -88,10 +88,13 @@ export class Upkeep {
     if (performance.now() - (this.#failedAtMs.get(what) ?? -Infinity) < RETRY_MS) return;
     try {
       await work();
+      this.#failedAtMs.delete(what);
       problems.clear(`clean ${what}`);
     } catch (error) {
       signal.throwIfAborted();
       this.#failedAtMs.set(what, performance.now());
+      // That says it already, and goes as soon as the disk works again.
+      if (problems.list().some(({ code }) => code === diskFaultOf(error))) return;
       problems.report(
         `clean ${what}`,
         'cannot-clean',
@@ -105,7 +108,7 @@ export class Upkeep {
     const { store, replica, problems, retention } = this.parts;
     const addedBytes = store.addedBytes - this.#collectedAtBytes;
     const sinceMs = performance.now() - this.#collectedAtMs;
-    if (this.parts.eviction?.due) return true;
+    if (this.parts.eviction?.due || this.#failedAtMs.has('packs')) return true;
     if (addedBytes === 0 && !this.#dropped) return false;
     if (sinceMs > HOUR_MS || (sinceMs > 10_000 && problems.list().some(({ code }) => code === 'disk-full')))
       return true;
