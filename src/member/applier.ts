@@ -28,6 +28,8 @@ export interface Round {
   waits(deployment: string): boolean;
   /** Resolves when the staged plans may be switched to, must be dropped for now, or are vetoed with a reason. */
   clear(staged: Staged): Promise<'go' | 'drop' | { veto: string }>;
+  /** Hears of each deployment that is due, and can ask which of its pending paths are in place already. */
+  planned?(plans: readonly { deployment: string; placed: () => readonly string[] }[]): void;
   /** Joins the transaction that records the switch. */
   switched(plans: readonly Plan[]): void;
 }
@@ -105,6 +107,12 @@ export class Applier {
         if (heldAt.size > 0) this.#heldBack.set(deployment, stamp);
       }
     };
+    round.planned?.(
+      work.map(({ deployment, records, targets }) => ({
+        deployment,
+        placed: () => [...records.keys()].filter((path) => !targets.has(path)),
+      })),
+    );
     const idle = work.filter((plan) => plan.targets.size === 0);
     const plans = work.filter((plan) => plan.targets.size > 0);
     if (idle.length > 0) database.transaction(() => finish(idle));

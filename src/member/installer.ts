@@ -26,6 +26,7 @@ interface Occasion {
   readonly returning: boolean;
 }
 
+const deploymentsOf = (plans: readonly Plan[]) => plans.map(({ deployment }) => deployment);
 const pathsOf = (plans: readonly Plan[]) => plans.flatMap(({ targets }) => [...targets.keys()]);
 
 /** Takes a revision to the app server: the hook before, the switch in step with the others, the hook after, the check. */
@@ -61,8 +62,9 @@ export class Installer {
       heldAt: occasion.held ? trial.healthy : new Map(),
       waits,
       clear: (staged) => this.#clear(occasion, staged),
+      planned: (plans) => untold.resume(plans),
       switched: (plans) => {
-        untold.add(pathsOf(plans), 'vetted');
+        untold.switched(deploymentsOf(plans), pathsOf(plans));
         if (late && plans.length > 0) attempts.report(revision.id, 'staged');
       },
     });
@@ -132,6 +134,7 @@ export class Installer {
       this.#dropped = occasion.revision.id;
       return 'drop';
     }
+    untold.expect(deploymentsOf(staged.plans));
     return 'go';
   }
 

@@ -6,6 +6,8 @@ export class Untold {
   /** `unvetted`: some are this node's own edits, which `beforeApply` has not seen. */
   readonly #state: Cell<'none' | 'vetted' | 'unvetted'>;
   readonly #paths: PagedList<string>;
+  /** The deployments of a switch whose outcome has not been recorded. */
+  readonly #switching: Cell<readonly string[]>;
 
   constructor(
     private readonly database: Database,
@@ -13,6 +15,7 @@ export class Untold {
   ) {
     this.#state = new Cell<'none' | 'vetted' | 'unvetted'>(database, 'untold', 'none');
     this.#paths = new PagedList(database, 'untold');
+    this.#switching = new Cell<readonly string[]>(database, 'untold-switching', []);
     if (!wanted) this.clear();
   }
 
@@ -35,6 +38,38 @@ export class Untold {
     if (all.size === 0) return;
     this.#paths.replace(all);
     this.#state.set(state);
+  }
+
+  /** Call before the renames. If the transaction after them fails or never comes, `resume` finds their paths. */
+  expect(deployments: readonly string[]): void {
+    if (this.wanted && deployments.length > 0)
+      this.#switching.set([...new Set([...this.#switching.value, ...deployments])]);
+  }
+
+  /** Inside the transaction that records the switch. */
+  switched(deployments: readonly string[], paths: Iterable<string>): void {
+    this.add(paths, 'vetted');
+    this.#stopExpecting(deployments);
+  }
+
+  #stopExpecting(deployments: readonly string[]): void {
+    const over = new Set(deployments);
+    if (this.#switching.value.some((name) => over.has(name)))
+      this.#switching.set(this.#switching.value.filter((name) => !over.has(name)));
+  }
+
+  /** Takes on what an unrecorded switch has put in place. */
+  resume(plans: readonly { deployment: string; placed: () => readonly string[] }[]): void {
+    const switching = new Set(this.#switching.value);
+    const found = plans.filter(({ deployment }) => switching.has(deployment));
+    if (found.length === 0) return;
+    this.database.transaction(() => {
+      this.add(
+        found.flatMap(({ placed }) => placed()),
+        this.unvetted ? 'unvetted' : 'vetted',
+      );
+      this.#stopExpecting(found.map(({ deployment }) => deployment));
+    });
   }
 
   clear(): void {
