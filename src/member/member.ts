@@ -4,7 +4,7 @@ import { toOfferRow, type Offer, type Verdict } from '../cluster/offer.js';
 import { isMaster, masterPeer, type Peer, type Peers } from '../cluster/peers.js';
 import { OFFER, RULE_ON_HELD } from '../cluster/protocol.js';
 import type { NodeState } from '../cluster/schemas.js';
-import { causeOf, codeOf, DeploysyncError, isDiskFull } from '../repository/errors.js';
+import { causeOf, codeOf, DeploysyncError, diskFaultOf, isDiskFault } from '../repository/errors.js';
 import { placedBelow } from '../repository/index/placement.js';
 import { deploymentOf } from '../repository/path.js';
 import { degrades } from '../repository/problems.js';
@@ -185,7 +185,7 @@ export class Member {
         this.#again = false;
         await this.#turn().catch(async (error: unknown) => {
           // What has no room must hold up neither the other deployments, nor the upkeep that may make room.
-          if (isDiskFull(error)) await this.#apply(false);
+          if (isDiskFault(error)) await this.#apply(false);
           throw error;
         });
         problems.clear('member');
@@ -196,11 +196,7 @@ export class Member {
       log.debug({ err: error }, 'a turn failed');
       if (!passing && !this.#stopped) {
         peers.announce({ staged: null });
-        problems.report(
-          'member',
-          isDiskFull(error) ? 'disk-full' : 'sync-failed',
-          `${causeOf(error)}; trying again`,
-        );
+        problems.report('member', diskFaultOf(error) ?? 'sync-failed', `${causeOf(error)}; trying again`);
       }
       const delayMs = passing ? PASSING_RETRY_MS : FAILED_RETRY_MS;
       this.#notBeforeMs = clock.monotonic() + delayMs - 1;
@@ -271,7 +267,7 @@ export class Member {
     const listed = problems.list();
     if (
       (this.outbox.letter && this.outbox.letter !== this.#deferred) ||
-      listed.some(({ code }) => code === 'disk-full' || code === 'content-unavailable')
+      listed.some(({ code }) => code === 'disk-full' || code === 'io-error' || code === 'content-unavailable')
     )
       return false;
     const excused = new Set(listed.map(({ path }) => deploymentOf(path ?? '')));

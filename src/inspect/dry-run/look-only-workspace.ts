@@ -33,7 +33,7 @@ function hashingOnly(directory: string): ScanStore {
   return {
     packs: { directory },
     listenerFor: () => undefined,
-    flush: () => Promise.resolve(),
+    beginWrite: () => ({ flush: () => Promise.resolve() }),
     async addFile(fd, size, pace) {
       const hash = createHash('sha256');
       for (let position = 0, length; position < size; position += length) {

@@ -1,7 +1,7 @@
 import { chmodSync, closeSync, linkSync, renameSync, rmdirSync, unlinkSync, type Stats } from 'node:fs';
 import { causeOf } from '../errors.js';
 import { Cell, type Database } from '../index/database.js';
-import type { Item } from '../item.js';
+import { isFile, type Item } from '../item.js';
 import { childOf, parentOf } from '../path.js';
 import type { Problems } from '../problems.js';
 import type { Kept } from '../store/kept.js';
@@ -58,6 +58,8 @@ function hasWriter(tree: Tree, path: string): boolean {
 export class Displaced {
   readonly #entries: Cell<readonly Entry[]>;
   readonly #memories = new Map<string, Memory>();
+  /** The hashes that only a sweep has put in the store. If keeping them fails, the next must not take them for history. */
+  readonly #unkept = new Set<string>();
   readonly #dueMs = new Map<string, number>();
   readonly #startedAtMs = performance.now();
 
@@ -185,7 +187,8 @@ export class Displaced {
       const { item } = await readItem(staging, finding, finding.observed, (fd, size) =>
         store.addFile(fd, size, pace),
       );
-      if (this.#memories.has(slot) || store.addedBytes > addedBytes)
+      if (store.addedBytes > addedBytes && isFile(item)) this.#unkept.add(item.hash);
+      if (this.#memories.has(slot) || this.#unkept.has(item.hash ?? ''))
         late.set({ ...item, relativePath: path }, stats);
     });
     await this.kept.keep(
@@ -193,6 +196,7 @@ export class Displaced {
       () =>
         'it was node-local, or written just as the cluster replaced it, and has no place in the new version',
     );
+    for (const { hash = '' } of late.keys()) this.#unkept.delete(hash);
     for (const { ino, mtimeMs } of late.values()) this.#memories.get(slot)?.replaced.set(ino, mtimeMs);
     for (const name of [slot, asideOf(slot)]) {
       await walk(staging, name, workbench, async (staged, stats) => {

@@ -17,7 +17,7 @@ import { signatureOf } from './tree.js';
 import { isArchiveName, isTruncatedZip } from './truncated-zip.js';
 
 /** Where a scan puts the bytes that it reads. */
-export type ScanStore = Pick<ContentStore, 'addFile' | 'flush' | 'listenerFor'> & {
+export type ScanStore = Pick<ContentStore, 'addFile' | 'beginWrite' | 'listenerFor'> & {
   readonly packs: { readonly directory: string };
 };
 

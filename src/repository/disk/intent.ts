@@ -1,7 +1,9 @@
-import { chmodSync, renameSync, statSync } from 'node:fs';
+import { chmodSync, closeSync, fsyncSync, renameSync, statSync } from 'node:fs';
+import { codeOf } from '../errors.js';
 import { Cell, type Database } from '../index/database.js';
 import { PagedList } from '../index/paged-list.js';
 import { fromPlacedRow, place, toPlacedRow, type Placed, type PlacedRow } from '../index/placement.js';
+import { parentOf } from '../path.js';
 import { asideOf } from './rename-into-place.js';
 import { isInVolume } from './staging.js';
 import type { Scene } from './workbench.js';
@@ -52,6 +54,20 @@ export function placeRemoded({ live, placement }: Scene, remoded: readonly Place
 function identityOf({ root }: Tree): string {
   const { ino, birthtimeMs } = statSync(root);
   return `${ino} ${birthtimeMs}`;
+}
+
+function syncParents(live: Tree, paths: readonly string[]): void {
+  for (const directory of new Set(paths.map(parentOf))) {
+    let fd;
+    try {
+      if (live.statDirectory(directory)) fsyncSync((fd = live.openDirectory(directory)));
+    } catch (error) {
+      // Some filesystems cannot sync a directory, and one that may not be read is listed by the scan.
+      if (codeOf(error) !== 'EINVAL' && codeOf(error) !== 'EACCES') throw error;
+    } finally {
+      if (fd !== undefined) closeSync(fd);
+    }
+  }
 }
 
 /**
@@ -126,6 +142,12 @@ export class Intent {
         // The next apply tries it again, and lists the problem for that deployment alone.
       }
     }
+    // The sync after the renames may be what failed, or was never reached.
+    if (!leave)
+      syncParents(
+        live,
+        intent.swaps.flatMap(({ path }, index) => (made[index] ? path : [])),
+      );
     this.database.transaction(() => {
       for (const [swap, row] of [...this.#rows.rows()]) {
         if (!made[swap]) continue;

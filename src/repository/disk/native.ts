@@ -50,8 +50,8 @@ function load(): Native {
     },
     syncFilesystem: (fd) =>
       new Promise((resolve, reject) => {
-        syncfs.async(fd, (error: unknown, result: number) =>
-          error || result !== 0 ? reject(new Error('the filesystem failed to sync')) : resolve(),
+        syncfs.async(fd, (error: Error | null, result: number) =>
+          error || result !== 0 ? reject(error ?? systemError(koffi.errno())) : resolve(),
         );
       }),
     hasWriter(fd) {

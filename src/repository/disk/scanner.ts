@@ -1,4 +1,4 @@
-import { causeOf, codeOf, isAbsence, isDiskFull, messageOf } from '../errors.js';
+import { causeOf, codeOf, isAbsence, diskFaultOf, messageOf } from '../errors.js';
 import type { Database } from '../index/database.js';
 import { place, type Placed, type Placement } from '../index/placement.js';
 import type { Replica } from '../index/replica.js';
@@ -72,7 +72,9 @@ function problemOf(path: string, error: unknown): Problem | null {
     code === 'corrupt'
   )
     return { code, path, message: messageOf(error) };
-  if (isDiskFull(error)) return { code: 'disk-full', path, message: `cannot store it: ${causeOf(error)}` };
+  const fault = diskFaultOf(error);
+  const inReading = error instanceof Error && 'syscall' in error && error.syscall === 'read';
+  if (fault && !inReading) return { code: fault, path, message: `cannot store it: ${causeOf(error)}` };
   return {
     code: 'unreadable',
     path,
@@ -116,6 +118,7 @@ export class Scanner {
     if (anyDue) check.lookAround();
     const surveyor = this.#surveyor();
     const refreshed = new Map<string, Placed | null>();
+    const stored = store.beginWrite();
     const writes = new UserWrites(surveyor, check.volumes.directories);
     const read: (Read & { hint: Hint; events: number; lasting: Problem[] })[] = [];
     for (const hint of hints.all()) {
@@ -149,7 +152,7 @@ export class Scanner {
     const edited = read.some(({ edits }) => edits.length > 0);
     const [stamped] = await Promise.all([
       writes.any && writes.finish(check.incidents),
-      edited && store.flush(),
+      edited && stored.flush(),
     ]);
     if (refreshed.size > 0)
       database.transaction(() => refreshed.forEach((placed, path) => place(placement, path, placed)));

@@ -1,5 +1,5 @@
 import { chmodSync, constants } from 'node:fs';
-import { causeOf, codeOf, DeploysyncError, isAbsence, isDiskFull } from '../errors.js';
+import { causeOf, codeOf, DeploysyncError, isAbsence, isDiskFault, isDiskFull } from '../errors.js';
 import { requireSpace } from '../file-io.js';
 import type { Database } from '../index/database.js';
 import { place, type Placed } from '../index/placement.js';
@@ -60,6 +60,12 @@ function problemOf(path: string, error: unknown): Failure {
   const cause = causeOf(error);
   if (isDiskFull(error))
     return { code: 'disk-full', path, message: `${cause}; the old version stays until there is room` };
+  if (isDiskFault(error))
+    return {
+      code: 'io-error',
+      path,
+      message: `cannot update it: ${cause}; check the disk, and the agent keeps trying`,
+    };
   if (code === 'content-unavailable')
     return {
       code,
