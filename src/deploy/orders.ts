@@ -5,6 +5,7 @@ import type { Peer, Peers } from '../cluster/peers.js';
 import * as is from '../cluster/schemas.js';
 import { outcomeOf, type Committer, type Slot } from '../master/committer.js';
 import { describeChanges } from '../master/describe-changes.js';
+import { sizeOfChange } from '../repository/change-size.js';
 import { DeploysyncError } from '../repository/errors.js';
 import type { Replica } from '../repository/index/replica.js';
 import type { Expiry, Revision } from '../repository/index/revision.js';
@@ -199,8 +200,13 @@ export async function carryOut(
       changes.set(deployment, { ...root, timestamp: slot.time, version: slot.id });
   }
   if (changes.size === 0) return receiptFor(replica.head, false);
-  if (changes.size > LIMITS.itemsPerChange)
-    throw refusal('too-large', `a change holds at most ${LIMITS.itemsPerChange} items`);
+  const edits = Array.from(changes.keys(), (path) => ({ path }));
+  // Deploys travel in no offer, but history holds both items of each path in one value.
+  if (sizeOfChange(edits, () => false) > LIMITS.itemsPerChange)
+    throw refusal(
+      'too-large',
+      `a change holds at most ${LIMITS.itemsPerChange} items, and fewer with long paths`,
+    );
   const revision = await committer.commit(slot, {
     outcome: outcomeOf(changes),
     cause: given.cause,
