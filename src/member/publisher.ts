@@ -1,4 +1,5 @@
 import type { CorrectedTime } from '../cluster/cluster-time.js';
+import { sizeOfChange } from '../repository/change-size.js';
 import { Cell, type Database, type Table } from '../repository/index/database.js';
 import type { Placement } from '../repository/index/placement.js';
 import type { Replica } from '../repository/index/replica.js';
@@ -169,7 +170,7 @@ export class Publisher {
           each.manner === manner &&
           (each.damage !== undefined) === damaged &&
           !guard.holds(each.deployment) &&
-          (room -= each.edits.length) >= 0,
+          (room -= sizeOfChange(each.edits, ({ before }) => before !== null)) >= 0,
       );
       if (batch.length === 0) continue;
       if (this.refounded || workspace.replacement()) return;

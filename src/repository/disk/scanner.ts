@@ -1,3 +1,4 @@
+import { sizeOfChange } from '../change-size.js';
 import { causeOf, codeOf, isAbsence, diskFaultOf, messageOf } from '../errors.js';
 import type { Database } from '../index/database.js';
 import { place, type Placed, type Placement } from '../index/placement.js';
@@ -246,8 +247,8 @@ export class Scanner {
     if (findings.length === 0) return { edits: [], directories: await writes.add([], found.moved) };
     const remainingMs = this.#remainingMs(hint, findings);
     if (remainingMs > 0) return wait(remainingMs);
-    if (findings.length > LIMITS.itemsPerChange) {
-      const message = `${findings.length} items changed at once, and the limit is ${LIMITS.itemsPerChange}; add them in parts`;
+    if (sizeOfChange(findings, ({ placed }) => placed !== undefined) > LIMITS.itemsPerChange) {
+      const message = `${findings.length} items changed at once, and the limit is ${LIMITS.itemsPerChange}, or fewer with long paths; add them in parts`;
       return wait(60_000, { code: 'too-many-items', path: hint.deployment, message });
     }
     const suspected = (suspects ??= await check.suspects(hint, findings, surveyor));
