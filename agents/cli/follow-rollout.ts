@@ -15,6 +15,8 @@ export interface WriteOptions extends ClientOptions {
 }
 
 const POLL_MS = 100;
+/** A longer list of names might not pass a proxy, or the agent's own limit on headers. */
+const MOST_QUERY_CHARS = 6_000;
 /** For the agent that we talk to to come back, or to hear of the revision. */
 const PATIENCE_MS = 20_000;
 
@@ -99,9 +101,10 @@ export async function followRollout(
   const { revision, changed } = first;
   if (changed && revision) say(`Revision ${revision.number}${revision.message && `: ${revision.message}`}`);
   else say('Nothing changed: the cluster has this content already.');
-  const scope = new URLSearchParams(
-    deployments?.map((name): [string, string] => ['deployment', name]) ?? { all: 'true' },
+  const named = new URLSearchParams(
+    deployments?.map((name): [string, string] => ['deployment', name]),
   ).toString();
+  const scope = deployments && named.length <= MOST_QUERY_CHARS ? named : 'all=true';
   const answer = options.wait
     ? await awaitOutcome(client, first, scope, options.json ? () => undefined : progressDisplay())
     : first;
