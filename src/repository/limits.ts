@@ -14,7 +14,7 @@ export const LIMITS = {
   messageBytes: 512 * MiB,
   /** The history that a node takes over at a join or a merge. */
   revisionsSent: 1000,
-  historyBytesSent: 64 * MiB,
+  historyBytesSent: 32 * MiB,
   connections: 256,
   requestsPerPeer: 64,
   nodes: 128,
