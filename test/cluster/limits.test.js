@@ -1,10 +1,12 @@
 // Limits that each hold alone, driven together.
-import { execFileSync } from 'node:child_process';
+import { execFileSync, spawn } from 'node:child_process';
+import { once } from 'node:events';
 import fs from 'node:fs';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { expect, test } from 'vitest';
 import { LIMITS } from '../../dist/src/repository/limits.js';
+import { MAIN } from '../support/agents.js';
 import { newCluster, startCluster, until } from '../support/cluster.js';
 import { succeed } from '../support/deploys.js';
 import { Sites } from '../support/sites.js';
@@ -22,13 +24,11 @@ const namesOf = (prefix, count, length = 0) =>
 const filesOf = (paths, text) => Object.fromEntries(paths.map((path) => [path, text]));
 const countIn = (node) => fs.readdirSync(node.dir).length;
 
-/** As many as may expire, with the longest names. Resolves to the command. */
+/** As many as may expire, with the longest names. */
 async function deployPreviews(node, prefix) {
   const names = namesOf(prefix, LIMITS.expiries, LIMITS.nameBytes);
   const build = node.cluster.build(filesOf(names, 'preview'));
-  const command = ['deploy', ...names.map((name) => join(build, name)), '--expires', '2d'];
-  await succeed(node, ...command);
-  return command;
+  await succeed(node, 'deploy', ...names.map((name) => join(build, name)), '--expires', '2d');
 }
 
 async function listed(node, list) {
@@ -80,6 +80,21 @@ test('after a merge of two sides with the most expiries each, deploys and import
   await succeed(other, 'import', exported);
   const expiring = (await listed(other, 'deployments')).filter(({ expires }) => expires);
   expect(expiring).toHaveLength(2 * LIMITS.expiries);
+});
+
+test('a deploy of more names than fit a URL, which changes nothing, still waits for a slow node', async () => {
+  const names = namesOf('app', 300, LIMITS.nameBytes);
+  const [cluster, a, b] = await startCluster(2, { file: 'v0' }, PATIENT);
+  const build = cluster.build(filesOf(names, 'x'));
+  const command = ['deploy', ...names.map((name) => join(build, name))];
+  await succeed(a, ...command);
+  b.process.kill('SIGSTOP');
+  const options = ['--url', a.url, '--secret-file', cluster.secretFile];
+  const again = spawn(process.execPath, [MAIN, ...command, ...options]);
+  cluster.cleanups.push(() => again.kill());
+  // The first answer has come, and could not say how the stopped node stands.
+  again.stdout.on('data', (text) => text.includes('Nothing changed') && b.process.kill('SIGCONT'));
+  expect(await once(again, 'close')).toEqual([0, null]);
 });
 
 test('more previews than a revision names expire together, and history names each', async () => {
@@ -141,8 +156,10 @@ test('conflicts at the longest paths cross between sites, spread to a new node, 
 test('an answer past the limit of a message is a listed problem, and the link stays up', async () => {
   const cluster = newCluster(PATIENT);
   const [a, b] = [cluster.add('a'), cluster.add('b')];
-  lowerLimits({ messageBytes: 2 * 1024 * 1024 }, a, b);
   farDown(a, 'true');
+  await a.start();
+  await a.stop();
+  lowerLimits({ messageBytes: 2 * 1024 * 1024 }, a, b);
   await a.start();
   b.spawn();
   expect(await b.problem('sync-failed')).toMatchObject({
@@ -151,6 +168,17 @@ test('an answer past the limit of a message is a listed problem, and the link st
   });
   expect(await a.problem('sync-failed')).toMatchObject({ node: 'b' });
   expect(a.output + b.output).not.toContain('lost a peer');
+});
+
+test('an edit whose long paths would not fit one offer is a listed problem, and holds up no other', async () => {
+  const prepare = (...nodes) => lowerLimits({ messageBytes: 2 * 1024 * 1024 }, ...nodes);
+  const [, a, b] = await startCluster(2, { file: 'v0' }, PATIENT, { prepare });
+  await b.stop();
+  farDown(b, 'true');
+  b.write({ file: 'v1' });
+  await b.start();
+  expect(await b.problem('too-many-items')).toMatchObject({ path: 'deep' });
+  await a.holds({ file: 'v1' });
 });
 
 test('a deploy past the limit of a message is refused, and the next one goes through', async () => {
