@@ -13,6 +13,7 @@ const layers = [
   ['master', 'member'],
   ['cluster', 'sync-policy'],
   ['repository'],
+  ['base'],
 ];
 const unplaced = fs
   .readdirSync(new URL('src', import.meta.url), { withFileTypes: true })

@@ -1,16 +1,16 @@
 import { randomBytes } from 'node:crypto';
 import { EventEmitter, setMaxListeners } from 'node:events';
 import { accessSync, constants, mkdirSync } from 'node:fs';
-import { systemClock } from '../src/cluster/clock.js';
-import { Keyring } from '../src/cluster/keyring.js';
-import { splitAddress } from '../src/cluster/network.js';
-import { TlsNetwork } from '../src/cluster/tls-network.js';
+import { systemClock } from '../src/base/clock.js';
+import { Keyring } from '../src/cluster/transport/keyring.js';
+import { splitAddress } from '../src/cluster/transport/network.js';
+import { TlsNetwork } from '../src/cluster/transport/tls-network.js';
 import { isLoopback } from '../src/http/access.js';
 import { relayEvents, type AgentEvents } from '../src/http/events.js';
 import { serveGrid } from '../src/http/grid-backlog.js';
 import { HttpPort } from '../src/http/http-port.js';
 import { statusOf, type Status } from '../src/http/status.js';
-import { causeOf, codeOf, DeploysyncError } from '../src/repository/errors.js';
+import { causeOf, codeOf, DeploysyncError } from '../src/base/errors.js';
 import { openStateDirectory, refuseForeignState } from '../src/repository/state-directory.js';
 import { lockDirectories, refuseIfLocked } from '../src/repository/state-lock.js';
 import { describeSiteSettings } from '../src/sites/protocol.js';
@@ -96,7 +96,7 @@ async function launch(config: Config, undo: (() => Promise<unknown>)[]): Promise
   let stopped: Promise<void> | undefined;
   const stop = (error?: Error) =>
     (stopped ??= (async () => {
-      await archive?.drain();
+      await backingStores?.drain();
       stopping.abort(new DeploysyncError('disconnected', 'the agent is stopping'));
       await closeAll(undo);
       log.info({}, 'stopped');
@@ -128,10 +128,10 @@ async function launch(config: Config, undo: (() => Promise<unknown>)[]): Promise
     fatal: (error) => void stop(error),
     makeDisk: (needs) => openDisk(config, { ...needs, database, log, signal, layout: profile, makeChain }),
   });
-  const { archive } = node.disk;
+  const { backingStores } = node.disk;
   now = () => node.time.now();
   const shared = { ...node, ...node.disk, log, signal, clock: systemClock };
-  const { past, desk, stop: stopDeploys } = plugDeploys({ ...shared, rivalOf: profile.rivalOf });
+  const { past, deploys, stop: stopDeploys } = plugDeploys({ ...shared, rivalOf: profile.rivalOf });
   const inspection = plugInspection({ ...shared, config });
   serveGrid(shared);
   const tokens = followSecrets(config, keyring, shared);
@@ -144,7 +144,7 @@ async function launch(config: Config, undo: (() => Promise<unknown>)[]): Promise
   undo.push(
     () => node.disk.store.close(),
     () => node.disk.workspace.close(),
-    async () => archive?.stop(),
+    async () => backingStores?.stop(),
     stopDeploys,
     () => node.stop(),
   );
@@ -162,7 +162,7 @@ async function launch(config: Config, undo: (() => Promise<unknown>)[]): Promise
     ...shared,
     ...inspection,
     past,
-    desk,
+    deploys,
     events,
     cluster: config.cluster,
     policy: { type, developerMode },

@@ -1,10 +1,10 @@
 import type { X509Certificate } from 'node:crypto';
-import type { Keyring } from '../src/cluster/keyring.js';
-import { apiToken, fingerprintOf } from '../src/cluster/secret.js';
+import type { Keyring } from '../src/cluster/transport/keyring.js';
+import { apiToken, fingerprintOf } from '../src/cluster/transport/secret.js';
 import type { HttpPort } from '../src/http/http-port.js';
 import { Tokens } from '../src/http/tokens.js';
-import type { Log } from '../src/repository/log.js';
-import type { Problems } from '../src/repository/problems.js';
+import type { Log } from '../src/base/log.js';
+import type { Problems } from '../src/base/problems.js';
 import type { Config } from './config/check-config.js';
 import { datesOf, readCertificate, type CertificateFiles } from './config/read-certificate.js';
 import { readSecrets } from './config/read-secret.js';

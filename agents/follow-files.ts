@@ -1,6 +1,6 @@
 import { stat } from 'node:fs/promises';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { codeOf, messageOf } from '../src/repository/errors.js';
+import { codeOf, messageOf } from '../src/base/errors.js';
 
 const POLL_MS = 1_000;
 /** A file that has changed within this time may be half written. */

@@ -1,6 +1,6 @@
 import type { AddressInfo, Server } from 'node:net';
-import { joinAddress, splitAddress } from '../src/cluster/network.js';
-import { causeOf, codeOf } from '../src/repository/errors.js';
+import { joinAddress, splitAddress } from '../src/cluster/transport/network.js';
+import { causeOf, codeOf } from '../src/base/errors.js';
 import { configError } from './config/config-error.js';
 
 const CAUSES: Record<string, string> = {

@@ -1,9 +1,9 @@
 import { hostname } from 'node:os';
 import { createSecureContext, rootCertificates } from 'node:tls';
-import type { Coordinator } from '../src/cluster/coordinator.js';
+import type { Coordinator } from '../src/cluster/membership/coordinator.js';
 import type { Identity } from '../src/cluster/schemas.js';
-import { messageOf } from '../src/repository/errors.js';
-import type { Problems } from '../src/repository/problems.js';
+import { messageOf } from '../src/base/errors.js';
+import type { Problems } from '../src/base/problems.js';
 import type { Config } from './config/check-config.js';
 import { configError } from './config/config-error.js';
 import { readTextFile } from './config/text-file.js';

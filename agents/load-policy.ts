@@ -3,7 +3,7 @@ import { existsSync, readFileSync, statSync } from 'node:fs';
 import { basename, resolve } from 'node:path';
 import { pathToFileURL } from 'node:url';
 import type { NamedMergePolicy } from '../src/master/ask-merge-policy.js';
-import { messageOf } from '../src/repository/errors.js';
+import { messageOf } from '../src/base/errors.js';
 import {
   DEFAULT_REMOVAL_TRACKING_TIME,
   POLICY_FLAGS,

@@ -1,7 +1,7 @@
-import { systemClock as clock } from '../src/cluster/clock.js';
-import type { Content } from '../src/cluster/content.js';
+import { systemClock as clock } from '../src/base/clock.js';
+import type { Content } from '../src/cluster/transfer/content.js';
 import type { Database } from '../src/repository/index/database.js';
-import type { Log } from '../src/repository/log.js';
+import type { Log } from '../src/base/log.js';
 import type { ContentStore } from '../src/repository/store/content-store.js';
 import type { Leases } from '../src/repository/store/leases.js';
 import { ChainedContent } from '../src/stores/chained-content.js';
@@ -26,7 +26,7 @@ export interface ChainNeeds extends DiskNeeds {
 
 export type MakeChain = (needs: ChainNeeds) => {
   content: ChainedContent;
-  archive: StoreKeeper;
+  backingStores: StoreKeeper;
   eviction: Evictor;
 };
 
@@ -58,7 +58,7 @@ export async function loadStores({ stores, cluster, history }: Config): Promise<
     return {
       content,
       eviction: new Evictor(shared),
-      archive: new StoreKeeper({ ...shared, content, retained: history.revisions }),
+      backingStores: new StoreKeeper({ ...shared, content, retained: history.revisions }),
     };
   };
 }

@@ -1,5 +1,5 @@
 import { pino } from 'pino';
-import type { Log } from '../src/repository/log.js';
+import type { Log } from '../src/base/log.js';
 import { printable } from './printable.js';
 
 const COLOURS: Record<string, number> = { debug: 2, info: 32, warn: 33, error: 31 };

@@ -1,5 +1,5 @@
 import { Readable } from 'node:stream';
-import type { Content } from '../src/cluster/content.js';
+import type { Content } from '../src/cluster/transfer/content.js';
 import { Intake } from '../src/deploy/intake.js';
 import type { ArbiterParts } from '../src/master/arbiter.js';
 import type { ContentStore } from '../src/repository/store/content-store.js';

@@ -1,20 +1,20 @@
-import type { Clock } from '../src/cluster/clock.js';
-import { ClusterTime } from '../src/cluster/cluster-time.js';
-import type { Content } from '../src/cluster/content.js';
-import { builtInCoordinator, type Coordinator } from '../src/cluster/coordinator.js';
-import { runElection } from '../src/cluster/election.js';
-import { ForeignNodes } from '../src/cluster/foreign-nodes.js';
-import { gossip } from '../src/cluster/gossip.js';
-import { openImmutableSince } from '../src/cluster/immutability.js';
-import { Lineage } from '../src/cluster/lineage.js';
-import { Mesh } from '../src/cluster/mesh.js';
-import type { Network } from '../src/cluster/network.js';
-import type { Peers } from '../src/cluster/peers.js';
-import { Replication, type Comparison } from '../src/cluster/replication.js';
-import { Roster } from '../src/cluster/roster.js';
+import type { Clock } from '../src/base/clock.js';
+import { ClusterTime } from '../src/cluster/membership/cluster-time.js';
+import type { Content } from '../src/cluster/transfer/content.js';
+import { builtInCoordinator, type Coordinator } from '../src/cluster/membership/coordinator.js';
+import { runElection } from '../src/cluster/membership/election.js';
+import { ForeignNodes } from '../src/cluster/membership/foreign-nodes.js';
+import { gossip } from '../src/cluster/membership/gossip.js';
+import { openImmutableSince } from '../src/cluster/membership/immutability.js';
+import { Lineage } from '../src/cluster/membership/lineage.js';
+import { Mesh } from '../src/cluster/membership/mesh.js';
+import type { Network } from '../src/cluster/transport/network.js';
+import type { Peers } from '../src/cluster/membership/peers.js';
+import { Replication, type Comparison } from '../src/cluster/transfer/replication.js';
+import { Roster } from '../src/cluster/membership/roster.js';
 import { decision, type Identity } from '../src/cluster/schemas.js';
 import { OpenConflicts } from '../src/conflicts/open-conflicts.js';
-import type { Archive } from '../src/master/archive.js';
+import type { BackingStores } from '../src/master/backing-stores.js';
 import type { NamedMergePolicy } from '../src/master/ask-merge-policy.js';
 import { Majority } from '../src/master/majority.js';
 import { Master } from '../src/master/master.js';
@@ -24,7 +24,7 @@ import type { AppServer } from '../src/member/app-server.js';
 import { Member } from '../src/member/member.js';
 import { checkSettings } from '../src/member/settings-check.js';
 import type { Workspace } from '../src/repository/workspace.js';
-import type { DeploysyncError } from '../src/repository/errors.js';
+import type { DeploysyncError } from '../src/base/errors.js';
 import type { Ignores } from '../src/repository/ignore-rules.js';
 import { ConflictLog } from '../src/repository/index/conflict-log.js';
 import { Cell, type Database } from '../src/repository/index/database.js';
@@ -32,8 +32,8 @@ import { DecisionLog } from '../src/repository/index/decision-log.js';
 import { openPlacement, type Placement } from '../src/repository/index/placement.js';
 import { Replica } from '../src/repository/index/replica.js';
 import type { Item } from '../src/repository/item.js';
-import type { Log } from '../src/repository/log.js';
-import { Problems } from '../src/repository/problems.js';
+import type { Log } from '../src/base/log.js';
+import { Problems } from '../src/base/problems.js';
 import { refuseSites } from '../src/sites/receiver.js';
 import { Sites, type SiteSettings } from '../src/sites/sites.js';
 import type { SynchronizationPolicy } from '../src/sync-policy/synchronization-policy.js';
@@ -84,10 +84,9 @@ export interface Surroundings<Disk> {
 }
 
 /** Wires the election, commit and member logic of one node. It does no I/O of its own. */
-export function assembleNode<Disk extends { content: Content; workspace: Workspace; archive?: Archive }>(
-  settings: NodeSettings,
-  world: Surroundings<Disk>,
-) {
+export function assembleNode<
+  Disk extends { content: Content; workspace: Workspace; backingStores?: BackingStores },
+>(settings: NodeSettings, world: Surroundings<Disk>) {
   const { clock, database, newId, log } = world;
   const { name, address, ignore, immutable, gateMs } = settings;
   const nodeId = new Cell(database, 'node-id', '');
@@ -129,7 +128,7 @@ export function assembleNode<Disk extends { content: Content; workspace: Workspa
   const majority = new Majority(
     peers,
     settings.majorityOnly ? () => Math.max(settings.clusterSize ?? 0, nodesKnown()) : null,
-    () => disk.archive?.unread ?? false,
+    () => disk.backingStores?.unread ?? false,
   );
   runReleases(peers, clock, log);
   checkSettings(peers, replica, problems);

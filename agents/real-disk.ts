@@ -1,6 +1,6 @@
 import { join } from 'node:path';
-import { systemClock } from '../src/cluster/clock.js';
-import { Fetcher } from '../src/cluster/fetcher.js';
+import { systemClock } from '../src/base/clock.js';
+import { Fetcher } from '../src/cluster/transfer/fetcher.js';
 import { Tally } from '../src/http/tally.js';
 import { StoredContent } from '../src/member/stored-content.js';
 import { Upkeep } from '../src/member/upkeep.js';
@@ -9,7 +9,7 @@ import { DiskWorkspace } from '../src/repository/disk/disk-workspace.js';
 import type { Layout } from '../src/repository/disk/layout.js';
 import type { Database } from '../src/repository/index/database.js';
 import { DecisionLog } from '../src/repository/index/decision-log.js';
-import type { Log } from '../src/repository/log.js';
+import type { Log } from '../src/base/log.js';
 import { ContentStore } from '../src/repository/store/content-store.js';
 import { Kept } from '../src/repository/store/kept.js';
 import { Leases } from '../src/repository/store/leases.js';
@@ -70,6 +70,6 @@ export function openDisk(config: Config, given: Given) {
     leases,
     content,
     workspace,
-    archive: chain?.archive,
+    backingStores: chain?.backingStores,
   };
 }

@@ -1,4 +1,4 @@
-import { isWildcard, splitAddress } from '../src/cluster/network.js';
+import { isWildcard, splitAddress } from '../src/cluster/transport/network.js';
 import type { Config } from './config/check-config.js';
 import { describePolicy } from './load-policy.js';
 import type { NodeSettings } from './node.js';

@@ -9,7 +9,7 @@ const root = fileURLToPath(new URL('..', import.meta.url));
 const output = join(root, 'dist/bundle');
 const INLINED = ['zod', 'yaml'];
 /** A user's policy module and the CLI must see the same classes as the agent. */
-const SHARED = /\/dist\/src\/(?:sync-policy\/|repository\/errors\.js)/;
+const SHARED = /\/dist\/src\/(?:sync-policy\/|base\/errors\.js)/;
 
 const keepPlaces = {
   name: 'keep-places',

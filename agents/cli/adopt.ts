@@ -1,6 +1,6 @@
 import type { Adopted } from '../../src/deploy/adopt.js';
-import { LIMITS } from '../../src/repository/limits.js';
-import { DURATION_FORMS, parseDuration } from '../../src/repository/units.js';
+import { LIMITS } from '../../src/base/limits.js';
+import { DURATION_FORMS, parseDuration } from '../../src/base/units.js';
 import { configError } from '../config/config-error.js';
 import { Client, type ClientOptions } from './client.js';
 import { printJson, printLine } from './output.js';

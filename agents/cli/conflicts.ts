@@ -1,6 +1,6 @@
 import type { Answer } from '../../src/http/answer.js';
 import type { ConflictEntry } from '../../src/http/conflict-routes.js';
-import { LIMITS } from '../../src/repository/limits.js';
+import { LIMITS } from '../../src/base/limits.js';
 import { configError } from '../config/config-error.js';
 import { Client, type ClientOptions } from './client.js';
 import { showList, type Columns, type PageOptions } from './lists.js';

@@ -4,7 +4,7 @@ import { mkdirSync } from 'node:fs';
 import { join } from 'node:path';
 import { createInterface } from 'node:readline';
 import { fileURLToPath } from 'node:url';
-import { DeploysyncError } from '../../src/repository/errors.js';
+import { DeploysyncError } from '../../src/base/errors.js';
 
 /** One agent of the demo, as a process of its own on ports that the system picks. */
 export class DemoNode {

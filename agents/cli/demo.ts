@@ -3,9 +3,9 @@ import { existsSync, mkdirSync, mkdtempSync, readFileSync, renameSync, rmSync, w
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { apiToken, newSecret } from '../../src/cluster/secret.js';
+import { apiToken, newSecret } from '../../src/cluster/transport/secret.js';
 import type { Status } from '../../src/http/status.js';
-import { DeploysyncError } from '../../src/repository/errors.js';
+import { DeploysyncError } from '../../src/base/errors.js';
 import type { Decision } from '../../src/repository/index/decision-log.js';
 import type { KeptEntry } from '../../src/repository/store/kept.js';
 import { Client } from './client.js';

@@ -1,4 +1,4 @@
-import { codeOf, messageOf } from '../../src/repository/errors.js';
+import { codeOf, messageOf } from '../../src/base/errors.js';
 import { checkConfig } from '../config/check-config.js';
 import { readConfig, splitList } from '../config/read-config.js';
 import type { AgentConfig } from '../config/schema.js';

@@ -1,5 +1,5 @@
 import type { Effect, Footing } from '../../src/inspect/dry-run/forecast.js';
-import { LIMITS } from '../../src/repository/limits.js';
+import { LIMITS } from '../../src/base/limits.js';
 import { byDeployment } from '../../src/repository/path.js';
 import { checkConfig } from '../config/check-config.js';
 import type { AgentConfig } from '../config/schema.js';

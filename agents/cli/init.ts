@@ -1,10 +1,10 @@
 import { lstatSync, mkdirSync, rmSync, writeFileSync } from 'node:fs';
 import { hostname } from 'node:os';
 import { basename, dirname, join, relative, resolve } from 'node:path';
-import { isWildcard, joinAddress, splitAddress } from '../../src/cluster/network.js';
-import { newSecret } from '../../src/cluster/secret.js';
+import { isWildcard, joinAddress, splitAddress } from '../../src/cluster/transport/network.js';
+import { newSecret } from '../../src/cluster/transport/secret.js';
 import { isLoopback } from '../../src/http/access.js';
-import { causeOf } from '../../src/repository/errors.js';
+import { causeOf } from '../../src/base/errors.js';
 import { checkConfig, isInside, type Config } from '../config/check-config.js';
 import { configError } from '../config/config-error.js';
 import { splitList } from '../config/read-config.js';

@@ -1,6 +1,6 @@
 import type { Located, NodeVersion } from '../../src/inspect/locate.js';
-import { DeploysyncError } from '../../src/repository/errors.js';
-import { LIMITS } from '../../src/repository/limits.js';
+import { DeploysyncError } from '../../src/base/errors.js';
+import { LIMITS } from '../../src/base/limits.js';
 import { Client, type ClientOptions } from './client.js';
 import { formatBytes, formatTime, printJson, printLine, printTable } from './output.js';
 

@@ -2,7 +2,7 @@
 import { readFileSync } from 'node:fs';
 import { createRequire } from 'node:module';
 import { Command, CommanderError } from 'commander';
-import { codeOf, DeploysyncError } from '../../src/repository/errors.js';
+import { codeOf, DeploysyncError } from '../../src/base/errors.js';
 import { printable } from '../printable.js';
 import type { ClientOptions } from './client.js';
 import { clientCommand, listCommand, withSecretOptions, writeCommand } from './command-kinds.js';
@@ -45,7 +45,7 @@ addSetupCommands(program);
 program
   .command('keygen')
   .description('print a new cluster secret')
-  .action(async () => console.log((await import('../../src/cluster/secret.js')).newSecret()));
+  .action(async () => console.log((await import('../../src/cluster/transport/secret.js')).newSecret()));
 
 program
   .command('demo')

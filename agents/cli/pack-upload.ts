@@ -17,7 +17,7 @@ import { unpackTar } from '../../src/deploy/unpack-tar.js';
 import { MOST_HASHES_ASKED, UPLOAD_FORMAT, type UploadLine } from '../../src/deploy/upload-format.js';
 import { forSystem } from '../../src/repository/disk/tree.js';
 import { isArchiveName, isTruncatedZip } from '../../src/repository/disk/truncated-zip.js';
-import { causeOf, DeploysyncError } from '../../src/repository/errors.js';
+import { causeOf, DeploysyncError } from '../../src/base/errors.js';
 import { fromBytes } from '../../src/repository/path.js';
 import { partOf, type Part } from '../../src/repository/store/objects.js';
 import { splitFile } from '../../src/repository/store/split-file.js';

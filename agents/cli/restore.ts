@@ -12,7 +12,7 @@ import {
 import type { IncomingMessage } from 'node:http';
 import { dirname, join, resolve } from 'node:path';
 import { pipeline } from 'node:stream/promises';
-import { causeOf, DeploysyncError } from '../../src/repository/errors.js';
+import { causeOf, DeploysyncError } from '../../src/base/errors.js';
 import { parentOf, pathFault } from '../../src/repository/path.js';
 import { configError } from '../config/config-error.js';
 import { Client, type ClientOptions } from './client.js';

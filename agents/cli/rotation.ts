@@ -1,7 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { overLoopback } from '../../src/cluster/network.js';
-import { fingerprintOf, newSecret } from '../../src/cluster/secret.js';
-import { DeploysyncError } from '../../src/repository/errors.js';
+import { overLoopback } from '../../src/cluster/transport/network.js';
+import { fingerprintOf, newSecret } from '../../src/cluster/transport/secret.js';
+import { DeploysyncError } from '../../src/base/errors.js';
 import { configError } from '../config/config-error.js';
 import { address } from '../config/fields.js';
 import { readSecrets } from '../config/read-secret.js';

@@ -1,7 +1,7 @@
 import { randomBytes } from 'node:crypto';
 import * as fs from 'node:fs';
-import type { Secrets } from '../../src/cluster/keyring.js';
-import { causeOf, DeploysyncError } from '../../src/repository/errors.js';
+import type { Secrets } from '../../src/cluster/transport/keyring.js';
+import { causeOf, DeploysyncError } from '../../src/base/errors.js';
 import { parseSecrets } from '../config/read-secret.js';
 import { readTextFile } from '../config/text-file.js';
 

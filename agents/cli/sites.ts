@@ -1,7 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { SiteList } from '../../src/http/site-routes.js';
-import { DeploysyncError } from '../../src/repository/errors.js';
-import { LIMITS } from '../../src/repository/limits.js';
+import { DeploysyncError } from '../../src/base/errors.js';
+import { LIMITS } from '../../src/base/limits.js';
 import type { SiteAction } from '../../src/sites/protocol.js';
 import { Client, type ClientOptions } from './client.js';
 import { counted, formatBytes, printJson, printLine } from './output.js';

@@ -1,8 +1,8 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Status } from '../../src/http/status.js';
-import { codeOf, DeploysyncError, messageOf } from '../../src/repository/errors.js';
+import { codeOf, DeploysyncError, messageOf } from '../../src/base/errors.js';
 import { configError } from '../config/config-error.js';
-import { DURATION_FORMS, parseDuration } from '../../src/repository/units.js';
+import { DURATION_FORMS, parseDuration } from '../../src/base/units.js';
 import { Client, type ClientOptions } from './client.js';
 import { counted, formatBytes, formatTime, printJson, printLine, printTable } from './output.js';
 import { printSites } from './print-sites.js';

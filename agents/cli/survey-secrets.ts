@@ -1,7 +1,7 @@
-import type { Guests } from '../../src/cluster/guests.js';
-import type { Secrets } from '../../src/cluster/keyring.js';
-import { DeploysyncError } from '../../src/repository/errors.js';
-import { LIMITS } from '../../src/repository/limits.js';
+import type { Guests } from '../../src/cluster/membership/guests.js';
+import type { Secrets } from '../../src/cluster/transport/keyring.js';
+import { DeploysyncError } from '../../src/base/errors.js';
+import { LIMITS } from '../../src/base/limits.js';
 import { SECRETS_IN_FORCE, type HeldSecrets } from '../visits/about.js';
 import { visiting, whyNoVisit } from '../visits/visiting.js';
 

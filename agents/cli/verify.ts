@@ -1,7 +1,7 @@
 import { createInterface } from 'node:readline';
 import type { Copy, Summary, VerifyEvent } from '../../src/inspect/findings.js';
-import { DeploysyncError } from '../../src/repository/errors.js';
-import { parseJson } from '../../src/repository/parse-json.js';
+import { DeploysyncError } from '../../src/base/errors.js';
+import { parseJson } from '../../src/base/parse-json.js';
 import { Client, type ClientOptions } from './client.js';
 import { counted, formatBytes, printLine } from './output.js';
 

@@ -1,6 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Status } from '../../src/http/status.js';
-import { codeOf, messageOf } from '../../src/repository/errors.js';
+import { codeOf, messageOf } from '../../src/base/errors.js';
 import { Client, type ClientOptions } from './client.js';
 import { captureLines, formatTime, printJson, printLine } from './output.js';
 import { printStatus } from './status.js';

@@ -1,4 +1,4 @@
-import { DeploysyncError } from '../../src/repository/errors.js';
+import { DeploysyncError } from '../../src/base/errors.js';
 
 /** Wrong usage or config: exit status 2. */
 export function configError(message: string): DeploysyncError {

@@ -1,6 +1,6 @@
 import { z } from 'zod';
 import { nodeName } from '../../src/cluster/schemas.js';
-import { DURATION_FORMS, parseDuration, parseSize } from '../../src/repository/units.js';
+import { DURATION_FORMS, parseDuration, parseSize } from '../../src/base/units.js';
 
 // Files and variables give text, and programs give typed values. Every field takes both.
 

@@ -1,7 +1,7 @@
 import { createPrivateKey, X509Certificate, type KeyObject } from 'node:crypto';
 import { createSecureContext } from 'node:tls';
 import type { Credentials } from '../../src/http/http-port.js';
-import { messageOf } from '../../src/repository/errors.js';
+import { messageOf } from '../../src/base/errors.js';
 import { configError } from './config-error.js';
 import { readTextFile } from './text-file.js';
 

@@ -1,5 +1,5 @@
 import { dirname, resolve } from 'node:path';
-import { messageOf } from '../../src/repository/errors.js';
+import { messageOf } from '../../src/base/errors.js';
 import { configError } from './config-error.js';
 import { isLocalPath } from './git-schema.js';
 import { secretFromEnvironment } from './read-secret.js';

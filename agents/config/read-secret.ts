@@ -1,5 +1,5 @@
-import type { Secrets } from '../../src/cluster/keyring.js';
-import { MIN_SECRET_LENGTH, MOST_SECRETS } from '../../src/cluster/secret.js';
+import type { Secrets } from '../../src/cluster/transport/keyring.js';
+import { MIN_SECRET_LENGTH, MOST_SECRETS } from '../../src/cluster/transport/secret.js';
 import { configError } from './config-error.js';
 import { readTextFile } from './text-file.js';
 

@@ -1,5 +1,5 @@
 import { z } from 'zod';
-import { LIMITS } from '../../src/repository/limits.js';
+import { LIMITS } from '../../src/base/limits.js';
 import {
   DEFAULT_REMOVAL_TRACKING_TIME,
   POLICY_FLAGS,

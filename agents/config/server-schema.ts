@@ -1,5 +1,5 @@
 import { z } from 'zod';
-import { LIMITS } from '../../src/repository/limits.js';
+import { LIMITS } from '../../src/base/limits.js';
 import { pathFault } from '../../src/repository/path.js';
 import {
   duration,

@@ -1,5 +1,5 @@
 import { z } from 'zod';
-import { LIMITS } from '../../src/repository/limits.js';
+import { LIMITS } from '../../src/base/limits.js';
 import { address, list, name, section, text } from './fields.js';
 
 export const remoteSchema = z.strictObject(

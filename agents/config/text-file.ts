@@ -1,6 +1,6 @@
 import { isUtf8 } from 'node:buffer';
 import { closeSync, openSync, readSync } from 'node:fs';
-import { causeOf } from '../../src/repository/errors.js';
+import { causeOf } from '../../src/base/errors.js';
 import { configError } from './config-error.js';
 
 const MOST_BYTES = 1024 * 1024;

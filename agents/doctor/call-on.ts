@@ -1,4 +1,4 @@
-import type { Guests } from '../../src/cluster/guests.js';
+import type { Guests } from '../../src/cluster/membership/guests.js';
 import type { Identity } from '../../src/cluster/schemas.js';
 import { ABOUT, SECRETS_IN_FORCE, type About } from '../visits/about.js';
 

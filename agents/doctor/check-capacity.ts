@@ -1,6 +1,6 @@
 import { existsSync, readFileSync, statfsSync, statSync, watch } from 'node:fs';
 import { join } from 'node:path';
-import { codeOf } from '../../src/repository/errors.js';
+import { codeOf } from '../../src/base/errors.js';
 import { counted, formatBytes } from '../cli/output.js';
 import type { Config } from '../config/check-config.js';
 import { networkFilesystemOf } from './check-staging.js';

@@ -1,4 +1,4 @@
-import { messageOf } from '../../src/repository/errors.js';
+import { messageOf } from '../../src/base/errors.js';
 import { datesOf, readCertificate, type CertificateFiles } from '../config/read-certificate.js';
 import { findingsOf, type Finding } from './finding.js';
 

@@ -1,14 +1,19 @@
 import { existsSync, mkdtempSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
-import { systemClock } from '../../src/cluster/clock.js';
-import { CorrectedTime } from '../../src/cluster/cluster-time.js';
-import { namesOf } from '../../src/cluster/foreign-nodes.js';
-import { readLineage } from '../../src/cluster/lineage.js';
-import { precedenceOf, reasonOf, type Claimant, type Precedence } from '../../src/cluster/precedence.js';
-import { Roster } from '../../src/cluster/roster.js';
+import { systemClock } from '../../src/base/clock.js';
+import { CorrectedTime } from '../../src/cluster/membership/cluster-time.js';
+import { namesOf } from '../../src/cluster/membership/foreign-nodes.js';
+import { readLineage } from '../../src/cluster/membership/lineage.js';
+import {
+  precedenceOf,
+  reasonOf,
+  type Claimant,
+  type Precedence,
+} from '../../src/cluster/membership/precedence.js';
+import { Roster } from '../../src/cluster/membership/roster.js';
 import type { AnnouncedLineage } from '../../src/cluster/schemas.js';
-import { causeOf, codeOf } from '../../src/repository/errors.js';
+import { causeOf, codeOf } from '../../src/base/errors.js';
 import { Replica } from '../../src/repository/index/replica.js';
 import type { Config } from '../config/check-config.js';
 import { copyState } from '../visits/copy-state.js';

@@ -1,7 +1,7 @@
 import { createServer } from 'node:net';
-import type { Guests } from '../../src/cluster/guests.js';
-import { overLoopback, splitAddress } from '../../src/cluster/network.js';
-import { codeOf, messageOf } from '../../src/repository/errors.js';
+import type { Guests } from '../../src/cluster/membership/guests.js';
+import { overLoopback, splitAddress } from '../../src/cluster/transport/network.js';
+import { codeOf, messageOf } from '../../src/base/errors.js';
 import { samePatterns } from '../../src/repository/ignore-rules.js';
 import { refuseIfLocked } from '../../src/repository/state-lock.js';
 import { counted } from '../cli/output.js';

@@ -1,9 +1,9 @@
 import { lookup } from 'node:dns/promises';
 import { networkInterfaces } from 'node:os';
-import type { Guests } from '../../src/cluster/guests.js';
-import { isWildcard, overLoopback, splitAddress } from '../../src/cluster/network.js';
+import type { Guests } from '../../src/cluster/membership/guests.js';
+import { isWildcard, overLoopback, splitAddress } from '../../src/cluster/transport/network.js';
 import { isLoopback } from '../../src/http/access.js';
-import { codeOf, messageOf } from '../../src/repository/errors.js';
+import { codeOf, messageOf } from '../../src/base/errors.js';
 import { samePatterns } from '../../src/repository/ignore-rules.js';
 import type { Config } from '../config/check-config.js';
 import { describeSettings } from '../settings.js';

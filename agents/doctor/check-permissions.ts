@@ -1,6 +1,6 @@
 import { accessSync, constants, existsSync, readdirSync, realpathSync, statSync } from 'node:fs';
 import { dirname, join } from 'node:path';
-import { causeOf, DeploysyncError } from '../../src/repository/errors.js';
+import { causeOf, DeploysyncError } from '../../src/base/errors.js';
 import { refuseForeignState } from '../../src/repository/state-directory.js';
 import { counted, shellWord } from '../cli/output.js';
 import type { Config } from '../config/check-config.js';

@@ -2,7 +2,7 @@ import * as fs from 'node:fs';
 import { randomBytes } from 'node:crypto';
 import { dirname, join } from 'node:path';
 import { native } from '../../src/repository/disk/native.js';
-import { causeOf, codeOf } from '../../src/repository/errors.js';
+import { causeOf, codeOf } from '../../src/base/errors.js';
 import type { Config } from '../config/check-config.js';
 import { findingsOf, type Finding } from './finding.js';
 import { nearestExisting, type ContentSurvey } from './survey-content.js';

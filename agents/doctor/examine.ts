@@ -1,5 +1,5 @@
 import { describeSiteSettings } from '../../src/sites/protocol.js';
-import { causeOf, codeOf } from '../../src/repository/errors.js';
+import { causeOf, codeOf } from '../../src/base/errors.js';
 import { ImmutableSynchronizationPolicy } from '../../src/sync-policy/immutable-policy.js';
 import type { Config } from '../config/check-config.js';
 import { unknownVariables } from '../config/read-config.js';

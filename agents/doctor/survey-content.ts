@@ -1,7 +1,7 @@
 import { accessSync, constants, existsSync, statSync } from 'node:fs';
 import { dirname } from 'node:path';
 import { forSystem, Tree } from '../../src/repository/disk/tree.js';
-import { isAbsence } from '../../src/repository/errors.js';
+import { isAbsence } from '../../src/base/errors.js';
 import { ignoreRules } from '../../src/repository/ignore-rules.js';
 import { childOf } from '../../src/repository/path.js';
 import type { Config } from '../config/check-config.js';

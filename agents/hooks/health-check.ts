@@ -1,6 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { codeOf, messageOf } from '../../src/repository/errors.js';
-import { LIMITS } from '../../src/repository/limits.js';
+import { codeOf, messageOf } from '../../src/base/errors.js';
+import { LIMITS } from '../../src/base/limits.js';
 
 const PROBE_INTERVAL_MS = 250;
 const MOST_BODY_BYTES = 1024 * 1024;

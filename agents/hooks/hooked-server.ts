@@ -1,7 +1,7 @@
 import { mkdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import type { AppServer, ServerChange } from '../../src/member/app-server.js';
-import { messageOf } from '../../src/repository/errors.js';
+import { messageOf } from '../../src/base/errors.js';
 import { ignoreRules } from '../../src/repository/ignore-rules.js';
 import { toBytes } from '../../src/repository/path.js';
 import type { Config } from '../config/check-config.js';

@@ -1,6 +1,6 @@
 import { stripVTControlCharacters } from 'node:util';
-import { LIMITS } from '../../src/repository/limits.js';
-import { startGroup } from '../../src/repository/process-group.js';
+import { LIMITS } from '../../src/base/limits.js';
+import { startGroup } from '../../src/base/process-group.js';
 
 export interface CommandManner {
   readonly cwd: string | undefined;

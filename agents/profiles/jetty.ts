@@ -1,6 +1,6 @@
 import { utimesSync } from 'node:fs';
 import { Tree } from '../../src/repository/disk/tree.js';
-import { causeOf } from '../../src/repository/errors.js';
+import { causeOf } from '../../src/base/errors.js';
 import { deploymentOf, isAtOrBelow } from '../../src/repository/path.js';
 import type { Profile, ProfileParts } from './profile.js';
 

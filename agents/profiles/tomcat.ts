@@ -4,7 +4,7 @@ import { Cell } from '../../src/repository/index/database.js';
 import { openPlacement } from '../../src/repository/index/placement.js';
 import { isDirectory } from '../../src/repository/item.js';
 import { byDeployment, isAtOrBelow } from '../../src/repository/path.js';
-import type { Problem } from '../../src/repository/problems.js';
+import type { Problem } from '../../src/base/problems.js';
 import { look, poll, type Profile, type ProfileParts } from './profile.js';
 
 /** Tomcat skips a directory of this name in its appBase. It would deploy one whose name begins with a dot. */

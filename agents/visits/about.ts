@@ -1,13 +1,13 @@
 import { z } from 'zod';
-import type { Keyring } from '../../src/cluster/keyring.js';
-import type { Peers } from '../../src/cluster/peers.js';
+import type { Keyring } from '../../src/cluster/transport/keyring.js';
+import type { Peers } from '../../src/cluster/membership/peers.js';
 import { nothing, procedure, shape } from '../../src/cluster/protocol.js';
-import type { Roster } from '../../src/cluster/roster.js';
+import type { Roster } from '../../src/cluster/membership/roster.js';
 import { count, lineage, nodeName } from '../../src/cluster/schemas.js';
-import { apiToken, fingerprintOf, MOST_SECRETS } from '../../src/cluster/secret.js';
+import { apiToken, fingerprintOf, MOST_SECRETS } from '../../src/cluster/transport/secret.js';
 import type { Tokens } from '../../src/http/tokens.js';
 import type { Replica } from '../../src/repository/index/replica.js';
-import { LIMITS } from '../../src/repository/limits.js';
+import { LIMITS } from '../../src/base/limits.js';
 import type { Sites } from '../../src/sites/sites.js';
 import type { Config } from '../config/check-config.js';
 

@@ -1,7 +1,7 @@
 import { copyFileSync, existsSync, mkdirSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
-import { causeOf, codeOf, DeploysyncError } from '../../src/repository/errors.js';
+import { causeOf, codeOf, DeploysyncError } from '../../src/base/errors.js';
 import { openStateDirectory, refuseForeignState } from '../../src/repository/state-directory.js';
 import { refuseIfLocked } from '../../src/repository/state-lock.js';
 import type { Config } from '../config/check-config.js';

@@ -1,8 +1,8 @@
-import { systemClock } from '../../src/cluster/clock.js';
-import { Guests } from '../../src/cluster/guests.js';
-import { Keyring, type Secrets } from '../../src/cluster/keyring.js';
-import { TlsNetwork } from '../../src/cluster/tls-network.js';
-import { codeOf, messageOf } from '../../src/repository/errors.js';
+import { systemClock } from '../../src/base/clock.js';
+import { Guests } from '../../src/cluster/membership/guests.js';
+import { Keyring, type Secrets } from '../../src/cluster/transport/keyring.js';
+import { TlsNetwork } from '../../src/cluster/transport/tls-network.js';
+import { codeOf, messageOf } from '../../src/base/errors.js';
 
 const CAUSES: Record<string, string> = {
   ECONNREFUSED: 'connection refused',

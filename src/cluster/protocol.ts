@@ -1,5 +1,5 @@
 import { z } from 'zod';
-import { LIMITS } from '../repository/limits.js';
+import { LIMITS } from '../base/limits.js';
 import * as is from './schemas.js';
 
 export const PROTOCOL_VERSION = 1;

@@ -4,7 +4,7 @@ import type { KnowledgeData } from '../repository/index/knowledge.js';
 import { CAUSES, type Revision } from '../repository/index/revision.js';
 import type { Rollout } from '../repository/index/trial.js';
 import type { ItemRow } from '../repository/item-row.js';
-import { LIMITS } from '../repository/limits.js';
+import { LIMITS } from '../base/limits.js';
 import { pathFault } from '../repository/path.js';
 
 // The shapes of records, as checked when they come from another agent.

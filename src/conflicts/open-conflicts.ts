@@ -1,16 +1,16 @@
 import { z } from 'zod';
-import type { Clock } from '../cluster/clock.js';
-import type { Content } from '../cluster/content.js';
-import { gossip, sharedEntry } from '../cluster/gossip.js';
-import { isMaster, type Peers } from '../cluster/peers.js';
+import type { Clock } from '../base/clock.js';
+import type { Content } from '../cluster/transfer/content.js';
+import { gossip, sharedEntry } from '../cluster/membership/gossip.js';
+import { isMaster, type Peers } from '../cluster/membership/peers.js';
 import { procedure, shape } from '../cluster/protocol.js';
 import * as is from '../cluster/schemas.js';
-import { messageOf } from '../repository/errors.js';
+import { messageOf } from '../base/errors.js';
 import type { ConflictLog, Sides } from '../repository/index/conflict-log.js';
 import { isFile } from '../repository/item.js';
 import { fromRow, toRow } from '../repository/item-row.js';
-import type { Log } from '../repository/log.js';
-import type { Problems } from '../repository/problems.js';
+import type { Log } from '../base/log.js';
+import type { Problems } from '../base/problems.js';
 
 /** The items of an open conflict's versions, one version after another, and how many each has. Null if the node lacks them. */
 const SIDES = procedure('conflict-sides', shape(is.term), shape(z.array(is.count).nullable(), is.itemRow));

@@ -1,6 +1,6 @@
 import { quoted, refusal } from '../deploy/entries.js';
 import type { Order } from '../deploy/orders.js';
-import { DeploysyncError } from '../repository/errors.js';
+import { DeploysyncError } from '../base/errors.js';
 import type { Conflict, ConflictLog } from '../repository/index/conflict-log.js';
 import type { Item } from '../repository/item.js';
 import { deploymentOf } from '../repository/path.js';

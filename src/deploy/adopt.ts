@@ -1,10 +1,10 @@
-import { DeploysyncError } from '../repository/errors.js';
+import { DeploysyncError } from '../base/errors.js';
 import type { Version } from '../repository/version.js';
-import { pause, type Clock } from '../cluster/clock.js';
-import { namesOf } from '../cluster/foreign-nodes.js';
-import type { Lineage } from '../cluster/lineage.js';
-import type { Peer, Peers } from '../cluster/peers.js';
-import { foundingOf, isAdopted, precedenceOf } from '../cluster/precedence.js';
+import { pause, type Clock } from '../base/clock.js';
+import { namesOf } from '../cluster/membership/foreign-nodes.js';
+import type { Lineage } from '../cluster/membership/lineage.js';
+import type { Peer, Peers } from '../cluster/membership/peers.js';
+import { foundingOf, isAdopted, precedenceOf } from '../cluster/membership/precedence.js';
 import { reportOn, type ReportParts } from './report.js';
 
 export interface AdoptParts extends ReportParts {

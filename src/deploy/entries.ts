@@ -1,7 +1,7 @@
 import { z } from 'zod';
 import { count, deployment, time } from '../cluster/schemas.js';
-import { DeploysyncError } from '../repository/errors.js';
-import { LIMITS } from '../repository/limits.js';
+import { DeploysyncError } from '../base/errors.js';
+import { LIMITS } from '../base/limits.js';
 import { parentOf, pathFault, toBytes } from '../repository/path.js';
 
 /** One item of an upload. A file's bytes travel beside it. */

@@ -1,14 +1,14 @@
-import type { ClusterTime } from '../cluster/cluster-time.js';
-import type { Clock } from '../cluster/clock.js';
-import { isMaster, type Peers } from '../cluster/peers.js';
+import type { ClusterTime } from '../cluster/membership/cluster-time.js';
+import type { Clock } from '../base/clock.js';
+import { isMaster, type Peers } from '../cluster/membership/peers.js';
 import { outcomeOf, type Committer } from '../master/committer.js';
 import type { Master } from '../master/master.js';
-import { abridge } from '../repository/abridge.js';
-import { messageOf } from '../repository/errors.js';
+import { abridge } from '../base/abridge.js';
+import { messageOf } from '../base/errors.js';
 import type { Replica } from '../repository/index/replica.js';
 import { tombstoneOf } from '../repository/item.js';
-import { LIMITS } from '../repository/limits.js';
-import type { Log } from '../repository/log.js';
+import { LIMITS } from '../base/limits.js';
+import type { Log } from '../base/log.js';
 import { echoOf } from '../repository/version.js';
 
 export interface ExpiryParts {

@@ -1,6 +1,6 @@
 import { Header } from 'tar/header';
-import type { Content } from '../cluster/content.js';
-import { DeploysyncError } from '../repository/errors.js';
+import type { Content } from '../cluster/transfer/content.js';
+import { DeploysyncError } from '../base/errors.js';
 import type { Revision } from '../repository/index/revision.js';
 import { isFile, pathOfItem, type Item } from '../repository/item.js';
 import { inTreeOrder } from '../repository/path.js';

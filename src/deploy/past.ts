@@ -1,10 +1,10 @@
 import { z } from 'zod';
-import { forEachPaced, type Clock } from '../cluster/clock.js';
-import type { Peers } from '../cluster/peers.js';
+import { forEachPaced, type Clock } from '../base/clock.js';
+import type { Peers } from '../cluster/membership/peers.js';
 import { procedure, shape } from '../cluster/protocol.js';
 import * as is from '../cluster/schemas.js';
 import { pathOf } from '../repository/difference.js';
-import { DeploysyncError } from '../repository/errors.js';
+import { DeploysyncError } from '../base/errors.js';
 import { fromChangeRow, toChangeRows } from '../repository/index/change-rows.js';
 import type { Change } from '../repository/index/history.js';
 import type { Replica } from '../repository/index/replica.js';

@@ -1,8 +1,8 @@
 import { pipeline, Readable } from 'node:stream';
 import { createGunzip } from 'node:zlib';
 import { Header } from 'tar/header';
-import { codeOf, messageOf } from '../repository/errors.js';
-import { LIMITS } from '../repository/limits.js';
+import { codeOf, messageOf } from '../base/errors.js';
+import { LIMITS } from '../base/limits.js';
 import { fromBytes } from '../repository/path.js';
 import { ByteReader } from './byte-reader.js';
 import { refusal, type Bytes } from './entries.js';

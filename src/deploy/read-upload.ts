@@ -1,6 +1,6 @@
 import { isArchiveName } from '../repository/disk/truncated-zip.js';
-import { codeOf } from '../repository/errors.js';
-import { parseJson } from '../repository/parse-json.js';
+import { codeOf } from '../base/errors.js';
+import { parseJson } from '../base/parse-json.js';
 import { MAX_CHUNK_BYTES } from '../repository/store/chunker.js';
 import type { ContentStore } from '../repository/store/content-store.js';
 import type { Part } from '../repository/store/objects.js';

@@ -1,4 +1,4 @@
-import { forEachPaced, type Clock } from '../cluster/clock.js';
+import { forEachPaced, type Clock } from '../base/clock.js';
 import type { Slot } from '../master/committer.js';
 import type { Replica } from '../repository/index/replica.js';
 import { isFile, isLive, sameContent, tombstoneOf, type Item } from '../repository/item.js';

@@ -1,5 +1,5 @@
-import type { ForeignNodes } from '../cluster/foreign-nodes.js';
-import { relatedPeers, type Peers } from '../cluster/peers.js';
+import type { ForeignNodes } from '../cluster/membership/foreign-nodes.js';
+import { relatedPeers, type Peers } from '../cluster/membership/peers.js';
 import type { Member } from '../member/member.js';
 import { PROGRESS, type Progress, type ProgressQuestion } from '../member/progress.js';
 import type { Replica } from '../repository/index/replica.js';

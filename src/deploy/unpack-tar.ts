@@ -1,5 +1,5 @@
 import { z } from 'zod';
-import { parseJson } from '../repository/parse-json.js';
+import { parseJson } from '../base/parse-json.js';
 import { childOf, isAtOrBelow, pathFault } from '../repository/path.js';
 import { EntryTree, expiryTerms, quoted, refusal, type Bytes, type FileEntry } from './entries.js';
 import { readTar } from './read-tar.js';

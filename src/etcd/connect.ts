@@ -1,7 +1,7 @@
 import { randomUUID } from 'node:crypto';
 import { InterceptingCall, status, type Interceptor } from '@grpc/grpc-js';
 import { Etcd3, type IOptions } from 'etcd3';
-import { messageOf } from '../repository/errors.js';
+import { messageOf } from '../base/errors.js';
 
 /** Without the status and the notes that gRPC puts around the cause. */
 export const etcdCauseOf = (error: unknown): string =>

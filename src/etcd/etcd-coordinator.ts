@@ -1,12 +1,12 @@
 import { z } from 'zod';
-import type { Coordinator } from '../cluster/coordinator.js';
-import { chooseMaster, type Ballot } from '../cluster/election.js';
-import { foundingOf, type Claimant } from '../cluster/precedence.js';
+import type { Coordinator } from '../cluster/membership/coordinator.js';
+import { chooseMaster, type Ballot } from '../cluster/membership/election.js';
+import { foundingOf, type Claimant } from '../cluster/membership/precedence.js';
 import * as is from '../cluster/schemas.js';
-import { DeploysyncError } from '../repository/errors.js';
+import { DeploysyncError } from '../base/errors.js';
 import type { Revision } from '../repository/index/revision.js';
-import { parseJson } from '../repository/parse-json.js';
-import type { Problems } from '../repository/problems.js';
+import { parseJson } from '../base/parse-json.js';
+import type { Problems } from '../base/problems.js';
 import type { EtcdAccess } from './connect.js';
 import { EtcdSession } from './etcd-session.js';
 

@@ -1,7 +1,7 @@
 import { once, type EventEmitter } from 'node:events';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Etcd3, IKeyValue, ITxnRequest, ITxnResponse } from 'etcd3';
-import { DeploysyncError, messageOf } from '../repository/errors.js';
+import { DeploysyncError, messageOf } from '../base/errors.js';
 import { connect, etcdCauseOf, type EtcdAccess } from './connect.js';
 
 export interface SessionTerms {

@@ -1,9 +1,9 @@
 import { z } from 'zod';
 import { connect, etcdCauseOf } from './connect.js';
 import type { EtcdSettings } from './etcd-coordinator.js';
-import { DeploysyncError } from '../repository/errors.js';
-import { LIMITS } from '../repository/limits.js';
-import { parseJson } from '../repository/parse-json.js';
+import { DeploysyncError } from '../base/errors.js';
+import { LIMITS } from '../base/limits.js';
+import { parseJson } from '../base/parse-json.js';
 
 const member = z.object({ address: z.string().max(300) });
 

@@ -3,10 +3,10 @@ import { join } from 'node:path';
 import { simpleGit } from 'simple-git';
 import { ByteReader } from '../deploy/byte-reader.js';
 import type { Bytes } from '../deploy/entries.js';
-import { DeploysyncError, messageOf } from '../repository/errors.js';
-import { LIMITS } from '../repository/limits.js';
+import { DeploysyncError, messageOf } from '../base/errors.js';
+import { LIMITS } from '../base/limits.js';
 import { fromBytes } from '../repository/path.js';
-import { startGroup } from '../repository/process-group.js';
+import { startGroup } from '../base/process-group.js';
 import { REMOTE, remoteEnvironment, withoutCredentials } from './credentials.js';
 
 export interface GitEntry {

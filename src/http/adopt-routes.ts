@@ -2,8 +2,8 @@ import type { RequestHandler, Router } from 'express';
 import { z } from 'zod';
 import { adopt, type AdoptParts } from '../deploy/adopt.js';
 import { nodeName } from '../cluster/schemas.js';
-import { LIMITS } from '../repository/limits.js';
-import { DURATION_FORMS, parseDuration } from '../repository/units.js';
+import { LIMITS } from '../base/limits.js';
+import { DURATION_FORMS, parseDuration } from '../base/units.js';
 import { api } from './api.js';
 
 export interface AdoptRouteParts extends AdoptParts {

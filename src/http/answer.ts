@@ -6,7 +6,7 @@ import type { Receipt } from '../deploy/orders.js';
 import { describeFailure, isFinal } from '../deploy/outcome.js';
 import type { Past } from '../deploy/past.js';
 import { reportOn, type ReportParts } from '../deploy/report.js';
-import { LIMITS } from '../repository/limits.js';
+import { LIMITS } from '../base/limits.js';
 import { hasSeen } from '../repository/version.js';
 import { HttpError } from './http-error.js';
 import { yesOrNo } from './input.js';

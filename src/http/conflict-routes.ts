@@ -3,7 +3,7 @@ import type { RequestHandler, Router } from 'express';
 import { z } from 'zod';
 import { count, occasion } from '../cluster/schemas.js';
 import { close, openAt, orderToUse, type ResolveParts } from '../conflicts/resolve.js';
-import type { OrderDesk } from '../deploy/order-desk.js';
+import type { DeployService } from '../deploy/deploy-service.js';
 import { deploymentOf } from '../repository/path.js';
 import { ANSWERS_WITH_REPORT, awaitAnswer, sendAnswer, writeOptions, type AnswerParts } from './answer.js';
 import { api, type Sent } from './api.js';
@@ -13,7 +13,7 @@ import { nextCursor, pageOfList, pageQuery } from './paging.js';
 import { iso, isoTime } from './shapes.js';
 
 export interface ConflictRouteParts extends AnswerParts, ResolveParts {
-  readonly desk: OrderDesk;
+  readonly deploys: DeployService;
 }
 
 const state = z.enum(['open', 'settled', 'resolved']);
@@ -47,7 +47,7 @@ const conflict = z
 export type ConflictEntry = Sent<typeof conflict>;
 
 export function conflictRoutes(parts: ConflictRouteParts, withToken: RequestHandler): Router {
-  const { conflicts, desk, replica } = parts;
+  const { conflicts, deploys, replica } = parts;
   return api(withToken)
     .add(
       {
@@ -104,7 +104,7 @@ export function conflictRoutes(parts: ConflictRouteParts, withToken: RequestHand
         const chosen = use === undefined ? undefined : await orderToUse(parts, open, use);
         const { head } = replica;
         const receipt = chosen
-          ? await desk.place(
+          ? await deploys.place(
               {
                 ...chosen.order,
                 id: randomBytes(12).toString('hex'),

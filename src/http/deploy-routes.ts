@@ -1,16 +1,16 @@
 import { randomBytes } from 'node:crypto';
 import type { Request, RequestHandler, Response, Router } from 'express';
 import { z } from 'zod';
-import type { ClusterTime } from '../cluster/cluster-time.js';
+import type { ClusterTime } from '../cluster/membership/cluster-time.js';
 import { hash } from '../cluster/schemas.js';
 import { checkName, EntryTree, refusal } from '../deploy/entries.js';
 import { Intake, itemsOf } from '../deploy/intake.js';
-import type { OrderDesk } from '../deploy/order-desk.js';
+import type { DeployService } from '../deploy/deploy-service.js';
 import type { Order, Receipt } from '../deploy/orders.js';
 import { readUpload } from '../deploy/read-upload.js';
 import { unpackTar, type ExportNote } from '../deploy/unpack-tar.js';
 import { MOST_HASHES_ASKED } from '../deploy/upload-format.js';
-import { LIMITS } from '../repository/limits.js';
+import { LIMITS } from '../base/limits.js';
 import type { ContentStore } from '../repository/store/content-store.js';
 import type { Leases } from '../repository/store/leases.js';
 import type { Part } from '../repository/store/objects.js';
@@ -20,7 +20,7 @@ import { HttpError } from './http-error.js';
 import { bodyOf, lifetime, yesOrNo } from './input.js';
 
 export interface DeployRouteParts extends AnswerParts {
-  readonly desk: OrderDesk;
+  readonly deploys: DeployService;
   readonly store: ContentStore;
   readonly leases: Leases;
   readonly time: ClusterTime;
@@ -56,7 +56,7 @@ type Upload = { tree: EntryTree<Part>; note?: ExportNote };
 
 /** The routes that change content. Each makes one revision or none, and answers with how it went on every node. */
 export function deployRoutes(parts: DeployRouteParts, withToken: RequestHandler): Router {
-  const { desk, store, leases, replica, peers, time, signal } = parts;
+  const { deploys, store, leases, replica, peers, time, signal } = parts;
   let uploads = 0;
 
   async function answer(response: Response, receipt: Receipt, { deployments }: Order, wait: boolean) {
@@ -71,7 +71,7 @@ export function deployRoutes(parts: DeployRouteParts, withToken: RequestHandler)
 
   async function place(response: Response, given: Options, rest: Omit<Order, 'id' | 'checked'>) {
     const order = orderOf(given, rest);
-    await answer(response, await desk.place(order), order, given.wait);
+    await answer(response, await deploys.place(order), order, given.wait);
   }
 
   /** Nothing is ordered until `read` has taken in the whole upload. */
@@ -81,7 +81,7 @@ export function deployRoutes(parts: DeployRouteParts, withToken: RequestHandler)
     given: z.infer<typeof deployOptions>,
     read: (intake: Intake) => Promise<Upload>,
   ) {
-    desk.precheck(cause);
+    deploys.precheck(cause);
     if (uploads >= LIMITS.uploads)
       throw new HttpError(503, 'busy', `${LIMITS.uploads} uploads are under way on this node`);
     const [order, receipt] = await leases.during(async () => {
@@ -94,7 +94,7 @@ export function deployRoutes(parts: DeployRouteParts, withToken: RequestHandler)
       const deployments = cause === 'import' ? null : tree.deployments.map(checkName);
       const expiries = note?.expiries ?? deployments?.map((deployment) => ({ deployment, idleMs, latest }));
       const made = orderOf(given, { cause, deployments, expiries });
-      return [made, await desk.place(made, itemsOf(tree, peers.identity.name))] as const;
+      return [made, await deploys.place(made, itemsOf(tree, peers.identity.name))] as const;
     });
     await answer(response, receipt, order, given.wait);
   }
@@ -179,7 +179,7 @@ export function deployRoutes(parts: DeployRouteParts, withToken: RequestHandler)
         errors: { 403: ANSWERS_WITH_REPORT.errors[403], 503: ANSWERS_WITH_REPORT.errors[503] },
       },
       ({ body }) => {
-        desk.precheck('deploy');
+        deploys.precheck('deploy');
         return { lacking: body.hashes.filter((each) => !store.has(each)) };
       },
     )

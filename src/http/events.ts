@@ -1,7 +1,7 @@
 import type { EventEmitter } from 'node:events';
 import type { ServerResponse } from 'node:http';
-import { whyNotReady, type Peers } from '../cluster/peers.js';
-import type { Roster } from '../cluster/roster.js';
+import { whyNotReady, type Peers } from '../cluster/membership/peers.js';
+import type { Roster } from '../cluster/membership/roster.js';
 import type { NodeState } from '../cluster/schemas.js';
 import type { Decision, DecisionLog } from '../repository/index/decision-log.js';
 import type { Replica } from '../repository/index/replica.js';

@@ -1,13 +1,13 @@
 import { z } from 'zod';
-import type { Clock } from '../cluster/clock.js';
-import type { Peer, Peers } from '../cluster/peers.js';
+import type { Clock } from '../base/clock.js';
+import type { Peer, Peers } from '../cluster/membership/peers.js';
 import { nothing, procedure, shape } from '../cluster/protocol.js';
 import * as is from '../cluster/schemas.js';
 import type { Member } from '../member/member.js';
 import type { Placement } from '../repository/index/placement.js';
 import type { Replica } from '../repository/index/replica.js';
 import { isLive } from '../repository/item.js';
-import { LIMITS } from '../repository/limits.js';
+import { LIMITS } from '../base/limits.js';
 import type { Workspace } from '../repository/workspace.js';
 
 const ASK_MS = 1_000;
@@ -44,7 +44,7 @@ export interface BacklogParts {
 }
 
 function ownBacklog({ peers, replica, placement, workspace, member }: BacklogParts): Backlog {
-  const offered = member.outbox.letter?.deployments ?? [];
+  const offered = member.outbox.pending?.deployments ?? [];
   let held: string[] = [];
   // While a hold is on, it takes in every removal that has not been offered.
   if (peers.announcement.problems.some(({ code }) => code === 'removals-held')) {

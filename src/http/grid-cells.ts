@@ -1,7 +1,7 @@
 import type { Announcement } from '../cluster/schemas.js';
 import type { Rollout } from '../repository/index/trial.js';
 import { deploymentOf } from '../repository/path.js';
-import { degrades, type Problem } from '../repository/problems.js';
+import { degrades, type Problem } from '../base/problems.js';
 import type { Backlog } from './grid-backlog.js';
 
 /** From the worst to the best. */

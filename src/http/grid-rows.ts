@@ -1,4 +1,4 @@
-import { masterPeer, type Peers } from '../cluster/peers.js';
+import { masterPeer, type Peers } from '../cluster/membership/peers.js';
 import type { Replica } from '../repository/index/replica.js';
 import type { Revision } from '../repository/index/revision.js';
 import { isLive } from '../repository/item.js';

@@ -1,6 +1,6 @@
 import { z } from 'zod';
-import type { ForeignNodes } from '../cluster/foreign-nodes.js';
-import { relatedPeers } from '../cluster/peers.js';
+import type { ForeignNodes } from '../cluster/membership/foreign-nodes.js';
+import { relatedPeers } from '../cluster/membership/peers.js';
 import { count } from '../cluster/schemas.js';
 import { isLive, typeOf } from '../repository/item.js';
 import { sequenceOf } from '../repository/version.js';

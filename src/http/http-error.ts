@@ -1,11 +1,4 @@
-import {
-  causeOf,
-  codeOf,
-  DeploysyncError,
-  isDiskFault,
-  isDiskFull,
-  messageOf,
-} from '../repository/errors.js';
+import { causeOf, codeOf, DeploysyncError, isDiskFault, isDiskFull, messageOf } from '../base/errors.js';
 
 export class HttpError extends DeploysyncError {
   constructor(

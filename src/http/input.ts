@@ -1,9 +1,9 @@
 import type { IncomingMessage } from 'node:http';
 import { z } from 'zod';
 import { refusal } from '../deploy/entries.js';
-import { LIMITS } from '../repository/limits.js';
-import { parseJson } from '../repository/parse-json.js';
-import { DURATION_FORMS, parseDuration } from '../repository/units.js';
+import { LIMITS } from '../base/limits.js';
+import { parseJson } from '../base/parse-json.js';
+import { DURATION_FORMS, parseDuration } from '../base/units.js';
 import { HttpError } from './http-error.js';
 
 const MOST_JSON_BYTES = 1024 * 1024;

@@ -4,7 +4,7 @@ import { z } from 'zod';
 import type { VerifyEvent } from '../inspect/findings.js';
 import { located, type Located } from '../inspect/locate.js';
 import type { VerifyRequest } from '../inspect/verify.js';
-import { LIMITS } from '../repository/limits.js';
+import { LIMITS } from '../base/limits.js';
 import { pathFault } from '../repository/path.js';
 import { api } from './api.js';
 import { yesOrNo } from './input.js';

@@ -1,8 +1,8 @@
 import type { RequestHandler, Router } from 'express';
 import { z } from 'zod';
-import { relatedPeers, type Peers } from '../cluster/peers.js';
+import { relatedPeers, type Peers } from '../cluster/membership/peers.js';
 import { RULE_ON_HELD } from '../cluster/protocol.js';
-import type { Roster } from '../cluster/roster.js';
+import type { Roster } from '../cluster/membership/roster.js';
 import type { Member } from '../member/member.js';
 import { api } from './api.js';
 import { HttpError } from './http-error.js';

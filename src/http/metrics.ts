@@ -1,6 +1,6 @@
 import { Counter, Gauge, Registry } from 'prom-client';
 import { decision, nodeState, siteStatus } from '../cluster/schemas.js';
-import { whyNotReady } from '../cluster/peers.js';
+import { whyNotReady } from '../cluster/membership/peers.js';
 import type { DecisionLog } from '../repository/index/decision-log.js';
 import { CAUSES } from '../repository/index/revision.js';
 import { statusOf, type Status, type StatusParts } from './status.js';

@@ -1,7 +1,7 @@
 import type { EventEmitter } from 'node:events';
 import { createReadStream } from 'node:fs';
 import { pipeline } from 'node:stream/promises';
-import { whyNotReady } from '../cluster/peers.js';
+import { whyNotReady } from '../cluster/membership/peers.js';
 import type { RequestHandler, Router } from 'express';
 import { z } from 'zod';
 import { count, decision } from '../cluster/schemas.js';

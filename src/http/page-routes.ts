@@ -1,7 +1,7 @@
 import { readFile } from 'node:fs/promises';
 import { Router, type RequestHandler } from 'express';
 import { z } from 'zod';
-import { LIMITS } from '../repository/limits.js';
+import { LIMITS } from '../base/limits.js';
 import { api } from './api.js';
 import { gridAnswer, GridView, type GridParts } from './grid-view.js';
 import { pageQuery } from './paging.js';

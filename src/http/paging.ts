@@ -1,6 +1,6 @@
 import { z } from 'zod';
-import { jsonBytes } from '../repository/json-bytes.js';
-import { LIMITS } from '../repository/limits.js';
+import { jsonBytes } from '../base/json-bytes.js';
+import { LIMITS } from '../base/limits.js';
 import { HttpError } from './http-error.js';
 
 const MOST_PER_PAGE = 1000;

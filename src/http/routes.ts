@@ -6,9 +6,9 @@ import express, {
   type Router,
 } from 'express';
 import { z } from 'zod';
-import { messageOf } from '../repository/errors.js';
-import { LIMITS } from '../repository/limits.js';
-import type { Log } from '../repository/log.js';
+import { messageOf } from '../base/errors.js';
+import { LIMITS } from '../base/limits.js';
+import type { Log } from '../base/log.js';
 import { requireLoopbackHost, requireToken } from './access.js';
 import { adoptRoutes, type AdoptRouteParts } from './adopt-routes.js';
 import { api, routesOf } from './api.js';

@@ -1,7 +1,7 @@
-import type { ClusterTime } from '../cluster/cluster-time.js';
-import type { ForeignNodes } from '../cluster/foreign-nodes.js';
-import { masterPeer, type Peer, type Peers } from '../cluster/peers.js';
-import type { Roster } from '../cluster/roster.js';
+import type { ClusterTime } from '../cluster/membership/cluster-time.js';
+import type { ForeignNodes } from '../cluster/membership/foreign-nodes.js';
+import { masterPeer, type Peer, type Peers } from '../cluster/membership/peers.js';
+import type { Roster } from '../cluster/membership/roster.js';
 import type { SiteStatus } from '../cluster/schemas.js';
 import type { ConflictLog } from '../repository/index/conflict-log.js';
 import type { Replica } from '../repository/index/replica.js';

@@ -1,5 +1,5 @@
-import type { Clock } from '../cluster/clock.js';
-import { masterPeer, type Peers } from '../cluster/peers.js';
+import type { Clock } from '../base/clock.js';
+import { masterPeer, type Peers } from '../cluster/membership/peers.js';
 import type { Replica } from '../repository/index/replica.js';
 import { hasSeen } from '../repository/version.js';
 

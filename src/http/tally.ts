@@ -1,4 +1,4 @@
-import type { Traffic } from '../cluster/traffic.js';
+import type { Traffic } from '../cluster/transfer/traffic.js';
 import type { ChangeKind, DecisionLog } from '../repository/index/decision-log.js';
 import type { Cause } from '../repository/index/revision.js';
 import { hasSeen, type Version } from '../repository/version.js';

@@ -1,11 +1,11 @@
 import { hashOfContent, type Damage } from '../repository/disk/known-damage.js';
 import { survey } from '../repository/disk/survey.js';
 import { Tree } from '../repository/disk/tree.js';
-import { causeOf, codeOf } from '../repository/errors.js';
+import { causeOf, codeOf } from '../base/errors.js';
 import { isLive, pathOfItem, type Item } from '../repository/item.js';
-import { Pace } from '../repository/pace.js';
+import { Pace } from '../base/pace.js';
 import { deploymentOf } from '../repository/path.js';
-import { degrades, type ProblemCode } from '../repository/problems.js';
+import { degrades, type ProblemCode } from '../base/problems.js';
 import { short, type Checking } from './findings.js';
 import { readLive, READS_AT_ONCE, type LiveCopy } from './live-copy.js';
 import { mendDirectory, type LiveFault } from './mend-directory.js';
@@ -30,7 +30,7 @@ async function checkChanges(parts: InspectParts, checking: Checking): Promise<vo
   const pace = new Pace(checking.signal, tree.release);
   const surveyor = { tree, pace, placement, ignores: workspace.ignores, owns: workspace.parts.layout.owns };
   const placed = placement.children('').map(({ item }) => pathOfItem(item));
-  const offered = new Set(member.outbox.letter?.deployments);
+  const offered = new Set(member.outbox.pending?.deployments);
   for (const name of new Set([...workspace.deployments(), ...placed, ...replica.pending.deployments()])) {
     const found = await survey([name], surveyor);
     for (const { code, path } of found.problems)

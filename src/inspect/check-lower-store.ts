@@ -1,4 +1,4 @@
-import { causeOf, codeOf } from '../repository/errors.js';
+import { causeOf, codeOf } from '../base/errors.js';
 import { isFile, isLive, type FileItem } from '../repository/item.js';
 import { isSound, type StoredObject } from '../repository/store/objects.js';
 import { sequenceOf } from '../repository/version.js';
@@ -168,7 +168,7 @@ export async function checkLowerStores(
   for (const link of links) {
     const store = link.settings.name;
     try {
-      if (parts.archive) await new LowerStoreCheck(parts, checking, parts.archive, link).run();
+      if (parts.backingStores) await new LowerStoreCheck(parts, checking, parts.backingStores, link).run();
     } catch (error) {
       checking.signal.throwIfAborted();
       const message = causeOf(error) || (codeOf(error) ?? 'it failed');

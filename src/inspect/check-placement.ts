@@ -1,4 +1,4 @@
-import { pause } from '../cluster/clock.js';
+import { pause } from '../base/clock.js';
 import { isLive, sameOnDisk, type Item } from '../repository/item.js';
 import { deploymentOf } from '../repository/path.js';
 import { describeItem } from './describe-item.js';
@@ -53,7 +53,7 @@ export async function checkPlacement(parts: InspectParts, checking: Checking): P
   const check = async ({ relativePath: path, directory }: Item) => {
     const deployment = deploymentOf(path);
     if (isLevel(path) || replica.ignores(path, directory) || replica.pending.has(deployment)) return;
-    if (member.outbox.letter?.deployments.includes(deployment)) return;
+    if (member.outbox.pending?.deployments.includes(deployment)) return;
     const message = `it holds ${describeItem(placement.get(path)?.item)}, and the records have ${describeItem(replica.get(path))}`;
     await checking.differs(
       { place: 'directory', path, kind: 'differs', message },

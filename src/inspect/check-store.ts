@@ -1,4 +1,4 @@
-import { causeOf, isDiskFault } from '../repository/errors.js';
+import { causeOf, isDiskFault } from '../base/errors.js';
 import { isFile, type FileItem, type Item } from '../repository/item.js';
 import { keyOf, NO_GOOD_COPY, short, type Checking, type Outcome } from './findings.js';
 import type { InspectParts } from './parts.js';

@@ -1,9 +1,9 @@
 import { z } from 'zod';
-import { pause } from '../cluster/clock.js';
+import { pause } from '../base/clock.js';
 import { procedure, shape } from '../cluster/protocol.js';
 import * as is from '../cluster/schemas.js';
-import { digestOf, segmentCountFor, segmentsOf } from '../cluster/segments.js';
-import { causeOf, codeOf, DeploysyncError } from '../repository/errors.js';
+import { digestOf, segmentCountFor, segmentsOf } from '../cluster/transfer/segments.js';
+import { causeOf, codeOf, DeploysyncError } from '../base/errors.js';
 import { fromChangeRow, toChangeRows } from '../repository/index/change-rows.js';
 import { sameOnDisk, type Item } from '../repository/item.js';
 import { fromRow, toRow, type ItemRow } from '../repository/item-row.js';

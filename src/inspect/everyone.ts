@@ -1,6 +1,6 @@
-import type { Connection, Received } from '../cluster/connection.js';
-import type { ForeignNodes } from '../cluster/foreign-nodes.js';
-import { relatedPeers, type Peer, type Peers } from '../cluster/peers.js';
+import type { Connection, Received } from '../cluster/transport/connection.js';
+import type { ForeignNodes } from '../cluster/membership/foreign-nodes.js';
+import { relatedPeers, type Peer, type Peers } from '../cluster/membership/peers.js';
 import type { Payload, Procedure } from '../cluster/protocol.js';
 
 /** A node that can be asked: a peer, or this one. */

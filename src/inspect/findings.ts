@@ -1,6 +1,6 @@
 import { z } from 'zod';
 import * as is from '../cluster/schemas.js';
-import type { Pace } from '../repository/pace.js';
+import type { Pace } from '../base/pace.js';
 
 const copy = z.object({
   node: is.nodeName,

@@ -5,7 +5,7 @@ import { isUnchanged } from '../repository/disk/survey.js';
 import { modeOf, Tree } from '../repository/disk/tree.js';
 import type { Placed } from '../repository/index/placement.js';
 import { isLive, type Item } from '../repository/item.js';
-import type { Pace } from '../repository/pace.js';
+import type { Pace } from '../base/pace.js';
 import { sha256 } from '../repository/store/objects.js';
 import type { InspectParts } from './parts.js';
 

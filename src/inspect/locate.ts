@@ -1,10 +1,10 @@
 import { z } from 'zod';
 import { procedure, shape } from '../cluster/protocol.js';
 import * as is from '../cluster/schemas.js';
-import { causeOf, DeploysyncError } from '../repository/errors.js';
+import { causeOf, DeploysyncError } from '../base/errors.js';
 import { isFile, sameOnDisk, typeOf, type Item } from '../repository/item.js';
-import { LIMITS } from '../repository/limits.js';
-import { Pace } from '../repository/pace.js';
+import { LIMITS } from '../base/limits.js';
+import { Pace } from '../base/pace.js';
 import { deploymentOf } from '../repository/path.js';
 import type { Everyone } from './everyone.js';
 import { readLive, statLive } from './live-copy.js';
@@ -86,7 +86,7 @@ async function diskOf(
     const { state, placed, disk } = await readLive(parts, path, pace, true);
     if (state !== 'as-placed') return { state, disk };
     if (sameOnDisk(replica.get(path), placed?.item)) return { state: 'in-sync', disk };
-    const offered = member.outbox.letter?.edits.some(({ item }) => item.relativePath === path);
+    const offered = member.outbox.pending?.edits.some(({ item }) => item.relativePath === path);
     return { state: offered ? 'edited' : 'behind', disk };
   } catch (error) {
     return { state: 'unreadable', disk: null, reason: causeOf(error) };

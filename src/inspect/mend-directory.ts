@@ -1,6 +1,6 @@
-import { causeOf, DeploysyncError, isDiskFault } from '../repository/errors.js';
+import { causeOf, DeploysyncError, isDiskFault } from '../base/errors.js';
 import { isFile, sameContent, type Item } from '../repository/item.js';
-import { LIMITS } from '../repository/limits.js';
+import { LIMITS } from '../base/limits.js';
 import { byDeployment, deploymentOf, toBytes } from '../repository/path.js';
 import type { Failure } from '../repository/workspace.js';
 import { NO_GOOD_COPY, type Checking, type Outcome } from './findings.js';

@@ -1,10 +1,10 @@
 import { z } from 'zod';
-import type { Peer } from '../cluster/peers.js';
+import type { Peer } from '../cluster/membership/peers.js';
 import { nothing, procedure, shape } from '../cluster/protocol.js';
 import * as is from '../cluster/schemas.js';
 import { MOST_KNOWN_DAMAGE } from '../repository/disk/known-damage.js';
-import { causeOf, DeploysyncError } from '../repository/errors.js';
-import { Pace } from '../repository/pace.js';
+import { causeOf, DeploysyncError } from '../base/errors.js';
+import { Pace } from '../base/pace.js';
 import type { StoreLink } from '../stores/store-link.js';
 import { checkDirectory } from './check-directory.js';
 import { checkLowerStores } from './check-lower-store.js';
@@ -80,7 +80,7 @@ class NodeVerify implements Checking {
     this.#node = parts.peers.identity.name;
     this.signal = this.#abort.signal;
     this.pace = new Pace(this.signal);
-    this.links = parts.archive?.tended ?? [];
+    this.links = parts.backingStores?.tended ?? [];
   }
 
   get mayMend(): boolean {

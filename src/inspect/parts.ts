@@ -1,13 +1,13 @@
-import type { Clock } from '../cluster/clock.js';
-import type { Content } from '../cluster/content.js';
-import type { ForeignNodes } from '../cluster/foreign-nodes.js';
-import type { Peers } from '../cluster/peers.js';
+import type { Clock } from '../base/clock.js';
+import type { Content } from '../cluster/transfer/content.js';
+import type { ForeignNodes } from '../cluster/membership/foreign-nodes.js';
+import type { Peers } from '../cluster/membership/peers.js';
 import type { Member } from '../member/member.js';
 import type { DiskWorkspace } from '../repository/disk/disk-workspace.js';
 import type { Placement } from '../repository/index/placement.js';
 import type { Replica } from '../repository/index/replica.js';
-import type { Log } from '../repository/log.js';
-import type { Problems } from '../repository/problems.js';
+import type { Log } from '../base/log.js';
+import type { Problems } from '../base/problems.js';
 import type { ContentStore } from '../repository/store/content-store.js';
 import type { Kept } from '../repository/store/kept.js';
 import type { Leases } from '../repository/store/leases.js';
@@ -25,7 +25,7 @@ export interface InspectParts {
   readonly content: Content;
   readonly kept: Kept;
   readonly leases: Leases;
-  readonly archive?: StoreKeeper;
+  readonly backingStores?: StoreKeeper;
   readonly problems: Problems;
   readonly clock: Clock;
   readonly log: Log;

@@ -1,5 +1,5 @@
-import { codeOf } from '../repository/errors.js';
-import type { Pace } from '../repository/pace.js';
+import { codeOf } from '../base/errors.js';
+import type { Pace } from '../base/pace.js';
 import { MAX_CHUNK_BYTES } from '../repository/store/chunker.js';
 import type { ContentStore } from '../repository/store/content-store.js';
 import { isSound, partsIn, type Part } from '../repository/store/objects.js';

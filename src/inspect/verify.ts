@@ -1,6 +1,6 @@
 import { randomBytes } from 'node:crypto';
-import { every } from '../cluster/clock.js';
-import { causeOf, codeOf } from '../repository/errors.js';
+import { every } from '../base/clock.js';
+import { causeOf, codeOf } from '../base/errors.js';
 import { RecordComparison } from './compare-records.js';
 import type { Asked, Everyone } from './everyone.js';
 import type { Finding, Tally, VerifyEvent } from './findings.js';
@@ -79,7 +79,7 @@ export async function verify(parts: InspectParts, everyone: Everyone, request: V
     await progress();
     stopProgress = every(parts.clock, PROGRESS_MS, () => void progress());
     for (const [name, message] of failures) await incomplete(name, message);
-    if (!sharedStores && parts.archive?.parts.links.some(({ settings }) => settings.shared))
+    if (!sharedStores && parts.backingStores?.parts.links.some(({ settings }) => settings.shared))
       await incomplete(
         parts.peers.identity.name,
         'the shared stores were not checked, as there is no master',

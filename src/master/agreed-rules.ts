@@ -1,6 +1,6 @@
-import { forEachPaced, type Clock } from '../cluster/clock.js';
-import type { ForeignNodes } from '../cluster/foreign-nodes.js';
-import { followersOf, type Peers } from '../cluster/peers.js';
+import { forEachPaced, type Clock } from '../base/clock.js';
+import type { ForeignNodes } from '../cluster/membership/foreign-nodes.js';
+import { followersOf, type Peers } from '../cluster/membership/peers.js';
 import { ignoreRules, samePatterns } from '../repository/ignore-rules.js';
 import type { Replica } from '../repository/index/replica.js';
 import { outcomeOf, type Committer } from './committer.js';

@@ -1,11 +1,11 @@
 import { hash } from 'node:crypto';
-import type { Clock } from '../cluster/clock.js';
-import type { Content, Supplier } from '../cluster/content.js';
+import type { Clock } from '../base/clock.js';
+import type { Content, Supplier } from '../cluster/transfer/content.js';
 import type { Difference } from '../repository/difference.js';
 import type { Conflict, ConflictNote, ConflictVersion } from '../repository/index/conflict-log.js';
 import type { Replica } from '../repository/index/replica.js';
 import { isFile, isLive, typeOf, type FileItem, type Item } from '../repository/item.js';
-import { LIMITS } from '../repository/limits.js';
+import { LIMITS } from '../base/limits.js';
 import { isAtOrBelow } from '../repository/path.js';
 import { basisOf } from '../repository/version.js';
 import type { SynchronizationPolicy } from '../sync-policy/synchronization-policy.js';
@@ -19,20 +19,23 @@ import {
   type Ruling,
   type Side,
 } from './contests.js';
-import { reconcile, type Circumstances, type Outcome } from './reconcile.js';
+import { reconcile, type ReconcileContext, type Outcome } from './reconcile.js';
 
 export interface ArbiterParts {
   readonly replica: Replica;
   readonly content: Content;
   readonly clock: Clock;
   readonly policy: SynchronizationPolicy;
-  readonly conflictScope: Circumstances['conflictScope'];
+  readonly conflictScope: ReconcileContext['conflictScope'];
   readonly mergePolicy: NamedMergePolicy;
   /** For a merge policy that reads and makes files. The simulation has none. */
   readonly bytes?: Omit<MergeBytes, 'read'> & { read(file: FileItem, source?: Supplier): Promise<Buffer> };
 }
 
-export interface Hearing extends Omit<Circumstances, 'policy' | 'conflictScope' | 'rulings' | 'subtree'> {
+export interface ArbiterContext extends Omit<
+  ReconcileContext,
+  'policy' | 'conflictScope' | 'rulings' | 'subtree'
+> {
   /** Who has the other side's bytes. */
   readonly source?: Supplier;
   /** No bytes may be fetched or stored. */
@@ -47,21 +50,21 @@ export interface Verdict extends Outcome {
 
 const SIDES = ['ours', 'theirs'] as const;
 
-function bytesFor({ bytes }: ArbiterParts, { dry, source }: Hearing): MergeBytes {
+function bytesFor({ bytes }: ArbiterParts, { dry, source }: ArbiterContext): MergeBytes {
   const none = () => Promise.reject(new Error('it needs the files, which a dry run does not send'));
   return bytes && !dry ? { ...bytes, read: (file) => bytes.read(file, source) } : { read: none, write: none };
 }
 
-async function rule(parts: ArbiterParts, contests: readonly Contest[], hearing: Hearing) {
+async function rule(parts: ArbiterParts, contests: readonly Contest[], context: ArbiterContext) {
   const { mergePolicy, clock } = parts;
   const asking = {
     ...mergePolicy,
     clock,
-    bytes: bytesFor(parts, hearing),
+    bytes: bytesFor(parts, context),
     deadlineMs: clock.monotonic() + LIMITS.mergePolicyMs,
   };
   const rulingOn = async (contest: Contest): Promise<Ruling> => {
-    const preferred = hearing.preferred?.(contest);
+    const preferred = context.preferred?.(contest);
     const settled = rulingByWeight(contest);
     if (settled) return settled;
     // Two results of one conflict are not merged again, or a module that answers in two ways would never be done.
@@ -79,7 +82,12 @@ async function rule(parts: ArbiterParts, contests: readonly Contest[], hearing: 
   return rulings;
 }
 
-function describe(contest: Contest, ruling: Ruling, policy: string, hearing: Hearing): Conflict | undefined {
+function describe(
+  contest: Contest,
+  ruling: Ruling,
+  policy: string,
+  context: ArbiterContext,
+): Conflict | undefined {
   const [first] = contest.conflicts;
   // Nobody has lost anything where a side only restated what the other had seen.
   if (!first || SIDES.some((side) => !contest[side].latest || contest[side].weight === WEIGHT.ECHO))
@@ -87,8 +95,8 @@ function describe(contest: Contest, ruling: Ruling, policy: string, hearing: Hea
   const versionOf = (side: Side): ConflictVersion => {
     const item = first[side];
     return {
-      node: contest[side].latest?.originatingNode ?? hearing.node,
-      time: contest[side].latest?.timestamp ?? hearing.now,
+      node: contest[side].latest?.originatingNode ?? context.node,
+      time: contest[side].latest?.timestamp ?? context.now,
       won: ruling.pick === side && !ruling.instead,
       ...(isLive(item) ? { type: typeOf(item), size: item.size, hash: item.hash } : { type: 'removed' }),
     };
@@ -98,13 +106,13 @@ function describe(contest: Contest, ruling: Ruling, policy: string, hearing: Hea
     id: hash('sha256', JSON.stringify([contest.root, ...bases.sort()])).slice(0, 16),
     path: first.path,
     root: contest.root,
-    time: hearing.now,
-    occasion: hearing.occasion,
+    time: context.now,
+    occasion: context.occasion,
     policy,
     state: ruling.open || ruling.failed ? 'open' : 'settled',
     outcome: ruling.instead === 'removal' ? 'removed' : ruling.instead ? 'merged' : 'chosen',
     versions: SIDES.map(versionOf),
-    revision: hearing.version,
+    revision: context.version,
   };
 }
 
@@ -118,14 +126,14 @@ function itemsOn(side: Side, root: string, differences: readonly Difference[], r
 export async function arbitrate(
   parts: ArbiterParts,
   differences: readonly Difference[],
-  hearing: Hearing,
+  context: ArbiterContext,
 ): Promise<Verdict> {
   const { replica, content, policy, conflictScope, mergePolicy } = parts;
-  const given = { ...hearing, policy, conflictScope, subtree: (path: string) => replica.subtree(path) };
+  const given = { ...context, policy, conflictScope, subtree: (path: string) => replica.subtree(path) };
   const rulings = await rule(
     parts,
-    hearing.refusal === undefined ? contestsIn(differences, given) : [],
-    hearing,
+    context.refusal === undefined ? contestsIn(differences, given) : [],
+    context,
   );
   const outcome = reconcile(differences, { ...given, rulings });
   const conflicts: ConflictNote[] = [];
@@ -134,13 +142,13 @@ export async function arbitrate(
       contest,
       ruling,
       ruling.overruled ? 'the synchronization policy' : mergePolicy.name,
-      hearing,
+      context,
     );
     if (!conflict) continue;
-    const open = conflict.state === 'open' && !hearing.dry;
+    const open = conflict.state === 'open' && !context.dry;
     const sides = open ? SIDES.map((side) => itemsOn(side, contest.root, differences, replica)) : undefined;
     // The operator may rule when the node that lost is long gone.
-    if (sides) await content.fetch(sides.flat().filter(isFile), hearing.source);
+    if (sides) await content.fetch(sides.flat().filter(isFile), context.source);
     conflicts.push({ conflict, sides });
   }
   return { ...outcome, conflicts };

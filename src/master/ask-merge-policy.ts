@@ -1,6 +1,6 @@
-import type { Clock } from '../cluster/clock.js';
+import type { Clock } from '../base/clock.js';
 import type { Difference } from '../repository/difference.js';
-import { messageOf } from '../repository/errors.js';
+import { messageOf } from '../base/errors.js';
 import {
   isDirectory,
   isFile,
@@ -9,7 +9,7 @@ import {
   type FileItem,
   type Item,
 } from '../repository/item.js';
-import { LIMITS } from '../repository/limits.js';
+import { LIMITS } from '../base/limits.js';
 import type { MergePolicy } from '../sync-policy/merge-policy.js';
 import type { Contest, Ruling, Side } from './contests.js';
 

@@ -1,19 +1,19 @@
-import type { ClusterTime } from '../cluster/cluster-time.js';
-import type { Content, Supplier } from '../cluster/content.js';
-import type { Coordinator } from '../cluster/coordinator.js';
-import { followersOf, isMaster, type Peers } from '../cluster/peers.js';
-import type { Replication } from '../cluster/replication.js';
+import type { ClusterTime } from '../cluster/membership/cluster-time.js';
+import type { Content, Supplier } from '../cluster/transfer/content.js';
+import type { Coordinator } from '../cluster/membership/coordinator.js';
+import { followersOf, isMaster, type Peers } from '../cluster/membership/peers.js';
+import type { Replication } from '../cluster/transfer/replication.js';
 import * as is from '../cluster/schemas.js';
-import { DeploysyncError } from '../repository/errors.js';
+import { DeploysyncError } from '../base/errors.js';
 import type { ConflictLog } from '../repository/index/conflict-log.js';
 import type { DecisionLog } from '../repository/index/decision-log.js';
 import type { Replica } from '../repository/index/replica.js';
 import { contentOf, type Landmark, type RecordChanges, type Revision } from '../repository/index/revision.js';
 import { isDirectory, isFile, isLive } from '../repository/item.js';
-import type { Log } from '../repository/log.js';
-import { LIMITS } from '../repository/limits.js';
+import type { Log } from '../base/log.js';
+import { LIMITS } from '../base/limits.js';
 import { deploymentOf, parentOf } from '../repository/path.js';
-import type { Problems } from '../repository/problems.js';
+import type { Problems } from '../base/problems.js';
 import {
   hasSeen,
   seenOf,
@@ -24,7 +24,7 @@ import {
   type Version,
 } from '../repository/version.js';
 import type { Verdict } from './arbiter.js';
-import type { Archive } from './archive.js';
+import type { BackingStores } from './backing-stores.js';
 import { expiriesAfter } from './expiries.js';
 import type { Majority } from './majority.js';
 import type { RolloutSettings } from './rollout.js';
@@ -43,7 +43,7 @@ export interface CommitterParts {
   readonly log: Log;
   readonly rollout: RolloutSettings;
   readonly coordinator: Coordinator;
-  readonly archive?: Archive;
+  readonly backingStores?: BackingStores;
 }
 
 /** The place of the next revision, taken before its changes are worked out. */
@@ -122,7 +122,7 @@ export class Committer {
   }
 
   async commit(slot: Slot, draft: Draft): Promise<Revision> {
-    const { replica, replication, content, majority, peers, coordinator, archive, log } = this.parts;
+    const { replica, replication, content, majority, peers, coordinator, backingStores, log } = this.parts;
     const { outcome, merged } = draft;
     if (replica.trial.rollout && !draft.undoes) throw held();
     this.#checkTree(outcome.changes);
@@ -172,7 +172,7 @@ export class Committer {
     is.revision.parse(revision);
     try {
       await coordinator.fence(revision);
-      await archive?.write({ revision, changes: outcome.changes, merged: merged?.revisions ?? [] });
+      await backingStores?.write({ revision, changes: outcome.changes, merged: merged?.revisions ?? [] });
       if (!isMaster(peers) || !coordinator.unchallenged)
         throw new DeploysyncError('not-master', 'this node is no longer the master');
       replica.advance(from?.id ?? null, [{ revision, changes: outcome.changes }], {
@@ -184,7 +184,7 @@ export class Committer {
       });
     } catch (error) {
       // A store may hold the revision all the same, so its id must never name another.
-      if (archive) this.#beginTerm();
+      if (backingStores) this.#beginTerm();
       throw error;
     }
     this.#last = id;

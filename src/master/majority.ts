@@ -1,6 +1,6 @@
-import { followersOf, isMaster, type Peers } from '../cluster/peers.js';
+import { followersOf, isMaster, type Peers } from '../cluster/membership/peers.js';
 import { FOLLOWS } from '../cluster/protocol.js';
-import { DeploysyncError } from '../repository/errors.js';
+import { DeploysyncError } from '../base/errors.js';
 
 /** Decides whether a master may commit. Under `allow-writes` it always may. */
 export class Majority {

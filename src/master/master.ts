@@ -1,16 +1,16 @@
-import { every, forEachPaced } from '../cluster/clock.js';
-import { fromOfferRow, type Offer, type Verdict } from '../cluster/offer.js';
-import { isMaster, type Peer } from '../cluster/peers.js';
+import { every, forEachPaced } from '../base/clock.js';
+import { fromOfferRow, type Offer, type Verdict } from '../cluster/transfer/offer.js';
+import { isMaster, type Peer } from '../cluster/membership/peers.js';
 import { MEET, OFFER } from '../cluster/protocol.js';
-import type { Comparison } from '../cluster/replication.js';
+import type { Comparison } from '../cluster/transfer/replication.js';
 import { pathOf, type Difference } from '../repository/difference.js';
-import { codeOf, DeploysyncError, messageOf } from '../repository/errors.js';
+import { codeOf, DeploysyncError, messageOf } from '../base/errors.js';
 import { isFile } from '../repository/item.js';
-import { LIMITS } from '../repository/limits.js';
+import { LIMITS } from '../base/limits.js';
 import { deploymentOf } from '../repository/path.js';
 import { hasSeen, seenOf } from '../repository/version.js';
 import { commitAgreedRules, newRulesAgreed, type RulesParts } from './agreed-rules.js';
-import { arbitrate, type Hearing } from './arbiter.js';
+import { arbitrate, type ArbiterContext } from './arbiter.js';
 import { Committer, held, type CommitterParts } from './committer.js';
 import { describeChanges } from './describe-changes.js';
 import { meet, takeIn, type MeetParts } from './meet.js';
@@ -26,7 +26,7 @@ export interface MasterParts
 }
 
 /** An offer, or for a dry run the records of a merge. */
-type Proposal = Omit<Offer, 'head' | 'occasion'> & Pick<Hearing, 'occasion'>;
+type Proposal = Omit<Offer, 'head' | 'occasion'> & Pick<ArbiterContext, 'occasion'>;
 
 const busy = () => new DeploysyncError('busy', `${LIMITS.masterQueue} changes are waiting for the master`);
 
@@ -100,7 +100,7 @@ export class Master {
   }
 
   get #holding(): boolean {
-    return this.parts.replica.trial.rollout !== null || (this.parts.archive?.holding ?? false);
+    return this.parts.replica.trial.rollout !== null || (this.parts.backingStores?.holding ?? false);
   }
 
   /** Fast-forwards to, or merges, a history that no peer has brought. */
@@ -195,7 +195,7 @@ export class Master {
 
   readonly #known = { knows: (deployment: string) => this.parts.replica.get(deployment) !== null };
 
-  #arbitrate(offer: Proposal, node: string, rest: Pick<Hearing, 'version' | 'source' | 'dry'>) {
+  #arbitrate(offer: Proposal, node: string, rest: Pick<ArbiterContext, 'version' | 'source' | 'dry'>) {
     const { replica, peers, time } = this.parts;
     const founds = replica.head === null;
     // A merge is put to the policy, in an immutable cluster too.

@@ -1,5 +1,5 @@
-import type { Peers } from '../cluster/peers.js';
-import type { Comparison } from '../cluster/replication.js';
+import type { Peers } from '../cluster/membership/peers.js';
+import type { Comparison } from '../cluster/transfer/replication.js';
 import { ignoreRules } from '../repository/ignore-rules.js';
 import { Knowledge } from '../repository/index/knowledge.js';
 import type { RecordChanges, Revision } from '../repository/index/revision.js';

@@ -1,11 +1,11 @@
-import { forEachPaced, type Clock } from '../cluster/clock.js';
-import { isMaster, type Peers } from '../cluster/peers.js';
+import { forEachPaced, type Clock } from '../base/clock.js';
+import { isMaster, type Peers } from '../cluster/membership/peers.js';
 import { RepositoryContentMetadata } from '../repository/content-metadata.js';
-import { isDiskFault, messageOf } from '../repository/errors.js';
+import { isDiskFault, messageOf } from '../base/errors.js';
 import type { Replica } from '../repository/index/replica.js';
 import type { Item } from '../repository/item.js';
-import type { Log } from '../repository/log.js';
-import type { Problems } from '../repository/problems.js';
+import type { Log } from '../base/log.js';
+import type { Problems } from '../base/problems.js';
 import { requireBoolean } from '../sync-policy/ask-policy.js';
 import type { SynchronizationPolicy } from '../sync-policy/synchronization-policy.js';
 

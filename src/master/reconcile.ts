@@ -2,7 +2,7 @@ import { pathOf, type Difference } from '../repository/difference.js';
 import type { Decision } from '../repository/index/decision-log.js';
 import type { Losers } from '../repository/index/revision.js';
 import { isLive, sameContent, tombstoneOf, type Item } from '../repository/item.js';
-import { LIMITS } from '../repository/limits.js';
+import { LIMITS } from '../base/limits.js';
 import { byDeployment } from '../repository/path.js';
 import { echoOf, type Version } from '../repository/version.js';
 import type { Answer } from '../sync-policy/ask-policy.js';
@@ -10,7 +10,7 @@ import type { Contest, Ruling, Side } from './contests.js';
 import { judgeDeployment, type Judgement, type Rules } from './judge.js';
 import { isContested, matters, unitsOf, type Unit } from './units.js';
 
-export interface Circumstances extends Rules {
+export interface ReconcileContext extends Rules {
   /** The other side's node, or site. */
   readonly node: string;
   /** The revision that the outcome would become, and its time. */
@@ -54,7 +54,7 @@ function recordFor(
   difference: Difference,
   side: Side,
   contested: boolean,
-  given: Circumstances,
+  given: ReconcileContext,
 ): Item | null {
   const winner = difference[side];
   const restated = contested && given.occasion === 'site';
@@ -69,7 +69,7 @@ function recordFor(
 function replace(
   contest: Contest,
   { instead, reason = '' }: Ruling,
-  given: Circumstances,
+  given: ReconcileContext,
   lost: Lost,
   outcome: Outcome,
 ): void {
@@ -112,7 +112,7 @@ function summedUp(deployment: string, decisions: Decision[]): Decision[] {
   return decisions;
 }
 
-function settle(deployment: string, units: readonly Unit[], given: Circumstances, outcome: Outcome): void {
+function settle(deployment: string, units: readonly Unit[], given: ReconcileContext, outcome: Outcome): void {
   const { node, occasion } = given;
   const { answers, rulings, held } = judgeDeployment(deployment, units, given);
   const decisionOn = ({ kind, root }: Unit, { accepted, reason, failed }: Answer): Decision => {
@@ -157,7 +157,7 @@ function settle(deployment: string, units: readonly Unit[], given: Circumstances
  * Decides every difference between the cluster and another side. It is pure. Since each unit is
  * taken whole from one side, the result is a tree whenever both sides are.
  */
-export function reconcile(differences: Iterable<Difference>, given: Circumstances): Outcome {
+export function reconcile(differences: Iterable<Difference>, given: ReconcileContext): Outcome {
   const outcome: Outcome = {
     changes: new Map(),
     decisions: [],

@@ -1,7 +1,7 @@
-import type { Clock } from '../cluster/clock.js';
-import { followersOf, isMaster, type Peers } from '../cluster/peers.js';
-import { LIMITS } from '../repository/limits.js';
-import type { Log } from '../repository/log.js';
+import type { Clock } from '../base/clock.js';
+import { followersOf, isMaster, type Peers } from '../cluster/membership/peers.js';
+import { LIMITS } from '../base/limits.js';
+import type { Log } from '../base/log.js';
 
 /**
  * Releases a revision once every node has staged it, so that all switch close together. A node that

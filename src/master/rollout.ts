@@ -1,11 +1,11 @@
-import type { Clock } from '../cluster/clock.js';
-import { followersOf, isMaster, masterPeer, type Peer, type Peers } from '../cluster/peers.js';
+import type { Clock } from '../base/clock.js';
+import { followersOf, isMaster, masterPeer, type Peer, type Peers } from '../cluster/membership/peers.js';
 import type { Attempt } from '../cluster/schemas.js';
-import { messageOf } from '../repository/errors.js';
+import { messageOf } from '../base/errors.js';
 import type { Replica } from '../repository/index/replica.js';
 import type { NodeFailure, Rollout } from '../repository/index/trial.js';
-import { LIMITS } from '../repository/limits.js';
-import type { Log } from '../repository/log.js';
+import { LIMITS } from '../base/limits.js';
+import type { Log } from '../base/log.js';
 import { advance, isUnderWay, type Participant } from './batches.js';
 
 export interface RolloutSettings {

@@ -1,4 +1,4 @@
-import { abridge } from '../repository/abridge.js';
+import { abridge } from '../base/abridge.js';
 import type { Rollout } from '../repository/index/trial.js';
 import { isLive, tombstoneOf, type Item } from '../repository/item.js';
 import { echoOf, sequenceOf } from '../repository/version.js';

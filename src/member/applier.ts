@@ -1,12 +1,12 @@
-import type { Clock } from '../cluster/clock.js';
+import type { Clock } from '../base/clock.js';
 import type { Database } from '../repository/index/database.js';
 import type { Placement } from '../repository/index/placement.js';
 import type { Replica } from '../repository/index/replica.js';
 import type { RecordChanges, Revision } from '../repository/index/revision.js';
 import { isLive, sameOnDisk, type Item } from '../repository/item.js';
-import type { Log } from '../repository/log.js';
+import type { Log } from '../base/log.js';
 import { byDeployment } from '../repository/path.js';
-import type { Problems } from '../repository/problems.js';
+import type { Problems } from '../base/problems.js';
 import type { Failure, Plan, Staged, Workspace } from '../repository/workspace.js';
 
 export interface ApplierParts {

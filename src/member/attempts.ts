@@ -1,12 +1,12 @@
-import type { Clock } from '../cluster/clock.js';
-import type { Peers } from '../cluster/peers.js';
+import type { Clock } from '../base/clock.js';
+import type { Peers } from '../cluster/membership/peers.js';
 import type { Attempt } from '../cluster/schemas.js';
-import { messageOf } from '../repository/errors.js';
+import { messageOf } from '../base/errors.js';
 import { Cell, type Database } from '../repository/index/database.js';
 import type { Replica } from '../repository/index/replica.js';
-import { LIMITS } from '../repository/limits.js';
-import type { Log } from '../repository/log.js';
-import type { Problems } from '../repository/problems.js';
+import { LIMITS } from '../base/limits.js';
+import type { Log } from '../base/log.js';
+import type { Problems } from '../base/problems.js';
 import type { Version } from '../repository/version.js';
 import type { AppServer, ServerChange } from './app-server.js';
 

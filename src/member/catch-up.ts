@@ -1,14 +1,14 @@
-import type { ClusterTime } from '../cluster/cluster-time.js';
-import { refusesHistory } from '../cluster/immutability.js';
-import type { Lineage } from '../cluster/lineage.js';
-import type { Peer, Peers } from '../cluster/peers.js';
-import { areForeign, mustGiveWay } from '../cluster/precedence.js';
+import type { ClusterTime } from '../cluster/membership/cluster-time.js';
+import { refusesHistory } from '../cluster/membership/immutability.js';
+import type { Lineage } from '../cluster/membership/lineage.js';
+import type { Peer, Peers } from '../cluster/membership/peers.js';
+import { areForeign, mustGiveWay } from '../cluster/membership/precedence.js';
 import { MEET } from '../cluster/protocol.js';
-import type { Replication } from '../cluster/replication.js';
-import { codeOf, DeploysyncError } from '../repository/errors.js';
+import type { Replication } from '../cluster/transfer/replication.js';
+import { codeOf, DeploysyncError } from '../base/errors.js';
 import type { Cell } from '../repository/index/database.js';
 import type { Replica } from '../repository/index/replica.js';
-import type { Problems } from '../repository/problems.js';
+import type { Problems } from '../base/problems.js';
 
 export interface CatchUpParts {
   readonly peers: Peers;

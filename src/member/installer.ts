@@ -1,16 +1,16 @@
-import { masterPeer } from '../cluster/peers.js';
-import { isDiskFault, messageOf } from '../repository/errors.js';
+import { masterPeer } from '../cluster/membership/peers.js';
+import { isDiskFault, messageOf } from '../base/errors.js';
 import type { Revision } from '../repository/index/revision.js';
-import { LIMITS } from '../repository/limits.js';
+import { LIMITS } from '../base/limits.js';
 import { deploymentOf } from '../repository/path.js';
 import type { Plan, Staged } from '../repository/workspace.js';
 import type { AppServer } from './app-server.js';
 import { Applier, type ApplierParts, type Round } from './applier.js';
 import { Attempts, type AttemptsParts } from './attempts.js';
-import type { Untold } from './untold.js';
+import type { PendingHookPaths } from './pending-hook-paths.js';
 
 export interface InstallerParts extends ApplierParts, AttemptsParts {
-  readonly untold: Untold;
+  readonly hookPaths: PendingHookPaths;
   /** The deployments that the member is not done offering. */
   readonly waits: (deployment: string) => boolean;
   readonly stopped: () => boolean;
@@ -45,7 +45,7 @@ export class Installer {
   }
 
   async run(): Promise<void> {
-    const { replica, untold, waits, peers } = this.parts;
+    const { replica, hookPaths, waits, peers } = this.parts;
     const { attempts } = this;
     const { head: revision, trial } = replica;
     if (!revision) return;
@@ -62,14 +62,14 @@ export class Installer {
       heldAt: occasion.held ? trial.healthy : new Map(),
       waits,
       clear: (staged) => this.#clear(occasion, staged),
-      planned: (plans) => untold.resume(plans),
+      planned: (plans) => hookPaths.resume(plans),
       switched: (plans) => {
-        untold.switched(deploymentsOf(plans), pathsOf(plans));
+        hookPaths.switched(deploymentsOf(plans), pathsOf(plans));
         if (late && plans.length > 0) attempts.report(revision.id, 'staged');
       },
     });
     // An edit of this node's own that is on trial waits for its turn, like any other node.
-    if (completed && untold.any && !(untold.unvetted && occasion.held)) await this.#tell(occasion);
+    if (completed && hookPaths.any && !(hookPaths.unvetted && occasion.held)) await this.#tell(occasion);
     if (!completed || this.parts.stopped()) return;
     if (peers.announcement.ready) {
       if (trying) this.#judge(revision);
@@ -96,11 +96,11 @@ export class Installer {
     paths: readonly string[],
     preview: Parameters<AppServer['beforeApply']>[1],
   ): Promise<string | null> {
-    const { server, untold, log } = this.parts;
+    const { server, hookPaths, log } = this.parts;
     const { revision, returning } = occasion;
     try {
       await server?.beforeApply(
-        { revision, returning, paths: [...new Set([...untold.paths(), ...paths])] },
+        { revision, returning, paths: [...new Set([...hookPaths.paths(), ...paths])] },
         preview,
       );
       return null;
@@ -117,7 +117,7 @@ export class Installer {
   }
 
   async #clear(occasion: Occasion, staged: Staged): ReturnType<Round['clear']> {
-    const { server, untold } = this.parts;
+    const { server, hookPaths } = this.parts;
     if (staged.plans.length === 0) return 'go';
     // What was dropped at a change of master is staged again, and has been vetted.
     const vetted = occasion.trying && this.#dropped === occasion.revision.id;
@@ -126,7 +126,7 @@ export class Installer {
         ? await this.#vet(occasion, pathsOf(staged.plans), (inspect) => staged.preview(inspect))
         : null;
     if (veto !== null) {
-      if (untold.unvetted) untold.clear();
+      if (hookPaths.unvetted) hookPaths.clear();
       return { veto };
     }
     if (!occasion.trying) await this.#allStaged(occasion.revision.number);
@@ -134,20 +134,20 @@ export class Installer {
       this.#dropped = occasion.revision.id;
       return 'drop';
     }
-    untold.expect(deploymentsOf(staged.plans));
+    hookPaths.expect(deploymentsOf(staged.plans));
     return 'go';
   }
 
   async #tell(occasion: Occasion): Promise<void> {
-    const { server, untold, problems } = this.parts;
+    const { server, hookPaths, problems } = this.parts;
     if (!server) return;
     const { revision } = occasion;
-    const veto = untold.unvetted
+    const veto = hookPaths.unvetted
       ? await this.#vet(occasion, [], (inspect) => inspect(server.directory))
       : null;
     let failure = veto;
     try {
-      if (veto === null) await server.afterApply({ ...occasion, paths: untold.paths() });
+      if (veto === null) await server.afterApply({ ...occasion, paths: hookPaths.paths() });
     } catch (error) {
       this.#rethrowIfOurs(error);
       failure = messageOf(error);
@@ -155,7 +155,7 @@ export class Installer {
     }
     if (failure === null) problems.clear('hooks');
     else problems.report('hooks', 'hook-failed', `on revision ${revision.number}, ${failure}`);
-    untold.clear();
+    hookPaths.clear();
   }
 
   /** Starts the health check once all that is on trial has been applied, or says that it cannot be. */

@@ -1,27 +1,27 @@
-import type { Clock } from '../cluster/clock.js';
-import type { Content } from '../cluster/content.js';
-import { toOfferRow, type Offer, type Verdict } from '../cluster/offer.js';
-import { isMaster, masterPeer, type Peer, type Peers } from '../cluster/peers.js';
+import type { Clock } from '../base/clock.js';
+import type { Content } from '../cluster/transfer/content.js';
+import { toOfferRow, type Offer, type Verdict } from '../cluster/transfer/offer.js';
+import { isMaster, masterPeer, type Peer, type Peers } from '../cluster/membership/peers.js';
 import { OFFER, RULE_ON_HELD } from '../cluster/protocol.js';
 import type { NodeState } from '../cluster/schemas.js';
-import { causeOf, codeOf, DeploysyncError, diskFaultOf, isDiskFault } from '../repository/errors.js';
+import { causeOf, codeOf, DeploysyncError, diskFaultOf, isDiskFault } from '../base/errors.js';
 import { placedBelow } from '../repository/index/placement.js';
 import { deploymentOf } from '../repository/path.js';
-import { degrades } from '../repository/problems.js';
+import { degrades } from '../base/problems.js';
 import { hasSeen } from '../repository/version.js';
 import { catchUp, type CatchUpParts } from './catch-up.js';
 import { Installer, type InstallerParts } from './installer.js';
-import { Outbox, type Letter } from './outbox.js';
+import { Outbox, type PendingOffer } from './outbox.js';
 import { PROGRESS, progressOf, type Progress, type ProgressQuestion } from './progress.js';
 import { Publisher, type PublisherParts } from './publisher.js';
 import { refusalOf } from './refusal.js';
 import { RemovalGuard } from './removal-guard.js';
 import { Repairs } from './repairs.js';
-import { Untold } from './untold.js';
+import { PendingHookPaths } from './pending-hook-paths.js';
 
 export interface MemberParts
   extends
-    Omit<InstallerParts, 'untold' | 'waits' | 'stopped'>,
+    Omit<InstallerParts, 'hookPaths' | 'waits' | 'stopped'>,
     CatchUpParts,
     Omit<PublisherParts, 'outbox' | 'guard' | 'repairs' | 'time'> {
   readonly peers: Peers;
@@ -57,13 +57,13 @@ export class Member {
   #joined = false;
   #ready = false;
   #publishing = false;
-  /** The master has told this letter to come back later. */
-  #deferred?: Letter;
+  /** The master has told this offer to come back later. */
+  #deferred?: PendingOffer;
 
   constructor(private readonly parts: MemberParts) {
     const { database, replica, placement, content, clock, problems, peers, workspace } = parts;
-    const untold = new Untold(database, parts.server !== null);
-    this.outbox = new Outbox(database, replica, placement, content, untold);
+    const hookPaths = new PendingHookPaths(database, parts.server !== null);
+    this.outbox = new Outbox(database, replica, placement, content, hookPaths);
     this.#guard = new RemovalGuard(database, clock, problems);
     this.#repairs = new Repairs(database, problems);
     this.#publisher = new Publisher({
@@ -74,7 +74,7 @@ export class Member {
     });
     const installing = {
       ...parts,
-      untold,
+      hookPaths,
       waits: (name: string) => this.#waits(name),
       stopped: () => this.#stopped,
     };
@@ -147,7 +147,7 @@ export class Member {
     const working =
       this.#publishing ||
       workspace.unsettled ||
-      this.outbox.letter !== null ||
+      this.outbox.pending !== null ||
       !replica.pending.empty ||
       replica.trial.rollout !== null;
     return !this.#joined || behind || working ? 'syncing' : 'in-sync';
@@ -211,11 +211,11 @@ export class Member {
     if (!master && !isMaster(peers)) return;
     const { writable } = (master ?? peers).announcement;
     // First too: starting afresh costs less before the records arrive than after.
-    await this.#publisher.checkFooting();
+    await this.#publisher.resetIfReplaced();
     const { head } = replica;
     const following = master ? await catchUp(this.parts, master, writable) : true;
     if (!master) problems.clear('immutability');
-    if (replica.head !== head) await this.#publisher.checkFooting();
+    if (replica.head !== head) await this.#publisher.resetIfReplaced();
 
     const refusal = this.#refusal(master);
     if (writable || refusal || !this.parts.majorityOnly) problems.clear('majority');
@@ -228,7 +228,7 @@ export class Member {
     if (refusal || (writable && following)) {
       const deliver = () => this.#deliver(master);
       await deliver();
-      if (!this.outbox.letter) await this.#publisher.publish(refusal !== null, deliver);
+      if (!this.outbox.pending) await this.#publisher.publish(refusal !== null, deliver);
       this.#joined = true;
       this.#publishing = false;
     }
@@ -242,7 +242,7 @@ export class Member {
     const stagedUpTo = replica.head?.number ?? 0;
     // Records that are not the master's may be on a trial that is over.
     if (following || !replica.trial.rollout) await this.#installer.run();
-    const offered = new Set(this.outbox.letter?.deployments);
+    const offered = new Set(this.outbox.pending?.deployments);
     this.#repairs.review((name) => !offered.has(name) && this.#installer.applier.isLevel(name));
     this.#ready ||= this.#caughtUp();
     peers.announce({ staged: following && this.#ready ? stagedUpTo : null });
@@ -254,10 +254,11 @@ export class Member {
 
   /** Whether a deployment must be left as it is on disk, until the cluster has ruled on it. */
   #waits(deployment: string): boolean {
-    const { letter } = this.outbox;
+    const { pending } = this.outbox;
     if (this.#publisher.refounded || this.#guard.holds(deployment)) return true;
     return (
-      letter !== null && (this.#publisher.unjoined.has(deployment) || letter.deployments.includes(deployment))
+      pending !== null &&
+      (this.#publisher.unjoined.has(deployment) || pending.deployments.includes(deployment))
     );
   }
 
@@ -266,7 +267,7 @@ export class Member {
     const { problems, replica } = this.parts;
     const listed = problems.list();
     if (
-      (this.outbox.letter && this.outbox.letter !== this.#deferred) ||
+      (this.outbox.pending && this.outbox.pending !== this.#deferred) ||
       listed.some(({ code }) => code === 'disk-full' || code === 'io-error' || code === 'content-unavailable')
     )
       return false;
@@ -282,33 +283,33 @@ export class Member {
     return refusalOf(replica, peers.identity.immutable || master?.identity.immutable === true, localChanges);
   }
 
-  /** Sends the letter in the outbox, if there is one, until the master has ruled on it. */
+  /** Sends the offer in the outbox, if there is one, until the master has ruled on it. */
   async #deliver(master: Peer | undefined): Promise<void> {
     const { replica, replication } = this.parts;
-    const { letter } = this.outbox;
-    if (!letter || this.#publisher.refounded) return;
+    const { pending } = this.outbox;
+    if (!pending || this.#publisher.refounded) return;
     this.#announce();
-    if (hasSeen(replica.seen, letter.version)) return this.outbox.close(letter, null);
-    if (this.#deferred === letter && (master ?? this.parts.peers).announcement.holding) return;
-    const verdict = await this.#send(letter, master).catch((error: unknown) => {
-      if (codeOf(error) === 'content-unavailable') this.#publisher.withdraw(letter);
+    if (hasSeen(replica.seen, pending.version)) return this.outbox.close(pending, null);
+    if (this.#deferred === pending && (master ?? this.parts.peers).announcement.holding) return;
+    const verdict = await this.#send(pending, master).catch((error: unknown) => {
+      if (codeOf(error) === 'content-unavailable') this.#publisher.withdraw(pending);
       throw error;
     });
     if (verdict === 'later') {
-      this.#deferred = letter;
+      this.#deferred = pending;
       return;
     }
     const reached = () =>
       verdict !== 'behind' && (verdict.head === null || hasSeen(replica.seen, verdict.head));
     if (master && !reached()) await replication.pull(master);
-    if (verdict !== 'behind' && reached()) await this.outbox.close(letter, verdict.rejected);
+    if (verdict !== 'behind' && reached()) await this.outbox.close(pending, verdict.rejected);
     else throw new DeploysyncError('moved', 'the records changed meanwhile');
   }
 
-  async #send(letter: Letter, master: Peer | undefined): Promise<Verdict> {
-    const offer = this.outbox.offerOf(letter);
+  async #send(pending: PendingOffer, master: Peer | undefined): Promise<Verdict> {
+    const offer = this.outbox.offerOf(pending);
     const { own } = this.parts;
-    if (letter.damaged)
+    if (pending.damaged)
       return {
         head: offer.head,
         rejected: this.#repairs.refuse(offer, (part, reason) => own.refuse(part, reason).rejected),

@@ -1,5 +1,5 @@
-import type { Content } from '../cluster/content.js';
-import type { Offer } from '../cluster/offer.js';
+import type { Content } from '../cluster/transfer/content.js';
+import type { Offer } from '../cluster/transfer/offer.js';
 import type { Difference } from '../repository/difference.js';
 import { Cell, type Database } from '../repository/index/database.js';
 import { PagedList } from '../repository/index/paged-list.js';
@@ -10,9 +10,9 @@ import { fromRow, fromRowOrNull, toRow, toRowOrNull, type ItemRow } from '../rep
 import { byDeployment, deploymentOf } from '../repository/path.js';
 import type { Version } from '../repository/version.js';
 import type { Edit } from '../repository/workspace.js';
-import type { Untold } from './untold.js';
+import type { PendingHookPaths } from './pending-hook-paths.js';
 
-export interface Letter extends Pick<Offer, 'version' | 'occasion' | 'withoutRecords'> {
+export interface PendingOffer extends Pick<Offer, 'version' | 'occasion' | 'withoutRecords'> {
   /** Also those without edits, whose untouched copies a join shows to the policy. */
   readonly deployments: readonly string[];
   /** Its edits are damage, which this node rejects by itself. */
@@ -20,7 +20,7 @@ export interface Letter extends Pick<Offer, 'version' | 'occasion' | 'withoutRec
   readonly edits: readonly { readonly item: Item; readonly before: Item | null }[];
 }
 
-type Heading = Omit<Letter, 'edits'>;
+type Heading = Omit<PendingOffer, 'edits'>;
 type EditRow = [item: ItemRow, before: ItemRow | null];
 
 /**
@@ -30,43 +30,43 @@ type EditRow = [item: ItemRow, before: ItemRow | null];
 export class Outbox {
   readonly #heading: Cell<Heading | null>;
   readonly #rows: PagedList<EditRow>;
-  #letter?: Letter;
+  #pending?: PendingOffer;
 
   constructor(
     private readonly database: Database,
     private readonly replica: Replica,
     private readonly placement: Placement,
     private readonly content: Content,
-    private readonly untold: Untold,
+    private readonly hookPaths: PendingHookPaths,
   ) {
     this.#heading = new Cell<Heading | null>(database, 'outbox', null);
     this.#rows = new PagedList(database, 'outbox');
-    database.onAbort(() => (this.#letter = undefined));
+    database.onAbort(() => (this.#pending = undefined));
   }
 
-  get letter(): Letter | null {
+  get pending(): PendingOffer | null {
     const heading = this.#heading.value;
     if (!heading) return null;
-    this.#letter ??= {
+    this.#pending ??= {
       ...heading,
       edits: Array.from(this.#rows.rows(), ([item, before]) => ({
         item: fromRow(item),
         before: fromRowOrNull(before),
       })),
     };
-    return this.#letter;
+    return this.#pending;
   }
 
-  #store(heading: Heading | null, edits: Letter['edits'] = []): void {
+  #store(heading: Heading | null, edits: PendingOffer['edits'] = []): void {
     function* rows(): Generator<EditRow> {
       for (const { item, before } of edits) yield [toRow(item), toRowOrNull(before)];
     }
     this.#rows.replace(rows());
     this.#heading.set(heading);
-    this.#letter = heading ? { ...heading, edits } : undefined;
+    this.#pending = heading ? { ...heading, edits } : undefined;
   }
 
-  /** From here on the placement holds the edits, and only the letter says that they are unsent. */
+  /** From here on the placement holds the edits, and only the offer says that they are unsent. */
   post(heading: Heading, edits: readonly Edit[], itemOf: (edit: Edit, version: Version) => Item): void {
     this.database.transaction(() => {
       const dated = edits.map((edit) => {
@@ -79,16 +79,16 @@ export class Outbox {
   }
 
   /** Undoes `post`, so that the next scan reads the files again. */
-  withdraw(letter: Letter): void {
+  withdraw(offer: PendingOffer): void {
     this.database.transaction(() => {
-      for (const { item, before } of letter.edits)
+      for (const { item, before } of offer.edits)
         place(this.placement, item.relativePath, before && { item: before, signature: UNKNOWN_SIGNATURE });
       this.#store(null);
     });
   }
 
-  /** The letter against the records as they are now. */
-  offerOf({ version, occasion, withoutRecords, deployments, edits }: Letter): Offer {
+  /** The offer against the records as they are now. */
+  offerOf({ version, occasion, withoutRecords, deployments, edits }: PendingOffer): Offer {
     const { replica, placement } = this;
     const { ignores } = replica;
     const differences: Difference[] = [];
@@ -128,21 +128,21 @@ export class Outbox {
    * `rejected` is null where the verdict was lost; then whatever the records lack is kept.
    */
   async close(
-    letter: Letter,
+    offer: PendingOffer,
     rejected: ReadonlyMap<string, string> | null,
     otherwise = 'the cluster has moved on from this edit',
   ): Promise<void> {
     const { replica, placement } = this;
     const unwanted = rejected
       ? [...rejected.keys()].flatMap((path) => placement.get(path)?.item ?? [])
-      : letter.edits
+      : offer.edits
           .map(({ item }) => item)
           .filter((item) => !sameContent(item, replica.get(item.relativePath)));
     await this.content.keep(unwanted.filter(isLive), (item) => rejected?.get(item.relativePath) ?? otherwise);
     this.database.transaction(() => {
       const agreed = new Set<string>();
       const differing: string[] = [];
-      for (const { item } of letter.edits) {
+      for (const { item } of offer.edits) {
         if (sameOnDisk(item, replica.get(item.relativePath))) agreed.add(item.relativePath);
         else differing.push(item.relativePath);
       }
@@ -150,7 +150,7 @@ export class Outbox {
         replica.pending.retain(deployment, (path) => !agreed.has(path));
       replica.pending.add(differing);
       // A node with no records has changed nothing for its server by showing what it has.
-      if (!letter.withoutRecords) this.untold.add(agreed, 'unvetted');
+      if (!offer.withoutRecords) this.hookPaths.add(agreed, 'unvetted');
       this.#store(null);
     });
   }

@@ -1,5 +1,5 @@
 import { z } from 'zod';
-import { foreignPeers } from '../cluster/foreign-nodes.js';
+import { foreignPeers } from '../cluster/membership/foreign-nodes.js';
 import { procedure, shape } from '../cluster/protocol.js';
 import * as is from '../cluster/schemas.js';
 import { deploymentOf } from '../repository/path.js';
@@ -21,7 +21,7 @@ export const PROGRESS = procedure('progress', shape(question), shape(progress), 
 const stateOf = (state: Progress['state'], reason: string | null = null): Progress => ({ state, reason });
 
 export function progressOf(
-  { replica, problems, untold, peers }: InstallerParts,
+  { replica, problems, hookPaths, peers }: InstallerParts,
   { applier, attempts, installed }: Installer,
   { revision, deployments }: ProgressQuestion,
 ): Progress {
@@ -58,7 +58,7 @@ export function progressOf(
     if (attempt?.stage === 'checking' || attempt?.stage === 'healthy') return stateOf(attempt.stage);
     return stuck ?? stateOf(attempts.admitted ? 'applying' : 'waiting');
   }
-  const told = !untold.any || replica.headId !== revision;
+  const told = !hookPaths.any || replica.headId !== revision;
   if (installed < sequenceOf(revision) || behind.length > 0 || !told) return stuck ?? stateOf('applying');
   return stateOf(attempts.unproven === revision ? 'checking' : 'healthy');
 }

@@ -1,13 +1,13 @@
-import type { CorrectedTime } from '../cluster/cluster-time.js';
+import type { CorrectedTime } from '../cluster/membership/cluster-time.js';
 import { sizeOfChange } from '../repository/change-size.js';
 import { Cell, type Database, type Table } from '../repository/index/database.js';
 import type { Placement } from '../repository/index/placement.js';
 import type { Replica } from '../repository/index/replica.js';
 import { isLive, sameOnDisk, tombstoneOf, type Item } from '../repository/item.js';
-import { LIMITS } from '../repository/limits.js';
-import type { Log } from '../repository/log.js';
+import { LIMITS } from '../base/limits.js';
+import type { Log } from '../base/log.js';
 import { versionOf, type Version } from '../repository/version.js';
-import type { Letter, Outbox } from './outbox.js';
+import type { PendingOffer, Outbox } from './outbox.js';
 import type { RemovalGuard } from './removal-guard.js';
 import type { Repairs } from './repairs.js';
 import type { Edit, Scanned, Workspace } from '../repository/workspace.js';
@@ -26,16 +26,16 @@ export interface PublisherParts {
   readonly log: Log;
 }
 
-type Manner = Pick<Letter, 'occasion' | 'withoutRecords'>;
+type OfferKind = Pick<PendingOffer, 'occasion' | 'withoutRecords'>;
 type Outgoing = Pick<Scanned, 'deployment' | 'edits' | 'damage'>;
 
-const AS_NEWCOMER: Manner = { occasion: 'join', withoutRecords: true };
-const AS_JOINER: Manner = { occasion: 'join', withoutRecords: false };
-const AS_MEMBER: Manner = { occasion: 'live', withoutRecords: false };
-const MANNERS = [AS_NEWCOMER, AS_JOINER, AS_MEMBER];
+const AS_NEWCOMER: OfferKind = { occasion: 'join', withoutRecords: true };
+const AS_JOINER: OfferKind = { occasion: 'join', withoutRecords: false };
+const AS_MEMBER: OfferKind = { occasion: 'live', withoutRecords: false };
+const OFFER_KINDS = [AS_NEWCOMER, AS_JOINER, AS_MEMBER];
 const RUNNING_MARK_MS = 60_000;
 
-/** Turns what a scan found into letters: it knows which deployments have yet to join, and dates the edits. */
+/** Turns what a scan found into offers: it knows which deployments have yet to join, and dates the edits. */
 export class Publisher {
   #term: string;
   #sequence = 0;
@@ -86,11 +86,11 @@ export class Publisher {
   }
 
   /** Starts afresh if the directory or the cluster's history is not the one that the placement describes. */
-  async checkFooting(): Promise<void> {
+  async resetIfReplaced(): Promise<void> {
     const { workspace, replica, placement, outbox, database, guard, repairs, time, log } = this.parts;
     if (this.refounded || workspace.replacement()) {
-      if (outbox.letter)
-        await outbox.close(outbox.letter, null, 'the node started afresh before this edit was committed');
+      if (outbox.pending)
+        await outbox.close(outbox.pending, null, 'the node started afresh before this edit was committed');
       const replacement = workspace.replacement();
       const deployments = replacement?.deployments ?? workspace.deployments();
       const emptied = !this.refounded && deployments.length === 0 && placement.children('').length > 0;
@@ -147,7 +147,7 @@ export class Publisher {
     return replica.pending.in(deployment).every(isMended) ? undefined : earlier;
   }
 
-  /** Scans, and posts one letter after another; `deliver` must have closed each before the next. */
+  /** Scans, and posts one offer after another; `deliver` must have closed each before the next. */
   async publish(reverting: boolean, deliver: () => Promise<void>): Promise<void> {
     const { workspace, guard, replica, outbox, database, repairs } = this.parts;
     // Whatever misses the founding would be reverted in an immutable cluster.
@@ -155,34 +155,34 @@ export class Publisher {
     const found = scanned.map((each) => ({
       ...each,
       damage: this.#damageOf(each),
-      manner: this.#mannerOf(each.deployment),
+      kind: this.#kindOf(each.deployment),
     }));
     if (!reverting && found.length > 0) this.#reviewRemovals(found);
     for (const each of found) if (guard.holds(each.deployment)) each.done();
 
-    for (const [damaged, manner] of [true, false].flatMap((bad) =>
-      MANNERS.map((each) => [bad, each] as const),
+    for (const [damaged, kind] of [true, false].flatMap((bad) =>
+      OFFER_KINDS.map((each) => [bad, each] as const),
     )) {
       let room = LIMITS.itemsPerChange;
       // What does not fit is not marked done, and so comes with the next scan.
       const batch = found.filter(
         (each) =>
-          each.manner === manner &&
+          each.kind === kind &&
           (each.damage !== undefined) === damaged &&
           !guard.holds(each.deployment) &&
           (room -= sizeOfChange(each.edits, ({ before }) => before !== null)) >= 0,
       );
       if (batch.length === 0) continue;
       if (this.refounded || workspace.replacement()) return;
-      const showsCopies = manner.occasion === 'join' && !damaged;
+      const showsCopies = kind.occasion === 'join' && !damaged;
       const offered = batch.filter(
         ({ deployment, edits }) =>
           edits.length > 0 || (showsCopies && replica.pending.in(deployment).length > 0),
       );
-      if (offered.length > 0 || manner.withoutRecords || batch.some(({ record }) => record)) {
+      if (offered.length > 0 || kind.withoutRecords || batch.some(({ record }) => record)) {
         database.transaction(() => {
-          if (manner.withoutRecords) for (const { deployment } of batch) this.#unrecorded.delete(deployment);
-          this.#post(manner, damaged, offered);
+          if (kind.withoutRecords) for (const { deployment } of batch) this.#unrecorded.delete(deployment);
+          this.#post(kind, damaged, offered);
           for (const { record } of batch) record?.();
         });
         repairs.list();
@@ -193,7 +193,7 @@ export class Publisher {
         each.done();
       }
       await deliver();
-      if (outbox.letter) return;
+      if (outbox.pending) return;
     }
   }
 
@@ -210,14 +210,14 @@ export class Publisher {
   }
 
   /** Inside a transaction. */
-  #post(manner: Manner, damaged: boolean, offered: readonly Outgoing[]): void {
+  #post(kind: OfferKind, damaged: boolean, offered: readonly Outgoing[]): void {
     const { outbox, repairs } = this.parts;
     if (offered.length === 0) return;
     for (const { deployment, damage } of offered)
       if (damage === undefined) repairs.end(deployment);
       else repairs.begin(deployment, damage);
     const heading = {
-      ...manner,
+      ...kind,
       ...(damaged && { damaged }),
       version: versionOf(this.#term, ++this.#sequence),
       deployments: offered.map(({ deployment }) => deployment),
@@ -225,22 +225,22 @@ export class Publisher {
     outbox.post(
       heading,
       offered.flatMap(({ edits }) => edits),
-      (edit, version) => this.#itemOf(edit, version, manner),
+      (edit, version) => this.#itemOf(edit, version, kind),
     );
   }
 
-  /** For a letter whose bytes have been damaged in the store since the scan. */
-  withdraw(letter: Letter): void {
+  /** For a offer whose bytes have been damaged in the store since the scan. */
+  withdraw(pending: PendingOffer): void {
     const { database, outbox, workspace } = this.parts;
     database.transaction(() => {
-      outbox.withdraw(letter);
-      if (letter.withoutRecords) for (const name of letter.deployments) this.#unrecorded.put(name, name);
+      outbox.withdraw(pending);
+      if (pending.withoutRecords) for (const name of pending.deployments) this.#unrecorded.put(name, name);
     });
-    if (letter.occasion === 'join') for (const name of letter.deployments) this.#unjoined.add(name);
-    workspace.rescan(letter.deployments);
+    if (pending.occasion === 'join') for (const name of pending.deployments) this.#unjoined.add(name);
+    workspace.rescan(pending.deployments);
   }
 
-  #mannerOf(deployment: string): Manner {
+  #kindOf(deployment: string): OfferKind {
     if (!this.#unjoined.has(deployment)) return AS_MEMBER;
     return this.#unrecorded.get(deployment) === undefined ? AS_JOINER : AS_NEWCOMER;
   }
@@ -248,7 +248,7 @@ export class Publisher {
   #itemOf(
     { before, after, changedAt, modifiedAt, path }: Edit,
     version: Version,
-    { occasion, withoutRecords }: Manner,
+    { occasion, withoutRecords }: OfferKind,
   ): Item {
     const { name, time } = this.parts;
     const now = time.now();

@@ -1,6 +1,6 @@
-import type { Clock } from '../cluster/clock.js';
+import type { Clock } from '../base/clock.js';
 import { Cell, type Database } from '../repository/index/database.js';
-import type { Problems } from '../repository/problems.js';
+import type { Problems } from '../base/problems.js';
 
 const WINDOW_MS = 60_000;
 const MOST_REMOVALS = 5;

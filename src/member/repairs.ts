@@ -1,9 +1,9 @@
-import type { Offer } from '../cluster/offer.js';
+import type { Offer } from '../cluster/transfer/offer.js';
 import { pathOf } from '../repository/difference.js';
 import type { Database, Table } from '../repository/index/database.js';
-import { LIMITS } from '../repository/limits.js';
+import { LIMITS } from '../base/limits.js';
 import { byDeployment } from '../repository/path.js';
-import type { Problem, Problems } from '../repository/problems.js';
+import type { Problem, Problems } from '../base/problems.js';
 
 type Repair = readonly [deployment: string, reason: string];
 

@@ -1,8 +1,8 @@
-import { isMaster, masterPeer, type Peers } from '../cluster/peers.js';
+import { isMaster, masterPeer, type Peers } from '../cluster/membership/peers.js';
 import type { Identity } from '../cluster/schemas.js';
 import { samePatterns } from '../repository/ignore-rules.js';
 import type { Replica } from '../repository/index/replica.js';
-import type { Problem, Problems } from '../repository/problems.js';
+import type { Problem, Problems } from '../base/problems.js';
 
 /** Lists it as a problem while this node's config differs from what is in force. */
 export function checkSettings(peers: Peers, replica: Replica, problems: Problems): void {

@@ -1,14 +1,14 @@
 import { closeSync } from 'node:fs';
-import type { Content, Supplier } from '../cluster/content.js';
-import type { Fetcher } from '../cluster/fetcher.js';
+import type { Content, Supplier } from '../cluster/transfer/content.js';
+import type { Fetcher } from '../cluster/transfer/fetcher.js';
 import { Tree } from '../repository/disk/tree.js';
-import { causeOf, codeOf, DeploysyncError, isAbsence, isDiskFull } from '../repository/errors.js';
+import { causeOf, codeOf, DeploysyncError, isAbsence, isDiskFull } from '../base/errors.js';
 import { requireSpace } from '../repository/file-io.js';
 import type { Placement } from '../repository/index/placement.js';
 import { isFile, type FileItem, type Item } from '../repository/item.js';
-import type { Log } from '../repository/log.js';
-import { Pace } from '../repository/pace.js';
-import type { Problems } from '../repository/problems.js';
+import type { Log } from '../base/log.js';
+import { Pace } from '../base/pace.js';
+import type { Problems } from '../base/problems.js';
 import type { ContentStore } from '../repository/store/content-store.js';
 import type { Kept } from '../repository/store/kept.js';
 import type { Leases } from '../repository/store/leases.js';
@@ -37,11 +37,11 @@ export class StoredContent implements Content {
 
   /** Runs `work` with no lease held, and holds new ones back. Skips it if one is held, or chunks are expected. */
   async whileIdle(work: () => Promise<void>): Promise<void> {
-    const { headStart } = this.parts.fetcher;
-    if (headStart.expecting) return;
+    const { prefetch } = this.parts.fetcher;
+    if (prefetch.expecting) return;
     await this.parts.leases.whileNone(() => {
-      headStart.paused = true;
-      return work().finally(() => (headStart.paused = false));
+      prefetch.paused = true;
+      return work().finally(() => (prefetch.paused = false));
     });
   }
 

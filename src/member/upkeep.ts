@@ -1,10 +1,10 @@
-import { causeOf, diskFaultOf } from '../repository/errors.js';
+import { causeOf, diskFaultOf } from '../base/errors.js';
 import type { Database } from '../repository/index/database.js';
 import type { Placement } from '../repository/index/placement.js';
 import type { Replica } from '../repository/index/replica.js';
 import { isFile, type Item } from '../repository/item.js';
-import { Pace } from '../repository/pace.js';
-import type { Problems } from '../repository/problems.js';
+import { Pace } from '../base/pace.js';
+import type { Problems } from '../base/problems.js';
 import {
   collectGarbage,
   pruneHistory,

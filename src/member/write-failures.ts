@@ -1,10 +1,10 @@
 import { closeSync, openSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
-import { pause, type Clock } from '../cluster/clock.js';
-import { causeOf, diskFaultOf } from '../repository/errors.js';
+import { pause, type Clock } from '../base/clock.js';
+import { causeOf, diskFaultOf } from '../base/errors.js';
 import { fsyncFd, writeAll } from '../repository/file-io.js';
 import type { Database } from '../repository/index/database.js';
-import type { Problems } from '../repository/problems.js';
+import type { Problems } from '../base/problems.js';
 
 export interface WriteFailuresParts {
   /** Of the packs. */

@@ -1,5 +1,5 @@
-import { jsonBytes } from './json-bytes.js';
-import { LIMITS } from './limits.js';
+import { jsonBytes } from '../base/json-bytes.js';
+import { LIMITS } from '../base/limits.js';
 
 /** What an item's row holds beside its path. */
 const ROW_BYTES = 150;

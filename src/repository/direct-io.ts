@@ -1,5 +1,5 @@
 import { constants, openSync, readSync } from 'node:fs';
-import { codeOf } from './errors.js';
+import { codeOf } from '../base/errors.js';
 
 // Large files go past the page cache. Filling it costs more than the write itself, and would push
 // out what the app server has there. Such I/O must be aligned in memory, offset and length.

@@ -1,7 +1,7 @@
 import { closeSync, fsync, fsyncSync, mkdirSync, openSync, renameSync, statfsSync, writeSync } from 'node:fs';
 import { dirname } from 'node:path';
 import { promisify } from 'node:util';
-import { DeploysyncError } from './errors.js';
+import { DeploysyncError } from '../base/errors.js';
 
 export const fsyncFd = promisify(fsync);
 

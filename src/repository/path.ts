@@ -1,5 +1,5 @@
 import { isUtf8 } from 'node:buffer';
-import { LIMITS } from './limits.js';
+import { LIMITS } from '../base/limits.js';
 
 // A path is a string with '/' between names. A byte that is not UTF-8 is held as the lone
 // surrogate U+DC00 + byte, which no real text contains, so every name survives the round trip.

@@ -1,6 +1,6 @@
 import { chmodSync, existsSync, readdirSync, readFileSync, renameSync, rmSync, statSync } from 'node:fs';
 import { dirname, join } from 'node:path';
-import { causeOf, codeOf, DeploysyncError } from './errors.js';
+import { causeOf, codeOf, DeploysyncError } from '../base/errors.js';
 import { fsyncPathSync, makeDurableDirectory, replaceDurably } from './file-io.js';
 import { findDamage } from './index/find-damage.js';
 import { LmdbDatabase } from './index/lmdb-database.js';

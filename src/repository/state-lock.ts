@@ -2,7 +2,7 @@ import { hash } from 'node:crypto';
 import { closeSync, existsSync, openSync, realpathSync, rmSync, statSync } from 'node:fs';
 import { connect, createServer, type Server } from 'node:net';
 import { join } from 'node:path';
-import { codeOf, DeploysyncError } from './errors.js';
+import { codeOf, DeploysyncError } from '../base/errors.js';
 
 // A lock is a listening socket: the kernel frees it when its process dies, however that happens.
 

@@ -1,6 +1,6 @@
 import type { Placed } from './index/placement.js';
 import type { Item } from './item.js';
-import type { Problem } from './problems.js';
+import type { Problem } from '../base/problems.js';
 
 /** One path on which the directory differs from its placement. */
 export interface Edit {

@@ -1,5 +1,5 @@
-import { forEachPaced, type Clock } from '../cluster/clock.js';
-import { DeploysyncError } from '../repository/errors.js';
+import { forEachPaced, type Clock } from '../base/clock.js';
+import { DeploysyncError } from '../base/errors.js';
 import type { Knowledge } from '../repository/index/knowledge.js';
 import type { Replica } from '../repository/index/replica.js';
 import type { Revision } from '../repository/index/revision.js';

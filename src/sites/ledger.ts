@@ -1,7 +1,7 @@
 import { z } from 'zod';
-import type { ClusterTime } from '../cluster/cluster-time.js';
-import { gossip, sharedEntry } from '../cluster/gossip.js';
-import type { Peers } from '../cluster/peers.js';
+import type { ClusterTime } from '../cluster/membership/cluster-time.js';
+import { gossip, sharedEntry } from '../cluster/membership/gossip.js';
+import type { Peers } from '../cluster/membership/peers.js';
 import * as is from '../cluster/schemas.js';
 import type { SiteStatus } from '../cluster/schemas.js';
 import type { Database } from '../repository/index/database.js';

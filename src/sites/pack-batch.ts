@@ -1,4 +1,4 @@
-import { forEachPaced, type Clock } from '../cluster/clock.js';
+import { forEachPaced, type Clock } from '../base/clock.js';
 import type { ConflictLog } from '../repository/index/conflict-log.js';
 import type { Knowledge } from '../repository/index/knowledge.js';
 import type { Replica } from '../repository/index/replica.js';

@@ -1,7 +1,7 @@
 import { z } from 'zod';
 import { procedure, shape } from '../cluster/protocol.js';
 import * as is from '../cluster/schemas.js';
-import { LIMITS } from '../repository/limits.js';
+import { LIMITS } from '../base/limits.js';
 
 /** What a site has that the other has not confirmed. Its items are the rows. */
 const batch = z.object({

@@ -1,13 +1,13 @@
-import type { Supplier } from '../cluster/content.js';
-import type { Guest } from '../cluster/guests.js';
-import { isMaster, masterPeer, type Peers } from '../cluster/peers.js';
+import type { Supplier } from '../cluster/transfer/content.js';
+import type { Guest } from '../cluster/membership/guests.js';
+import { isMaster, masterPeer, type Peers } from '../cluster/membership/peers.js';
 import { OBJECTS } from '../cluster/protocol.js';
 import type { Master } from '../master/master.js';
-import { DeploysyncError, isDiskFull } from '../repository/errors.js';
+import { DeploysyncError, isDiskFull } from '../base/errors.js';
 import { ignoreRules } from '../repository/ignore-rules.js';
 import { Knowledge } from '../repository/index/knowledge.js';
 import type { ItemRow } from '../repository/item-row.js';
-import { LIMITS } from '../repository/limits.js';
+import { LIMITS } from '../base/limits.js';
 import type { Leases } from '../repository/store/leases.js';
 import { Backlog } from './backlog.js';
 import { heldFromStranger, isTrusted, noteFounding, trust } from './foundings.js';

@@ -1,10 +1,10 @@
-import type { Host } from '../cluster/guests.js';
-import { isMaster, type Peers } from '../cluster/peers.js';
+import type { Host } from '../cluster/membership/guests.js';
+import { isMaster, type Peers } from '../cluster/membership/peers.js';
 import type { SiteStatus } from '../cluster/schemas.js';
 import type { Master } from '../master/master.js';
-import { causeOf, codeOf, DeploysyncError } from '../repository/errors.js';
+import { causeOf, codeOf, DeploysyncError } from '../base/errors.js';
 import type { Knowledge } from '../repository/index/knowledge.js';
-import type { Log } from '../repository/log.js';
+import type { Log } from '../base/log.js';
 import type { Backlog } from './backlog.js';
 import type { Ledger } from './ledger.js';
 import { packBatch, unprovenFor, type Packed, type PackParts } from './pack-batch.js';

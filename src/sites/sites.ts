@@ -1,12 +1,12 @@
-import type { ClusterTime } from '../cluster/cluster-time.js';
-import { isMaster, masterPeer } from '../cluster/peers.js';
+import type { ClusterTime } from '../cluster/membership/cluster-time.js';
+import { isMaster, masterPeer } from '../cluster/membership/peers.js';
 import type { SiteStatus } from '../cluster/schemas.js';
 import type { NamedMergePolicy } from '../master/ask-merge-policy.js';
-import { abridge } from '../repository/abridge.js';
-import { DeploysyncError, messageOf } from '../repository/errors.js';
+import { abridge } from '../base/abridge.js';
+import { DeploysyncError, messageOf } from '../base/errors.js';
 import type { Database } from '../repository/index/database.js';
 import type { Item } from '../repository/item.js';
-import type { Problem, Problems } from '../repository/problems.js';
+import type { Problem, Problems } from '../base/problems.js';
 import { Backlog } from './backlog.js';
 import { Ledger, NO_COUNTS } from './ledger.js';
 import { describeSiteSettings, MANAGE, type SiteAction } from './protocol.js';

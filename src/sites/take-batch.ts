@@ -1,13 +1,13 @@
 import { arbitrate, type ArbiterParts } from '../master/arbiter.js';
 import type { Committer } from '../master/committer.js';
 import { describeChanges } from '../master/describe-changes.js';
-import { abridgePath } from '../repository/abridge.js';
-import { DeploysyncError } from '../repository/errors.js';
+import { abridgePath } from '../base/abridge.js';
+import { DeploysyncError } from '../base/errors.js';
 import type { Conflict, ConflictLog } from '../repository/index/conflict-log.js';
 import type { Decision } from '../repository/index/decision-log.js';
 import { markedAfar, type Knowledge } from '../repository/index/knowledge.js';
 import { sameOnDisk, type Item } from '../repository/item.js';
-import { LIMITS } from '../repository/limits.js';
+import { LIMITS } from '../base/limits.js';
 import { deploymentOf } from '../repository/path.js';
 import { covers, unseenIn } from '../repository/version.js';
 import type { Backlog } from './backlog.js';

@@ -1,6 +1,6 @@
-import { forEachPaced } from '../cluster/clock.js';
-import type { Supplier } from '../cluster/content.js';
-import { isDiskFull } from '../repository/errors.js';
+import { forEachPaced } from '../base/clock.js';
+import type { Supplier } from '../cluster/transfer/content.js';
+import { isDiskFull } from '../base/errors.js';
 import { ignoreRules } from '../repository/ignore-rules.js';
 import { isFile, isLive, type FileItem, type Item } from '../repository/item.js';
 import { fromRow, type ItemRow } from '../repository/item-row.js';

@@ -1,7 +1,7 @@
-import type { Content, Supplier } from '../cluster/content.js';
-import { isDiskFull, messageOf } from '../repository/errors.js';
+import type { Content, Supplier } from '../cluster/transfer/content.js';
+import { isDiskFull, messageOf } from '../base/errors.js';
 import type { FileItem, Item } from '../repository/item.js';
-import type { Log } from '../repository/log.js';
+import type { Log } from '../base/log.js';
 import type { StoreWrite } from '../repository/store/content-store.js';
 import type { Leases } from '../repository/store/leases.js';
 import { copyFiles } from './copy-files.js';

@@ -4,7 +4,7 @@ import { join } from 'node:path';
 import { z } from 'zod';
 import { changeRow } from '../cluster/schemas.js';
 import { native } from '../repository/disk/native.js';
-import { codeOf, DeploysyncError, isAbsence } from '../repository/errors.js';
+import { codeOf, DeploysyncError, isAbsence } from '../base/errors.js';
 import { fromChangeRow, toChangeRows } from '../repository/index/change-rows.js';
 import type { RecordChanges } from '../repository/index/revision.js';
 import type { Item } from '../repository/item.js';

@@ -1,6 +1,6 @@
-import { isMaster, type Peers } from '../cluster/peers.js';
-import { messageOf } from '../repository/errors.js';
-import type { Log } from '../repository/log.js';
+import { isMaster, type Peers } from '../cluster/membership/peers.js';
+import { messageOf } from '../base/errors.js';
+import type { Log } from '../base/log.js';
 import type { Eviction } from '../repository/store/collect-garbage.js';
 import type { Part } from '../repository/store/objects.js';
 import { copyAgain, unsoundIn } from './copy-files.js';

@@ -1,6 +1,6 @@
-import { DeploysyncError } from '../repository/errors.js';
-import { jsonBytes } from '../repository/json-bytes.js';
-import { LIMITS } from '../repository/limits.js';
+import { DeploysyncError } from '../base/errors.js';
+import { jsonBytes } from '../base/json-bytes.js';
+import { LIMITS } from '../base/limits.js';
 import type { Version } from '../repository/version.js';
 import { newestFirstIn, type HistoryEntry, type RevisionStore } from './revision-store.js';
 

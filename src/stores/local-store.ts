@@ -1,4 +1,4 @@
-import { forEachPaced, type Clock } from '../cluster/clock.js';
+import { forEachPaced, type Clock } from '../base/clock.js';
 import type { Database } from '../repository/index/database.js';
 import type { Replica } from '../repository/index/replica.js';
 import type { Item } from '../repository/item.js';

@@ -1,10 +1,10 @@
 import { hash as digest } from 'node:crypto';
 import pg, { type PoolClient } from 'pg';
 import { itemRow } from '../cluster/schemas.js';
-import { codeOf, DeploysyncError } from '../repository/errors.js';
+import { codeOf, DeploysyncError } from '../base/errors.js';
 import type { Item } from '../repository/item.js';
 import { fromRow, toRow } from '../repository/item-row.js';
-import { LIMITS } from '../repository/limits.js';
+import { LIMITS } from '../base/limits.js';
 import { toBytes } from '../repository/path.js';
 import type { StoredObject } from '../repository/store/objects.js';
 import type { Version } from '../repository/version.js';

@@ -1,6 +1,6 @@
-import type { Clock } from '../cluster/clock.js';
-import type { Comparison } from '../cluster/replication.js';
-import { RevisionBundle } from '../cluster/revision-bundle.js';
+import type { Clock } from '../base/clock.js';
+import type { Comparison } from '../cluster/transfer/replication.js';
+import { RevisionBundle } from '../cluster/transfer/revision-bundle.js';
 import { isFile } from '../repository/item.js';
 import { hasSeen, type Version } from '../repository/version.js';
 import { addHistory, historyPages, nextPage } from './history-pages.js';

@@ -1,4 +1,4 @@
-import { DeploysyncError } from '../repository/errors.js';
+import { DeploysyncError } from '../base/errors.js';
 import type { StoredStep } from '../repository/index/history.js';
 import type { RecordChanges, Revision } from '../repository/index/revision.js';
 import type { Item } from '../repository/item.js';

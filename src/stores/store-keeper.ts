@@ -1,13 +1,13 @@
-import { pause } from '../cluster/clock.js';
-import { isMaster, masterPeer, type Peers } from '../cluster/peers.js';
-import type { Comparison } from '../cluster/replication.js';
+import { pause } from '../base/clock.js';
+import { isMaster, masterPeer, type Peers } from '../cluster/membership/peers.js';
+import type { Comparison } from '../cluster/transfer/replication.js';
 import type { StoreStatus } from '../cluster/schemas.js';
-import type { Archive, Upcoming } from '../master/archive.js';
+import type { BackingStores, Upcoming } from '../master/backing-stores.js';
 import { held } from '../master/committer.js';
-import { DeploysyncError } from '../repository/errors.js';
+import { DeploysyncError } from '../base/errors.js';
 import { Cell, type Database } from '../repository/index/database.js';
-import type { Log } from '../repository/log.js';
-import type { Problems } from '../repository/problems.js';
+import type { Log } from '../base/log.js';
+import type { Problems } from '../base/problems.js';
 import type { Leases } from '../repository/store/leases.js';
 import { hasSeen } from '../repository/version.js';
 import { purgeStore } from './purge-store.js';
@@ -46,7 +46,7 @@ interface Chores {
 }
 
 /** While this node is the master, keeps the lower stores level with it, and holds commits back where they ask for that. */
-export class StoreKeeper implements Archive {
+export class StoreKeeper implements BackingStores {
   readonly #chores = new Map<StoreLink, Chores>();
   /** The revision number that each store was last known to hold. Every node notes it, so a queue's bound outlasts a failover. */
   readonly #stored: Cell<Record<string, number>>;

@@ -1,5 +1,5 @@
-import { causeOf, codeOf, DeploysyncError } from '../repository/errors.js';
-import { LIMITS } from '../repository/limits.js';
+import { causeOf, codeOf, DeploysyncError } from '../base/errors.js';
+import { LIMITS } from '../base/limits.js';
 import type { RevisionStore, StoreHead } from './revision-store.js';
 
 export interface StoreSettings {

@@ -1,4 +1,4 @@
-import type { Problem } from '../repository/problems.js';
+import type { Problem } from '../base/problems.js';
 import type { StoreLink } from './store-link.js';
 
 /** `unread`: this node has no records yet. `holds`: commits wait for the store. */

@@ -1,9 +1,9 @@
 import { z } from 'zod';
 import * as is from '../cluster/schemas.js';
-import { DeploysyncError } from '../repository/errors.js';
+import { DeploysyncError } from '../base/errors.js';
 import { STEP_CODEC, type StoredStep } from '../repository/index/history.js';
 import type { Revision } from '../repository/index/revision.js';
-import { parseJson } from '../repository/parse-json.js';
+import { parseJson } from '../base/parse-json.js';
 
 // What a shared store holds is JSON, in the shapes of the wire, and is checked as a peer's message is.
 

@@ -1,10 +1,10 @@
-import { forEachPaced, type Clock } from '../cluster/clock.js';
-import type { Content } from '../cluster/content.js';
-import type { Upcoming } from '../master/archive.js';
+import { forEachPaced, type Clock } from '../base/clock.js';
+import type { Content } from '../cluster/transfer/content.js';
+import type { Upcoming } from '../master/backing-stores.js';
 import type { Replica } from '../repository/index/replica.js';
 import { isFile, type FileItem, type Item } from '../repository/item.js';
 import { toRow } from '../repository/item-row.js';
-import { LIMITS } from '../repository/limits.js';
+import { LIMITS } from '../base/limits.js';
 import { hasSeen, unionOf } from '../repository/version.js';
 import { copyFiles } from './copy-files.js';
 import { addHistory, historyPages, nextPage } from './history-pages.js';

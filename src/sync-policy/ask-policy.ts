@@ -1,4 +1,4 @@
-import { messageOf } from '../repository/errors.js';
+import { messageOf } from '../base/errors.js';
 import type { ChangeKind } from '../repository/index/decision-log.js';
 import type { Item } from '../repository/item.js';
 import type { PolicyFlag, SynchronizationPolicyOptions } from './abstract-policy.js';

@@ -7,7 +7,7 @@ import { connect } from 'node:net';
 import { join } from 'node:path';
 import { createServer } from 'node:tls';
 import { describe, expect, test } from 'vitest';
-import { TlsNetwork } from '../../dist/src/cluster/tls-network.js';
+import { TlsNetwork } from '../../dist/src/cluster/transport/tls-network.js';
 import { cli, newCluster, startCluster, until } from '../support/cluster.js';
 
 const FILES = { 'site/index.html': 'CONFIDENTIAL-CONTENT' };

@@ -5,7 +5,7 @@ import fs from 'node:fs';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { expect, test } from 'vitest';
-import { LIMITS } from '../../dist/src/repository/limits.js';
+import { LIMITS } from '../../dist/src/base/limits.js';
 import { MAIN } from '../support/agents.js';
 import { newCluster, startCluster, until } from '../support/cluster.js';
 import { succeed } from '../support/deploys.js';

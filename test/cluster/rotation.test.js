@@ -3,9 +3,9 @@ import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { expect, onTestFinished, test } from 'vitest';
 import { listen } from '../../dist/agents/listen.js';
-import { Keyring } from '../../dist/src/cluster/keyring.js';
-import { apiToken, newSecret } from '../../dist/src/cluster/secret.js';
-import { TlsNetwork } from '../../dist/src/cluster/tls-network.js';
+import { Keyring } from '../../dist/src/cluster/transport/keyring.js';
+import { apiToken, newSecret } from '../../dist/src/cluster/transport/secret.js';
+import { TlsNetwork } from '../../dist/src/cluster/transport/tls-network.js';
 import { cli, newCluster, until } from '../support/cluster.js';
 import { remoteOf } from '../support/sites.js';
 

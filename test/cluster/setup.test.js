@@ -4,7 +4,7 @@ import fs from 'node:fs';
 import { createServer } from 'node:net';
 import { join } from 'node:path';
 import { expect, onTestFinished, test } from 'vitest';
-import { TlsNetwork } from '../../dist/src/cluster/tls-network.js';
+import { TlsNetwork } from '../../dist/src/cluster/transport/tls-network.js';
 import { MAIN } from '../support/agents.js';
 import { issue } from '../support/certificates.js';
 import {

@@ -1,6 +1,6 @@
 import { OBJECTS } from '../../dist/src/cluster/protocol.js';
 import { diagnose } from '../../dist/src/repository/disk/diagnose.js';
-import { DeploysyncError } from '../../dist/src/repository/errors.js';
+import { DeploysyncError } from '../../dist/src/base/errors.js';
 import { isFile, isLive, sameOnDisk } from '../../dist/src/repository/item.js';
 import { deploymentOf } from '../../dist/src/repository/path.js';
 import { LOST_DATA } from './filesystem.js';

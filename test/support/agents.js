@@ -8,7 +8,7 @@ import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { fileURLToPath } from 'node:url';
 import { isDeepStrictEqual } from 'node:util';
-import { apiToken } from '../../dist/src/cluster/secret.js';
+import { apiToken } from '../../dist/src/cluster/transport/secret.js';
 import { fingerprint, readTree, writeTree } from './files.js';
 import { startProxy } from './proxy.js';
 

@@ -3,7 +3,7 @@ import fs from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { afterAll, beforeAll, describe, expect, onTestFinished, test } from 'vitest';
-import { systemClock } from '../../dist/src/cluster/clock.js';
+import { systemClock } from '../../dist/src/base/clock.js';
 import { LmdbDatabase } from '../../dist/src/repository/index/lmdb-database.js';
 import { Replica } from '../../dist/src/repository/index/replica.js';
 import { ContentStore } from '../../dist/src/repository/store/content-store.js';

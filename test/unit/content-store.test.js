@@ -21,7 +21,7 @@ for (const name of ['readSync', 'openSync']) {
 syncBuiltinESMExports();
 
 const { LmdbDatabase } = await import('../../dist/src/repository/index/lmdb-database.js');
-const { Pace } = await import('../../dist/src/repository/pace.js');
+const { Pace } = await import('../../dist/src/base/pace.js');
 const { collectGarbage } = await import('../../dist/src/repository/store/collect-garbage.js');
 const { ContentStore } = await import('../../dist/src/repository/store/content-store.js');
 const { blobOf, sha256 } = await import('../../dist/src/repository/store/objects.js');

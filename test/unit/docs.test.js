@@ -2,7 +2,7 @@ import fs from 'node:fs';
 import { dirname, join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { expect, test } from 'vitest';
-import { PROBLEM_CODES } from '../../dist/src/repository/problems.js';
+import { PROBLEM_CODES } from '../../dist/src/base/problems.js';
 import { cli, startCluster } from '../support/cluster.js';
 
 const root = fileURLToPath(new URL('../..', import.meta.url));

@@ -1,7 +1,7 @@
 import { DefaultSynchronizationPolicy } from 'deploysync';
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
-import { systemClock } from '../../dist/src/cluster/clock.js';
+import { systemClock } from '../../dist/src/base/clock.js';
 import { arbitrate } from '../../dist/src/master/arbiter.js';
 import { mergeDifference } from '../../dist/src/master/merge-differences.js';
 import { Knowledge } from '../../dist/src/repository/index/knowledge.js';

@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest';
-import { chooseByHistory } from '../../dist/src/cluster/election.js';
-import { claimOf, precedence } from '../../dist/src/cluster/precedence.js';
+import { chooseByHistory } from '../../dist/src/cluster/membership/election.js';
+import { claimOf, precedence } from '../../dist/src/cluster/membership/precedence.js';
 import { FIRST_ANNOUNCEMENT } from '../../dist/src/cluster/schemas.js';
 
 const [A, B, C] = ['a-1', 'b-1', 'c-1'];

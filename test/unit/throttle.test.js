@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { Throttle } from '../../dist/src/cluster/throttle.js';
+import { Throttle } from '../../dist/src/cluster/transfer/throttle.js';
 
 test('a bandwidth limit spaces transfers out to its rate, and saves nothing up while idle', async () => {
   let nowMs = 0;

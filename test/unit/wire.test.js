@@ -3,13 +3,13 @@ import { connect, createServer } from 'node:net';
 import { posix } from 'node:path';
 import fc from 'fast-check';
 import { describe, expect, onTestFinished, test } from 'vitest';
-import { encodeFrames, FrameDecoder } from '../../dist/src/cluster/frames.js';
-import { RevisionBundle } from '../../dist/src/cluster/revision-bundle.js';
+import { encodeFrames, FrameDecoder } from '../../dist/src/cluster/transport/frames.js';
+import { RevisionBundle } from '../../dist/src/cluster/transfer/revision-bundle.js';
 import { itemRow } from '../../dist/src/cluster/schemas.js';
-import { SocketLink } from '../../dist/src/cluster/socket-link.js';
-import { abridge, abridgePath } from '../../dist/src/repository/abridge.js';
+import { SocketLink } from '../../dist/src/cluster/transport/socket-link.js';
+import { abridge, abridgePath } from '../../dist/src/base/abridge.js';
 import { fromRow, toRow } from '../../dist/src/repository/item-row.js';
-import { LIMITS } from '../../dist/src/repository/limits.js';
+import { LIMITS } from '../../dist/src/base/limits.js';
 import { deploymentOf, fromBytes, nameOf, pathFault, toBytes } from '../../dist/src/repository/path.js';
 import { until } from '../support/agents.js';
 

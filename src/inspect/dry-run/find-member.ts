@@ -1,7 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { siteMismatchOf } from '../../cluster/admission.js';
-import type { Guests, Host } from '../../cluster/guests.js';
-import { codeOf } from '../../repository/errors.js';
+import { siteMismatchOf } from '../../cluster/membership/admission.js';
+import type { Guests, Host } from '../../cluster/membership/guests.js';
+import { codeOf } from '../../base/errors.js';
 import { forDryRun, STANDING, type Standing } from './protocol.js';
 
 /** For a member that is in an election. */

@@ -2,7 +2,7 @@ import type { Decision } from '../../repository/index/decision-log.js';
 import type { Placement } from '../../repository/index/placement.js';
 import { isDirectory, isLive, type Item } from '../../repository/item.js';
 import { inTreeOrder, subtrees } from '../../repository/path.js';
-import type { Problem } from '../../repository/problems.js';
+import type { Problem } from '../../base/problems.js';
 import type { Plan } from '../../repository/workspace.js';
 
 /**

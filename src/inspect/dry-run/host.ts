@@ -1,9 +1,9 @@
-import type { ClusterTime } from '../../cluster/cluster-time.js';
-import { openImmutableSince } from '../../cluster/immutability.js';
-import { isMaster, masterPeer } from '../../cluster/peers.js';
-import { Replication, type Serve } from '../../cluster/replication.js';
+import type { ClusterTime } from '../../cluster/membership/cluster-time.js';
+import { openImmutableSince } from '../../cluster/membership/immutability.js';
+import { isMaster, masterPeer } from '../../cluster/membership/peers.js';
+import { Replication, type Serve } from '../../cluster/transfer/replication.js';
 import type { Master } from '../../master/master.js';
-import { DeploysyncError } from '../../repository/errors.js';
+import { DeploysyncError } from '../../base/errors.js';
 import { toChangeRows } from '../../repository/index/change-rows.js';
 import type { InspectParts } from '../parts.js';
 import { forDryRun, fromDifferenceRow, PREVIEW, STANDING, type OutcomeRow } from './protocol.js';

@@ -10,9 +10,9 @@ import { Relinks } from '../../repository/disk/relinks.js';
 import { Scanner, type ScannerParts } from '../../repository/disk/scanner.js';
 import { Staging } from '../../repository/disk/staging.js';
 import { Tree } from '../../repository/disk/tree.js';
-import { DeploysyncError } from '../../repository/errors.js';
-import type { Log } from '../../repository/log.js';
-import { Pace } from '../../repository/pace.js';
+import { DeploysyncError } from '../../base/errors.js';
+import type { Log } from '../../base/log.js';
+import { Pace } from '../../base/pace.js';
 import type { Plan, ScanManner, Scanned, Staged, Workspace } from '../../repository/workspace.js';
 
 export interface LookOnlyParts extends Omit<

@@ -3,7 +3,7 @@ import { nothing, procedure, shape } from '../../cluster/protocol.js';
 import * as is from '../../cluster/schemas.js';
 import type { Difference } from '../../repository/difference.js';
 import { fromRowOrNull, toRowOrNull } from '../../repository/item-row.js';
-import { LIMITS } from '../../repository/limits.js';
+import { LIMITS } from '../../base/limits.js';
 
 /** Whichever member a dry run visits passes these on to the master. None of them changes anything. */
 export function forDryRun<Given extends { name: string }>(given: Given): Given {

@@ -1,14 +1,14 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import type { Clock } from '../../cluster/clock.js';
-import { CorrectedTime } from '../../cluster/cluster-time.js';
-import type { Connection } from '../../cluster/connection.js';
-import type { Content } from '../../cluster/content.js';
-import { openImmutableSince, refusesHistory } from '../../cluster/immutability.js';
-import { readLineage } from '../../cluster/lineage.js';
-import type { Offer } from '../../cluster/offer.js';
-import { precedenceOf, reasonOf, type Precedence } from '../../cluster/precedence.js';
-import { Replication, type Comparison, type Source } from '../../cluster/replication.js';
-import { Roster } from '../../cluster/roster.js';
+import type { Clock } from '../../base/clock.js';
+import { CorrectedTime } from '../../cluster/membership/cluster-time.js';
+import type { Connection } from '../../cluster/transport/connection.js';
+import type { Content } from '../../cluster/transfer/content.js';
+import { openImmutableSince, refusesHistory } from '../../cluster/membership/immutability.js';
+import { readLineage } from '../../cluster/membership/lineage.js';
+import type { Offer } from '../../cluster/transfer/offer.js';
+import { precedenceOf, reasonOf, type Precedence } from '../../cluster/membership/precedence.js';
+import { Replication, type Comparison, type Source } from '../../cluster/transfer/replication.js';
+import { Roster } from '../../cluster/membership/roster.js';
 import { mergeDifference } from '../../master/merge-differences.js';
 import { reconcile, type Outcome } from '../../master/reconcile.js';
 import { Applier } from '../../member/applier.js';
@@ -17,14 +17,14 @@ import { Publisher } from '../../member/publisher.js';
 import { refusalOf } from '../../member/refusal.js';
 import { RemovalGuard } from '../../member/removal-guard.js';
 import { Repairs } from '../../member/repairs.js';
-import { Untold } from '../../member/untold.js';
+import { PendingHookPaths } from '../../member/pending-hook-paths.js';
 import { ignoreRules } from '../../repository/ignore-rules.js';
 import { fromChangeRow } from '../../repository/index/change-rows.js';
 import type { Decision } from '../../repository/index/decision-log.js';
 import { Knowledge } from '../../repository/index/knowledge.js';
 import type { RecordChanges, Revision } from '../../repository/index/revision.js';
 import { sameOnDisk, type Item } from '../../repository/item.js';
-import type { Log } from '../../repository/log.js';
+import type { Log } from '../../base/log.js';
 import { deploymentOf } from '../../repository/path.js';
 import { hasSeen, seenOf, unionOf, versionOf } from '../../repository/version.js';
 import { ImmutableSynchronizationPolicy } from '../../sync-policy/immutable-policy.js';
@@ -98,7 +98,7 @@ export class Rehearsal {
       replica,
       placement,
       content,
-      new Untold(database, false),
+      new PendingHookPaths(database, false),
     ));
     const guard = (this.#guard = new RemovalGuard(database, clock, problems));
     const repairs = (this.#repairs = new Repairs(database, problems));
@@ -116,9 +116,9 @@ export class Rehearsal {
     const because = verdict && reasonOf(verdict);
     if (verdict?.prevails === 'neither') return { ...NOTHING_DECIDED, footing: 'foreign', because, revision };
     publisher.beginJoin();
-    await publisher.checkFooting();
+    await publisher.resetIfReplaced();
     const footing = await this.#catchUp(verdict);
-    await publisher.checkFooting();
+    await publisher.resetIfReplaced();
     await this.#offerAll();
     const waiting = [...publisher.unjoined];
     const waits = (name: string) => publisher.unjoined.has(name) || this.#guard.holds(name);
@@ -261,20 +261,20 @@ export class Rehearsal {
 
   async #deliver(refusal: string | null): Promise<void> {
     const { replica } = this.parts;
-    const { letter } = this.#outbox;
-    if (!letter) return;
-    if (hasSeen(replica.seen, letter.version)) return this.#outbox.close(letter, null);
-    this.#withoutRecords ||= letter.withoutRecords;
-    const offer = this.#outbox.offerOf(letter);
-    if (letter.damaged)
+    const { pending } = this.#outbox;
+    if (!pending) return;
+    if (hasSeen(replica.seen, pending.version)) return this.#outbox.close(pending, null);
+    this.#withoutRecords ||= pending.withoutRecords;
+    const offer = this.#outbox.offerOf(pending);
+    if (pending.damaged)
       return this.#outbox.close(
-        letter,
+        pending,
         this.#repairs.refuse(offer, (part, reason) => this.#refuse(part, reason).rejected),
       );
     const { changes, rejected } =
       refusal === null ? await this.#preview(offer, offer.occasion) : this.#refuse(offer, refusal);
-    this.#commit(changes, letter.version);
-    await this.#outbox.close(letter, rejected);
+    this.#commit(changes, pending.version);
+    await this.#outbox.close(pending, rejected);
   }
 
   #commit(changes: RecordChanges, version: string): void {

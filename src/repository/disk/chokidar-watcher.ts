@@ -1,7 +1,7 @@
 import { realpathSync } from 'node:fs';
 import { basename, join, relative, sep } from 'node:path';
 import type { FSWatcher } from 'chokidar';
-import { causeOf } from '../errors.js';
+import { causeOf } from '../../base/errors.js';
 import type { Watcher, WatchEvents } from './watcher.js';
 
 const POLLING_INTERVAL_MS = 500;

@@ -1,6 +1,6 @@
 import { existsSync, lstatSync, mkdirSync, renameSync, statSync, type Stats } from 'node:fs';
 import { join } from 'node:path';
-import { codeOf, DeploysyncError } from '../errors.js';
+import { codeOf, DeploysyncError } from '../../base/errors.js';
 import type { Ignores } from '../ignore-rules.js';
 import { Cell, type Database } from '../index/database.js';
 import type { Placement } from '../index/placement.js';

@@ -1,9 +1,9 @@
 import { chmodSync, closeSync, linkSync, renameSync, rmdirSync, unlinkSync, type Stats } from 'node:fs';
-import { causeOf } from '../errors.js';
+import { causeOf } from '../../base/errors.js';
 import { Cell, type Database } from '../index/database.js';
 import { isFile, type Item } from '../item.js';
 import { childOf, parentOf } from '../path.js';
-import type { Problems } from '../problems.js';
+import type { Problems } from '../../base/problems.js';
 import type { Kept } from '../store/kept.js';
 import { native } from './native.js';
 import { readItem } from './read-item.js';

@@ -1,5 +1,5 @@
 import type { Stats } from 'node:fs';
-import { codeOf, isAbsence } from '../errors.js';
+import { codeOf, isAbsence } from '../../base/errors.js';
 import type { Placement } from '../index/placement.js';
 import { parentOf } from '../path.js';
 import type { Incidents } from './incidents.js';

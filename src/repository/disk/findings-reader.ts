@@ -1,10 +1,10 @@
 import { closeSync } from 'node:fs';
-import { DeploysyncError } from '../errors.js';
+import { DeploysyncError } from '../../base/errors.js';
 import { requireSpace } from '../file-io.js';
 import type { Placed } from '../index/placement.js';
 import { isFile, isLive, sameOnDisk } from '../item.js';
-import { LIMITS } from '../limits.js';
-import type { Problem, Problems } from '../problems.js';
+import { LIMITS } from '../../base/limits.js';
+import type { Problem, Problems } from '../../base/problems.js';
 import type { ContentStore } from '../store/content-store.js';
 import type { Edit } from '../workspace.js';
 import type { Hint } from './hints.js';

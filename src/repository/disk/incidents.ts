@@ -1,6 +1,6 @@
 import { statSync, type Stats } from 'node:fs';
 import { Cell, type Database, type Table } from '../index/database.js';
-import type { Log } from '../log.js';
+import type { Log } from '../../base/log.js';
 import { identityOf, type ContentDirectory } from './content-directory.js';
 import { clockExplains, type ClockReading, type Incident } from './diagnose.js';
 import { mountingOf, sinceBootMs, type Mounting } from './mounts.js';

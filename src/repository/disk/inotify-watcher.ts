@@ -1,5 +1,5 @@
 import { readFileSync, watch, type FSWatcher, type Stats } from 'node:fs';
-import { codeOf } from '../errors.js';
+import { codeOf } from '../../base/errors.js';
 import { childOf, fromBytes, parentOf } from '../path.js';
 import type { Watcher, WatchEvents } from './watcher.js';
 

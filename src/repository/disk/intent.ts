@@ -1,5 +1,5 @@
 import { chmodSync, closeSync, fsyncSync, renameSync, statSync } from 'node:fs';
-import { codeOf } from '../errors.js';
+import { codeOf } from '../../base/errors.js';
 import { Cell, type Database } from '../index/database.js';
 import { PagedList } from '../index/paged-list.js';
 import { fromPlacedRow, place, toPlacedRow, type Placed, type PlacedRow } from '../index/placement.js';

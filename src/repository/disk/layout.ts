@@ -1,4 +1,4 @@
-import type { Problem } from '../problems.js';
+import type { Problem } from '../../base/problems.js';
 import type { Plan } from '../workspace.js';
 
 /** What an app server's profile says of the content directory. */

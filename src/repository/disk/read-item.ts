@@ -1,5 +1,5 @@
 import { closeSync, fstatSync } from 'node:fs';
-import { DeploysyncError } from '../errors.js';
+import { DeploysyncError } from '../../base/errors.js';
 import type { Placed } from '../index/placement.js';
 import type { Item } from '../item.js';
 import type { Finding, Observed } from './survey.js';

@@ -1,5 +1,5 @@
 import { closeSync, fstatSync, statSync, unlinkSync, utimesSync, type Stats } from 'node:fs';
-import { isDiskFull } from '../errors.js';
+import { isDiskFull } from '../../base/errors.js';
 import { Cell, type Database } from '../index/database.js';
 import { placedBelow, UNKNOWN_INODE, type Placed } from '../index/placement.js';
 import { isFile, isLive, type Item } from '../item.js';

@@ -1,13 +1,13 @@
 import { sizeOfChange } from '../change-size.js';
-import { causeOf, codeOf, isAbsence, diskFaultOf, messageOf } from '../errors.js';
+import { causeOf, codeOf, isAbsence, diskFaultOf, messageOf } from '../../base/errors.js';
 import type { Database } from '../index/database.js';
 import { place, type Placed, type Placement } from '../index/placement.js';
 import type { Replica } from '../index/replica.js';
 import { sameOnDisk } from '../item.js';
-import { LIMITS } from '../limits.js';
-import { Pace } from '../pace.js';
+import { LIMITS } from '../../base/limits.js';
+import { Pace } from '../../base/pace.js';
 import { parentOf } from '../path.js';
-import type { Problem, Problems } from '../problems.js';
+import type { Problem, Problems } from '../../base/problems.js';
 import type { ScanManner, Scanned } from '../workspace.js';
 import type { DamageCheck, Doubt } from './damage-check.js';
 import { placeDirectories, UserWrites, type SyncedDirectories } from './durable.js';

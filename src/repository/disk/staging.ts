@@ -1,6 +1,6 @@
 import { hash, randomBytes } from 'node:crypto';
 import { mkdirSync, rmdirSync } from 'node:fs';
-import { DeploysyncError } from '../errors.js';
+import { DeploysyncError } from '../../base/errors.js';
 import { childOf, isAtOrBelow, RESERVED_NAME, toBytes } from '../path.js';
 import { Tree } from './tree.js';
 import { WITNESS_NAME } from './witness.js';

@@ -1,11 +1,11 @@
 import type { Stats } from 'node:fs';
-import { causeOf, isAbsence } from '../errors.js';
+import { causeOf, isAbsence } from '../../base/errors.js';
 import type { Ignores } from '../ignore-rules.js';
 import { placedBelow, type Placed, type Placement } from '../index/placement.js';
 import { isDirectory, isLive } from '../item.js';
-import type { Pace } from '../pace.js';
+import type { Pace } from '../../base/pace.js';
 import { childOf, inTreeOrder, nameOf, parentOf, pathFault, subtrees } from '../path.js';
-import type { Problem } from '../problems.js';
+import type { Problem } from '../../base/problems.js';
 import { bornAtMs } from './content-directory.js';
 import type { Layout } from './layout.js';
 import { isSpecial, modeOf, type Tree } from './tree.js';

@@ -11,7 +11,7 @@ import {
   utimesSync,
   type Stats,
 } from 'node:fs';
-import { codeOf, DeploysyncError } from '../errors.js';
+import { codeOf, DeploysyncError } from '../../base/errors.js';
 import { UNKNOWN_SIGNATURE, type Placed } from '../index/placement.js';
 import { isDirectory, isFile, isLive, tombstoneOf, type Item } from '../item.js';
 import { childOf, nameOf, parentOf } from '../path.js';

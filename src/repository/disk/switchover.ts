@@ -1,5 +1,5 @@
 import { chmodSync, constants } from 'node:fs';
-import { causeOf, codeOf, DeploysyncError, isAbsence, isDiskFault, isDiskFull } from '../errors.js';
+import { causeOf, codeOf, DeploysyncError, isAbsence, isDiskFault, isDiskFull } from '../../base/errors.js';
 import { requireSpace } from '../file-io.js';
 import type { Database } from '../index/database.js';
 import { place, type Placed } from '../index/placement.js';

@@ -1,5 +1,5 @@
 import { closeSync, openSync } from 'node:fs';
-import { codeOf } from '../errors.js';
+import { codeOf } from '../../base/errors.js';
 import { fsyncFd } from '../file-io.js';
 import { native } from './native.js';
 import { forSystem } from './tree.js';

@@ -9,7 +9,7 @@ import {
   statSync,
   type Stats,
 } from 'node:fs';
-import { isAbsence } from '../errors.js';
+import { isAbsence } from '../../base/errors.js';
 import type { Signature } from '../index/placement.js';
 import { fromBytes, hasRawBytes, nameOf, parentOf, toBytes } from '../path.js';
 

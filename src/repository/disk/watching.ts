@@ -1,5 +1,5 @@
 import { statSync, type Stats } from 'node:fs';
-import type { Problems } from '../problems.js';
+import type { Problems } from '../../base/problems.js';
 import { ChokidarWatcher } from './chokidar-watcher.js';
 import { InotifyWatcher } from './inotify-watcher.js';
 import type { Watcher, WatchEvents } from './watcher.js';

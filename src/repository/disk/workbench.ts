@@ -1,6 +1,6 @@
 import type { Ignores } from '../ignore-rules.js';
 import type { Placement } from '../index/placement.js';
-import type { Pace } from '../pace.js';
+import type { Pace } from '../../base/pace.js';
 import type { ContentStore } from '../store/content-store.js';
 import type { Owner } from './layout.js';
 import type { Relinks } from './relinks.js';

@@ -1,7 +1,7 @@
 // Reads a whole index. It runs as a process of its own, because LMDB maps its file, and a damaged one
 // may end the reader with a signal rather than an error. `find-damage.ts` reads what it prints.
 import { closeSync, openSync, readSync, writeSync } from 'node:fs';
-import { messageOf } from '../errors.js';
+import { messageOf } from '../../base/errors.js';
 import { TABLES } from './database.js';
 import { LmdbDatabase } from './lmdb-database.js';
 

@@ -1,6 +1,6 @@
 import type { Item } from '../item.js';
 import { fromRow, toRow, type ItemRow } from '../item-row.js';
-import { LIMITS } from '../limits.js';
+import { LIMITS } from '../../base/limits.js';
 import type { Version } from '../version.js';
 import type { Database, Table } from './database.js';
 import type { Occasion } from './decision-log.js';

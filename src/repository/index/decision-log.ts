@@ -1,6 +1,6 @@
-import { abridge, abridgePath } from '../abridge.js';
-import { LIMITS } from '../limits.js';
-import type { Log } from '../log.js';
+import { abridge, abridgePath } from '../../base/abridge.js';
+import { LIMITS } from '../../base/limits.js';
+import type { Log } from '../../base/log.js';
 import { covers, hasSeen, markOf, seenOf, unionOf, versionOf, type Seen, type Version } from '../version.js';
 import { Cell, type Database, type Table } from './database.js';
 

@@ -2,7 +2,7 @@ import { execFile } from 'node:child_process';
 import { createReadStream, rmSync } from 'node:fs';
 import { finished } from 'node:stream/promises';
 import { fileURLToPath } from 'node:url';
-import { causeOf } from '../errors.js';
+import { causeOf } from '../../base/errors.js';
 
 const CHECK_TIMEOUT_MS = 600_000;
 /** LMDB's assertions, and glibc finding its heap overwritten. Node aborts too, when it runs out of memory. */

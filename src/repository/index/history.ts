@@ -1,7 +1,7 @@
 import type { Item } from '../item.js';
 import { fromRowOrNull, toRowOrNull, type ItemRow } from '../item-row.js';
-import { jsonBytes } from '../json-bytes.js';
-import { LIMITS } from '../limits.js';
+import { jsonBytes } from '../../base/json-bytes.js';
+import { LIMITS } from '../../base/limits.js';
 import type { Version } from '../version.js';
 import type { Codec, Database, Table } from './database.js';
 import type { Revision, Step } from './revision.js';

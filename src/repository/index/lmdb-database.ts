@@ -3,7 +3,7 @@ import { closeSync, openSync } from 'node:fs';
 import { createRequire } from 'node:module';
 import { getSystemErrorMap } from 'node:util';
 import type { Database as Lmdb, open as Open, RangeOptions, RootDatabase } from 'lmdb';
-import { DeploysyncError, messageOf } from '../errors.js';
+import { DeploysyncError, messageOf } from '../../base/errors.js';
 import { toBytes } from '../path.js';
 import { TABLES, type Codec, type Database, type Table, type TableName } from './database.js';
 

@@ -1,4 +1,4 @@
-import { DeploysyncError } from '../errors.js';
+import { DeploysyncError } from '../../base/errors.js';
 import { ignoreRules, samePatterns, type Ignores } from '../ignore-rules.js';
 import { isDirectory, isLive, pathOfItem, type Item } from '../item.js';
 import { fromRow, toRow } from '../item-row.js';

@@ -1,10 +1,10 @@
-import { isDiskFull } from '../errors.js';
+import { isDiskFull } from '../../base/errors.js';
 import type { Database } from '../index/database.js';
 import type { Outline } from '../index/history.js';
 import type { Replica } from '../index/replica.js';
 import { contentOf } from '../index/revision.js';
 import { isFile, type FileItem, type Item } from '../item.js';
-import type { Pace } from '../pace.js';
+import type { Pace } from '../../base/pace.js';
 import { MAX_CHUNK_BYTES } from './chunker.js';
 import type { ContentStore, Location } from './content-store.js';
 

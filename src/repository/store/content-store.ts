@@ -1,7 +1,7 @@
 import { createHash } from 'node:crypto';
-import { codeOf, DeploysyncError } from '../errors.js';
+import { codeOf, DeploysyncError } from '../../base/errors.js';
 import type { Database, Table } from '../index/database.js';
-import type { Pace } from '../pace.js';
+import type { Pace } from '../../base/pace.js';
 import { MAX_CHUNK_BYTES, MIN_CHUNK_BYTES } from './chunker.js';
 import { isSound, partsIn, type Part, type StoredObject } from './objects.js';
 import { Packs } from './packs.js';

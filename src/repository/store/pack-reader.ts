@@ -1,7 +1,7 @@
 import { closeSync, constants, openSync, read, readSync } from 'node:fs';
 import { promisify } from 'node:util';
 import { alignedBuffer, alignedUp, ALIGNMENT, openDirect, readDirect } from '../direct-io.js';
-import { codeOf } from '../errors.js';
+import { codeOf } from '../../base/errors.js';
 import { MAX_CHUNK_BYTES } from './chunker.js';
 
 const MOST_OPEN_PACKS = 16;

@@ -1,6 +1,6 @@
 import { createHash } from 'node:crypto';
 import { readSync } from 'node:fs';
-import { DeploysyncError } from '../errors.js';
+import { DeploysyncError } from '../../base/errors.js';
 import { MAX_CHUNK_BYTES, nextCut } from './chunker.js';
 import { blobOf, partOf, treeOf, type Part, type StoredObject } from './objects.js';
 import { zipCuts } from './zip-cuts.js';

@@ -1,0 +1,244 @@
+import { DeploysyncError } from '../../base/errors.js';
+import type { Cell } from '../../repository/index/database.js';
+import type { Replica } from '../../repository/index/replica.js';
+import type { RecordChanges, Revision, Step } from '../../repository/index/revision.js';
+import { isFile, isLive, sameContent, type Item } from '../../repository/item.js';
+import { fromChangeRow, toChangeRows } from '../../repository/index/change-rows.js';
+import { fromRow, toRow, type ItemRow } from '../../repository/item-row.js';
+import { jsonBytes, leastBytesOf } from '../../base/json-bytes.js';
+import { LIMITS } from '../../base/limits.js';
+import { deploymentOf } from '../../repository/path.js';
+import { hasSeen, unseenIn, type Seen, type Version } from '../../repository/version.js';
+import { forEachPaced, type Clock } from '../../base/clock.js';
+import type { Received } from '../transport/connection.js';
+import type { Content, Supplier } from './content.js';
+import { refusesHistory } from '../membership/immutability.js';
+import { COMPARE, HISTORY, STEPS, WAY_BACK, type Payload, type Procedure } from '../protocol.js';
+import { distinctLosers, RevisionBundle } from './revision-bundle.js';
+import { digestOf, segmentCountFor, segmentsOf } from './segments.js';
+
+/** A node whose records, and the bytes that they name, can be asked for. */
+export interface Source extends Supplier {
+  readonly identity: { readonly name: string };
+}
+
+/** Has a procedure answered, whoever asks. */
+export type Serve = <Body, Row, ReplyBody, ReplyRow>(
+  procedure: Procedure<Body, Row, ReplyBody, ReplyRow>,
+  answer: (
+    request: Received<Body, Row>,
+  ) => Payload<ReplyBody, ReplyRow> | Promise<Payload<ReplyBody, ReplyRow>>,
+) => void;
+
+/** Where another replica is: on a peer, or in a store. */
+export interface Holder {
+  readonly name: string;
+  readonly peer?: Supplier;
+  /** From its head, if that is still on trial. */
+  wayBack(head: Revision): Promise<RecordChanges | undefined>;
+}
+
+/** Another replica, as its differences from ours. */
+export interface Comparison {
+  /** Our head when it was made. */
+  readonly from: Version | null;
+  readonly head: Revision | null;
+  readonly seen: Seen;
+  readonly records: RecordChanges;
+  /** Its revisions that we had not seen. */
+  readonly revisions: readonly Revision[];
+  readonly holder: Holder;
+}
+
+export interface ReplicationParts {
+  readonly replica: Replica;
+  readonly peers: { readonly serve: Serve };
+  readonly content: Content;
+  readonly clock: Clock;
+  readonly immutableSince: Cell<number | null>;
+}
+
+/** A reply's head stays within one frame, beside a last page of rows, so that an agent which knows no slices can read it. */
+const HEAD_BYTES = LIMITS.frameBytes - 1024 * 1024;
+
+function holderOf(peer: Source): Holder {
+  return {
+    name: peer.identity.name,
+    peer,
+    async wayBack({ id }) {
+      const { body, rows } = await peer.connection.request(WAY_BACK, { body: { revision: id } });
+      if (body === 'moved') throw new DeploysyncError('moved', 'the records changed meanwhile');
+      return body === 'on-trial' ? new Map(rows.map(fromChangeRow)) : undefined;
+    },
+  };
+}
+
+/** Moves records between replicas, along with the bytes that they name. */
+export class Replication {
+  constructor(private readonly parts: ReplicationParts) {
+    parts.peers.serve(STEPS, ({ body }) => this.#stepsSince(body.since, body.founding));
+    parts.peers.serve(COMPARE, ({ body }) => this.#differingSegments(body.digests, body.seen));
+    parts.peers.serve(HISTORY, async ({ body }) => ({
+      body: null,
+      rows: (await this.#bundle(body.within, body.seen)).revisions,
+    }));
+    parts.peers.serve(WAY_BACK, ({ body }) => {
+      const { headId, trial } = parts.replica;
+      if (headId !== body.revision) return { body: 'moved' as const };
+      return trial.rollout
+        ? { body: 'on-trial' as const, rows: [...toChangeRows(trial.healthy)] }
+        : { body: 'passed' as const };
+    });
+  }
+
+  #stepsSince(since: Version | null, founding: Version | null) {
+    const { head, seen, history } = this.parts.replica;
+    if (since === null) return { body: head ? ('compare' as const) : [] };
+    if (!head || head.founding.id !== founding || !hasSeen(seen, since)) return { body: 'diverged' as const };
+    const steps = history.stepsBetween(since, head.id, LIMITS.itemsPerChange, HEAD_BYTES);
+    if (!steps || steps.length > LIMITS.revisionsSent) return { body: 'compare' as const };
+    const rows = steps.flatMap(({ changes }) => [...toChangeRows(changes)]);
+    // Steps name a path as often as it changed, and a comparison once.
+    if (steps.length > 1 && leastBytesOf(rows) > LIMITS.messageBytes / 8) return { body: 'compare' as const };
+    return { body: steps.map(({ revision, changes }) => ({ revision, rowCount: changes.size })), rows };
+  }
+
+  async #bundle(within: Seen, theirSeen: Seen, roomBytes?: number): Promise<RevisionBundle> {
+    const { replica, clock } = this.parts;
+    const { history } = replica;
+    const bundle = new RevisionBundle(roomBytes);
+    const unseen = history.outlines().filter(({ id }) => hasSeen(within, id) && !hasSeen(theirSeen, id));
+    await forEachPaced(clock, unseen, ({ id, hasLosers }) => {
+      const revision = bundle.cutBy && !hasLosers ? undefined : history.get(id);
+      if (revision) bundle.add(revision);
+    });
+    return bundle;
+  }
+
+  async #differingSegments(digests: readonly string[], theirSeen: Seen) {
+    const { replica, clock } = this.parts;
+    // Read in the same turn as the records' snapshot begins.
+    const { head, seen } = replica;
+    const rows: ItemRow[] = [];
+    const segments: number[] = [];
+    if (digests.length === 0) await forEachPaced(clock, replica.all(), (item) => rows.push(toRow(item)));
+    for (const [index, segment] of (await segmentsOf(replica, digests.length, clock)).entries()) {
+      if (digestOf(segment) === digests[index]) continue;
+      segments.push(index);
+      for (const row of segment) rows.push(JSON.parse(row) as ItemRow);
+    }
+    const standing = { head, seen, segments };
+    const { revisions, cutBy } = await this.#bundle(seen, theirSeen, HEAD_BYTES - jsonBytes(standing));
+    return { body: { ...standing, revisions, moreRevisions: cutBy === 'bytes' || undefined }, rows };
+  }
+
+  /** Finds where a peer's records differ. Only the segments that differ cross the wire. */
+  async compare(peer: Source): Promise<Comparison> {
+    const { replica, clock } = this.parts;
+    const { headId: from, seen } = replica;
+    const segments = await segmentsOf(replica, segmentCountFor(replica), clock);
+    const { body, rows } = await peer.connection.request(COMPARE, {
+      body: { digests: segments.map(digestOf), seen },
+    });
+    const onlyOurs = new Set(body.segments.flatMap((index) => segments[index] ?? []));
+    const records = new Map<string, Item | null>();
+    await forEachPaced(clock, rows, (row) => {
+      if (onlyOurs.size === 0 || !onlyOurs.delete(JSON.stringify(row))) records.set(row[1], fromRow(row));
+    });
+    for (const row of onlyOurs) {
+      const path = (JSON.parse(row) as ItemRow)[1];
+      if (!records.has(path)) records.set(path, null);
+    }
+    const revisions = body.moreRevisions
+      ? (await peer.connection.request(HISTORY, { body: { seen, within: body.seen } })).rows
+      : body.revisions;
+    return { from, head: body.head, seen: body.seen, records, revisions, holder: holderOf(peer) };
+  }
+
+  /** Fast-forwards to a peer's head. False if its history does not extend ours. */
+  async pull(peer: Source): Promise<boolean> {
+    const { headId: from, head } = this.parts.replica;
+    const { body, rows } = await peer.connection.request(STEPS, {
+      body: { since: from, founding: head?.founding.id ?? null },
+    });
+    if (body === 'diverged') return false;
+    if (body === 'compare') {
+      const comparison = await this.compare(peer);
+      const { replica } = this.parts;
+      const related = comparison.head?.founding.id === replica.head?.founding.id;
+      if (comparison.from !== null && !(related && hasSeen(comparison.seen, comparison.from))) return false;
+      await this.adopt(comparison);
+      return true;
+    }
+    let next = 0;
+    const steps = body.map(({ revision, rowCount }) => ({
+      revision,
+      changes: new Map(rows.slice(next, (next += rowCount)).map(fromChangeRow)),
+    }));
+    const healthy = await this.#prepare(steps, holderOf(peer));
+    if (steps.length > 0) this.parts.replica.advance(from, steps, { healthy });
+    return true;
+  }
+
+  /** Takes the other replica's records and history in place of ours. */
+  async adopt({ from, head, seen, records, revisions, holder }: Comparison): Promise<void> {
+    if (!head || head.id === from) return;
+    const { replica } = this.parts;
+    const skipped = revisions.filter(({ id }) => id !== head.id);
+    // A node that later takes this step from us skips the same revisions, so it must stand for them all.
+    const revision = {
+      ...head,
+      saw: unseenIn(replica.seen, seen),
+      losers: distinctLosers([head, ...revisions]),
+    };
+    const steps = [{ revision, changes: records }];
+    const healthy = await this.#prepare(steps, holder);
+    replica.advance(from, steps, {
+      healthy,
+      seen,
+      alongside: () => skipped.forEach((other) => replica.history.add(other)),
+    });
+  }
+
+  /**
+   * The bytes come first, so that a successor to the master holds whatever it has recorded. A file
+   * that no peer has, or that does not fit, is let through: it then blocks its own deployment only.
+   * Resolves to the way back, if the last step is still on trial.
+   */
+  async #prepare(steps: readonly Step[], holder: Holder): Promise<RecordChanges | undefined> {
+    const { replica, content, immutableSince } = this.parts;
+    const last = steps.at(-1);
+    if (!last) return undefined;
+    const related = last.revision.founding.id === replica.head?.founding.id;
+    if (related && refusesHistory(immutableSince.value, replica.seen, last.revision.lastMutable)) {
+      throw new DeploysyncError('moved', 'a mutable master has changed the content');
+    }
+    const changes = steps.length === 1 ? last.changes : new Map(steps.flatMap((step) => [...step.changes]));
+    const healthy = last.revision.gated ? await holder.wayBack(last.revision) : undefined;
+    await content.fetch([...changes.values(), ...(healthy?.values() ?? [])].filter(isFile), holder.peer);
+    await this.keepLosers(
+      steps.map((step) => step.revision),
+      changes,
+    );
+    return healthy;
+  }
+
+  /** Keeps our records that `changes` replaces because they were rejected or lost a conflict. */
+  async keepLosers(revisions: readonly Pick<Revision, 'losers'>[], changes: RecordChanges): Promise<void> {
+    const key = (deployment: string, version = '') => `${deployment}/${version}`;
+    const reasons = new Map(
+      revisions.flatMap(({ losers }) =>
+        losers.flatMap(({ deployment, versions, reason }) =>
+          versions.map((version) => [key(deployment, version), reason] as const),
+        ),
+      ),
+    );
+    if (reasons.size === 0) return;
+    const reasonOf = (item: Item) => reasons.get(key(deploymentOf(item.relativePath), item.version));
+    const lost = [...changes].flatMap(([path, after]) => {
+      const before = this.parts.replica.get(path);
+      return isLive(before) && !sameContent(before, after) && reasonOf(before) !== undefined ? [before] : [];
+    });
+    await this.parts.content.keep(lost, (item) => reasonOf(item) ?? '');
+  }
+}
