@@ -133,6 +133,21 @@ describe.runIf(canCutPower)('a power cut', () => {
     await until(() => b.read('site/index.html') === 'two');
   });
 
+  test('does not keep out a deployment whose namesake was removed before it was scanned', async () => {
+    const [cluster, a, b] = await startOnDisks(2, 'ext4', 1, {});
+    await b.stop('SIGKILL');
+    await cutPower([b]);
+    b.write({ ghost: '' });
+    b.spawn({ settleTime: '10m' });
+    a.write({ other: 'other' });
+    await until(() => b.has('other'));
+    await b.stop('SIGKILL');
+    b.remove('ghost');
+    await b.start({ settleTime: '100ms' });
+    a.write({ ghost: 'real' });
+    await cluster.converged({ ...FILES, other: 'other', ghost: 'real' });
+  });
+
   test('leaves later edits as edits', async () => {
     const [cluster, , b] = await startOnDisks(2, 'xfs', 2, {});
     await cutPower([b]);

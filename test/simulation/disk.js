@@ -126,7 +126,10 @@ export function simulatedDisk(
         if (record) filesystem.sync(deployment);
       return undisturbed;
     },
-    busy: async (deployment) => hints.has(deployment) || incidents.has(deployment),
+    async busy(deployment) {
+      if (incidents.has(deployment) && !hints.has(deployment)) hint(deployment);
+      return hints.has(deployment);
+    },
     async stage(plans) {
       const lacking = await content.fetch(
         plans.flatMap(({ targets }) => [...targets.values()].filter(isFile)),

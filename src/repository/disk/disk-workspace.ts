@@ -166,7 +166,11 @@ export class DiskWorkspace implements Workspace {
   }
 
   async busy(deployment: string): Promise<boolean> {
-    if (this.#check.doubts(deployment)) return true;
+    if (this.#check.doubts(deployment)) {
+      // One that has gone from the disk since, and was never placed, is in no other scan.
+      if (!this.#hints.get(deployment)) this.#hints.routine(deployment);
+      return true;
+    }
     for (const name of [deployment, ...(this.parts.layout.companionsOf?.(deployment) ?? [])])
       if (await this.#scanner.busy(name)) return true;
     return false;
