@@ -50,7 +50,7 @@ export class StoredContent implements Content {
   }
 
   async #fetch(files: readonly FileItem[], source?: Supplier): Promise<Map<string, Error>> {
-    const { fetcher, problems, signal } = this.parts;
+    const { fetcher, store, problems, signal } = this.parts;
     const lacking = await fetcher.fetch(files, source);
     const lost = lacking.size > 0 ? files.filter(({ hash }) => lacking.has(hash)) : [];
     const full = [...lacking.values()].find(isDiskFull);
@@ -65,7 +65,9 @@ export class StoredContent implements Content {
     }
     for (const file of lost) {
       try {
-        if (await this.#readLive(file)) lacking.delete(file.hash);
+        // With no other copy, one that the disk once failed to read is worth another try.
+        if ((await this.#readLive(file)) || (await store.readsAgain(file, new Pace(signal))))
+          lacking.delete(file.hash);
       } catch (error) {
         signal.throwIfAborted();
         lacking.set(file.hash, error as Error);

@@ -250,6 +250,6 @@ test('verify --repair drops nothing that it cannot read', async () => {
   });
   await setFaults(a, {});
   const target = join(cluster.root, 'restored');
-  expect(await a.cli('history', 'restore', '2', '--to', target)).toMatchObject({ code: 0 });
+  expect(await a.cli('history', 'restore', '2', '--to', target)).toMatchObject({ code: 0, stderr: '' });
   expect(fs.readFileSync(join(target, 'shop.bin'), 'utf8')).toBe('only in history');
 });

@@ -106,6 +106,21 @@ export class ContentStore {
     this.#unreadable.clear();
   }
 
+  /** Reads a doubted file again, and ends the doubt if all of it reads soundly now. */
+  async readsAgain(file: Part, pace: Pace): Promise<boolean> {
+    if (!this.#unreadable.has(file.hash)) return false;
+    try {
+      for (const blocks = this.blocksOf(file); !blocks.next().done;) if (pace.due) await pace.rest();
+      const tree = file.size > MAX_CHUNK_BYTES ? this.treeOf(file.hash) : null;
+      for (const { hash } of [file, ...(tree?.groups ?? []), ...(tree?.chunks ?? [])])
+        this.#unreadable.delete(hash);
+      return true;
+    } catch (error) {
+      if (codeOf(error) !== 'EIO' && codeOf(error) !== 'content-unavailable') throw error;
+      return false;
+    }
+  }
+
   /** For an object that is damaged. */
   drop(hash: string): void {
     this.damaged = true;
