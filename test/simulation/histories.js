@@ -97,3 +97,22 @@ export const imageAndNewcomer = {
     if (foundingOf(image) !== own && foundingOf(newcomer) === own) failures.push('left behind: the newcomer');
   },
 };
+
+/** Two pairs share a history each. One pair goes down, and one of its nodes comes back and meets only the other pair. */
+export const restartAmongStrangers = {
+  nodes: 4,
+  async tell({ network, scheduler, machines, settings }, users) {
+    const [ours, theirs] = [machines.slice(0, 2), machines.slice(2)];
+    Object.assign(settings, { majorityOnly: false });
+    for (const one of ours)
+      for (const other of theirs)
+        network.blocked.add(`${one.name}>${other.name}`).add(`${other.name}>${one.name}`);
+    for (const [founder] of [ours, theirs]) users.addOnce(founder, false);
+    for (const machine of machines) machine.start();
+    await scheduler.runFor(8000);
+    for (const machine of ours) machine.crash();
+    network.blocked.clear();
+    ours[0].start();
+    await scheduler.runFor(10_000);
+  },
+};

@@ -1,5 +1,6 @@
 import { expect, test } from 'vitest';
-import { imageAndNewcomer } from './histories.js';
+import { pausedMaster } from './elections.js';
+import { imageAndNewcomer, restartAmongStrangers } from './histories.js';
 import { simulate } from './simulate.js';
 
 const seeds = (first, count) => Array.from({ length: count }, (_, index) => first + index);
@@ -47,6 +48,22 @@ test('a newcomer is not left behind with the history of a lone master that gave 
     });
 });
 
+test('a node that restarts among strangers keeps its shared history, and the checks see if it forgets', async () => {
+  const story = restartAmongStrangers;
+  expect((await simulate(0, { story })).failures).toEqual([]);
+  expect((await simulate(0, { story, broken: { forgetsSharing: true } })).failures).toContainEqual(
+    expect.stringMatching(/^gave way/),
+  );
+});
+
+test('a master that wakes from a pause does not unseat its successor', async () => {
+  for (const seed of seeds(0, 60))
+    expect({ seed, failures: (await simulate(seed, { story: pausedMaster })).failures }).toEqual({
+      seed,
+      failures: [],
+    });
+});
+
 test('a seed replays exactly', async () => {
   const [once, again, other] = [await simulate(7), await simulate(7), await simulate(8)];
   expect(again).toEqual(once);
@@ -67,7 +84,6 @@ test.each([
   ['a partition never heals', { staysCut: true }, /^not one master/],
   ['a site refuses removals', { sites: true, policy: { allowMergeRemovals: false } }, /^diverged/],
   ['sites settle conflicts file by file', { sites: true, conflictScope: 'file' }, /^blended/],
-  ['a node forgets that its history is shared', { apart: true, forgetsSharing: true }, /^gave way/],
   ['nobody adopts', { apart: true, nobodyAdopts: true }, /^not one master/],
   ['health checks pass a bad build', { checksPass: true }, /^stands/],
 ])('the checks fail when %s', async (_rule, broken, expected) => {

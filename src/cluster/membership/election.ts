@@ -103,8 +103,12 @@ export function runElection({
 }: ElectionParts): void {
   let hadMasterAtMs = clock.monotonic();
   let agreedAtMs = clock.monotonic();
+  let ranAtMs = clock.monotonic();
+  let wokeAtMs = -Infinity;
   peers.onChange(() => {
     const now = clock.monotonic();
+    if (now - ranAtMs > failureTimeoutMs / 2) wokeAtMs = now;
+    ranAtMs = now;
     const before = peers.announcement.master;
     if (before !== null) hadMasterAtMs = now;
     const chosen = coordinator.masterFor({
@@ -118,7 +122,9 @@ export function runElection({
     const master =
       chosen === peers.identity.name || kin.some(({ identity }) => identity.name === chosen) ? chosen : null;
     const own = master === peers.identity.name;
-    peers.announce({ master, groupSize: own ? 1 + followersOf(peers).length : 1 });
+    // After a pause the followers may have left, and counting them would unseat the master that they chose.
+    const counts = own && now - wokeAtMs > failureTimeoutMs / 3;
+    peers.announce({ master, groupSize: counts ? 1 + followersOf(peers).length : 1 });
     if (master !== before && master !== null)
       log.info({ master }, own ? 'this node is the master' : 'following the master');
 

@@ -161,12 +161,15 @@ export class Mesh implements Peers {
 
   #changed(): void {
     if (this.#cancelNotice || !this.#stopTicks) return;
-    this.#cancelNotice = this.parts.clock.after(0, () => {
-      this.#cancelNotice = undefined;
-      for (const listener of this.#listeners) listener();
-      const electing = this.announcement.master === null;
-      for (const session of this.#sessions) if (electing || !this.#isIdle(session)) this.#tell(session);
-    });
+    this.#cancelNotice = this.parts.clock.after(0, () => this.#notify());
+  }
+
+  #notify(): void {
+    this.#cancelNotice?.();
+    this.#cancelNotice = undefined;
+    for (const listener of this.#listeners) listener();
+    const electing = this.announcement.master === null;
+    for (const session of this.#sessions) if (electing || !this.#isIdle(session)) this.#tell(session);
   }
 
   #tell(session: Session): void {
@@ -260,6 +263,8 @@ export class Mesh implements Peers {
     }
     if (head?.type === 'hello' && !session.hello) {
       this.#greeting.hearHello(session, head);
+      // A new peer acts on the first announcement, which must not predate what this node knows.
+      if (this.#stopTicks) this.#notify();
       return this.#tell(session);
     }
     if (head?.type === 'announcement' && session.hello)
