@@ -122,6 +122,7 @@ test('status prints a table, and with --json the body of its route', async () =>
     sites: [],
     unansweredPeers: [],
     openConflicts: 0,
+    sharedHistory: true,
     node: 'b',
     role: 'member',
     state: 'in-sync',
