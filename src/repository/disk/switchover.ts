@@ -158,7 +158,7 @@ export class Switchover {
   }
 
   async stage(plans: readonly Plan[]): Promise<void> {
-    const { workbench, obtain, layout, volumes } = this.parts;
+    const { obtain, layout, volumes } = this.parts;
     const batch = this.#batch;
     const filesOf = (plan: Plan) => [...plan.targets.values()].filter(isFile);
     const lacking = await obtain(plans.flatMap(filesOf));
