@@ -98,7 +98,7 @@ export function rulingByWeight({ ours, theirs }: Contest): Ruling | undefined {
   const what =
     Math.min(ours.weight, theirs.weight) === WEIGHT.NOTHING
       ? 'let it expire or took it back'
-      : 'went back to what both had';
+      : 'went back to what both had, or changed its mode or mtime';
   return { pick, reason: `${loser} only ${what}` };
 }
 

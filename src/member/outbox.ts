@@ -5,7 +5,7 @@ import { Cell, type Database } from '../repository/index/database.js';
 import { PagedList } from '../repository/index/paged-list.js';
 import { place, UNKNOWN_SIGNATURE, type Placement } from '../repository/index/placement.js';
 import type { Replica } from '../repository/index/replica.js';
-import { isLive, sameContent, sameOnDisk, type Item } from '../repository/item.js';
+import { isLive, sameBytes, sameContent, sameOnDisk, type Item } from '../repository/item.js';
 import { fromRow, fromRowOrNull, toRow, toRowOrNull, type ItemRow } from '../repository/item-row.js';
 import { byDeployment, deploymentOf } from '../repository/path.js';
 import type { Version } from '../repository/version.js';
@@ -103,11 +103,13 @@ export class Outbox {
           isLive(before) && sameContent(before, ours) && (ours?.timestamp ?? 0) <= before.timestamp;
         const unseen = pending.delete(path) && !sameChange;
         if (ignores(path, item.directory)) continue;
+        // A `chmod` or `touch` of a copy that the cluster has moved on from does not make that copy new.
+        const outdated = unseen && sameBytes(before, item) && !sameContent(before, ours);
         differences.push({
           path,
           ours,
           theirs: item,
-          theirsNew: true,
+          theirsNew: !outdated,
           oursNew: withoutRecords ? ours !== null : unseen,
           previous: before,
         });

@@ -3,10 +3,10 @@ import { sizeOfChange } from '../repository/change-size.js';
 import { Cell, type Database, type Table } from '../repository/index/database.js';
 import type { Placement } from '../repository/index/placement.js';
 import type { Replica } from '../repository/index/replica.js';
-import { isLive, sameOnDisk, tombstoneOf, type Item } from '../repository/item.js';
+import { isLive, sameBytes, sameOnDisk, tombstoneOf, type Item } from '../repository/item.js';
 import { LIMITS } from '../base/limits.js';
 import type { Log } from '../base/log.js';
-import { versionOf, type Version } from '../repository/version.js';
+import { echoOf, versionOf, type Version } from '../repository/version.js';
 import type { PendingOffer, Outbox } from './outbox.js';
 import type { RemovalGuard } from './removal-guard.js';
 import type { Repairs } from './repairs.js';
@@ -270,7 +270,8 @@ export class Publisher {
     const offline = withoutRecords ? Math.round(modifiedAt) : Math.max(this.#stoppedAt, changed);
     return {
       ...after.item,
-      version,
+      // A `chmod` or `touch` only restates the bytes, so it must not win against a change of them.
+      version: before?.version && sameBytes(before, after.item) ? echoOf(version, before.version) : version,
       originatingNode: name,
       timestamp: occasion === 'join' ? Math.min(now, offline) : changed,
     };

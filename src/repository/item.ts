@@ -67,6 +67,11 @@ export function sameContent(a: MaybeItem, b: MaybeItem): boolean {
   );
 }
 
+/** Both are there, and differ at most in mode and mtime. */
+export function sameBytes(a: MaybeItem, b: MaybeItem): boolean {
+  return isLive(a) && isLive(b) && sameContent(a, { ...b, mode: a.mode });
+}
+
 export function sameOnDisk(a: MaybeItem, b: MaybeItem): boolean {
   return sameContent(a, b) && (!isFile(a) || a.mtime === b?.mtime);
 }
