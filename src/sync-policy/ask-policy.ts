@@ -49,7 +49,7 @@ export function describeOrder({
     case 'stale':
       return 'it is an untouched copy of something that the cluster removed';
     case 'foreign':
-      return 'the node has no records, and the cluster already has or has removed this deployment';
+      return 'the node has no records (it is new, or its content directory was swapped, or it gave its history up), and the cluster already has or has removed this deployment';
     case 'unproven':
       return `the node has no records, and this was last modified on ${new Date(offered.timestamp).toISOString()}`;
     case 'concurrent':

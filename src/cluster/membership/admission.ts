@@ -29,7 +29,7 @@ export function siteMismatchOf(
 export function duplicateOf(older: Identity, younger: Identity): string | null {
   if (older.instance === younger.instance) return null;
   if (older.nodeId === younger.nodeId) {
-    return `the state directory of ${younger.name} is a copy of that of the running node ${older.name}; remove the copy, give this node its own --name, and start it again`;
+    return `the state directory of ${younger.name} is a copy of that of the running node ${older.name}; remove the copy (its stateDir, by default .NAME.deploysync beside the content directory), ${older.name === younger.name ? 'give it its own --name, ' : ''}and start it again`;
   }
   return older.name === younger.name
     ? `a node named ${older.name} is already running; give this one another --name`
