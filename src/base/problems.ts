@@ -14,6 +14,7 @@ const EFFECTS = {
   damaged: 'degraded',
   'missing-volume': 'degraded',
   'io-error': 'degraded',
+  'disk-failed': 'degraded',
   'open-for-writing': 'none',
   unsettled: 'none',
   'writers-unseen': 'none',

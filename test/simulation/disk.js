@@ -49,7 +49,9 @@ export function simulatedDisk(
         if (path === '') return { ino: 0, ctimeMs: filesystem.rootCtime };
         return files.has(path) && !files.get(path).hash ? observe(files.get(path)) : null;
       },
+      rootCtimeMs: 0,
       isZeroFilled: () => false,
+      ranOutOfRoom: () => false,
       otherVolume: () => null,
       behind: replica.pending.has(deployment),
       watched: false,

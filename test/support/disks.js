@@ -87,6 +87,14 @@ class Disk {
     return () => this.#whileUnmounted(() => this.#continueFrom(saved));
   }
 
+  /** Unmounts an ext4, has `debugfs` write to it as a failing disk might, and runs `fsck` as a boot does. */
+  corrupt(request) {
+    this.#whileUnmounted(() => {
+      call('debugfs', '-w', '-R', request, this.#image);
+      spawnSync('e2fsck', ['-fy', this.#image]);
+    });
+  }
+
   /** The loop device goes with the filesystem's last user. */
   discard() {
     if (!this.mounted) return;

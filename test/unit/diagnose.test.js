@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { diagnose } from '../../dist/src/repository/disk/diagnose.js';
+import { diagnose, rottenAmong } from '../../dist/src/repository/disk/diagnose.js';
 
 const MINUTE = 60_000;
 /** When `app/` and `app/page` were recorded. */
@@ -47,7 +47,9 @@ function reasonFor(found, { app = { ino: 1, ctimeMs: NOW }, ...evidence }) {
       incidents: [],
       placement: PLACEMENT,
       directoryAt: (path) => (path === 'app' ? app : { ino: 0, ctimeMs: NOW }),
+      rootCtimeMs: RECORDED,
       isZeroFilled: () => false,
+      ranOutOfRoom: () => false,
       otherVolume: () => null,
       behind: false,
       watched: false,
@@ -62,6 +64,8 @@ test.each([
   ['a file is emptied', { page: empty(AFTER) }, {}],
   ['a file is removed', { page: null }, directory(AFTER)],
   ['an old tree is renamed in', { page: file(BEFORE), old: file(BEFORE), style: null }, directory(AFTER, 9)],
+  ['a file was removed before a restart', { page: null }, { ...cut({ stopped: true }), ...directory(AFTER) }],
+  ['a file is removed within one tick of a coarse clock', { page: null }, directory(RECORDED)],
   ['the clock was set back', { page: file(BEFORE) }, clockAt(BEFORE)],
   ['users can set ctimes', { page: file(BEFORE) }, { clock: () => null }],
   [
@@ -170,7 +174,29 @@ test.each([
     { ...olderIndex, behind: true },
     /restored state/,
   ],
+  [
+    'a file is gone after a restart, and its directory is as recorded',
+    { page: null },
+    { ...cut({ stopped: true }), ...directory(RECORDED) },
+    /nobody has removed/,
+  ],
   ['a new volume lacks a file', { page: null }, { otherVolume: () => 'volume' }, /volume/],
 ])('it is damage if %s', (_story, found, evidence, reason) => {
   expect(reasonFor(found, evidence)).toMatch(reason);
+});
+
+test.each([
+  ['one of several files whose ctime alone has moved', 1.5, ['new', 'old'], ['0']],
+  ['a single file whose mtime was restored', 1.5, ['new'], []],
+  ['several files whose mtimes were restored', 1.5, ['new', 'new'], []],
+  ['a reproducible build that is copied over another', 1000, ['new', 'old'], []],
+])('other bytes under the same inode, size and mtime, in %s', (_story, mtimeMs, hashes, rotten) => {
+  const before = { hash: 'old', size: 5 };
+  const findings = hashes.map((_hash, ino) => ({
+    path: `${ino}`,
+    placed: { item: before, signature: [ino, 0, mtimeMs, RECORDED] },
+    observed: file(AFTER, { ino, mtimeMs }),
+  }));
+  const edits = hashes.map((hash, ino) => ({ path: `${ino}`, before, after: { item: { hash } } }));
+  expect(rottenAmong(findings, edits).map(([path]) => path)).toEqual(rotten);
 });

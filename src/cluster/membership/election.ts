@@ -10,7 +10,8 @@ const claims = ({ identity, announcement }: Candidate) => announcement.master ==
 
 const lists = ({ announcement }: Candidate, problem: ProblemCode) =>
   announcement.problems.some(({ code }) => code === problem);
-const cannotStore = (candidate: Candidate) => lists(candidate, 'disk-full') || lists(candidate, 'io-error');
+const cannotStore = (candidate: Candidate) =>
+  (['disk-full', 'io-error', 'disk-failed'] as const).some((code) => lists(candidate, code));
 /** An election changes no rule, as long as a node with the last master's settings is left. */
 const unfit = (candidate: Candidate) => cannotStore(candidate) || lists(candidate, 'policy-mismatch');
 

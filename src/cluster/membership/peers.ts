@@ -37,8 +37,8 @@ export function relatedPeers(peers: Peers): Peer[] {
 
 /** Why an app server must not rely on the node's content directory; null if it may. */
 export function whyNotReady({ ready, problems }: Announcement): string | null {
-  const damage = problems.find(({ code }) => code === 'damaged' || code === 'missing-volume');
-  if (damage) return `${damage.path ?? ''}: ${damage.message}`;
+  const damage = problems.find(({ code }) => ['damaged', 'missing-volume', 'disk-failed'].includes(code));
+  if (damage) return damage.path === null ? damage.message : `${damage.path}: ${damage.message}`;
   return ready ? null : 'this node has not caught up since it started';
 }
 

@@ -11,6 +11,7 @@ import type { ContentDirectory } from './content-directory.js';
 import { diagnose, wasAroundTheStop } from './diagnose.js';
 import type { Hint, Hints } from './hints.js';
 import { Incidents } from './incidents.js';
+import { ShortWrites } from './short-writes.js';
 import type { Finding, Surveyor } from './survey.js';
 import type { Tree } from './tree.js';
 import { Volumes } from './volumes.js';
@@ -71,6 +72,7 @@ function isLacking({ placed, observed }: Finding): boolean {
 export class DamageCheck {
   readonly incidents: Incidents;
   readonly volumes: Volumes;
+  readonly shortWrites: ShortWrites;
   /** The volumes that each deployment waits for. */
   readonly #missing = new Map<string, string[]>();
   #rootDevice = 0;
@@ -86,6 +88,7 @@ export class DamageCheck {
     ];
     this.incidents = new Incidents({ ...parts, deployments, disturbed });
     this.volumes = new Volumes({ ...parts, disturbed });
+    this.shortWrites = new ShortWrites({ ...parts, volumes: this.volumes });
   }
 
   /** Call before and after a scan. What has happened to the filesystems meanwhile disturbs it. */
@@ -121,6 +124,7 @@ export class DamageCheck {
   scanned(deployment: string): void {
     this.incidents.close(deployment);
     this.volumes.record(deployment);
+    this.shortWrites.forget(deployment);
   }
 
   /** Call before a survey of the deployment. Null unless it is doubted. */
@@ -176,7 +180,9 @@ export class DamageCheck {
       incidents: incidents.of(deployment),
       placement: this.parts.placement,
       directoryAt: (path) => tree.statDirectory(path),
+      rootCtimeMs: incidents.rootCtimeMs,
       isZeroFilled: (path) => isZeroFilled(tree, path),
+      ranOutOfRoom: this.shortWrites.testFor(deployment),
       otherVolume: (path) => replaced.find(([volume]) => isAtOrBelow(path, volume))?.[1] ?? null,
       behind: this.parts.replica.pending.has(deployment),
       watched: firstEventWallMs < Infinity,

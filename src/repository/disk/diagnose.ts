@@ -1,6 +1,7 @@
 import type { Placed, Placement } from '../index/placement.js';
 import { isDirectory, isFile, isLive } from '../item.js';
 import { parentOf } from '../path.js';
+import type { Edit } from '../workspace.js';
 import type { Finding, Observed } from './survey.js';
 
 // Tells damage from edits. It does no I/O of its own, and all its times are ctimes.
@@ -30,7 +31,13 @@ export interface OlderIndex {
   readonly untilMs: number;
 }
 
-export type Incident = PowerCut | Rollback | OlderIndex;
+/** The content's volume is not mounted, and what was there by `untilMs` had lain hidden under it. */
+export interface Uncovered {
+  readonly kind: 'uncovered';
+  readonly untilMs: number;
+}
+
+export type Incident = PowerCut | Rollback | OlderIndex | Uncovered;
 
 export interface ClockReading {
   readonly nowMs: number;
@@ -44,7 +51,11 @@ export interface Evidence {
   readonly placement: Pick<Placement, 'get'>;
   /** Null if no directory is there. */
   directoryAt(path: string): Pick<Observed, 'ino' | 'ctimeMs'> | null;
+  /** The content directory's own, when a change to it was last recorded. */
+  readonly rootCtimeMs: number;
   isZeroFilled(path: string): boolean;
+  /** It was written when its filesystem had no room left. */
+  ranOutOfRoom(finding: Finding): boolean;
   /** Why what lies at the path is on another volume than its placement was; null if it is not. */
   otherVolume(path: string): string | null;
   /** The cluster has changed the deployment since it was placed. */
@@ -69,6 +80,10 @@ const REASONS = {
   unwritten: 'has changed, though nobody has written to it',
   restored: 'is from before the filesystem went back to an earlier state, as after a restored snapshot',
   superseded: "is an earlier version of the cluster's, which a restored state directory does not know",
+  dropped: 'is gone, though nobody has removed it, as after a filesystem check',
+  truncated: 'was written while the disk was full, and may be cut short: make room, and write it again',
+  uncovered: "had lain hidden under the content directory's volume, which is not mounted",
+  rotten: 'has other bytes, though only its owner, mode or links were changed, as were those of other files',
   older: 'is older on disk than when it was last recorded, as after a restored snapshot',
 };
 
@@ -150,10 +165,11 @@ export function diagnose(
     (empty.length === files.length || empty.filter(({ placed }) => hadContent(placed)).length > 1);
   let clock: ReturnType<Evidence['clock']> | undefined;
 
+  const readClock = () => (clock === undefined ? (clock = evidence.clock()) : clock);
+
   const ranBackwards = (foundMs: number, recordedMs: number) => {
-    if (foundMs >= recordedMs) return false;
-    if (clock === undefined) clock = evidence.clock();
-    return clock !== null && !clockExplains(foundMs, recordedMs, clock);
+    const reading = foundMs < recordedMs ? readClock() : null;
+    return reading !== null && !clockExplains(foundMs, recordedMs, reading);
   };
 
   const lostItsData = ({ path, placed, observed }: Finding) => {
@@ -169,8 +185,20 @@ export function diagnose(
     return cuts.some(suspects) && hollow() ? REASONS.hollow : null;
   };
 
+  // Removing a name changes its directory's ctime. `fsck`, which needs the filesystem unmounted, does not.
+  const wasDropped = ({ path, observed }: Finding) => {
+    if (observed || cuts.length === 0 || watched) return false;
+    const parent = parentOf(path);
+    const now = evidence.directoryAt(parent);
+    const [inode, , , ctimeMs] =
+      parent === '' ? [now?.ino, 0, 0, evidence.rootCtimeMs] : (placement.get(parent)?.signature ?? []);
+    return now !== null && now.ino === inode && now.ctimeMs === ctimeMs && readClock() !== null;
+  };
+
   const wentBack = (finding: Finding, changedMs: number) => {
-    const { path, placed } = finding;
+    const { path, placed, observed } = finding;
+    if (incidents.some((each) => each.kind === 'uncovered' && observed && observed.ctimeMs <= each.untilMs))
+      return REASONS.uncovered;
     if (incidents.some((incident) => incident.kind === 'rollback' && predates(finding, incident)))
       return REASONS.restored;
     if (
@@ -198,7 +226,31 @@ export function diagnose(
     return (
       wentBack(finding, changedMs) ??
       lostItsData(finding) ??
+      (evidence.ranOutOfRoom(finding) ? REASONS.truncated : null) ??
+      (wasDropped(finding) ? REASONS.dropped : null) ??
       (cuts.some((cut) => wasUnderWay(changedMs, cut)) ? REASONS.interrupted : null)
     );
   };
+}
+
+/** Reproducible builds share their mtime, which is then a whole second. No other two versions do. */
+function seemsUnwritten({ placed, observed }: Finding): boolean {
+  if (!isFile(placed?.item) || observed?.type !== 'file') return false;
+  const [inode, , mtimeMs] = placed.signature;
+  const same = observed.ino === inode && observed.size === placed.item.size && observed.mtimeMs === mtimeMs;
+  return same && mtimeMs % 1000 !== 0;
+}
+
+/**
+ * Once the findings have been read: the corrupt files that a `chown -R` or the like has brought to light,
+ * with the reason. One such file alone is an edit whose author has restored the mtime.
+ */
+export function rottenAmong(findings: readonly Finding[], edits: readonly Edit[]): [string, string][] {
+  const swept = findings.filter(seemsUnwritten);
+  if (swept.length < 2) return [];
+  const rewritten = new Set(
+    edits.flatMap(({ path, before, after }) => (before?.hash === after?.item.hash ? [] : path)),
+  );
+  const rotten = swept.filter(({ path }) => rewritten.has(path));
+  return rotten.length < swept.length ? rotten.map(({ path }) => [path, REASONS.rotten]) : [];
 }

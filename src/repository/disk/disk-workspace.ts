@@ -19,6 +19,7 @@ import { Intent } from './intent.js';
 import { KnownDamage } from './known-damage.js';
 import type { Layout, Owner } from './layout.js';
 import { buildPreview } from './preview.js';
+import { probeFilesystem } from './probe.js';
 import { Relinks } from './relinks.js';
 import { Scanner } from './scanner.js';
 import type { Workbench } from './workbench.js';
@@ -54,6 +55,7 @@ export interface DiskWorkspaceParts {
 const PREVIEW = 'preview';
 /** A mount raises no watch event. */
 const MOUNTS_INTERVAL_MS = 2_000;
+const PROBE_INTERVAL_MS = 1_000;
 
 /** The real content directory. */
 export class DiskWorkspace implements Workspace {
@@ -65,7 +67,7 @@ export class DiskWorkspace implements Workspace {
   readonly #watching: Watching;
   readonly #scanner: Scanner;
   readonly #check: DamageCheck;
-  readonly #aliveTimer: NodeJS.Timeout;
+  readonly #timers: NodeJS.Timeout[];
   readonly #intent: Intent;
   readonly #displaced: Displaced;
   readonly #scratch = Buffer.allocUnsafe(SCRATCH_BYTES);
@@ -83,7 +85,11 @@ export class DiskWorkspace implements Workspace {
     this.#displaced = new Displaced(database, kept, problems);
     const hints = (this.#hints = new Hints(settleMs, () => this.onSettled()));
     const check = (this.#check = new DamageCheck({ ...parts, root: this.#root, hints }));
-    this.#aliveTimer = setInterval(() => check.incidents.alive(), ALIVE_INTERVAL_MS).unref();
+    const probe = () => problems.set('probe', probeFilesystem(directory, check.incidents.witnessPath));
+    this.#timers = [
+      setInterval(() => check.incidents.alive(), ALIVE_INTERVAL_MS).unref(),
+      setInterval(probe, PROBE_INTERVAL_MS).unref(),
+    ];
     const hint = (path: string) => {
       if (this.ignores(path, false) && this.ignores(path, true)) return;
       const name = deploymentOf(path);
@@ -261,7 +267,7 @@ export class DiskWorkspace implements Workspace {
   }
 
   close(): Promise<void> {
-    clearInterval(this.#aliveTimer);
+    this.#timers.forEach(clearInterval);
     this.#check.incidents.stop();
     return this.#watching.close();
   }

@@ -1,9 +1,9 @@
-import { statSync, type Stats } from 'node:fs';
+import { realpathSync, statSync, type Stats } from 'node:fs';
 import { Cell, type Database, type Table } from '../index/database.js';
 import type { Log } from '../../base/log.js';
 import { identityOf, type ContentDirectory } from './content-directory.js';
 import { clockExplains, type ClockReading, type Incident } from './diagnose.js';
-import { mountingOf, sinceBootMs, type Mounting } from './mounts.js';
+import { mountingOf, mountPointOf, sinceBootMs, type Mounting } from './mounts.js';
 import { Witness, type Testimony } from './witness.js';
 
 /** What was last known of the content directory's filesystem. Times are by its clock. */
@@ -11,6 +11,7 @@ interface Known {
   readonly directory: string;
   readonly witness: string;
   readonly mounting: Mounting;
+  readonly mountPoint?: string;
   /** When the placement last changed. */
   readonly recordedMs: number;
   /** What the witness bore then. Zero where the index is on the same mount, and so goes back with the content. */
@@ -59,6 +60,15 @@ export class Incidents {
   /** Those since the deployment was last scanned. */
   of(deployment: string): Incident[] {
     return this.#open.get(deployment) ?? [];
+  }
+
+  get rootCtimeMs(): number {
+    return this.#known.value?.rootCtimeMs ?? 0;
+  }
+
+  /** Undefined until the directory has been examined. */
+  get witnessPath(): string | undefined {
+    return this.#known.value?.witness;
   }
 
   /** The filesystem's time, which on a file server is not ours. */
@@ -112,6 +122,7 @@ export class Incidents {
     const next = {
       ...known,
       ...here,
+      mountPoint: mountPointOf(realpathSync(root.path)),
       stampMs: staleStamp || stampAhead || !testimony ? 0 : known.stampMs,
       rootCtimeMs: staleRoot ? 0 : known.rootCtimeMs,
     };
@@ -158,6 +169,11 @@ export class Incidents {
     this.#open.clear();
     this.#witness = undefined;
     if (earlier) this.#raise([{ kind: 'rollback', toMs: 0, fromMs: earlier.recordedMs }], deployments());
+    const [path, before = ''] = [realpathSync(root.path), known?.mountPoint];
+    if (`${path}/`.startsWith(`${before}/`) && mountPointOf(path).length < before.length) {
+      this.parts.log.warn({ mountPoint: before }, "the content directory's volume is not mounted");
+      this.#raise([{ kind: 'uncovered', untilMs: Date.now() }], deployments());
+    }
   }
 
   /** Notes on the disk that the agent is watching it at this moment. */

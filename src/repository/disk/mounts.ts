@@ -18,18 +18,33 @@ function orNothing(read: () => string): string {
 
 const bootId = orNothing(() => readFileSync('/proc/sys/kernel/random/boot_id', 'latin1').trim());
 
-/** The mount points below `root`, which must have no symlink in it, as paths from there. */
-export function mountPointsBelow(root: string): string[] {
+/** With one character for each byte. */
+function mountPoints(): string[] {
   if (process.platform !== 'linux' || bootId === '') return [];
-  const prefix = `${Buffer.from(root).toString('latin1')}/`;
   return readFileSync('/proc/self/mountinfo', 'latin1')
     .split('\n')
     .map((line) => line.split(' ', 5)[4] ?? '')
     .map((point) =>
       point.replace(/\\([0-7]{3})/g, (_, octal: string) => String.fromCharCode(parseInt(octal, 8))),
-    )
+    );
+}
+
+const prefixOf = (root: string) => `${Buffer.from(root).toString('latin1')}/`;
+const decode = (point: string) => fromBytes(Buffer.from(point, 'latin1'));
+
+/** The mount points below `root`, which must have no symlink in it, as paths from there. */
+export function mountPointsBelow(root: string): string[] {
+  const prefix = prefixOf(root);
+  return mountPoints()
     .filter((point) => point.startsWith(prefix))
-    .map((point) => fromBytes(Buffer.from(point.slice(prefix.length), 'latin1')));
+    .map((point) => decode(point.slice(prefix.length)));
+}
+
+/** Where the volume that holds `root` is mounted. Empty for the system's own root. */
+export function mountPointOf(root: string): string {
+  const prefix = prefixOf(root);
+  const above = mountPoints().filter((point) => prefix.startsWith(`${point}/`));
+  return decode(above.reduce((deepest, point) => (point.length > deepest.length ? point : deepest), ''));
 }
 
 /** The time for which the kernel holds a filesystem's unwritten data. Nothing is lost within one. */

@@ -10,6 +10,7 @@ import { parentOf } from '../path.js';
 import type { Problem, Problems } from '../../base/problems.js';
 import type { ScanManner, Scanned } from '../workspace.js';
 import type { DamageCheck, Doubt } from './damage-check.js';
+import { rottenAmong } from './diagnose.js';
 import { placeDirectories, UserWrites, type SyncedDirectories } from './durable.js';
 import { FindingsReader, type ScanStore } from './findings-reader.js';
 import type { Hint, Hints } from './hints.js';
@@ -225,6 +226,7 @@ export class Scanner {
     const { tree } = surveyor;
     const { findings } = found;
     const missing = check.missingVolumes(hint.deployment, findings, tree);
+    check.shortWrites.note(hint.deployment, findings);
     let suspects =
       round.doubted && missing.length === 0 ? await check.suspects(hint, findings, surveyor) : undefined;
     const wait = (delayMs: number, ...listed: Problem[]) => {
@@ -252,11 +254,13 @@ export class Scanner {
       return wait(60_000, { code: 'too-many-items', path: hint.deployment, message });
     }
     const suspected = (suspects ??= await check.suspects(hint, findings, surveyor));
-    if (suspected.size > 0 && !hint.paths.has(hint.deployment)) {
-      // Damage is repaired a deployment at a time, so all that differs in it has to be known.
+    // Damage is repaired a deployment at a time, so all that differs in it has to be known.
+    const knowsTooLittle = () => suspected.size > 0 && !hint.paths.has(hint.deployment);
+    const widen = () => {
       hint.paths = new Set([hint.deployment]);
       return wait(0);
-    }
+    };
+    if (knowsTooLittle()) return widen();
 
     const reading = new FindingsReader({ ...this.parts, ...round, suspected: suspected.size > 0 }, hint);
     let result: Read;
@@ -265,6 +269,8 @@ export class Scanner {
       this.#blockers.delete(hint);
       const directories = await writes.add(findings, found.moved);
       const edits = await reading.read(findings);
+      for (const [path, reason] of rottenAmong(findings, edits)) suspected.set(path, reason);
+      if (knowsTooLittle()) return widen();
       // What the cluster has anyway does no harm, however it came here.
       const damaged = edits.find(
         ({ path, after }) => suspected.has(path) && !sameOnDisk(replica.get(path), after?.item),

@@ -350,8 +350,10 @@ export class Switchover {
     renamed.addDirectory(() => live.directory(parent));
     // The rename changed the file's ctime.
     const placed = swap.placed.get(path);
-    const after = placed && !placed.item.directory ? live.stat(path) : null;
-    if (
+    const after = placed && live.stat(path);
+    if (placed?.item.directory) {
+      if (after?.ino === placed.signature[0]) this.#renamedIn.set(path, after);
+    } else if (
       placed &&
       after?.ino === placed.signature[0] &&
       after.mtimeMs === placed.signature[2] &&

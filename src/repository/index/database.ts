@@ -33,6 +33,7 @@ export const TABLES = [
   'contested',
   'incidents',
   'repairs',
+  'short-writes',
 ] as const;
 export type TableName = (typeof TABLES)[number];
 
