@@ -1,7 +1,7 @@
 import { execFileSync } from 'node:child_process';
 import fs from 'node:fs';
 import { join } from 'node:path';
-import { expect, test } from 'vitest';
+import { test } from 'vitest';
 import { startCluster, until } from '../support/cluster.js';
 
 const OLD = { 'app/index': 'one', 'app/lib': 'lib', 'withdrawn/page': 'withdrawn' };
