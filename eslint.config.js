@@ -10,6 +10,7 @@ const layers = [
   ['inspect', 'sites', 'conflicts'],
   ['git', 'stores', 'etcd'],
   ['deploy'],
+  ['release'],
   ['master', 'member'],
   ['cluster', 'sync-policy'],
   ['repository'],

@@ -10,6 +10,7 @@ import { relayEvents, type AgentEvents } from '../src/http/events.js';
 import { serveGrid } from '../src/http/grid-backlog.js';
 import { HttpPort } from '../src/http/http-port.js';
 import { statusOf, type Status } from '../src/http/status.js';
+import { Tally } from '../src/http/tally.js';
 import { causeOf, codeOf, DeploysyncError } from '../src/base/errors.js';
 import { openStateDirectory, refuseForeignState } from '../src/repository/state-directory.js';
 import { lockDirectories, refuseIfLocked } from '../src/repository/state-lock.js';
@@ -113,7 +114,7 @@ async function launch(config: Config, undo: (() => Promise<unknown>)[]): Promise
     config,
     listening,
     policies.policy instanceof ImmutableSynchronizationPolicy,
-    server.gateMs,
+    server,
   );
   const node = assembleNode(settings, {
     clock: systemClock,
@@ -134,6 +135,7 @@ async function launch(config: Config, undo: (() => Promise<unknown>)[]): Promise
   const { past, deploys, stop: stopDeploys } = plugDeploys({ ...shared, rivalOf: profile.rivalOf });
   const inspection = plugInspection({ ...shared, config });
   serveGrid(shared);
+  const tally = new Tally({ ...shared, decisionsAtStart: node.decisions });
   const tokens = followSecrets(config, keyring, shared);
   if (config.https) followCertificate(config.https, http, shared);
   const siteSettings = describeSiteSettings(
@@ -161,6 +163,7 @@ async function launch(config: Config, undo: (() => Promise<unknown>)[]): Promise
   const parts = {
     ...shared,
     ...inspection,
+    tally,
     past,
     deploys,
     events,

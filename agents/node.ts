@@ -18,9 +18,14 @@ import type { BackingStores } from '../src/master/backing-stores.js';
 import type { NamedMergePolicy } from '../src/master/ask-merge-policy.js';
 import { Majority } from '../src/master/majority.js';
 import { Master } from '../src/master/master.js';
-import { runReleases } from '../src/master/release.js';
-import type { RolloutSettings } from '../src/master/rollout.js';
-import type { AppServer } from '../src/member/app-server.js';
+import { PendingHookPaths } from '../src/member/pending-hook-paths.js';
+import type { RolloutSettings } from '../src/release/batches.js';
+import { Controls } from '../src/release/controls.js';
+import { ProgressLog } from '../src/release/progress-log.js';
+import { ReleaseGate } from '../src/release/release-gate.js';
+import { ReleaseLog } from '../src/release/release-log.js';
+import { Releases } from '../src/release/releases.js';
+import type { AppServer } from '../src/release/app-server.js';
 import { Member } from '../src/member/member.js';
 import { checkSettings } from '../src/member/settings-check.js';
 import type { Workspace } from '../src/repository/workspace.js';
@@ -49,6 +54,7 @@ export interface NodeSettings extends Omit<Identity, 'nodeId' | 'instance' | 'fe
   readonly majorityOnly: boolean;
   readonly clusterSize?: number;
   readonly rollout: RolloutSettings;
+  readonly health: { readonly intervalMs: number; readonly timeoutMs: number };
 }
 
 export interface DiskNeeds {
@@ -88,7 +94,7 @@ export function assembleNode<
   Disk extends { content: Content; workspace: Workspace; backingStores?: BackingStores },
 >(settings: NodeSettings, world: Surroundings<Disk>) {
   const { clock, database, newId, log } = world;
-  const { name, address, ignore, immutable, gateMs } = settings;
+  const { name, address, ignore, immutable, gateMs, checks } = settings;
   const nodeId = new Cell(database, 'node-id', '');
   if (nodeId.value === '') nodeId.set(newId());
   const identity = {
@@ -97,6 +103,7 @@ export function assembleNode<
     ignore,
     immutable,
     gateMs,
+    checks,
     site: settings.site?.name ?? null,
     fenced: world.makeCoordinator !== undefined,
     policy: settings.policy,
@@ -114,7 +121,6 @@ export function assembleNode<
   const coordinator = world.makeCoordinator?.(identity, problems) ?? builtInCoordinator();
   const peers = new Mesh({ ...settings, ...world, coordinator, identity, roster, problems });
 
-  // Listeners run in this order, so each sees the master that the election has just chosen.
   runElection({ ...settings, peers, coordinator, clock, problems, log });
   const time = new ClusterTime(clock, peers, database, problems);
   const lineage = new Lineage({ database, replica, roster, time, peers, problems });
@@ -130,7 +136,16 @@ export function assembleNode<
     settings.majorityOnly ? () => Math.max(settings.clusterSize ?? 0, nodesKnown()) : null,
     () => disk.backingStores?.unread ?? false,
   );
-  runReleases(peers, clock, log);
+  const releaseLog = new ReleaseLog({ database, peers, time, newId });
+  const progressLog = new ProgressLog({ database, replica, releaseLog, changed: () => peers.changed() });
+  const gate = new ReleaseGate({
+    peers,
+    replica,
+    foreign,
+    releaseLog,
+    progressLog,
+    rollout: settings.rollout,
+  });
   checkSettings(peers, replica, problems);
 
   const disk: Disk = world.makeDisk({
@@ -158,6 +173,7 @@ export function assembleNode<
     lineage,
     immutableSince,
     conflicts,
+    gate,
     policy: world.policy,
   };
   const replication = new Replication(shared);
@@ -171,7 +187,30 @@ export function assembleNode<
     mergePolicy: world.mergePolicy,
     mayPurge: (tombstone) => sites?.isConfirmed(tombstone) ?? true,
   });
-  const member = new Member({ ...shared, replication, own: master, server: world.server });
+  const { server } = world;
+  const hookPaths = new PendingHookPaths(database, server !== null);
+  const releases = new Releases({
+    ...shared,
+    replication,
+    master,
+    releaseLog,
+    progressLog,
+    hookPaths,
+    server,
+  });
+  const member = new Member({ ...shared, replication, own: master, installer: releases, hookPaths });
+  const controls = new Controls({
+    peers,
+    replica,
+    master,
+    member,
+    gate,
+    releaseLog,
+    progressLog,
+    clock,
+    time,
+    log,
+  });
   gossip(peers, 'decisionMark', decisions, decision);
   const openConflicts = new OpenConflicts(shared);
   const sites =
@@ -195,8 +234,12 @@ export function assembleNode<
     time,
     master,
     member,
+    gate,
+    releases,
+    controls,
     disk,
     start(): void {
+      releases.start();
       member.start();
       master.start();
       peers.start();
@@ -204,6 +247,7 @@ export function assembleNode<
     },
     async stop(): Promise<void> {
       peers.stop();
+      releases.stop();
       await Promise.all([member.stop(), master.stop(), coordinator.stop()]);
     },
   };

@@ -1,14 +1,12 @@
 import { join } from 'node:path';
 import { systemClock } from '../src/base/clock.js';
 import { Fetcher } from '../src/cluster/transfer/fetcher.js';
-import { Tally } from '../src/http/tally.js';
 import { StoredContent } from '../src/member/stored-content.js';
 import { Upkeep } from '../src/member/upkeep.js';
 import { WriteFailures } from '../src/member/write-failures.js';
 import { DiskWorkspace } from '../src/repository/disk/disk-workspace.js';
 import type { Layout } from '../src/repository/disk/layout.js';
 import type { Database } from '../src/repository/index/database.js';
-import { DecisionLog } from '../src/repository/index/decision-log.js';
 import type { Log } from '../src/base/log.js';
 import { ContentStore } from '../src/repository/store/content-store.js';
 import { Kept } from '../src/repository/store/kept.js';
@@ -27,7 +25,7 @@ interface Given extends DiskNeeds {
   readonly makeChain?: MakeChain;
 }
 
-/** Wires the store, the kept area and the content directory, and starts the counts for `/metrics`. */
+/** Wires the store, the kept area and the content directory. */
 export function openDisk(config: Config, given: Given) {
   const packs = join(config.stateDir, 'packs');
   const failures = new WriteFailures({ ...given, directory: packs, clock: systemClock });
@@ -56,14 +54,8 @@ export function openDisk(config: Config, given: Given) {
     obtain: (files) => content.fetch(files),
     tidyStore: () => upkeep.run(),
   });
-  const tally = new Tally({
-    ...given,
-    clock: systemClock,
-    traffic: fetcher.traffic,
-    decisionsAtStart: new DecisionLog(given.database, '', given.log),
-  });
   return {
-    tally,
+    traffic: fetcher.traffic,
     bytes: mergeBytes({ ...shared, content }),
     store,
     kept,

@@ -1,6 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { describeFailure, isFinal } from '../../src/deploy/outcome.js';
-import type { NodeReport, Report } from '../../src/deploy/report.js';
+import { describeFailure, isFinal } from '../../src/release/outcome.js';
+import type { NodeReport, Report } from '../../src/release/report.js';
 import type { Answer } from '../../src/http/answer.js';
 import { codeOf, DeploysyncError, messageOf } from '../../src/base/errors.js';
 import { LIMITS } from '../../src/base/limits.js';
@@ -29,6 +29,9 @@ const WORDS: Record<NodeReport['state'], string> = {
   failed: 'failed',
   stuck: 'cannot apply it',
   'rolled-back': 'on the last healthy revision',
+  unchecked: 'applied, unchecked',
+  unhealthy: 'unhealthy',
+  maintenance: 'in maintenance',
   unreachable: 'unreachable',
 };
 

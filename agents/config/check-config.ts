@@ -12,7 +12,7 @@ import { readSecrets, secretFromEnvironment } from './read-secret.js';
 import { resolveOwner } from './resolve-owner.js';
 import { storeSchema } from './scale-schema.js';
 import { configSchema, SECTIONS, type AgentConfig } from './schema.js';
-import { commandSchema } from './server-schema.js';
+import { commandSchema, deploymentCheckSchema, plainCommandSchema } from './server-schema.js';
 import { remoteSchema } from './site-schema.js';
 
 export type Config = z.output<typeof configSchema> & {
@@ -32,6 +32,9 @@ const SHAPES = new Map<string, { shape: object }>(
     'site.remotes': remoteSchema,
     'hooks.beforeApply': commandSchema,
     'hooks.afterApply': commandSchema,
+    'hooks.drain': plainCommandSchema,
+    'hooks.restore': plainCommandSchema,
+    'healthCheck.deployments': deploymentCheckSchema,
   }),
 );
 
@@ -42,7 +45,9 @@ function describeIssue(issue: z.core.$ZodIssue): string {
     .slice(1);
   if (issue.code !== 'unrecognized_keys') return `${at || 'the config'} ${issue.message}`;
   const [key = ''] = issue.keys;
-  const known = Object.keys((SHAPES.get(at.replace(/\[\d+\]/g, '')) ?? configSchema).shape);
+  const known = Object.keys(
+    (SHAPES.get(at.replace(/\[\d+\]|(?<=^healthCheck\.deployments)\..*/gs, '')) ?? configSchema).shape,
+  );
   const plain = (word: string) =>
     word
       .toLowerCase()

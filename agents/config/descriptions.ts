@@ -5,6 +5,15 @@ const hookKeys = (hook: string) => ({
   [`hooks.${hook}.paths`]: 'It runs only when one of these changes; gitignore syntax.',
 });
 
+const checkKeys = (check: string) => ({
+  [`${check}.url`]: 'An http or https address of the app server on this node.',
+  [`${check}.command`]: 'A shell command that exits 0 when the server is healthy.',
+  [`${check}.timeout`]: 'How long it may take to begin to pass; up to 1h.',
+  [`${check}.holdTime`]: 'How long it must go on passing; up to 1h.',
+  [`${check}.versionFile`]: "A file in dir whose text the url's answer must contain.",
+  [`${check}.paths`]: 'It judges a revision only if one of these changes; gitignore syntax.',
+});
+
 const policyFlags = POLICY_FLAGS.map((flag): [string, string] => {
   const [, occasion = '', kind = ''] = flag.split(/(?=[A-Z])/).map((word) => word.toLowerCase());
   return [
@@ -59,18 +68,23 @@ export const DESCRIPTIONS: Readonly<Record<string, string>> = {
   ...hookKeys('beforeApply'),
   'hooks.afterApply': 'Runs once a revision is visible.',
   ...hookKeys('afterApply'),
-  'hooks.paths': 'Hooks run only when one of these changes; gitignore syntax.',
+  'hooks.drain': 'Takes this node out of the load balancer, before a switch and for maintenance.',
+  'hooks.drain.command': 'A shell command.',
+  'hooks.restore': 'Puts this node back into the load balancer, once it is healthy.',
+  'hooks.restore.command': 'A shell command.',
+  'hooks.paths': 'beforeApply and afterApply run only when one of these changes; gitignore syntax.',
   'hooks.timeout': 'For each command; up to 1h.',
   'hooks.cwd': 'Where hooks and a health command run. Default: the directory of this file.',
-  healthCheck: 'Must pass after each revision, or the revision is rolled back. It has a url or a command.',
-  'healthCheck.url': 'An http or https address of the app server on this node.',
-  'healthCheck.command': 'A shell command that exits 0 when the server is healthy.',
-  'healthCheck.timeout': 'How long it may take to begin to pass; up to 1h.',
-  'healthCheck.holdTime': 'How long it must go on passing; up to 1h.',
-  'healthCheck.versionFile': "A file in dir whose text the url's answer must contain.",
-  'healthCheck.paths': 'It runs only when one of these changes; gitignore syntax.',
+  healthCheck:
+    'Must pass after each revision, or the revision is rolled back. It has a url, a command or deployments.',
+  ...checkKeys('healthCheck'),
+  'healthCheck.interval': 'How often the checks run between releases; 0 switches that off.',
+  'healthCheck.deployments':
+    'By the name of a deployment, a check that takes the place of the general one for it.',
+  ...checkKeys('healthCheck.deployments'),
   rollout: 'How a revision goes through the nodes. The same on every node.',
-  'rollout.batchSize': 'The number of nodes at a time, or all.',
+  'rollout.batchSize': 'How many serving nodes may be out at once: a number, a share such as 25%, or all.',
+  'rollout.drainTime': 'How long this node waits between leaving service and the switch; up to 1h.',
   'rollout.maxFailures': 'More failed nodes than this roll a revision back.',
   git: 'Has the content follow a git repository.',
   'git.url': 'A path, or an https, http, ssh, git or file URL.',

@@ -5,7 +5,8 @@ import { configSchema } from './schema.js';
 
 type Node = z.core.JSONSchema.JSONSchema;
 
-const childrenOf = ({ anyOf = [], items }: Node) => [...anyOf, ...(items ? [items as Node] : [])];
+const childrenOf = ({ anyOf = [], items, additionalProperties }: Node) =>
+  [...anyOf, items, additionalProperties].filter((child) => typeof child === 'object') as Node[];
 
 function describe(node: Node, prefix: string): void {
   for (const child of childrenOf(node)) describe(child, prefix);

@@ -1,8 +1,11 @@
 import { mkdirSync, readFileSync, writeFileSync } from 'node:fs';
+import { devNull } from 'node:os';
 import { join } from 'node:path';
-import type { AppServer, ServerChange } from '../../src/member/app-server.js';
 import { messageOf } from '../../src/base/errors.js';
-import { ignoreRules } from '../../src/repository/ignore-rules.js';
+import type { CheckPlan } from '../../src/cluster/release-schemas.js';
+import type { AppServer, ServerChange } from '../../src/release/app-server.js';
+import { GENERAL_CHECK } from '../../src/release/checks.js';
+import { matching } from '../../src/repository/ignore-rules.js';
 import { toBytes } from '../../src/repository/path.js';
 import type { Config } from '../config/check-config.js';
 import type { Hook } from '../config/server-schema.js';
@@ -15,41 +18,69 @@ const DEFAULT_HOLD_MS = 3_000;
 const LEAST_PROBE_MS = 5_000;
 const LEAST_RELOAD_MS = 30_000;
 
-/** Those of the paths that gitignore-style patterns name; with no patterns, all. */
-function matching(paths: readonly string[], patterns: readonly string[] | undefined): readonly string[] {
-  if (!patterns) return paths;
-  const matches = ignoreRules(patterns);
-  return paths.filter((path) => matches(path, false) || matches(path, true));
+type Check = Omit<NonNullable<Config['healthCheck']>, 'interval' | 'deployments'>;
+
+/** By name. A deployment's check takes the section's times, unless it has its own. */
+function checksOf({ healthCheck: general }: Config): Map<string, Check> {
+  if (!general) return new Map();
+  const own = Object.entries(general.deployments ?? {}).map(
+    ([name, { timeout = general.timeout, holdTime = general.holdTime, ...check }]) =>
+      [name, { ...check, timeout, holdTime }] as const,
+  );
+  return new Map<string, Check>([
+    ...((general.url ?? general.command) ? [[GENERAL_CHECK, general] as const] : []),
+    ...own,
+  ]);
 }
 
-/** The app server as this node's hooks, health check and profile reach it. */
+/** The app server as this node's hooks, health checks and profile reach it. */
 export class HookedServer implements AppServer {
   readonly directory: string;
+  readonly drains: boolean;
   readonly #afterApply: readonly Hook[];
-  readonly #holdMs: number;
+  readonly #checks: Map<string, Check>;
 
   constructor(
     private readonly config: Config,
     private readonly profile: Profile,
     private readonly signal: AbortSignal,
   ) {
-    const { dir, hooks, healthCheck } = config;
+    const { dir, hooks } = config;
     this.directory = dir;
+    this.drains = (hooks.drain?.length ?? 0) > 0;
     this.#afterApply = hooks.afterApply ?? profile.afterApply ?? [];
-    this.#holdMs = healthCheck?.holdTime ?? profile.holdMs ?? DEFAULT_HOLD_MS;
+    this.#checks = checksOf(config);
   }
 
-  get #reloadMs(): number {
-    return Math.max(LEAST_RELOAD_MS, this.config.healthCheck?.timeout ?? this.config.hooks.timeout);
+  get plan(): CheckPlan {
+    const all = Array.from(this.#checks, ([name, { paths = null }]) => ({ name, paths }));
+    const general = all.find(({ name }) => name === GENERAL_CHECK);
+    return {
+      general: general ? { paths: general.paths } : null,
+      deployments: all.filter((each) => each !== general),
+    };
   }
 
-  /** The longest that all of it may take for one revision; null if there is nothing to do. */
+  #holdMsOf({ holdTime }: Check): number {
+    return holdTime ?? this.profile.holdMs ?? DEFAULT_HOLD_MS;
+  }
+
+  #reloadMs(checks: readonly Check[]): number {
+    const timeouts = checks.length > 0 ? checks.map(({ timeout }) => timeout) : [this.config.hooks.timeout];
+    return Math.max(LEAST_RELOAD_MS, ...timeouts);
+  }
+
+  /** The longest that all of it may take for one turn; null if there is nothing to do. */
   get gateMs(): number | null {
-    const { hooks, healthCheck } = this.config;
-    const commands = (hooks.beforeApply?.length ?? 0) + this.#afterApply.length;
-    const checkMs = healthCheck ? 2 * healthCheck.timeout + this.#holdMs : 0;
-    const reloadMs = healthCheck || this.profile.tell ? this.#reloadMs : 0;
-    return Math.ceil(commands * hooks.timeout + checkMs + reloadMs) || null;
+    const { hooks, rollout } = this.config;
+    const commands = [hooks.beforeApply, hooks.drain, this.#afterApply, hooks.restore].flatMap(
+      (each) => each ?? [],
+    );
+    const checks = [...this.#checks.values()];
+    // One try before the turn, and one that begins as the timeout ends.
+    const checkMs = Math.max(0, ...checks.map((check) => 3 * check.timeout + this.#holdMsOf(check)));
+    const reloadMs = checks.length > 0 || this.profile.tell ? this.#reloadMs(checks) : 0;
+    return Math.ceil(commands.length * hooks.timeout + checkMs + reloadMs + rollout.drainTime) || null;
   }
 
   async beforeApply(change: ServerChange, preview: Parameters<AppServer['beforeApply']>[1]): Promise<void> {
@@ -63,32 +94,64 @@ export class HookedServer implements AppServer {
     await this.#run('afterApply', this.#due(this.#afterApply, change));
   }
 
-  async awaitHealth(change: ServerChange, signal: AbortSignal): Promise<void> {
-    const { healthCheck: check, dir, hooks } = this.config;
-    const checked = check !== undefined && matching(change.paths, check.paths).length > 0;
+  drain(change: ServerChange): Promise<void> {
+    return this.#run(
+      'drain',
+      (this.config.hooks.drain ?? []).map(({ command }) => ({ command, change })),
+    );
+  }
+
+  restore(change: ServerChange): Promise<void> {
+    return this.#run(
+      'restore',
+      (this.config.hooks.restore ?? []).map(({ command }) => ({ command, change })),
+    );
+  }
+
+  /** One try of a check, which resolves to the answer's body if it has one. */
+  #tryOf({ url, command = '', timeout }: Check, change: ServerChange, signal: AbortSignal, file?: string) {
+    const timeoutMs = Math.max(LEAST_PROBE_MS, timeout);
+    if (url) return () => probeUrl(new URL(url), timeoutMs, signal);
+    const variables = this.#variables('healthCheck', change, file);
+    return () =>
+      runCommand(command, { cwd: this.config.hooks.cwd, timeoutMs, signal, variables }).then(() => '');
+  }
+
+  async probe(name: string, change: ServerChange): Promise<void> {
+    const check = this.#checks.get(name);
+    if (check) await this.#tryOf(check, { ...change, paths: [] }, this.signal)();
+  }
+
+  async awaitHealth(change: ServerChange, names: readonly string[], signal: AbortSignal): Promise<void> {
+    const checks = names.flatMap((name) => this.#checks.get(name) ?? []);
     // A server that is told of a change also says how it took it.
-    if (checked || this.profile.tell) await this.profile.reloaded?.(change.paths, this.#reloadMs, signal);
-    if (!checked) return;
-    const { url, command = '', versionFile, timeout: timeoutMs } = check;
-    const probeMs = Math.max(LEAST_PROBE_MS, timeoutMs);
-    const manner = {
-      cwd: hooks.cwd,
-      timeoutMs: probeMs,
+    if (checks.length > 0 || this.profile.tell)
+      await this.profile.reloaded?.(change.paths, this.#reloadMs(checks), signal);
+    // The first that fails ends the others.
+    const over = new AbortController();
+    const either = AbortSignal.any([signal, over.signal]);
+    await Promise.all(checks.map((check) => this.#awaitPass(check, change, either))).finally(() =>
+      over.abort(),
+    );
+  }
+
+  async #awaitPass(check: Check, change: ServerChange, signal: AbortSignal): Promise<void> {
+    const { versionFile, timeout: timeoutMs, holdTime = 0 } = check;
+    // Checks of several turns can run at once.
+    const attempt = this.#tryOf(
+      check,
+      change,
       signal,
-      variables: url ? {} : this.#variables('healthCheck', change),
-    };
+      `healthCheck-${[...this.#checks.values()].indexOf(check)}`,
+    );
     const probe = async () => {
-      if (!url) return runCommand(command, manner);
-      const body = await probeUrl(new URL(url), probeMs, signal);
-      if (versionFile !== undefined && !mentions(body, readFileSync(join(dir, versionFile), 'utf8').trim()))
+      const body = await attempt();
+      if (versionFile === undefined) return;
+      if (!mentions(body, readFileSync(join(this.directory, versionFile), 'utf8').trim()))
         throw new Error(`the answer lacks the text of ${versionFile}, so it is the old version's`);
     };
     const proven = versionFile !== undefined && change.paths.includes(versionFile);
-    await awaitSteadyPass(
-      probe,
-      { timeoutMs, holdMs: proven ? (check.holdTime ?? 0) : this.#holdMs },
-      signal,
-    );
+    await awaitSteadyPass(probe, { timeoutMs, holdMs: proven ? holdTime : this.#holdMsOf(check) }, signal);
   }
 
   #due(hooks: readonly Hook[], change: ServerChange) {
@@ -113,12 +176,19 @@ export class HookedServer implements AppServer {
   }
 
   /** The paths go in a file, one a line, since there may be more than an environment holds. */
-  #variables(name: string, { revision, paths, returning }: ServerChange): Record<string, string> {
+  #variables(
+    name: string,
+    { revision, paths, returning }: ServerChange,
+    list = name,
+  ): Record<string, string> {
     const { stateDir, dir, name: node } = this.config;
-    const file = join(stateDir, 'hooks', `${name}.txt`);
-    mkdirSync(join(stateDir, 'hooks'), { recursive: true });
-    const lines = paths.map((path) => `${path.replaceAll('\\', '\\\\').replaceAll('\n', '\\n')}\n`);
-    writeFileSync(file, Buffer.concat(lines.sort().map(toBytes)));
+    // A full disk must keep neither a check from running nor a node from returning to service.
+    const file = paths.length === 0 ? devNull : join(stateDir, 'hooks', `${list}.txt`);
+    if (paths.length > 0) {
+      mkdirSync(join(stateDir, 'hooks'), { recursive: true });
+      const lines = paths.map((path) => `${path.replaceAll('\\', '\\\\').replaceAll('\n', '\\n')}\n`);
+      writeFileSync(file, Buffer.concat(lines.sort().map(toBytes)));
+    }
     return {
       DEPLOYSYNC_HOOK: name,
       DEPLOYSYNC_NODE: node,

@@ -35,6 +35,11 @@ export const LIMITS = {
   stagingWaitMs: 10_000,
   /** For a node's turn in a rollout, on top of its own timeouts. */
   rolloutNodeMs: 600_000,
+  openRollouts: 32,
+  /** For a deploy that waits behind a rollout or a store. It ends before the request for it does. */
+  queuedMs: 3_300_000,
+  verdictsStored: 2_000,
+  deploymentChecks: 256,
   /** Of a hook's output, and of any reason that is passed on. */
   reasonChars: 2000,
   /** Of the path in a problem or a decision. */

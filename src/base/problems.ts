@@ -30,7 +30,9 @@ const EFFECTS = {
   'foreign-history': 'degraded',
   'sync-failed': 'degraded',
   vetoed: 'degraded',
-  unhealthy: 'degraded',
+  unhealthy: 'none',
+  'rollback-paused': 'degraded',
+  'change-waiting': 'none',
   'etcd-unreachable': 'degraded',
   'master-unreachable': 'degraded',
   'commits-held': 'degraded',
@@ -71,7 +73,7 @@ function abridged({ code, path, message }: Problem): Problem {
 
 /** This node's open problems. Each source replaces its own, so one that is mended goes by itself. */
 export class Problems {
-  onChange: () => void = () => undefined;
+  readonly #listeners: (() => void)[] = [];
   readonly #bySource = new Map<string, readonly Problem[]>();
 
   constructor(private readonly log: Log) {}
@@ -88,7 +90,11 @@ export class Problems {
     }
     if (after.length > 0) this.#bySource.set(source, after);
     else this.#bySource.delete(source);
-    this.onChange();
+    for (const listener of this.#listeners) listener();
+  }
+
+  onChange(listener: () => void): void {
+    this.#listeners.push(listener);
   }
 
   report(source: string, code: ProblemCode, message: string, path: string | null = null): void {

@@ -1,8 +1,9 @@
 import { z } from 'zod';
 import { LIMITS } from '../base/limits.js';
+import { rolloutTerms } from './release-schemas.js';
 import * as is from './schemas.js';
 
-export const PROTOCOL_VERSION = 1;
+export const PROTOCOL_VERSION = 2;
 
 /** Every release must be able to read this much of a hello, in order to refuse it clearly. */
 export const greeting = z.object({
@@ -112,11 +113,20 @@ export const HISTORY = procedure(
   LIMITS.transferRequestMs,
 );
 
-/** The way back from the peer's head, which is gated: the last healthy records of the paths on trial. */
-export const WAY_BACK = procedure(
-  'way-back',
-  shape(z.object({ revision: is.version })),
-  shape(z.enum(['on-trial', 'passed', 'moved']), is.changeRow),
+/**
+ * The rollouts that are open at `head`. The rows are their rollback records, one after the other, but none
+ * for those that the caller has.
+ */
+export const ROLLOUTS = procedure(
+  'rollouts',
+  shape(z.object({ head: is.version, have: z.array(rolloutTerms).readonly() })),
+  shape(
+    z.union([
+      z.literal('moved'),
+      z.array(z.object({ terms: rolloutTerms, revision: is.revision.optional(), rowCount: is.count })),
+    ]),
+    is.changeRow,
+  ),
 );
 
 const maybeItem = is.itemRow.nullable();

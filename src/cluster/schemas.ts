@@ -2,17 +2,22 @@ import { z } from 'zod';
 import type { Conflict } from '../repository/index/conflict-log.js';
 import type { KnowledgeData } from '../repository/index/knowledge.js';
 import { CAUSES, type Revision } from '../repository/index/revision.js';
-import type { Rollout } from '../repository/index/trial.js';
 import type { ItemRow } from '../repository/item-row.js';
 import { LIMITS } from '../base/limits.js';
-import { pathFault } from '../repository/path.js';
+import {
+  checkPlan,
+  NO_ROLLOUTS,
+  NOT_IN_SERVICE,
+  queuedChange,
+  rolloutNews,
+  serviceNews,
+} from './release-schemas.js';
+import { count, deployment, nodeName, path, term, time, version } from './value-schemas.js';
+
+export * from './value-schemas.js';
 
 // The shapes of records, as checked when they come from another agent.
 
-export const nodeName = z.string().regex(/^[\p{L}\p{N}][\p{L}\p{N}._-]{0,127}$/u);
-export const term = z.string().regex(/^[0-9a-f]{1,32}$/);
-export const version = z.string().regex(/^[0-9a-f]{1,32}-\d{1,12}$/);
-export const count = z.int().min(0);
 /** An item's, which may be an echo. */
 const ITEM_VERSION = /^(?:[0-9a-f]{1,32}-\d{1,12}(?:~(?:[0-9a-f]{1,32}-\d{1,12})?)?)?$/;
 const itemVersion = z.string().regex(ITEM_VERSION);
@@ -20,11 +25,6 @@ const itemVersion = z.string().regex(ITEM_VERSION);
 const origin = z.string().regex(/^[\p{L}\p{N}][\p{L}\p{N}._@-]{0,256}$/u);
 export const seen = z.record(z.string().regex(/^s?[0-9a-f]{1,32}$/), count);
 export const hash = z.string().regex(/^[0-9a-f]{64}$/);
-export const path = z.string().refine((text) => pathFault(text) === null, {
-  error: ({ input }) => `bad path: ${pathFault(String(input)) ?? ''}`,
-});
-/** Within what a `Date` can hold. */
-export const time = z.number().min(-8e15).max(8e15);
 
 const common = [path, time, origin, itemVersion] as const;
 const fileMode = count.max(0o1777);
@@ -52,9 +52,6 @@ export const itemRow = z.custom<ItemRow>().check((context) => {
 
 /** A bare path stands for no record. */
 export const changeRow = z.union([itemRow, path]);
-
-export const deployment = path.refine((name) => !name.includes('/'), { error: 'not a top-level name' });
-export const reason = z.string().max(2 * LIMITS.reasonChars);
 
 const landmark = z.object({ id: version, time });
 export const founding = landmark.extend({ bySite: z.boolean().optional() });
@@ -89,21 +86,6 @@ export const revision: z.ZodType<Revision> = z.object({
   gapsIfUndone: gaps.optional(),
   git: z.object({ commit: z.string(), path: z.string() }).nullable(),
 });
-
-const rollout: z.ZodType<Rollout> = z.object({
-  revision: version,
-  admitted: z.array(nodeName),
-  released: z.array(nodeName),
-  failures: z.array(z.object({ node: nodeName, reason })),
-});
-
-/** A node's own part in a rollout. `failed`: by a hook. `left-out`: it cannot apply the revision, which says nothing against it. */
-export const attempt = z.object({
-  revision: version,
-  stage: z.enum(['staged', 'checking', 'healthy', 'unhealthy', 'failed', 'left-out']),
-  reason: reason.nullable(),
-});
-export type Attempt = z.infer<typeof attempt>;
 
 export const occasion = z.enum(['join', 'merge', 'live', 'site']);
 
@@ -206,7 +188,7 @@ export const lineage = z.object({
 });
 export type AnnouncedLineage = z.infer<typeof lineage>;
 
-/** What a node says of itself, to every peer, whenever it changes. */
+/** What a node says of itself, to every peer, whenever it changes. Each field has one writer. */
 export const announcement = z.object({
   /** The master that it follows, or its own name. */
   master: nodeName.nullable(),
@@ -218,7 +200,6 @@ export const announcement = z.object({
       number: count,
       founding: version,
       lastMutable: landmark.nullable(),
-      onTrial: z.boolean(),
     })
     .nullable(),
   /** Earlier releases announce none. */
@@ -227,13 +208,14 @@ export const announcement = z.object({
   staged: count.nullable(),
   /** From a master: the highest revision number that may be switched to. */
   released: count,
-  /** From a master, while its head is on trial. */
-  rollout: rollout.nullable(),
-  attempt: attempt.nullable(),
+  rollouts: rolloutNews,
+  service: serviceNews,
+  /** From a master. */
+  queued: z.array(queuedChange),
   /** From a master: it may commit. */
   writable: z.boolean(),
-  /** From a master: changes have to wait, for a rollout or a store. */
-  holding: z.boolean(),
+  /** From a master: a store holds all changes back. */
+  commitsPaused: z.boolean(),
   /** From a master. */
   stores: z.array(storeStatus),
   /** From a master. */
@@ -245,6 +227,7 @@ export const announcement = z.object({
   decisionMark: count,
   conflictMark: count,
   siteMark: count,
+  releaseMark: count,
   openConflicts: count,
   /** Cluster time minus its clock. */
   correctionMs: z.number(),
@@ -260,10 +243,11 @@ export const FIRST_ANNOUNCEMENT: Announcement = {
   head: null,
   staged: null,
   released: 0,
-  rollout: null,
-  attempt: null,
+  rollouts: NO_ROLLOUTS,
+  service: NOT_IN_SERVICE,
+  queued: [],
   writable: false,
-  holding: false,
+  commitsPaused: false,
   stores: [],
   sites: [],
   ready: false,
@@ -272,6 +256,7 @@ export const FIRST_ANNOUNCEMENT: Announcement = {
   decisionMark: 0,
   conflictMark: 0,
   siteMark: 0,
+  releaseMark: 0,
   openConflicts: 0,
   correctionMs: 0,
   problems: [],
@@ -304,5 +289,6 @@ export const identity = z.object({
   policy: z.string(),
   /** How long its hooks and health check may take for a revision; null if it has none. */
   gateMs: count.nullable(),
+  checks: checkPlan,
 });
 export type Identity = z.infer<typeof identity>;

@@ -2,7 +2,7 @@ import { z } from 'zod';
 import type { Clock } from '../base/clock.js';
 import type { Content } from '../cluster/transfer/content.js';
 import { gossip, sharedEntry } from '../cluster/membership/gossip.js';
-import { isMaster, type Peers } from '../cluster/membership/peers.js';
+import { type Announcer, isMaster, type Peers } from '../cluster/membership/peers.js';
 import { procedure, shape } from '../cluster/protocol.js';
 import * as is from '../cluster/schemas.js';
 import { messageOf } from '../base/errors.js';
@@ -33,9 +33,11 @@ export class OpenConflicts {
   #gathering = false;
   #notBeforeMs = 0;
   #seen?: object;
+  readonly #announce: Announcer<'openConflicts'>;
 
   constructor(private readonly parts: OpenConflictsParts) {
     const { peers, conflicts } = parts;
+    this.#announce = peers.claim('openConflicts');
     gossip(peers, 'conflictMark', conflicts.shared, sharedEntry(is.conflict));
     peers.serve(SIDES, ({ body }) => {
       const sides = conflicts.sidesOf(body);
@@ -63,7 +65,7 @@ export class OpenConflicts {
   #update(): void {
     const { peers, conflicts, problems, clock, log } = this.parts;
     const { open } = conflicts;
-    peers.announce({ openConflicts: open.length });
+    this.#announce({ openConflicts: open.length });
     const [newest] = isMaster(peers) ? open : [];
     const more = open.length > 1 ? ` and ${open.length - 1} more` : '';
     if (newest)

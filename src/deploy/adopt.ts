@@ -5,7 +5,7 @@ import { namesOf } from '../cluster/membership/foreign-nodes.js';
 import type { Lineage } from '../cluster/membership/lineage.js';
 import type { Peer, Peers } from '../cluster/membership/peers.js';
 import { foundingOf, isAdopted, precedenceOf } from '../cluster/membership/precedence.js';
-import { reportOn, type ReportParts } from './report.js';
+import { reportOn, type ReportParts } from '../release/report.js';
 
 export interface AdoptParts extends ReportParts {
   readonly lineage: Lineage;

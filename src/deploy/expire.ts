@@ -2,6 +2,7 @@ import type { ClusterTime } from '../cluster/membership/cluster-time.js';
 import type { Clock } from '../base/clock.js';
 import { isMaster, type Peers } from '../cluster/membership/peers.js';
 import { outcomeOf, type Committer } from '../master/committer.js';
+import type { CommitGate } from '../master/commit-gate.js';
 import type { Master } from '../master/master.js';
 import { abridge } from '../base/abridge.js';
 import { messageOf } from '../base/errors.js';
@@ -15,6 +16,7 @@ export interface ExpiryParts {
   readonly peers: Peers;
   readonly replica: Replica;
   readonly master: Master;
+  readonly gate: CommitGate;
   readonly time: ClusterTime;
   readonly clock: Clock;
   readonly log: Log;
@@ -23,9 +25,11 @@ export interface ExpiryParts {
 const RETRY_MS = 1_000;
 
 /** Has the master remove the deployments whose time is up. It looks at every heartbeat. */
-export function runExpiries({ peers, replica, master, time, clock, log }: ExpiryParts): void {
+export function runExpiries({ peers, replica, master, gate, time, clock, log }: ExpiryParts): void {
   const due = () =>
-    (replica.head?.expiries ?? []).filter(({ at }) => at <= time.now()).map(({ deployment }) => deployment);
+    (replica.head?.expiries ?? [])
+      .filter(({ at, deployment }) => at <= time.now() && gate.obstacleTo('expiry', [deployment]) === null)
+      .map(({ deployment }) => deployment);
   const expire = async (committer: Committer) => {
     // Asked again in its turn, as a redeploy may have come first. No more than a revision can name.
     const names = due().slice(0, LIMITS.namedDeployments);

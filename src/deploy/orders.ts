@@ -5,6 +5,9 @@ import type { Peer, Peers } from '../cluster/membership/peers.js';
 import * as is from '../cluster/schemas.js';
 import { outcomeOf, type Committer, type Slot } from '../master/committer.js';
 import { describeChanges } from '../master/describe-changes.js';
+import type { Draft } from '../master/commit-gate.js';
+import type { Releases } from '../release/releases.js';
+import { undo } from '../release/undo.js';
 import { sizeOfChange } from '../repository/change-size.js';
 import { DeploysyncError } from '../base/errors.js';
 import type { Replica } from '../repository/index/replica.js';
@@ -12,7 +15,7 @@ import type { Expiry, Revision } from '../repository/index/revision.js';
 import { isDirectory, isLive, type Item } from '../repository/item.js';
 import { LIMITS } from '../base/limits.js';
 import { deploymentOf, parentOf } from '../repository/path.js';
-import { sequenceOf } from '../repository/version.js';
+import { sequenceOf, type Version } from '../repository/version.js';
 import { expiryTerms, quoted, refusal } from './entries.js';
 import type { Past } from './past.js';
 import { changesTowards, replacing } from './replace.js';
@@ -30,6 +33,10 @@ export const order = z.object({
   expiries: z.array(expiryTerms).optional(),
   message: z.string().max(LIMITS.reasonChars).optional(),
   checked: z.boolean(),
+  canary: z.int().min(1).max(LIMITS.nodes).optional(),
+  ignoreFreeze: z.boolean().optional(),
+  /** It is refused if its deployments have changed since this revision. */
+  ifRevision: z.string().max(100).optional(),
 });
 export type Order = z.infer<typeof order>;
 
@@ -51,6 +58,7 @@ export interface OrderParts {
   readonly clock: Clock;
   readonly content: Content;
   readonly past: Past;
+  readonly releases: Releases;
   /** A name that the app server cannot have beside this deployment. */
   readonly rivalOf?: (item: Item) => string | undefined;
 }
@@ -66,12 +74,21 @@ export function refuseIfImmutable(
     );
 }
 
-async function rollbackChanges(parts: OrderParts, { to, deployments }: Order, slot: Slot, origin: string) {
+async function rollbackChanges(
+  parts: OrderParts,
+  { to, deployments }: Order,
+  slot: Slot,
+  origin: string,
+  chosen?: Version,
+) {
   const { past, replica } = parts;
-  for (const target of to === undefined ? past.before(deployments) : [past.find(to).id]) {
+  const named = chosen ?? (to === undefined ? undefined : past.find(to).id);
+  for (const target of named === undefined ? past.before(deployments) : [named]) {
     const expired = new Set(past.expiredSince(target));
     const inScope = (name: string) => deployments?.includes(name) ?? !expired.has(name);
-    const way = [...(await past.wayTo(target))].filter(([path]) => inScope(deploymentOf(path)));
+    const way = [...(await past.soundWayTo(target, to !== undefined))].filter(([path]) =>
+      inScope(deploymentOf(path)),
+    );
     const changes = await changesTowards(new Map(way), parts, slot, origin);
     const unknown = deployments?.find((name) => !replica.get(name) && !changes.has(name));
     if (unknown !== undefined && to !== undefined)
@@ -80,8 +97,9 @@ async function rollbackChanges(parts: OrderParts, { to, deployments }: Order, sl
     const revived = (replica.history.get(target)?.expiries ?? []).filter(
       ({ deployment, at }) => at > slot.time && changes.has(deployment) && !isLive(replica.get(deployment)),
     );
-    if (changes.size > 0 || to !== undefined)
+    if (changes.size > 0 || named !== undefined)
       return {
+        target,
         changes,
         expiries: [
           ...(replica.head?.expiries ?? []),
@@ -145,8 +163,15 @@ async function resolutionChanges(
   };
 }
 
-function changesFor(parts: OrderParts, given: Order, items: readonly Item[], slot: Slot, origin: string) {
-  if (given.cause === 'rollback') return rollbackChanges(parts, given, slot, origin);
+function changesFor(
+  parts: OrderParts,
+  given: Order,
+  items: readonly Item[],
+  slot: Slot,
+  origin: string,
+  target?: Version,
+) {
+  if (given.cause === 'rollback') return rollbackChanges(parts, given, slot, origin, target);
   if (given.cause === 'resolve') return resolutionChanges(parts, given, items, slot, origin);
   return replacementChanges(parts, given, items, slot, origin);
 }
@@ -171,6 +196,68 @@ function expiriesFor(
   return all;
 }
 
+async function refuseIfChanged(
+  { past, replica }: OrderParts,
+  { ifRevision, deployments }: Order,
+): Promise<void> {
+  if (ifRevision === undefined) return;
+  const since = past.find(ifRevision);
+  const changes = await past.changesBetween(since.id, replica.headId ?? since.id);
+  const changed = changes
+    .map(({ path }) => deploymentOf(path))
+    .find((name) => deployments?.includes(name) ?? true);
+  if (changed === undefined) return;
+  const cure = `see "deploysync history --deployment", and try again with revision ${replica.head?.number ?? 0}`;
+  throw new DeploysyncError(
+    'changed',
+    `${quoted(changed)} has changed since revision ${since.number}; ${cure}`,
+  );
+}
+
+/** The revision that an order comes to, with no changes if the cluster has its content. Throws what refuses it. */
+export async function draftFor(
+  parts: OrderParts,
+  given: Order,
+  items: readonly Item[],
+  { slot, origin, target }: { slot: Slot; origin: string; target?: Version },
+): Promise<Draft & { target?: Version }> {
+  const { replica, releases } = parts;
+  refuseIfImmutable(parts, given.cause);
+  if (!given.ignoreFreeze) releases.gate.refuseIfFrozen(given.cause);
+  if (target === undefined) await refuseIfChanged(parts, given);
+  const { changes, expiries, summary, ...rest } = await changesFor(parts, given, items, slot, origin, target);
+  const contentChanges = changes.size > 0;
+  const current = replica.head?.expiries ?? [];
+  // A new version of the root makes this a change to the deployment, which wins against its expiry in a merge.
+  for (const { deployment } of [
+    ...current.filter((old) => !expiries.includes(old)),
+    ...expiries.filter((now) => !current.includes(now)),
+  ]) {
+    const root = replica.get(deployment);
+    if (isLive(root) && !changes.has(deployment))
+      changes.set(deployment, { ...root, timestamp: slot.time, version: slot.id });
+  }
+  const edits = Array.from(changes.keys(), (path) => ({ path }));
+  // Deploys travel in no offer, but history holds both items of each path in one value.
+  if (sizeOfChange(edits, () => false) > LIMITS.itemsPerChange)
+    throw refusal(
+      'too-large',
+      `a change holds at most ${LIMITS.itemsPerChange} items, and fewer with long paths`,
+    );
+  return {
+    ...rest,
+    outcome: outcomeOf(changes),
+    cause: given.cause,
+    checked: given.checked && contentChanges,
+    canary: given.canary,
+    ignoreFreeze: given.ignoreFreeze,
+    origin,
+    message: given.message ?? summary ?? describeChanges(changes, replica),
+    request: given.id,
+    expiries,
+  };
+}
+
 /** Carries an order out, on the master and in its turn. */
 export async function carryOut(
   parts: OrderParts,
@@ -184,38 +271,23 @@ export async function carryOut(
     replica.history.outlines().find(({ request }) => request === given.id)?.id,
   );
   if (earlier) return receiptFor(earlier, true);
-  refuseIfImmutable(parts, given.cause);
-  const slot = committer.slot();
   const origin = (source ?? peers).identity.name;
-  const { changes, expiries, summary } = await changesFor(parts, given, items, slot, origin);
-  const contentChanges = changes.size > 0;
-  const current = replica.head?.expiries ?? [];
-  // A new version of the root makes this a change to the deployment, which wins against its expiry in a merge.
-  for (const { deployment } of [
-    ...current.filter((old) => !expiries.includes(old)),
-    ...expiries.filter((now) => !current.includes(now)),
-  ]) {
-    const root = replica.get(deployment);
-    if (isLive(root) && !changes.has(deployment))
-      changes.set(deployment, { ...root, timestamp: slot.time, version: slot.id });
+  let slot = committer.slot();
+  let draft = await draftFor(parts, given, items, { slot, origin });
+  // A rollback of what is rolling out aborts that, and then does what is left.
+  const paths = [...draft.outcome.changes.keys()];
+  const aborted = given.cause === 'rollback' ? replica.rollouts.touchedBy(paths) : [];
+  const isAll = given.to === undefined && paths.every((path) => replica.rollouts.of(deploymentOf(path)));
+  for (const { id } of aborted) {
+    const reason = `a rollback was ordered on ${origin}${given.message ? `: ${given.message}` : ''}`;
+    const request = isAll && id === aborted.at(-1)?.id ? given.id : undefined;
+    await undo(parts, committer, { id, failures: [], aborted: reason, request, origin });
   }
-  if (changes.size === 0) return receiptFor(replica.head, false);
-  const edits = Array.from(changes.keys(), (path) => ({ path }));
-  // Deploys travel in no offer, but history holds both items of each path in one value.
-  if (sizeOfChange(edits, () => false) > LIMITS.itemsPerChange)
-    throw refusal(
-      'too-large',
-      `a change holds at most ${LIMITS.itemsPerChange} items, and fewer with long paths`,
-    );
-  const revision = await committer.commit(slot, {
-    outcome: outcomeOf(changes),
-    cause: given.cause,
-    checked: given.checked && contentChanges,
-    origin,
-    message: given.message ?? summary ?? describeChanges(changes, replica),
-    request: given.id,
-    expiries,
-    source,
-  });
-  return receiptFor(revision, true);
+  if (aborted.length > 0) {
+    slot = committer.slot();
+    if (!isAll) draft = await draftFor(parts, given, items, { slot, origin, target: draft.target });
+    if (isAll || draft.outcome.changes.size === 0) return receiptFor(replica.head, true);
+  }
+  if (draft.outcome.changes.size === 0) return receiptFor(replica.head, false);
+  return receiptFor(await committer.commit(slot, { ...draft, source }), true);
 }

@@ -10,7 +10,7 @@ import type { Change } from '../repository/index/history.js';
 import type { Replica } from '../repository/index/replica.js';
 import { contentOf, type RecordChanges, type Revision } from '../repository/index/revision.js';
 import { isLive, sameContent, type Item } from '../repository/item.js';
-import { inTreeOrder } from '../repository/path.js';
+import { deploymentOf, inTreeOrder } from '../repository/path.js';
 import { hasSeen, sequenceOf, type Version } from '../repository/version.js';
 
 /** How the records at a revision differ from those at `head`. False if the peer is not at that head, or cannot tell. */
@@ -64,8 +64,14 @@ export class Past {
 
   /** Takes this node's own steps back from its head. A failed revision and its undoing cancel out, and need none. */
   #ownWayTo(target: Version): Map<string, Item | null> | null {
-    const { history, headId, head, trial } = this.parts.replica;
-    if (trial.rollout && head?.cause !== 'merge' && head?.previous === target) return new Map(trial.healthy);
+    const { history, headId, head, rollouts } = this.parts.replica;
+    // A node that joined in a rollout has no step to it.
+    const rollout =
+      head?.cause !== 'merge' &&
+      head?.previous === target &&
+      !history.hasStep(head.id) &&
+      rollouts.get(head.id);
+    if (rollout) return new Map(rollout.rollbackRecords);
     const records = new Map<string, Item | null>();
     for (let id = headId; id !== target;) {
       if (id === null) return null;
@@ -106,11 +112,39 @@ export class Past {
     );
   }
 
-  /** All that was live at `revision`. */
-  async itemsAt(revision: Version): Promise<Item[]> {
+  /**
+   * `wayTo`, but without what was rolling out then and has been rolled back since: those deployments are as their
+   * rollback left them. With `asItWas` the revision's own change stays all the same.
+   */
+  async soundWayTo(revision: Version, asItWas = false): Promise<RecordChanges> {
+    const { history } = this.parts.replica;
+    const number = sequenceOf(revision);
+    const records = new Map(await this.wayTo(revision));
+    for (const { id, undoes, number: undoneAt } of history.outlines()) {
+      if (undoneAt <= number) break;
+      if (!undoes || (undoes === revision ? asItWas : sequenceOf(undoes) >= number)) continue;
+      const undone = new Set(history.get(id)?.deployments);
+      const isUndone = (path: string) => undone.has(deploymentOf(path));
+      for (const path of [...records.keys()].filter(isUndone)) records.delete(path);
+      for (const [path, item] of await this.wayTo(id)) if (isUndone(path)) records.set(path, item);
+    }
+    return records;
+  }
+
+  /** `soundWayTo`, and without what is still rolling out either. */
+  async #healthyWayTo(revision: Version): Promise<RecordChanges> {
+    const open = this.parts.replica.rollouts.all().filter(({ id }) => sequenceOf(id) < sequenceOf(revision));
+    return new Map([
+      ...(await this.soundWayTo(revision)),
+      ...open.flatMap(({ rollbackRecords }) => [...rollbackRecords]),
+    ]);
+  }
+
+  /** All that was live at `revision`; with `healthy`, only what has passed its rollout. */
+  async itemsAt(revision: Version, healthy = false): Promise<Item[]> {
     const { replica, clock } = this.parts;
     const { headId } = replica;
-    const records = await this.wayTo(revision);
+    const records = await (healthy ? this.#healthyWayTo(revision) : this.wayTo(revision));
     if (replica.headId !== headId) throw moved();
     const items = [...records.values()].filter(isLive);
     await forEachPaced(
@@ -147,10 +181,12 @@ export class Past {
     );
   }
 
-  /** The head, unless that is still on trial. */
+  /** The latest revision that is not rolling out. */
   get lastHealthy(): Revision | undefined {
-    const { head, trial, history } = this.parts.replica;
-    return trial.rollout ? history.get(head?.previous) : (head ?? undefined);
+    const { head, rollouts, history } = this.parts.replica;
+    let revision = head ?? undefined;
+    while (rollouts.has(revision?.id)) revision = history.get(revision?.previous);
+    return revision;
   }
 
   /** The healthy revisions before each change to the deployments, or with null to any, newest first. */
@@ -163,7 +199,10 @@ export class Past {
       const counts = deployments
         ? (changed?.some((name) => deployments.includes(name)) ?? true)
         : revision.cause !== 'expiry';
-      if (counts) yield revision.previous;
+      // A revision that was rolled back after others had come, and its rollback, cancel out.
+      const cancelled =
+        history.undoing(revision.id) ?? (revision.undoes && revision.undoes.id !== revision.parents[0]);
+      if (counts && !cancelled) yield revision.previous;
     }
   }
 

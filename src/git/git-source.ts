@@ -9,6 +9,7 @@ import { outcomeOf } from '../master/committer.js';
 import type { Master } from '../master/master.js';
 import type { Replica } from '../repository/index/replica.js';
 import type { Item } from '../repository/item.js';
+import { codeOf } from '../base/errors.js';
 import { LIMITS } from '../base/limits.js';
 import { fromBytes } from '../repository/path.js';
 import type { Problems } from '../base/problems.js';
@@ -48,6 +49,8 @@ export class GitSource {
   /** The last commit's files, by git's name for their bytes, so that only new ones are read. */
   #stored = new Map<string, Part>();
   #polling?: Promise<void>;
+  /** The commit that an operator aborted while it waited. */
+  #aborted?: string;
   readonly #stopPolling: () => void;
 
   constructor(
@@ -95,32 +98,40 @@ export class GitSource {
     const { git: before = null } = replica.head ?? {};
     const { commit, subject } = await this.#repository.resolve(ref);
     const taken = () => replica.head?.git?.commit === commit && replica.head.git.path === path;
-    if (taken()) return;
-    await leases.during(async () => {
-      const items = await this.#read(commit);
-      await master.change(async (committer) => {
-        // Another master may have brought a later commit since this one was looked up.
-        if (taken() || (replica.head?.git?.commit ?? null) !== (before?.commit ?? null)) return;
-        const slot = committer.slot();
-        const origin = peers.identity.name;
-        // Previews come by the API and go by themselves.
-        const previews = new Set(replica.head?.expiries.map(({ deployment }) => deployment));
-        const inGit = new Set(items.map(({ relativePath }) => relativePath));
-        const mirrored = replica.deployments().filter((name) => inGit.has(name) || !previews.has(name));
-        await committer.commit(slot, {
-          outcome: outcomeOf(
-            await changesTowards(replacing(replica, mirrored, items), this.parts, slot, origin),
-          ),
-          cause: 'git',
-          // A founding has nothing to go back to, and the servers may be waiting for it to start.
-          checked: slot.from !== null,
-          origin,
-          message: `git ${commit}: ${subject.slice(0, MOST_SUBJECT_CHARS)}`,
-          git: { commit, path },
-          expiries: replica.head?.expiries.filter(({ deployment }) => !inGit.has(deployment)),
-        });
+    if (taken() || this.#aborted === commit) return;
+    await leases
+      .during(async () => {
+        const items = await this.#read(commit);
+        await master.change(
+          async (committer) => {
+            // Another master may have brought a later commit since this one was looked up.
+            if (taken() || (replica.head?.git?.commit ?? null) !== (before?.commit ?? null)) return;
+            const slot = committer.slot();
+            const origin = peers.identity.name;
+            // Previews come by the API and go by themselves.
+            const previews = new Set(replica.head?.expiries.map(({ deployment }) => deployment));
+            const inGit = new Set(items.map(({ relativePath }) => relativePath));
+            const mirrored = replica.deployments().filter((name) => inGit.has(name) || !previews.has(name));
+            await committer.commit(slot, {
+              outcome: outcomeOf(
+                await changesTowards(replacing(replica, mirrored, items), this.parts, slot, origin),
+              ),
+              cause: 'git',
+              // A founding has nothing to go back to, and the servers may be waiting for it to start.
+              checked: slot.from !== null,
+              origin,
+              message: `git ${commit}: ${subject.slice(0, MOST_SUBJECT_CHARS)}`,
+              git: { commit, path },
+              expiries: replica.head?.expiries.filter(({ deployment }) => !inGit.has(deployment)),
+            });
+          },
+          { id: `git:${commit.slice(0, 12)}`, cause: 'git', node: peers.identity.name },
+        );
+      })
+      .catch((error: unknown) => {
+        if (codeOf(error) !== 'aborted') throw error;
+        this.#aborted = commit;
       });
-    });
     await this.#repository.tidy();
   }
 

@@ -26,6 +26,8 @@ export interface Route {
   /** Without it, each parameter is documented as a string. */
   readonly params?: z.ZodObject;
   readonly query?: z.ZodObject;
+  /** Those that the handler reads itself: each one's name and meaning. */
+  readonly headers?: Readonly<Record<string, string>>;
   /** A JSON object. An empty body counts as `{}`. */
   readonly body?: z.ZodObject;
   /** The fields of `body` may come in the query instead. */

@@ -97,7 +97,7 @@ export function conflictRoutes(parts: ConflictRouteParts, withToken: RequestHand
           404: 'No such open conflict, or no version of that node in it',
         },
       },
-      async ({ body: { path, use, keepLive, message, check }, response }) => {
+      async ({ body: { path, use, keepLive, message, check, ignoreFreeze }, response }) => {
         if (keepLive === (use !== undefined))
           throw new HttpError(400, 'bad-request', 'give either use or keepLive');
         const open = openAt(parts, path);
@@ -110,6 +110,7 @@ export function conflictRoutes(parts: ConflictRouteParts, withToken: RequestHand
                 id: randomBytes(12).toString('hex'),
                 message: message || undefined,
                 checked: check,
+                ignoreFreeze,
               },
               chosen.items,
             )

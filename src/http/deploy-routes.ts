@@ -7,6 +7,7 @@ import { checkName, EntryTree, refusal } from '../deploy/entries.js';
 import { Intake, itemsOf } from '../deploy/intake.js';
 import type { DeployService } from '../deploy/deploy-service.js';
 import type { Order, Receipt } from '../deploy/orders.js';
+import { dryRun, type DryRun } from '../deploy/dry-run.js';
 import { readUpload } from '../deploy/read-upload.js';
 import { unpackTar, type ExportNote } from '../deploy/unpack-tar.js';
 import { MOST_HASHES_ASKED } from '../deploy/upload-format.js';
@@ -26,8 +27,44 @@ export interface DeployRouteParts extends AnswerParts {
   readonly time: ClusterTime;
 }
 
-type Options = z.infer<typeof writeOptions>;
-const deployOptions = writeOptions.extend({
+const orderOptions = writeOptions.extend({
+  canary: z.coerce
+    .number()
+    .int()
+    .min(1)
+    .max(LIMITS.nodes)
+    .optional()
+    .describe('Stop once this many nodes have passed, and wait for `promote` or `abort`'),
+  dryRun: yesOrNo.default(false).describe('Change nothing, and answer with what would happen'),
+});
+type Options = z.infer<typeof orderOptions>;
+
+const ORDER_ROUTE = {
+  ...ANSWERS_WITH_REPORT,
+  headers: {
+    'If-Match': "A revision's number or id, in quotes: refuse if the deployments have changed since",
+  },
+  responses: {
+    ...ANSWERS_WITH_REPORT.responses,
+    200: z
+      .union([
+        ANSWERS_WITH_REPORT.responses[200],
+        dryRun.meta({ id: 'DryRun', description: 'What a change would do' }),
+      ])
+      .describe('It stands, and every reachable node has it; or with `dryRun`, what would happen'),
+  },
+  errors: { ...ANSWERS_WITH_REPORT.errors, 412: 'A deployment has changed since the revision in `If-Match`' },
+} as const;
+
+/** `*` asks for nothing that an order could lack. */
+function revisionToMatch({ headers: { 'if-match': given = '*' } }: Request): string | undefined {
+  const [, revision] = /^(?:W\/)?"?([\w-]{1,100})"?$/.exec(given) ?? [];
+  if (revision === undefined && given !== '*')
+    throw new HttpError(400, 'bad-request', 'If-Match must be one revision\'s number or id, such as "17"');
+  return revision;
+}
+
+const deployOptions = orderOptions.extend({
   expires: lifetime.optional().describe('Undeploy it after this long, such as `2h`'),
   maxIdle: lifetime.optional().describe('Undeploy it once it has gone this long without a change'),
 });
@@ -37,8 +74,8 @@ const putOptions = deployOptions.extend({
 const names = z
   .union([z.string(), z.array(z.string()).min(1)])
   .transform((given) => [given].flat().map(checkName));
-const undeployOptions = writeOptions.extend({ deployments: names });
-const rollbackOptions = writeOptions.extend({
+const undeployOptions = orderOptions.extend({ deployments: names });
+const rollbackOptions = orderOptions.extend({
   revision: z
     .union([z.string().max(100), z.int().transform(String)])
     .optional()
@@ -59,19 +96,42 @@ export function deployRoutes(parts: DeployRouteParts, withToken: RequestHandler)
   const { deploys, store, leases, replica, peers, time, signal } = parts;
   let uploads = 0;
 
-  async function answer(response: Response, receipt: Receipt, { deployments }: Order, wait: boolean) {
-    sendAnswer(response, await awaitAnswer(parts, response, receipt, { wait, deployments }), wait);
+  async function answer(
+    response: Response,
+    receipt: Receipt | DryRun,
+    { deployments }: Order,
+    wait: boolean,
+  ) {
+    if ('dryRun' in receipt) response.json(receipt);
+    else sendAnswer(response, await awaitAnswer(parts, response, receipt, { wait, deployments }), wait);
   }
 
-  const orderOf = ({ message, check }: Options, rest: Omit<Order, 'id' | 'checked'>): Order => {
+  /** The part of an order that its request's options give. */
+  const termsOf = ({ req }: Response, { message, check, canary, ignoreFreeze }: Options) => {
+    if (canary !== undefined && !check)
+      throw new HttpError(
+        400,
+        'bad-request',
+        'a canary cannot go unchecked to all nodes at once; leave one of the two out',
+      );
+    return {
+      message: message || undefined,
+      checked: check,
+      canary,
+      ignoreFreeze,
+      ifRevision: revisionToMatch(req),
+    };
+  };
+
+  const orderOf = (rest: Omit<Order, 'id'>): Order => {
     if ((rest.deployments?.length ?? 0) > LIMITS.namedDeployments)
       throw refusal('too-large', `one request names at most ${LIMITS.namedDeployments} deployments`);
-    return { id: randomBytes(12).toString('hex'), message: message || undefined, checked: check, ...rest };
+    return { id: randomBytes(12).toString('hex'), ...rest };
   };
 
   async function place(response: Response, given: Options, rest: Omit<Order, 'id' | 'checked'>) {
-    const order = orderOf(given, rest);
-    await answer(response, await deploys.place(order), order, given.wait);
+    const order = orderOf({ ...termsOf(response, given), ...rest });
+    await answer(response, await deploys[given.dryRun ? 'rehearse' : 'place'](order), order, given.wait);
   }
 
   /** Nothing is ordered until `read` has taken in the whole upload. */
@@ -81,7 +141,8 @@ export function deployRoutes(parts: DeployRouteParts, withToken: RequestHandler)
     given: z.infer<typeof deployOptions>,
     read: (intake: Intake) => Promise<Upload>,
   ) {
-    deploys.precheck(cause);
+    const terms = termsOf(response, given);
+    deploys.precheck({ ...terms, cause });
     if (uploads >= LIMITS.uploads)
       throw new HttpError(503, 'busy', `${LIMITS.uploads} uploads are under way on this node`);
     const [order, receipt] = await leases.during(async () => {
@@ -93,8 +154,11 @@ export function deployRoutes(parts: DeployRouteParts, withToken: RequestHandler)
       const latest = expires === undefined ? null : time.now() + expires;
       const deployments = cause === 'import' ? null : tree.deployments.map(checkName);
       const expiries = note?.expiries ?? deployments?.map((deployment) => ({ deployment, idleMs, latest }));
-      const made = orderOf(given, { cause, deployments, expiries });
-      return [made, await deploys.place(made, itemsOf(tree, peers.identity.name))] as const;
+      const made = orderOf({ ...terms, cause, deployments, expiries });
+      return [
+        made,
+        await deploys[given.dryRun ? 'rehearse' : 'place'](made, itemsOf(tree, peers.identity.name)),
+      ] as const;
     });
     await answer(response, receipt, order, given.wait);
   }
@@ -123,7 +187,7 @@ export function deployRoutes(parts: DeployRouteParts, withToken: RequestHandler)
   return api(withToken)
     .add(
       {
-        ...ANSWERS_WITH_REPORT,
+        ...ORDER_ROUTE,
         id: 'deploy',
         method: 'put',
         path: '/deployments{/*name}',
@@ -141,20 +205,20 @@ export function deployRoutes(parts: DeployRouteParts, withToken: RequestHandler)
     )
     .add(
       {
-        ...ANSWERS_WITH_REPORT,
+        ...ORDER_ROUTE,
         id: 'undeploy',
         method: 'delete',
         path: '/deployments/*name',
         summary: 'Remove a deployment',
         params: nameInPath,
-        query: writeOptions,
+        query: orderOptions,
       },
       ({ params, query, response }) =>
         place(response, query, { cause: 'undeploy', deployments: [params.name] }),
     )
     .add(
       {
-        ...ANSWERS_WITH_REPORT,
+        ...ORDER_ROUTE,
         id: 'deployUpload',
         method: 'post',
         path: '/deployments',
@@ -179,13 +243,13 @@ export function deployRoutes(parts: DeployRouteParts, withToken: RequestHandler)
         errors: { 403: ANSWERS_WITH_REPORT.errors[403], 503: ANSWERS_WITH_REPORT.errors[503] },
       },
       ({ body }) => {
-        deploys.precheck('deploy');
+        deploys.precheck({ cause: 'deploy', ignoreFreeze: true });
         return { lacking: body.hashes.filter((each) => !store.has(each)) };
       },
     )
     .add(
       {
-        ...ANSWERS_WITH_REPORT,
+        ...ORDER_ROUTE,
         id: 'undeployMany',
         method: 'post',
         path: '/undeploy',
@@ -197,7 +261,7 @@ export function deployRoutes(parts: DeployRouteParts, withToken: RequestHandler)
     )
     .add(
       {
-        ...ANSWERS_WITH_REPORT,
+        ...ORDER_ROUTE,
         id: 'rollback',
         method: 'post',
         path: '/rollback',
@@ -210,12 +274,12 @@ export function deployRoutes(parts: DeployRouteParts, withToken: RequestHandler)
     )
     .add(
       {
-        ...ANSWERS_WITH_REPORT,
+        ...ORDER_ROUTE,
         id: 'importContent',
         method: 'post',
         path: '/import',
         summary: 'Replace all content with that of an export',
-        query: writeOptions,
+        query: orderOptions,
         upload: { media: 'application/x-tar' },
       },
       ({ query, request, response }) =>

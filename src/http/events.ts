@@ -3,10 +3,10 @@ import type { ServerResponse } from 'node:http';
 import { whyNotReady, type Peers } from '../cluster/membership/peers.js';
 import type { Roster } from '../cluster/membership/roster.js';
 import type { NodeState } from '../cluster/schemas.js';
+import type { Releases } from '../release/releases.js';
 import type { Decision, DecisionLog } from '../repository/index/decision-log.js';
 import type { Replica } from '../repository/index/replica.js';
 import type { Cause } from '../repository/index/revision.js';
-import { sequenceOf } from '../repository/version.js';
 
 export interface AgentEvents {
   /** The node has caught up for the first time since it started. */
@@ -15,7 +15,7 @@ export interface AgentEvents {
   /** The node has recorded a revision. Its files follow. */
   revision: [{ id: string; number: number; time: string; origin: string; message: string; cause: Cause }];
   /** A rollout has ended. */
-  rollout: [{ revision: number; state: 'healthy' | 'rolled-back'; reason: string | null }];
+  rollout: [{ revision: number; state: 'healthy' | 'rolled-back' | 'superseded'; reason: string | null }];
   expired: [{ deployment: string; revision: number }];
   decision: [Decision & { time: string }];
   /** Something that `status()` or the grid shows has changed. It comes at most four times a second. */
@@ -29,6 +29,7 @@ interface EventParts {
   readonly roster: Roster;
   readonly replica: Replica;
   readonly decisions: DecisionLog;
+  readonly releases: Releases;
 }
 
 const STATUS_GAP_MS = 250;
@@ -48,26 +49,18 @@ function relayStatus({ peers, roster }: EventParts, events: EventEmitter<AgentEv
     if (now.length !== last.length || now.some((each, index) => each !== last[index]))
       timer ??= setTimeout(emit, STATUS_GAP_MS).unref();
     last = now;
-  });
+  }, 'observe');
   events.once('stopped', () => clearTimeout(timer));
 }
 
 export function relayEvents(parts: EventParts, events: EventEmitter<AgentEvents>): void {
-  const { peers, replica, decisions } = parts;
+  const { peers, replica, decisions, releases } = parts;
   relayStatus(parts, events);
   // Outside our own call stack, so that a listener cannot break a transaction.
   const later = (emit: () => void) => void setImmediate(emit);
   let last = peers.announcement;
   let wasReady = false;
-  let onTrial = replica.trial.rollout?.revision;
-  const noteTrial = () => {
-    const [was, now] = [onTrial, replica.trial.rollout?.revision];
-    onTrial = now;
-    if (was === undefined || was === now) return;
-    const reason = replica.history.undoing(was)?.undoes?.reason ?? null;
-    const state = reason === null ? 'healthy' : 'rolled-back';
-    later(() => events.emit('rollout', { revision: sequenceOf(was), state, reason }));
-  };
+  releases.rollouts.onEnd((end) => later(() => events.emit('rollout', end)));
   peers.onChange(() => {
     const { master } = peers.announcement;
     if (master !== last.master) later(() => events.emit('master', master));
@@ -76,10 +69,8 @@ export function relayEvents(parts: EventParts, events: EventEmitter<AgentEvents>
       later(() => events.emit('ready'));
     }
     last = peers.announcement;
-    noteTrial();
-  });
+  }, 'observe');
   replica.onAdvance(({ id, number, time, origin, message, cause, deployments }) => {
-    noteTrial();
     later(() =>
       events.emit('revision', { id, number, time: new Date(time).toISOString(), origin, message, cause }),
     );

@@ -83,7 +83,7 @@ export class Backlogs {
     const age = (given: Backlog | null) => {
       // In a rollout all nodes are syncing, and each announces its every step.
       const calm =
-        given && (announcement.head?.onTrial === true || given.pending.count + given.offered.count === 0);
+        given && (announcement.rollouts.open.length > 0 || given.pending.count + given.offered.count === 0);
       answer.staleAtMs = clock.monotonic() + (calm ? FRESH_MS.calm : FRESH_MS.busy);
       return given;
     };

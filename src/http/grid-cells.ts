@@ -1,5 +1,7 @@
 import type { Announcement } from '../cluster/schemas.js';
-import type { Rollout } from '../repository/index/trial.js';
+import type { Progress } from '../cluster/release-schemas.js';
+import { resultOf } from '../release/evidence.js';
+import { OBSTACLES, stateAt } from '../release/node-report.js';
 import { deploymentOf } from '../repository/path.js';
 import { degrades, type Problem } from '../base/problems.js';
 import type { Backlog } from './grid-backlog.js';
@@ -35,7 +37,8 @@ export interface Column {
 export interface Revisions {
   /** The master's, which this node may have yet to receive. */
   readonly head: string | null;
-  readonly rollout: Rollout | null;
+  /** Oldest first. */
+  readonly rollouts: readonly Progress[];
   /** Null if they are too many to name, or history does not tell. */
   changedBy(revision: string): readonly string[] | null;
   changedSince(revision: string): readonly string[] | null;
@@ -47,34 +50,24 @@ export const cellOf = (state: CellState, reason: string | null = null): Cell => 
 export const isWrong = ({ state }: Cell): boolean =>
   state === 'failed' || state === 'stuck' || state === 'held';
 
-/** Each keeps every change from the node, though it names no path. */
-const OBSTACLES = [
-  'sync-failed',
-  'disk-full',
-  'io-error',
-  'mutable-master',
-  'etcd-unreachable',
-  'master-unreachable',
-];
-
-/** How far a node is with the revision on trial. */
-export function turnOf(name: string, { attempt, head }: Announcement, rollout: Rollout): Cell {
-  const own = attempt?.revision === rollout.revision ? attempt : null;
-  const failure = rollout.failures.find(({ node }) => node === name);
-  if (own?.stage === 'healthy') return cellOf('deployed');
-  if (own?.stage === 'failed' || own?.stage === 'unhealthy') return cellOf('failed', own.reason);
-  if (failure) return cellOf('failed', failure.reason);
-  if (own?.stage === 'left-out') return cellOf('stuck', own.reason);
-  if (own?.stage === 'checking') return cellOf('checking');
-  if (head?.id !== rollout.revision) return cellOf('fetching');
-  return cellOf(own || rollout.admitted.includes(name) ? 'applying' : 'waiting');
+/** How far a node is with a rollout. */
+export function turnOf(name: string, { service, rollouts }: Announcement, progress: Progress): Cell {
+  const result = resultOf(progress, name);
+  if (result) return result.reason === null ? cellOf('deployed') : cellOf('failed', result.reason);
+  const turn = service.turns.find(({ id }) => id === progress.id);
+  if (turn?.step === 'blocked') return cellOf('stuck', turn.reason);
+  if (turn) return cellOf(stateAt(turn.step));
+  return cellOf(rollouts.open.some(({ id }) => id === progress.id) ? 'waiting' : 'fetching');
 }
 
 function cellFor(problem: Problem, path: string): Cell | null {
   const { code, message } = problem;
   const reason = path.includes('/') ? `${path}: ${message}` : message;
+  if (code === 'unhealthy') return cellOf('failed', reason);
   if (degrades(problem)) return cellOf(code === 'vetoed' ? 'failed' : 'stuck', reason);
-  return code === 'open-for-writing' || code === 'unsettled' ? cellOf('editing', reason) : null;
+  return code === 'open-for-writing' || code === 'unsettled' || code === 'change-waiting'
+    ? cellOf('editing', reason)
+    : null;
 }
 
 /** The column of a node within reach. It is pure, and its cost follows what is out of place. */
@@ -84,7 +77,7 @@ export function columnOf(
   backlog: Backlog | null,
   revisions: Revisions,
 ): Column {
-  const { head, attempt, problems, ready } = announcement;
+  const { head, service, problems, ready } = announcement;
   const cells = new Map<string, Cell>();
   let rest = cellOf('deployed');
   // The later a mark is made, the more it says.
@@ -96,11 +89,11 @@ export function columnOf(
   const underWay = (state: CellState, reason: string | null = null) =>
     obstacle ? cellOf('stuck', obstacle.message) : cellOf(state, reason);
 
-  const { rollout } = revisions;
-  const onTrial = rollout && revisions.changedBy(rollout.revision);
+  const { rollouts } = revisions;
   if (!backlog) mark(null, cellOf('unknown', 'the node is connected, but slow to answer'));
   else if (!ready) mark(null, underWay('applying'));
-  if (backlog && (!rollout || onTrial)) mark(backlog.pending.names, underWay('applying'));
+  if (backlog && rollouts.every(({ id }) => revisions.changedBy(id)))
+    mark(backlog.pending.names, underWay('applying'));
   if (backlog && backlog.pending.count > backlog.pending.names.length) mark(null, underWay('applying'));
   if ((head?.id ?? null) !== revisions.head) {
     const missed = head && revisions.changedSince(head.id);
@@ -111,12 +104,13 @@ export function columnOf(
   }
   if (ready) mark(backlog?.offered.names ?? [], cellOf('editing', 'its edit waits for the master'));
 
-  if (rollout) {
-    const turn = turnOf(name, announcement, rollout);
-    mark(onTrial, turn.state === 'fetching' ? underWay('fetching') : turn);
-  } else if (attempt?.stage === 'checking') mark(revisions.changedBy(attempt.revision), cellOf('checking'));
-  if (attempt?.stage === 'unhealthy' && problems.some(({ code }) => code === 'unhealthy'))
-    mark(revisions.changedBy(attempt.revision), cellOf('failed', attempt.reason));
+  for (const { kind, step, revision } of service.turns)
+    if (kind !== 'rollout' && stateAt(step) === 'checking')
+      mark(revisions.changedBy(revision) ?? [], cellOf('checking'));
+  for (const progress of rollouts) {
+    const turn = turnOf(name, announcement, progress);
+    mark(revisions.changedBy(progress.id), turn.state === 'fetching' ? underWay('fetching') : turn);
+  }
 
   // Backwards, since those that degrade the node are listed first.
   for (const problem of problems.toReversed()) {

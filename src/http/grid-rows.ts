@@ -1,4 +1,5 @@
 import { masterPeer, type Peers } from '../cluster/membership/peers.js';
+import type { Progress } from '../cluster/release-schemas.js';
 import type { Replica } from '../repository/index/replica.js';
 import type { Revision } from '../repository/index/revision.js';
 import { isLive } from '../repository/item.js';
@@ -27,6 +28,7 @@ export class GridRows implements Revisions {
   constructor(
     private readonly replica: Replica,
     private readonly peers: Peers,
+    private readonly progressOf: (id: string) => Progress,
   ) {}
 
   get head() {
@@ -34,8 +36,8 @@ export class GridRows implements Revisions {
     return master ? (master.announcement.head?.id ?? null) : this.replica.headId;
   }
 
-  get rollout() {
-    return this.replica.trial.rollout;
+  get rollouts() {
+    return this.replica.rollouts.terms.map(({ id }) => this.progressOf(id));
   }
 
   /** The head, and the revisions that led to it. It ends at a merge, which changed different things on each side. */

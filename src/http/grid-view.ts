@@ -4,6 +4,7 @@ import { relatedPeers } from '../cluster/membership/peers.js';
 import { count } from '../cluster/schemas.js';
 import { isLive, typeOf } from '../repository/item.js';
 import { sequenceOf } from '../repository/version.js';
+import type { Releases } from '../release/releases.js';
 import { Backlogs, type BacklogParts } from './grid-backlog.js';
 import { CELL_STATES, cellOf, columnOf, isWrong, turnOf, type Cell, type Column } from './grid-cells.js';
 import { GridRows } from './grid-rows.js';
@@ -11,6 +12,7 @@ import { nextCursor, pageOfList } from './paging.js';
 import { iso, isoTime, itemType } from './shapes.js';
 
 export interface GridParts extends BacklogParts {
+  readonly releases: Releases;
   readonly foreign: ForeignNodes;
 }
 
@@ -31,7 +33,7 @@ export const gridAnswer = z.object({
     z.object({
       name: z.string(),
       rest: cell.describe('The state of every deployment that has no cell for this node'),
-      turn: cell.nullable().describe('Its part in the rollout that is under way'),
+      turn: cell.nullable().describe('Its part in the oldest rollout that is under way'),
       wrong: count.describe('Its cells that are failed, stuck or held'),
     }),
   ),
@@ -75,7 +77,7 @@ export class GridView {
   readonly #backlogs: Backlogs;
 
   constructor(private readonly parts: GridParts) {
-    this.#rows = new GridRows(parts.replica, parts.peers);
+    this.#rows = new GridRows(parts.replica, parts.peers, (id) => parts.releases.progressOf(id));
     this.#backlogs = new Backlogs(parts);
   }
 
@@ -88,7 +90,7 @@ export class GridView {
         backlog: await this.#backlogs.of(node),
       })),
     );
-    const { rollout } = replica.trial;
+    const [rollout = null] = this.#rows.rollouts;
     const lost = { cells: new Map<string, Cell>(), rest: cellOf('unreachable') };
     const columns = new Map<string, Column & { turn?: Cell }>(
       foreign.members.map(({ name }) => [name, lost]),

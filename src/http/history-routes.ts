@@ -8,9 +8,8 @@ import { count } from '../cluster/schemas.js';
 import { checkName } from '../deploy/entries.js';
 import { exportHeader, tarOf } from '../deploy/export.js';
 import type { Past } from '../deploy/past.js';
-import { reportOn, type ReportParts } from '../deploy/report.js';
+import { reportOn, type ReportParts } from '../release/report.js';
 import type { Change } from '../repository/index/history.js';
-import type { Replica } from '../repository/index/replica.js';
 import type { Revision } from '../repository/index/revision.js';
 import { isLive, sameContent, typeOf, type Item } from '../repository/item.js';
 import { LIMITS } from '../base/limits.js';
@@ -41,10 +40,12 @@ export interface HistoryRouteParts extends ReportParts {
   readonly clock: Clock;
 }
 
-function describeRevision(revision: Revision, { history, trial }: Replica): RevisionEntry {
+function describeRevision(
+  revision: Revision,
+  { replica: { history }, releases }: ReportParts,
+): RevisionEntry {
   const { id, number, time, origin, message, parents, cause, deployments, git } = revision;
   const reason = history.undoing(id)?.undoes?.reason ?? null;
-  const passed = trial.rollout?.revision === id ? 'rolling-out' : 'healthy';
   const commit = cause === 'git' ? (git?.commit ?? null) : null;
   return {
     id,
@@ -56,7 +57,8 @@ function describeRevision(revision: Revision, { history, trial }: Replica): Revi
     cause,
     deployments,
     commit,
-    state: reason === null ? passed : 'rolled-back',
+    state: releases.fateOf(id),
+    evidence: releases.evidenceOf(revision),
     reason,
   };
 }
@@ -119,6 +121,12 @@ const revisionInPath = z.object({ revision: revisionName });
 export function historyRoutes(parts: HistoryRouteParts, withToken: RequestHandler): Router {
   const { replica, past, leases } = parts;
 
+  /** A revision that changed too many to name is asked for its paths. */
+  const changes = ({ id, deployments }: Revision, name: string) =>
+    deployments?.includes(name) ??
+    replica.history.changesOf(id)?.some(({ path }) => deploymentOf(path) === name) ??
+    true;
+
   const sendTar = (response: Response, items: () => Promise<readonly Item[]>, header?: Buffer) =>
     leases.during(async () => {
       const blocks = await tarOf(await items(), parts, header);
@@ -150,7 +158,9 @@ export function historyRoutes(parts: HistoryRouteParts, withToken: RequestHandle
         method: 'get',
         path: '/revisions',
         summary: 'The history, newest first',
-        query: pageQuery,
+        query: pageQuery.extend({
+          deployment: z.string().transform(checkName).optional().describe('Only those that changed it'),
+        }),
         responses: { 200: z.object({ revisions: z.array(revisionEntry), next: nextCursor }) },
       },
       ({ query }) => {
@@ -158,7 +168,8 @@ export function historyRoutes(parts: HistoryRouteParts, withToken: RequestHandle
           query,
           function* (cursor) {
             for (const revision of replica.history.newestFirst(cursor))
-              yield describeRevision(revision, replica);
+              if (query.deployment === undefined || changes(revision, query.deployment))
+                yield describeRevision(revision, parts);
           },
           ({ id }) => id,
         );
@@ -258,7 +269,11 @@ export function historyRoutes(parts: HistoryRouteParts, withToken: RequestHandle
         const revision = query.revision === undefined ? past.lastHealthy : past.find(query.revision);
         if (!revision) throw new HttpError(404, 'not-found', 'the cluster has no content yet');
         response.set('Deploysync-Revision', String(revision.number));
-        await sendTar(response, () => past.itemsAt(revision.id), exportHeader(revision));
+        await sendTar(
+          response,
+          () => past.itemsAt(revision.id, query.revision === undefined),
+          exportHeader(revision),
+        );
       },
     );
 }

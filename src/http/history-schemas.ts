@@ -1,6 +1,7 @@
 import { z } from 'zod';
 import { count, hash } from '../cluster/schemas.js';
 import { CAUSES } from '../repository/index/revision.js';
+import { evidence } from './release-schemas.js';
 import { isoTime, itemType, type Sent } from './shapes.js';
 
 export const revisionEntry = z
@@ -14,7 +15,12 @@ export const revisionEntry = z
     cause: z.enum(CAUSES),
     deployments: z.array(z.string()).nullable().describe('Those that it changed; null if too many to name'),
     commit: z.string().nullable().describe('Of a revision from git'),
-    state: z.enum(['healthy', 'rolling-out', 'rolled-back']),
+    state: z
+      .enum(['healthy', 'rolling-out', 'rolled-back', 'superseded'])
+      .describe(
+        '`healthy`: it stands; `evidence` says who has checked it. `superseded`: a later change took its rollout over',
+      ),
+    evidence,
     reason: z.string().nullable().describe('Why it was rolled back'),
   })
   .meta({ id: 'Revision' });

@@ -31,9 +31,13 @@ const CODES_BY_STATUS = {
     'foreign-history',
     'no-foreign-history',
     'adopted-on-both-sides',
+    'no-rollout',
+    'aborted',
   ],
+  412: ['changed'],
   413: ['too-large'],
-  503: ['busy', 'no-master', 'no-majority', 'disconnected', 'timeout'],
+  423: ['frozen'],
+  503: ['busy', 'no-checker', 'no-master', 'no-majority', 'disconnected', 'timeout'],
   507: ['disk-full', 'io-error'],
 };
 

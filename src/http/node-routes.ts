@@ -38,7 +38,7 @@ const keptEntry = z
   })
   .meta({ id: 'Kept' });
 
-export function healthRoutes({ peers }: StatusParts): Router {
+export function healthRoutes({ peers, releases }: StatusParts): Router {
   return api()
     .add(
       {
@@ -62,6 +62,21 @@ export function healthRoutes({ peers }: StatusParts): Router {
       () => {
         const reason = whyNotReady(peers.announcement);
         if (reason !== null) throw new HttpError(503, 'not-ready', reason);
+        return { ok: true } as const;
+      },
+    )
+    .add(
+      {
+        id: 'checkInService',
+        method: 'get',
+        path: '/in-service',
+        summary: "Whether a load balancer should send traffic to this node's app server",
+        responses: { 200: ok },
+        errors: { 503: 'It is not ready, takes its turn in a release, is unhealthy or is in maintenance' },
+      },
+      () => {
+        const reason = releases.turns.whyOutOfService;
+        if (reason !== null) throw new HttpError(503, 'out-of-service', reason);
         return { ok: true } as const;
       },
     );

@@ -50,8 +50,13 @@ const templateOf = (path: string) => path.replace(/[{}]/g, '').replace(/[:*](\w+
 
 const contentOf = ({ media }: Stream) => Object.fromEntries([media].flat().map((type) => [type, {}]));
 
-function parametersOf({ path, params, query, body, bodyInQuery }: Route, convert: Convert) {
-  const parameter = (name: string, place: 'path' | 'query', field: z.ZodType, required: boolean) => {
+function parametersOf({ path, params, query, headers = {}, body, bodyInQuery }: Route, convert: Convert) {
+  const parameter = (
+    name: string,
+    place: 'path' | 'query' | 'header',
+    field: z.ZodType,
+    required: boolean,
+  ) => {
     const { description, ...schema } = convert(field, 'input');
     if (required) delete schema.default;
     return { name, in: place, required, description, schema };
@@ -61,6 +66,9 @@ function parametersOf({ path, params, query, body, bodyInQuery }: Route, convert
   return [
     ...Array.from(path.matchAll(/[:*](\w+)/g), ([, name = '']) =>
       parameter(name, 'path', inPath.get(name) ?? z.string(), true),
+    ),
+    ...Object.entries(headers).map(([name, meaning]) =>
+      parameter(name, 'header', z.string().describe(meaning), false),
     ),
     ...fieldsOf(query).map(([name, field]) =>
       parameter(name, 'query', field, !field.safeParse(undefined).success),

@@ -22,6 +22,7 @@ import { memberRoutes } from './member-routes.js';
 import { healthRoutes, nodeRoutes, type NodeRouteParts } from './node-routes.js';
 import { describeApi } from './openapi.js';
 import { gridRoutes, pageRoutes } from './page-routes.js';
+import { releaseRoutes, type ReleaseRouteParts } from './release-routes.js';
 import { siteRoutes, type SiteRouteParts } from './site-routes.js';
 
 export interface RouteParts
@@ -29,6 +30,7 @@ export interface RouteParts
     NodeRouteParts,
     AdoptRouteParts,
     DeployRouteParts,
+    ReleaseRouteParts,
     HistoryRouteParts,
     SiteRouteParts,
     ConflictRouteParts,
@@ -64,6 +66,7 @@ export function createApp(parts: RouteParts): Express {
     nodeRoutes(parts, withToken),
     historyRoutes(parts, withToken),
     deployRoutes(parts, withToken),
+    releaseRoutes(parts, withToken),
     memberRoutes(parts, withToken),
     adoptRoutes(parts, withToken),
     siteRoutes(parts, withToken),

@@ -1,5 +1,7 @@
 import { z } from 'zod';
+import { health } from '../cluster/release-schemas.js';
 import { count, nodeState, siteStatus, storeStatus } from '../cluster/schemas.js';
+import { lastChange, notice, queuedEntry, rolloutEntry, turnStep } from './release-schemas.js';
 import { isoTime } from './shapes.js';
 
 // Apart from status.ts, which the agent loads at its start.
@@ -13,6 +15,10 @@ const member = z
     state: z
       .enum([...nodeState.options, 'unreachable', 'foreign'])
       .describe('`foreign`: it has an unrelated history, and is no part of this cluster'),
+    health: health.describe("Its app server's, now. `unchecked` also while the node is unreachable"),
+    inService: z.boolean().describe('What its `/in-service` says'),
+    step: turnStep.nullable().describe('Of the turn that it is taking, forwards or back'),
+    maintenance: notice.nullable(),
     revision: count.nullable(),
     clockOffsetMs: z.number().nullable().describe("Its clock minus the answering node's"),
   })
@@ -44,7 +50,11 @@ export const status = z
     rollout: z
       .object({ revision: count, admitted: z.array(z.string()), failed: z.array(z.string()) })
       .nullable()
-      .describe('While the latest revision goes through the nodes'),
+      .describe('The oldest of `rollouts`'),
+    rollouts: z.array(rolloutEntry).describe('All that run or wait, oldest first'),
+    queued: z.array(queuedEntry).describe('The changes that wait for a rollout, a freeze or a store'),
+    freeze: notice.nullable(),
+    lastChange: lastChange.nullable(),
     members: z.array(member),
     stores: z.array(storeStatus.meta({ id: 'Store' })).describe('As the master sees them'),
     site: z.string().nullable(),

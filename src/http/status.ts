@@ -3,8 +3,15 @@ import type { ForeignNodes } from '../cluster/membership/foreign-nodes.js';
 import { masterPeer, type Peer, type Peers } from '../cluster/membership/peers.js';
 import type { Roster } from '../cluster/membership/roster.js';
 import type { SiteStatus } from '../cluster/schemas.js';
+import { isOver } from '../release/turn-machine.js';
 import type { ConflictLog } from '../repository/index/conflict-log.js';
 import type { Replica } from '../repository/index/replica.js';
+import {
+  describeLastChange,
+  describeNotice,
+  describeRollouts,
+  type ReleaseStatusParts,
+} from './release-status.js';
 import type { Sent } from './shapes.js';
 import type { status } from './status-schema.js';
 
@@ -12,7 +19,7 @@ export type Status = Sent<typeof status>;
 export type MemberStatus = Status['members'][number];
 type Role = Status['role'];
 
-export interface StatusParts {
+export interface StatusParts extends ReleaseStatusParts {
   readonly cluster: string;
   readonly policy: Status['policy'];
   readonly peers: Peers;
@@ -33,9 +40,11 @@ export function withLag({ queuedAt, ...site }: SiteStatus, now: number): Status[
 }
 
 export function statusOf(parts: StatusParts): Status {
-  const { cluster, policy, peers, roster, foreign, replica, conflicts, time } = parts;
+  const { cluster, policy, peers, roster, foreign, replica, conflicts, time, releases, controls } = parts;
   const { head, totals } = replica;
-  const { rollout } = replica.trial;
+  const rollouts = describeRollouts(parts);
+  const [oldest] = rollouts;
+  const maintenanceOf = (name: string) => describeNotice(releases.log.maintenanceOf(name));
   const reachable = [peers, ...peers.all()];
   const { master } = peers.announcement;
   const mastersHead = (masterPeer(peers) ?? peers).announcement.head?.id;
@@ -50,6 +59,10 @@ export function statusOf(parts: StatusParts): Status {
       name: node.identity.name,
       role: roleOf(node),
       state: foreign.has(node.identity.name) ? ('foreign' as const) : stateOf(node),
+      health: node.announcement.service.health,
+      inService: node.announcement.service.inService,
+      step: node.announcement.service.turns.find((turn) => !isOver(turn))?.step ?? null,
+      maintenance: maintenanceOf(node.identity.name),
       revision: node.announcement.head?.number ?? null,
       clockOffsetMs: 'connection' in node ? node.connection.clockOffsetMs : 0,
     })),
@@ -61,6 +74,10 @@ export function statusOf(parts: StatusParts): Status {
             name,
             role: 'member',
             state: foreign.has(name) ? 'foreign' : 'unreachable',
+            health: 'unchecked',
+            inService: false,
+            step: null,
+            maintenance: maintenanceOf(name),
             revision: null,
             clockOffsetMs: null,
           }) as const,
@@ -74,12 +91,11 @@ export function statusOf(parts: StatusParts): Status {
     master,
     revision: head && { id: head.id, number: head.number, time: new Date(head.time).toISOString() },
     sharedHistory: peers.announcement.lineage?.history?.shared ?? false,
-    rollout: head &&
-      rollout && {
-        revision: head.number,
-        admitted: rollout.admitted,
-        failed: rollout.failures.map(({ node }) => node),
-      },
+    rollout: oldest ? { revision: oldest.revision, admitted: oldest.admitted, failed: oldest.failed } : null,
+    rollouts,
+    queued: controls.queued,
+    freeze: describeNotice(releases.log.freeze),
+    lastChange: describeLastChange(parts),
     members: members.sort((a, b) => a.name.localeCompare(b.name, 'en', { numeric: true })),
     stores: (masterPeer(peers) ?? peers).announcement.stores,
     site: peers.identity.site,

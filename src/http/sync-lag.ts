@@ -23,7 +23,7 @@ export class SyncLag {
   constructor(private readonly parts: SyncLagParts) {
     // If changes are still pending from before the start, they are at least those of the head.
     this.#applied = parts.replica.head?.number ?? 0;
-    parts.peers.onChange(() => this.measure());
+    parts.peers.onChange(() => this.measure(), 'observe');
   }
 
   measure(): { revisions: number; seconds: number } {

@@ -1,11 +1,13 @@
 import type { Traffic } from '../cluster/transfer/traffic.js';
+import type { Releases } from '../release/releases.js';
 import type { ChangeKind, DecisionLog } from '../repository/index/decision-log.js';
 import type { Cause } from '../repository/index/revision.js';
-import { hasSeen, type Version } from '../repository/version.js';
+import { hasSeen } from '../repository/version.js';
 import { SyncLag, type SyncLagParts } from './sync-lag.js';
 
 export interface TallyParts extends SyncLagParts {
   readonly traffic: Traffic;
+  readonly releases: Releases;
   readonly decisionsAtStart: Pick<DecisionLog, 'seen' | 'mark'>;
 }
 
@@ -23,28 +25,25 @@ export class Tally {
   readonly rollouts = { healthy: 0, 'rolled-back': 0 };
   elections = 0;
   #master: string | null = null;
-  #onTrial: Version | undefined;
   #counted: Pick<DecisionLog, 'seen' | 'mark'>;
 
-  constructor(private readonly parts: TallyParts) {
-    const { peers, replica } = parts;
+  constructor(parts: TallyParts) {
+    const { peers, replica, releases } = parts;
     const { seen, mark } = parts.decisionsAtStart;
     this.traffic = parts.traffic;
     this.lag = new SyncLag(parts);
-    this.#onTrial = replica.trial.rollout?.revision;
     this.#counted = { seen, mark };
     replica.onAdvance(({ cause, undoes }) => {
       countIn(this.revisions, cause);
-      // Not by the trial: a node whose turn had not come may learn of a revision and its undoing at once.
+      // Not by the rollout's end: a node whose turn had not come may learn of a revision and its undoing at once.
       if (undoes) this.rollouts['rolled-back'] += 1;
-      this.#noteTrial();
     });
+    releases.rollouts.onEnd(({ state }) => state === 'healthy' && (this.rollouts.healthy += 1));
     peers.onChange(() => {
       const { master } = peers.announcement;
       if (master !== null && master !== this.#master) this.elections += 1;
       this.#master = master;
-      this.#noteTrial();
-    });
+    }, 'observe');
   }
 
   /** Adds those that the log has gained. It reads only as far back as they lie. */
@@ -56,12 +55,5 @@ export class Tally {
       if (--fresh === 0) break;
     }
     this.#counted = { seen: log.seen, mark: log.mark };
-  }
-
-  #noteTrial(): void {
-    const { trial, history } = this.parts.replica;
-    const was = this.#onTrial;
-    this.#onTrial = trial.rollout?.revision;
-    if (was !== undefined && was !== this.#onTrial && !history.undoing(was)) this.rollouts.healthy += 1;
   }
 }

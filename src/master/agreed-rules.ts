@@ -18,7 +18,7 @@ export function newRulesAgreed({ replica, peers, foreign }: RulesParts): boolean
   const { writable, state } = peers.announcement;
   if (!replica.head || !writable || samePatterns(replica.head.ignore.patterns, patterns)) return false;
   // A file that becomes ignored is left as it is, so every node applies its last version first.
-  if (state === 'syncing') return false;
+  if (state === 'syncing' || replica.rollouts.any) return false;
   const agreeing = followersOf(peers).filter(
     ({ identity, announcement }) =>
       samePatterns(identity.ignore, patterns) &&

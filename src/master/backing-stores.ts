@@ -1,3 +1,4 @@
+import type { RolloutTerms } from '../repository/index/open-rollouts.js';
 import type { RecordChanges, Revision } from '../repository/index/revision.js';
 
 /** A revision that the master is about to commit. */
@@ -6,6 +7,8 @@ export interface Upcoming {
   readonly changes: RecordChanges;
   /** The other side's revisions, if it is a merge. */
   readonly merged: readonly Revision[];
+  /** Those that it opens. */
+  readonly rollouts: readonly RolloutTerms[];
 }
 
 /** The stores below the node's own, as the master sees them. */

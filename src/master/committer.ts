@@ -1,33 +1,24 @@
 import type { ClusterTime } from '../cluster/membership/cluster-time.js';
-import type { Content, Supplier } from '../cluster/transfer/content.js';
+import type { Content } from '../cluster/transfer/content.js';
 import type { Coordinator } from '../cluster/membership/coordinator.js';
-import { followersOf, isMaster, type Peers } from '../cluster/membership/peers.js';
+import { isMaster, type Peers } from '../cluster/membership/peers.js';
 import type { Replication } from '../cluster/transfer/replication.js';
 import * as is from '../cluster/schemas.js';
 import { DeploysyncError } from '../base/errors.js';
 import type { ConflictLog } from '../repository/index/conflict-log.js';
 import type { DecisionLog } from '../repository/index/decision-log.js';
 import type { Replica } from '../repository/index/replica.js';
-import { contentOf, type Landmark, type RecordChanges, type Revision } from '../repository/index/revision.js';
+import { contentOf, type RecordChanges, type Revision } from '../repository/index/revision.js';
 import { isDirectory, isFile, isLive } from '../repository/item.js';
 import type { Log } from '../base/log.js';
 import { LIMITS } from '../base/limits.js';
 import { deploymentOf, parentOf } from '../repository/path.js';
 import type { Problems } from '../base/problems.js';
-import {
-  hasSeen,
-  seenOf,
-  unionOf,
-  unseenIn,
-  versionOf,
-  type Seen,
-  type Version,
-} from '../repository/version.js';
-import type { Verdict } from './arbiter.js';
+import { hasSeen, seenOf, unionOf, unseenIn, versionOf, type Version } from '../repository/version.js';
 import type { BackingStores } from './backing-stores.js';
+import type { CommitGate, Draft } from './commit-gate.js';
 import { expiriesAfter } from './expiries.js';
 import type { Majority } from './majority.js';
-import type { RolloutSettings } from './rollout.js';
 
 export interface CommitterParts {
   readonly replica: Replica;
@@ -41,7 +32,7 @@ export interface CommitterParts {
   readonly newId: () => string;
   readonly problems: Problems;
   readonly log: Log;
-  readonly rollout: RolloutSettings;
+  readonly gate: CommitGate;
   readonly coordinator: Coordinator;
   readonly backingStores?: BackingStores;
 }
@@ -53,29 +44,6 @@ export interface Slot {
   readonly number: number;
   readonly time: number;
 }
-
-export interface Draft
-  extends
-    Pick<Revision, 'cause' | 'undoes' | 'request' | 'gapsIfUndone'>,
-    Partial<Pick<Revision, 'expiries' | 'git' | 'gaps'>> {
-  readonly outcome: Pick<Verdict, 'decisions' | 'losers' | 'policyErrors' | 'conflicts'> & {
-    readonly changes: RecordChanges;
-  };
-  readonly origin: string;
-  readonly message: string;
-  /** It must pass the nodes' hooks and health checks. */
-  readonly checked: boolean;
-  /** What to go back to if it does not; by default the records that it replaces. */
-  readonly wayBack?: RecordChanges;
-  readonly saw?: Seen;
-  readonly source?: Supplier;
-  readonly merged?: { readonly head: Revision; readonly revisions: readonly Revision[] };
-  readonly ignore?: Revision['ignore'];
-  /** Only for an immutable master, which otherwise leaves it as it is. */
-  readonly lastMutable?: Landmark | null;
-}
-
-export const held = (): Error => new DeploysyncError('held', 'changes are waiting for a rollout or a store');
 
 /** For changes that no policy was asked about. */
 export function outcomeOf(changes: RecordChanges): Draft['outcome'] {
@@ -124,11 +92,15 @@ export class Committer {
   async commit(slot: Slot, draft: Draft): Promise<Revision> {
     const { replica, replication, content, majority, peers, coordinator, backingStores, log } = this.parts;
     const { outcome, merged } = draft;
-    if (replica.trial.rollout && !draft.undoes) throw held();
+    const rollout = this.parts.gate.admit(slot.id, draft, outcome.changes);
+    const rollouts = [...(merged?.rollouts ?? []), ...(rollout ? [rollout] : [])];
     this.#checkTree(outcome.changes);
     const [lacking] = (
       await content.fetch(
-        [...outcome.changes.values(), ...(draft.wayBack?.values() ?? [])].filter(isFile),
+        [
+          ...outcome.changes.values(),
+          ...(merged ? rollouts : []).flatMap((each) => [...each.rollbackRecords.values()]),
+        ].filter(isFile),
         draft.source,
       )
     ).values();
@@ -141,7 +113,6 @@ export class Committer {
     const landmark = { id, time };
     const unchanged = draft.lastMutable === undefined ? (from?.lastMutable ?? null) : draft.lastMutable;
     const deployments = new Set(Array.from(outcome.changes.keys(), deploymentOf));
-    const healthy = this.#wayBack(draft);
     const revision: Revision = {
       id,
       number,
@@ -156,8 +127,8 @@ export class Committer {
       ignore: draft.ignore ?? from?.ignore ?? { patterns: replica.configuredIgnore, version: id },
       cause: draft.cause,
       deployments: deployments.size > LIMITS.namedDeployments ? null : [...deployments],
-      gated: healthy !== undefined,
-      previous: draft.undoes ? (from?.previous ?? null) : from && contentOf(from),
+      gated: rollout !== undefined,
+      previous: draft.undoes && draft.undoes.id === from?.id ? from.previous : from && contentOf(from),
       undoes: draft.undoes,
       request: draft.request,
       expiries: expiriesAfter(draft.expiries ?? from?.expiries ?? [], slot, {
@@ -165,18 +136,23 @@ export class Committer {
         updated: (name) => !draft.undoes && deployments.has(name),
       }),
       gaps: draft.gaps ?? from?.gaps ?? [],
-      gapsIfUndone: healthy && draft.gapsIfUndone,
+      gapsIfUndone: rollout && draft.gapsIfUndone,
       git: draft.git === undefined ? (from?.git ?? null) : draft.git,
     };
     // One that the other nodes would refuse would stop them for good.
     is.revision.parse(revision);
     try {
       await coordinator.fence(revision);
-      await backingStores?.write({ revision, changes: outcome.changes, merged: merged?.revisions ?? [] });
+      await backingStores?.write({
+        revision,
+        changes: outcome.changes,
+        merged: merged?.revisions ?? [],
+        rollouts,
+      });
       if (!isMaster(peers) || !coordinator.unchallenged)
         throw new DeploysyncError('not-master', 'this node is no longer the master');
       replica.advance(from?.id ?? null, [{ revision, changes: outcome.changes }], {
-        healthy,
+        rollouts,
         alongside: () => {
           for (const other of merged?.revisions ?? []) replica.history.add(other);
           this.record(outcome);
@@ -190,17 +166,6 @@ export class Committer {
     this.#last = id;
     log.info({ revision: number, origin: draft.origin, change: draft.message }, 'committed');
     return revision;
-  }
-
-  /** Undefined if the draft needs no rollout. */
-  #wayBack({ outcome, checked, wayBack }: Draft): RecordChanges | undefined {
-    const { peers, replica, rollout } = this.parts;
-    const nodes = [peers, ...followersOf(peers)];
-    const gates = rollout.batchSize < Infinity || nodes.some(({ identity }) => identity.gateMs !== null);
-    if (!checked || !gates) return undefined;
-    const records =
-      wayBack ?? new Map(Array.from(outcome.changes.keys(), (path) => [path, replica.get(path)]));
-    return records.size > 0 ? records : undefined;
   }
 
   /** No record may lie below a symlink or a file: applying it would mean writing through one. */

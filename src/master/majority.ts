@@ -12,10 +12,13 @@ export class Majority {
     unready: () => boolean,
   ) {
     peers.serve(FOLLOWS, () => ({ body: peers.announcement.master }));
-    peers.onChange(() =>
-      peers.announce({
-        writable: isMaster(peers) && !unready() && followersOf(peers).length >= this.#followersNeeded(),
-      }),
+    const announce = peers.claim('writable');
+    peers.onChange(
+      () =>
+        announce({
+          writable: isMaster(peers) && !unready() && followersOf(peers).length >= this.#followersNeeded(),
+        }),
+      'qualify',
     );
   }
 

@@ -11,23 +11,23 @@ import { deploymentOf } from '../repository/path.js';
 import { hasSeen, seenOf } from '../repository/version.js';
 import { commitAgreedRules, newRulesAgreed, type RulesParts } from './agreed-rules.js';
 import { arbitrate, type ArbiterContext } from './arbiter.js';
-import { Committer, held, type CommitterParts } from './committer.js';
+import { ChangeQueue, type Waiter } from './change-queue.js';
+import { Held } from './commit-gate.js';
+import { Committer, type CommitterParts } from './committer.js';
 import { describeChanges } from './describe-changes.js';
 import { meet, takeIn, type MeetParts } from './meet.js';
 import { purgeTombstones, type PurgeParts } from './purge.js';
 import { reconcile, type Outcome } from './reconcile.js';
-import { runRollouts } from './rollout.js';
-import { undo } from './undo.js';
 
 export interface MasterParts
   extends CommitterParts, PurgeParts, RulesParts, Omit<MeetParts, 'givenUp' | 'waiting'> {
   readonly purgeIntervalMs: number;
-  readonly failureTimeoutMs: number;
 }
 
 /** An offer, or for a dry run the records of a merge. */
 type Proposal = Omit<Offer, 'head' | 'occasion'> & Pick<ArbiterContext, 'occasion'>;
 
+const notMaster = () => new DeploysyncError('not-master', 'this node is not the master');
 const busy = () => new DeploysyncError('busy', `${LIMITS.masterQueue} changes are waiting for the master`);
 
 /** What a node does while it is the master. Whatever moves the head runs one at a time, in order of arrival. */
@@ -36,17 +36,16 @@ export class Master {
   readonly #meeting: MeetParts;
   #queue: Promise<unknown> = Promise.resolve();
   #queued = 0;
-  /** Changes that wait for a rollout or a store, in order of arrival. */
-  #afterHolds: Promise<unknown> = Promise.resolve();
-  #waiting = 0;
-  #wakeWaiting?: () => void;
+  readonly #waiting: ChangeQueue;
   #changingRules = false;
   #stopPurging?: () => void;
 
   constructor(private readonly parts: MasterParts) {
     const { peers, replica, clock } = parts;
     this.#committer = new Committer(parts);
-    this.#meeting = { ...parts, givenUp: new Set<string>(), waiting: new WeakMap<Peer, string>() };
+    this.#meeting = { ...parts, givenUp: new Set<string>(), waiting: new WeakMap() };
+    const announce = peers.claim('queued', 'commitsPaused');
+    this.#waiting = new ChangeQueue(clock, (queued) => announce({ queued }));
     peers.serve(MEET, async ({ body }, peer) => ({
       body: await this.asMaster(() => meet(this.#meeting, this.#committer, peer, body)),
     }));
@@ -60,10 +59,10 @@ export class Master {
         ? { body: verdict }
         : { body: { head: verdict.head }, rows: [...verdict.rejected] };
     });
-    runRollouts({ ...parts, undo: (rollout) => this.asMaster(() => undo(parts, this.#committer, rollout)) });
     peers.onChange(() => {
-      peers.announce({ holding: isMaster(peers) && this.#holding });
-      this.#wakeWaiting?.();
+      announce({ commitsPaused: isMaster(peers) && this.#paused });
+      if (isMaster(peers)) this.#waiting.advance();
+      else this.#waiting.cancel(null, notMaster());
       this.#followAgreedRules();
     });
   }
@@ -75,7 +74,7 @@ export class Master {
 
   async stop(): Promise<void> {
     this.#stopPurging?.();
-    this.#wakeWaiting?.();
+    this.#waiting.cancel(null, notMaster());
     await this.#queue;
   }
 
@@ -94,13 +93,13 @@ export class Master {
 
   asMaster<Result>(work: () => Promise<Result>): Promise<Result> {
     return this.#inTurn(() => {
-      if (!isMaster(this.parts.peers)) throw new DeploysyncError('not-master', 'this node is not the master');
+      if (!isMaster(this.parts.peers)) throw notMaster();
       return work();
     });
   }
 
-  get #holding(): boolean {
-    return this.parts.replica.trial.rollout !== null || (this.parts.backingStores?.holding ?? false);
+  get #paused(): boolean {
+    return this.parts.backingStores?.holding ?? false;
   }
 
   /** Fast-forwards to, or merges, a history that no peer has brought. */
@@ -108,23 +107,26 @@ export class Master {
     return this.asMaster(async () => takeIn(this.#meeting, this.#committer, await compare(), null));
   }
 
-  /** Runs `work` in its turn, once neither a rollout nor a store holds changes back. It is how other parts of the agent commit. */
-  change<Result>(work: (committer: Committer) => Promise<Result>): Promise<Result> {
-    const { peers } = this.parts;
-    if (this.#waiting >= LIMITS.masterQueue) return Promise.reject(busy());
-    this.#waiting += 1;
-    const result = this.#afterHolds.then(async () => {
-      for (;;) {
-        try {
-          return await this.asMaster(() => (this.#holding ? Promise.reject(held()) : work(this.#committer)));
-        } catch (error) {
-          if (codeOf(error) !== 'held') throw error;
-        }
-        if (isMaster(peers)) await new Promise<void>((resolve) => (this.#wakeWaiting = resolve));
-      }
-    });
-    this.#afterHolds = result.catch(() => undefined).finally(() => (this.#waiting -= 1));
-    return result;
+  /** Runs `work` in its turn, once nothing holds it back. It is how other parts of the agent commit. */
+  change<Result>(work: (committer: Committer) => Promise<Result>, waiter: Waiter = {}): Promise<Result> {
+    if (!isMaster(this.parts.peers)) return Promise.reject(notMaster());
+    const obstacle = () => (this.#paused ? new Held().message : (waiter.obstacle?.() ?? null));
+    const attempt = () =>
+      this.commitNow((committer) => {
+        const reason = obstacle();
+        return reason === null ? work(committer) : Promise.reject(new Held(reason));
+      });
+    return this.#waiting.add(attempt, { ...waiter, obstacle });
+  }
+
+  /** For what waits for no other change. */
+  commitNow<Result>(work: (committer: Committer) => Promise<Result>): Promise<Result> {
+    return this.asMaster(() => work(this.#committer));
+  }
+
+  /** Refuses a change that is waiting. False if there is none of that id. */
+  cancel(id: string, error: Error): boolean {
+    return this.#waiting.cancel(id, error);
   }
 
   /** Rules on an offer from a peer, or with no `source` from this node. */
@@ -148,7 +150,7 @@ export class Master {
       const founds = replica.head === null;
       const outcome = await this.#arbitrate(offer, origin, { version: slot.id, source });
       if (outcome.changes.size === 0) this.#committer.record(outcome);
-      else if (this.#holding) return 'later';
+      else if (this.#paused) return 'later';
       else {
         const message = describeChanges(outcome.changes, replica);
         const ignore = founds ? { patterns, version: slot.id } : undefined;

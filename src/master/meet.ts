@@ -4,11 +4,12 @@ import type { Lineage } from '../cluster/membership/lineage.js';
 import type { Peer } from '../cluster/membership/peers.js';
 import { areUnrelated, foundingOf, mustGiveWay, precedenceOf } from '../cluster/membership/precedence.js';
 import type { Comparison, Replication } from '../cluster/transfer/replication.js';
-import { codeOf, DeploysyncError } from '../base/errors.js';
+import { DeploysyncError } from '../base/errors.js';
 import type { Cell } from '../repository/index/database.js';
 import type { Log } from '../base/log.js';
 import { hasSeen, type Version } from '../repository/version.js';
-import { held, type Committer } from './committer.js';
+import { Held } from './commit-gate.js';
+import type { Committer } from './committer.js';
 import { merge, type MergeParts } from './merge.js';
 
 export interface MeetParts extends MergeParts {
@@ -18,8 +19,8 @@ export interface MeetParts extends MergeParts {
   readonly log: Log;
   /** The foundings of histories that this master has left for another. */
   readonly givenUp: Set<Version>;
-  /** The head at which each peer's merge was told to wait. */
-  readonly waiting: WeakMap<Peer, Version>;
+  /** What each peer's merge is waiting for. */
+  readonly waiting: WeakMap<Peer, Held>;
 }
 
 /** Fast-forwards to, or merges, another history of the same founding. `theirImmutableSince` is null for a store. */
@@ -61,10 +62,13 @@ export async function meet(
   request: { immutableSince: number | null },
 ): Promise<'covered' | 'refounded'> {
   const { replica, replication, peers, lineage, log } = parts;
-  if (peers.announcement.holding && parts.waiting.get(peer) === replica.headId) throw held();
+  const held = parts.waiting.get(peer);
+  if (held && (peers.announcement.commitsPaused || !held.isOver())) throw held;
+  parts.waiting.delete(peer);
   if (areUnrelated(peers, peer) && !yieldsTo(parts, peer)) return 'refounded';
   // An empty master waits for the history that prevails.
-  if (!replica.head && peers.all().some((rival) => mustGiveWay(peer, rival))) throw held();
+  if (!replica.head && peers.all().some((rival) => mustGiveWay(peer, rival)))
+    throw new Held('another history prevails');
   const other = await replication.compare(peer);
   const { head: theirs } = other;
   const ours = replica.head;
@@ -84,7 +88,7 @@ export async function meet(
     return 'covered';
   }
   await takeIn(parts, committer, other, request.immutableSince).catch((error: unknown) => {
-    if (codeOf(error) === 'held') parts.waiting.set(peer, ours.id);
+    if (error instanceof Held) parts.waiting.set(peer, error);
     throw error;
   });
   return 'covered';

@@ -7,12 +7,15 @@ import { isLive, type Item } from '../repository/item.js';
 import { deploymentOf } from '../repository/path.js';
 import { hasSeen } from '../repository/version.js';
 import { arbitrate, type ArbiterParts } from './arbiter.js';
-import { held, type Committer } from './committer.js';
+import type { CommitGate } from './commit-gate.js';
+import type { Committer } from './committer.js';
 import { mergeExpiries } from './expiries.js';
 import { mergeDifference } from './merge-differences.js';
+import { mergeRollouts } from './merge-rollouts.js';
 
 export interface MergeParts extends ArbiterParts {
   readonly peers: Peers;
+  readonly gate: CommitGate;
 }
 
 /** Commits the merge of another history with `ours`, the head. With `theyDecide`, ours are the changes that the policy rules on. */
@@ -23,10 +26,9 @@ export async function merge(
   ours: Revision,
   theyDecide: boolean,
 ): Promise<void> {
-  const { replica, peers } = parts;
+  const { replica, peers, gate } = parts;
   const { holder } = other;
-  if (replica.trial.rollout) throw held();
-  const theirWayBack = other.head.gated ? await holder.wayBack(other.head) : undefined;
+  const open = await holder.rolloutsAt(other.head);
   const slot = { ...committer.slot(other.head.number), from: ours };
   const node = theyDecide ? peers.identity.name : holder.name;
   const known = Knowledge.ofReplica(other.seen, other.head.gaps);
@@ -62,19 +64,17 @@ export async function merge(
     return { differences, outcome: { ...outcome, changes } };
   };
   const { differences, outcome } = await settle(other.records);
-
-  // What the other side has passed is not tried again. The way back from what it had on trial is the merge without that.
-  const wayBackFrom = async (theirs: RecordChanges): Promise<RecordChanges> => {
-    const onTrial = new Set(Array.from(theirs.keys(), deploymentOf));
-    const isOnTrial = (path: string) => onTrial.has(deploymentOf(path));
-    const { changes } = (
-      await settle(new Map([...[...other.records].filter(([path]) => isOnTrial(path)), ...theirs]))
-    ).outcome;
-    const unmerged = [...outcome.changes.keys()]
-      .filter(isOnTrial)
-      .map((path) => [path, replica.get(path)] as const);
-    return new Map([...unmerged, ...changes]);
-  };
+  const undone = other.revisions.flatMap(({ undoes }) =>
+    undoes ? [[undoes.id, undoes.reason] as const] : [],
+  );
+  gate.makeWayForMerge([...outcome.changes.keys()], new Map(undone));
+  const { carried, blended } = await mergeRollouts(open.rollouts, {
+    replica,
+    id: slot.id,
+    theirs: other.records,
+    changes: outcome.changes,
+    changesWith: async (records) => (await settle(records)).outcome.changes,
+  });
   const writtenBy = (side: 'ours' | 'theirs') =>
     new Set(
       differences
@@ -84,13 +84,17 @@ export async function merge(
   await committer.commit(slot, {
     outcome,
     cause: 'merge',
-    checked: theirWayBack !== undefined,
-    wayBack: theirWayBack && (await wayBackFrom(theirWayBack)),
+    checked: blended !== undefined,
+    ...blended,
     origin: holder.name,
     message: `merged the changes of ${holder.name}`,
     saw: other.seen,
     source: holder.peer,
-    merged: other,
+    merged: {
+      head: other.head,
+      revisions: [...open.revisions.filter(({ id }) => !replica.history.get(id)), ...other.revisions],
+      rollouts: carried,
+    },
     ignore,
     gaps: replica.knowledge.with(known).data.gaps,
     lastMutable: theyDecide ? other.head.lastMutable : undefined,

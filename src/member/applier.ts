@@ -1,12 +1,12 @@
 import type { Clock } from '../base/clock.js';
+import type { Log } from '../base/log.js';
+import type { Problems } from '../base/problems.js';
 import type { Database } from '../repository/index/database.js';
 import type { Placement } from '../repository/index/placement.js';
 import type { Replica } from '../repository/index/replica.js';
 import type { RecordChanges, Revision } from '../repository/index/revision.js';
 import { isLive, sameOnDisk, type Item } from '../repository/item.js';
-import type { Log } from '../base/log.js';
 import { byDeployment } from '../repository/path.js';
-import type { Problems } from '../base/problems.js';
 import type { Failure, Plan, Staged, Workspace } from '../repository/workspace.js';
 
 export interface ApplierParts {
@@ -17,21 +17,23 @@ export interface ApplierParts {
   readonly clock: Clock;
   readonly problems: Problems;
   readonly log: Log;
+  /**
+   * Which version of a deployment this node should hold: the records, or with these in place of theirs. It is
+   * the same object for as long as the answer is the same.
+   */
+  readonly pinnedTo: (deployment: string) => RecordChanges | undefined;
 }
 
-/** One round of applying, of one revision. */
-export interface Round {
+/** A plan, with what it was made from. */
+export interface Work extends Plan {
+  /** Those of its pending paths that are in place already. */
+  placed(): string[];
   readonly head: Revision | null;
-  /** Taken in place of the records, by a node whose turn in a rollout has not come. */
-  readonly heldAt: RecordChanges;
-  /** The deployments to leave for now. */
-  waits(deployment: string): boolean;
-  /** Resolves when the staged plans may be switched to, must be dropped for now, or are vetoed with a reason. */
-  clear(staged: Staged): Promise<'go' | 'drop' | { veto: string }>;
-  /** Hears of each deployment that is due, and can ask which of its pending paths are in place already. */
-  planned?(plans: readonly { deployment: string; placed: () => readonly string[] }[]): void;
-  /** Joins the transaction that records the switch. */
-  switched(plans: readonly Plan[]): void;
+  readonly records: RecordChanges;
+  readonly pinned: RecordChanges | undefined;
+  readonly stamp: number;
+  /** What has become ignored is left alone, not removed. */
+  readonly forgotten: readonly string[];
 }
 
 const FIRST_RETRY_MS = 250;
@@ -44,105 +46,114 @@ export class Applier {
   readonly #busy = new Set<string>();
   /** Each holds until the deployment's pending paths get another stamp. */
   readonly #vetoed = new Map<string, number>();
-  readonly #heldBack = new Map<string, number>();
-  /** The revision on trial that they are held back from. */
-  #heldFor: string | null = null;
+  readonly #pinned = new Map<string, Pick<Work, 'pinned' | 'stamp'>>();
 
   constructor(private readonly parts: ApplierParts) {}
 
-  /** Whether the deployment is as the last round wanted it. */
+  /** Whether the deployment is as it should be on this node. */
   isLevel(deployment: string): boolean {
-    const { pending, trial } = this.parts.replica;
-    const held =
-      this.#heldFor === trial.rollout?.revision &&
-      this.#heldBack.get(deployment) === pending.stampOf(deployment);
-    return held || !pending.has(deployment);
+    const { replica, pinnedTo } = this.parts;
+    if (!replica.pending.has(deployment)) return true;
+    const last = this.#pinned.get(deployment);
+    return last?.stamp === replica.pending.stampOf(deployment) && last.pinned === pinnedTo(deployment);
   }
 
-  /** The last round could not apply it. */
+  /** It cannot be applied for now. */
   isStuck(deployment: string): boolean {
-    return this.#failed.has(deployment) || this.#vetoed.has(deployment) || this.#busy.has(deployment);
+    return this.#rests(deployment) || this.#vetoed.has(deployment) || this.#busy.has(deployment);
   }
 
-  async #due(heldFor: string | null): Promise<string[]> {
-    const { replica, workspace, clock } = this.parts;
+  #rests(deployment: string): boolean {
+    return (this.#failed.get(deployment)?.retryAtMs ?? 0) > this.parts.clock.monotonic();
+  }
+
+  /** The deployments that differ from what they should be, and may be tried now. */
+  async due(): Promise<string[]> {
+    const { replica, workspace, pinnedTo } = this.parts;
     const { pending } = replica;
-    if (heldFor !== this.#heldFor) this.#heldBack.clear();
-    this.#heldFor = heldFor;
+    for (const deployment of this.#pinned.keys()) if (!pinnedTo(deployment)) this.#pinned.delete(deployment);
     for (const deployment of this.#failed.keys()) if (!pending.has(deployment)) this.#succeed(deployment);
     for (const [deployment, stamp] of this.#vetoed)
-      if (!pending.has(deployment) || (heldFor === null && pending.stampOf(deployment) !== stamp))
+      if (!pending.has(deployment) || (!pinnedTo(deployment) && pending.stampOf(deployment) !== stamp))
         this.#succeed(deployment);
     const due: string[] = [];
     this.#busy.clear();
     for (const deployment of pending.deployments()) {
-      const resting = (this.#failed.get(deployment)?.retryAtMs ?? 0) > clock.monotonic();
-      if (resting || this.#vetoed.has(deployment) || this.isLevel(deployment)) continue;
+      if (this.isStuck(deployment) || this.isLevel(deployment)) continue;
       if (await workspace.busy(deployment)) this.#busy.add(deployment);
       else due.push(deployment);
     }
     return due;
   }
 
-  /** False if the round was dropped, or its head had moved on before it began. */
-  async apply(round: Round): Promise<boolean> {
-    const { replica, workspace, database, problems, log } = this.parts;
-    const { head, heldAt } = round;
-    const due = await this.#due(heldAt.size > 0 ? replica.headId : null);
-    // One turn from here to the plans, so that they are all of one revision.
-    if (replica.head !== head) return false;
-    const onTrial = byDeployment(due.length > 0 ? heldAt.keys() : [], (path) => path);
-    const work = due
-      .filter((name) => !round.waits(name))
-      .map((name) => this.#plan(name, heldAt, onTrial.get(name)));
-    const finish = (done: readonly Plan[]) => {
-      const names = new Set(done.map((plan) => plan.deployment));
-      for (const { deployment, records, stamp, settle } of work) {
-        if (!names.has(deployment)) continue;
-        settle();
-        // This node may have committed, as the master, while it was applying.
-        const moved = (path: string) =>
-          replica.head !== head && !sameOnDisk(records.get(path), replica.get(path));
-        replica.pending.retain(deployment, (path) => !records.has(path) || heldAt.has(path) || moved(path));
-        if (heldAt.size > 0) this.#heldBack.set(deployment, stamp);
-      }
-    };
-    round.planned?.(
-      work.map(({ deployment, records, targets }) => ({
-        deployment,
-        placed: () => [...records.keys()].filter((path) => !targets.has(path)),
-      })),
-    );
-    const idle = work.filter((plan) => plan.targets.size === 0);
-    const plans = work.filter((plan) => plan.targets.size > 0);
-    if (idle.length > 0) database.transaction(() => finish(idle));
-    if (plans.length === 0) return true;
-
-    const staged = await workspace.stage(plans);
-    const clearance = await round.clear(staged);
-    if (clearance !== 'go') {
-      await staged.abandon();
-      if (clearance === 'drop') return false;
-      for (const { deployment, stamp } of plans) {
-        // A veto of the last healthy version is none of the one on trial.
-        this.#vetoed.set(deployment, heldAt.size > 0 ? -1 : stamp);
-        const message = `${clearance.veto}; the old version stays until the next change to it, or a restart of the agent`;
-        problems.report(`apply ${deployment}`, 'vetoed', message, deployment);
-      }
-      return true;
-    }
-    const failures = await staged.switchOver((done) => {
-      finish(done);
-      round.switched(done);
+  /** It does not wait, so the plans are all of one revision. */
+  plan(deployments: readonly string[]): Work[] {
+    const pathsIn = new Map<RecordChanges, Map<string, string[]>>();
+    return deployments.map((deployment) => {
+      const pinned = this.parts.pinnedTo(deployment);
+      if (pinned && !pathsIn.has(pinned))
+        pathsIn.set(
+          pinned,
+          byDeployment(pinned.keys(), (path) => path),
+        );
+      return this.#plan(deployment, pinned, pinned && pathsIn.get(pinned)?.get(deployment));
     });
-    for (const { deployment } of plans) {
-      const failure = failures.get(deployment);
-      if (failure) this.#fail(deployment, failure);
-      else this.#succeed(deployment);
+  }
+
+  /** Finishes the plans that have nothing to change, and returns the others. */
+  settle(plans: readonly Work[]): Work[] {
+    const idle = plans.filter(({ targets }) => targets.size === 0);
+    if (idle.length > 0) this.parts.database.transaction(() => idle.forEach((work) => this.#finish(work)));
+    return plans.filter(({ targets }) => targets.size > 0);
+  }
+
+  #finish({ deployment, head, records, pinned, stamp, forgotten }: Work): void {
+    const { replica, placement } = this.parts;
+    for (const path of forgotten) placement.delete(path);
+    // This node may have committed, as the master, while it was applying.
+    const moved = (path: string) =>
+      replica.head !== head && !sameOnDisk(records.get(path), replica.get(path));
+    replica.pending.retain(
+      deployment,
+      (path) => !records.has(path) || pinned?.has(path) === true || moved(path),
+    );
+    if (!pinned) return;
+    const current = replica.pending.stampOf(deployment) === stamp;
+    // Each of these differs from its record now, whether or not it did before.
+    replica.pending.add([...records.keys()].filter((path) => pinned.has(path)));
+    if (current) this.#pinned.set(deployment, { pinned, stamp: replica.pending.stampOf(deployment) });
+  }
+
+  /** The plans stay undone until their deployments change again. */
+  veto(plans: readonly Work[], reason: string): void {
+    const message = `${reason}; the old version stays until the next change to it, or a restart of the agent`;
+    for (const { deployment, stamp, pinned } of plans) {
+      // A veto of the last healthy version is none of the one that is rolling out.
+      this.#vetoed.set(deployment, pinned ? -1 : stamp);
+      this.parts.problems.report(`apply ${deployment}`, 'vetoed', message, deployment);
     }
-    if (failures.size < plans.length)
-      log.info({ revision: head?.number, deployments: plans.length - failures.size }, 'applied');
-    return true;
+  }
+
+  /** Makes staged plans visible, and returns the deployments that failed. `alongside` joins the transaction that records it. */
+  async switchOver(
+    plans: readonly Work[],
+    staged: Staged,
+    alongside: (done: readonly Plan[]) => void,
+  ): Promise<string[]> {
+    const failures = await staged.switchOver((done) => {
+      const names = new Set(done.map(({ deployment }) => deployment));
+      for (const work of plans) if (names.has(work.deployment)) this.#finish(work);
+      alongside(done);
+    });
+    for (const { deployment } of plans) if (!failures.has(deployment)) this.#succeed(deployment);
+    this.fail(failures);
+    const deployments = plans.length - failures.size;
+    if (deployments > 0) this.parts.log.info({ revision: plans[0]?.head?.number, deployments }, 'applied');
+    return [...failures.keys()];
+  }
+
+  fail(failures: ReadonlyMap<string, Failure>): void {
+    for (const [deployment, failure] of failures) this.#fail(deployment, failure);
   }
 
   #fail(deployment: string, failure: Failure): void {
@@ -165,25 +176,31 @@ export class Applier {
     this.parts.problems.clear(`apply ${deployment}`);
   }
 
-  #plan(deployment: string, heldAt: RecordChanges, onTrial: readonly string[] = []) {
+  #plan(deployment: string, pinned: RecordChanges | undefined, pinnedPaths: readonly string[] = []): Work {
     const { replica, placement } = this.parts;
-    const { ignores } = replica;
+    const { ignores, head, pending } = replica;
     const records = new Map<string, Item | null>();
     const targets = new Map<string, Item | null>();
     const forgotten: string[] = [];
     const anyPlaced = placement.has(deployment);
-    const pending = new Set(replica.pending.in(deployment));
-    // The origin of the change on trial holds a part of it already. Going back with the rest would blend the two.
-    for (const path of onTrial.every((each) => pending.has(each)) ? pending : []) {
-      const record = heldAt.has(path) ? (heldAt.get(path) ?? null) : replica.get(path);
+    for (const path of new Set([...pending.in(deployment), ...pinnedPaths])) {
+      const record = pinned?.has(path) ? (pinned.get(path) ?? null) : replica.get(path);
       const placed = anyPlaced ? placement.get(path) : undefined;
       const item = isLive(record) ? record : placed?.item;
       records.set(path, record);
       if (item && ignores(path, item.directory)) forgotten.push(path);
       else if (!sameOnDisk(record, placed?.item)) targets.set(path, isLive(record) ? record : null);
     }
-    // What has become ignored is left alone, not removed.
-    const settle = () => forgotten.forEach((path) => placement.delete(path));
-    return { deployment, targets, records, settle, stamp: replica.pending.stampOf(deployment) };
+    const placed = () => [...records.keys()].filter((path) => !targets.has(path));
+    return {
+      deployment,
+      targets,
+      placed,
+      head,
+      records,
+      pinned,
+      forgotten,
+      stamp: pending.stampOf(deployment),
+    };
   }
 }

@@ -1,29 +1,30 @@
+import { abridge } from '../base/abridge.js';
 import type { Clock } from '../base/clock.js';
 import type { Content } from '../cluster/transfer/content.js';
 import { toOfferRow, type Offer, type Verdict } from '../cluster/transfer/offer.js';
-import { isMaster, masterPeer, type Peer, type Peers } from '../cluster/membership/peers.js';
+import { isMaster, masterPeer, type Announcer, type Peer, type Peers } from '../cluster/membership/peers.js';
 import { OFFER, RULE_ON_HELD } from '../cluster/protocol.js';
 import type { NodeState } from '../cluster/schemas.js';
 import { causeOf, codeOf, DeploysyncError, diskFaultOf, isDiskFault } from '../base/errors.js';
+import { Cell } from '../repository/index/database.js';
 import { placedBelow } from '../repository/index/placement.js';
 import { deploymentOf } from '../repository/path.js';
 import { degrades } from '../base/problems.js';
 import { hasSeen } from '../repository/version.js';
 import { catchUp, type CatchUpParts } from './catch-up.js';
-import { Installer, type InstallerParts } from './installer.js';
+import type { Installer } from './installer.js';
 import { Outbox, type PendingOffer } from './outbox.js';
-import { PROGRESS, progressOf, type Progress, type ProgressQuestion } from './progress.js';
 import { Publisher, type PublisherParts } from './publisher.js';
 import { refusalOf } from './refusal.js';
 import { RemovalGuard } from './removal-guard.js';
 import { Repairs } from './repairs.js';
-import { PendingHookPaths } from './pending-hook-paths.js';
+import type { PendingHookPaths } from './pending-hook-paths.js';
+import { WaitingEdits } from './waiting-edits.js';
 
 export interface MemberParts
-  extends
-    Omit<InstallerParts, 'hookPaths' | 'waits' | 'stopped'>,
-    CatchUpParts,
-    Omit<PublisherParts, 'outbox' | 'guard' | 'repairs' | 'time'> {
+  extends CatchUpParts, Omit<PublisherParts, 'outbox' | 'guard' | 'repairs' | 'time' | 'waiting'> {
+  readonly installer: Installer;
+  readonly hookPaths: PendingHookPaths;
   readonly peers: Peers;
   readonly content: Content;
   readonly clock: Clock;
@@ -44,11 +45,13 @@ const FAILED_RETRY_MS = 1_000;
 /** A node's side of the cluster: one loop that catches up, offers its edits and applies. */
 export class Member {
   readonly outbox: Outbox;
-  readonly progress: (question: ProgressQuestion) => Progress;
+  /** Set while the last edit made here is one that the cluster did not take. `number` is the head's at the time. */
+  readonly rejection: Cell<{ number: number; reason: string } | null>;
+  readonly #tell: Announcer<'head' | 'tombstones' | 'state' | 'ready' | 'problems'>;
+  readonly #waiting: WaitingEdits;
   readonly #guard: RemovalGuard;
   readonly #repairs: Repairs;
   readonly #publisher: Publisher;
-  readonly #installer: Installer;
   #loop?: Promise<void>;
   #stopped = true;
   #again = false;
@@ -59,11 +62,18 @@ export class Member {
   #publishing = false;
   /** The master has told this offer to come back later. */
   #deferred?: PendingOffer;
+  /** The version of an offer that was sent and got no answer, so that some master may have committed it. */
+  #unanswered?: string;
+  #inMaintenance = false;
 
   constructor(private readonly parts: MemberParts) {
-    const { database, replica, placement, content, clock, problems, peers, workspace } = parts;
-    const hookPaths = new PendingHookPaths(database, parts.server !== null);
+    const { database, replica, placement, content, clock, problems, peers, workspace, hookPaths, installer } =
+      parts;
+    this.#tell = peers.claim('head', 'tombstones', 'state', 'ready', 'problems');
+    this.rejection = new Cell(database, 'rejection', null as Member['rejection']['value']);
+    this.#waiting = new WaitingEdits((name) => installer.obstacleTo(name), problems);
     this.outbox = new Outbox(database, replica, placement, content, hookPaths);
+    this.#unanswered = this.outbox.pending?.version;
     this.#guard = new RemovalGuard(database, clock, problems);
     this.#repairs = new Repairs(database, problems);
     this.#publisher = new Publisher({
@@ -71,27 +81,17 @@ export class Member {
       outbox: this.outbox,
       guard: this.#guard,
       repairs: this.#repairs,
+      waiting: this.#waiting,
     });
-    const installing = {
-      ...parts,
-      hookPaths,
-      waits: (name: string) => this.#waits(name),
-      stopped: () => this.#stopped,
-    };
-    this.#installer = new Installer(installing);
-    this.progress = (question) => progressOf(installing, this.#installer, question);
-    peers.serve(PROGRESS, ({ body }) => ({ body: this.progress(body) }));
     const wake = () => {
       this.#announce();
       this.#wake();
     };
     workspace.onSettled = wake;
-    problems.onChange = () => this.#announce();
+    problems.onChange(() => this.#announce());
+    installer.onWork(wake);
     replica.onAdvance(wake);
-    peers.onChange(() => {
-      this.#installer.wake?.();
-      wake();
-    });
+    peers.onChange(wake);
     peers.serve(RULE_ON_HELD, ({ body }) => ({ body: null, rows: this.ruleOnHeld(body.approve) }));
   }
 
@@ -104,8 +104,6 @@ export class Member {
   async stop(): Promise<void> {
     this.#stopped = true;
     this.#cancelRetry?.();
-    this.#installer.wake?.();
-    this.#installer.attempts.stop();
     await this.#loop;
     try {
       if (this.#joined) this.#publisher.markRunning(true);
@@ -139,8 +137,16 @@ export class Member {
     return held;
   }
 
+  /** Has an edit that is waiting kept and reverted. False if there is none. */
+  abortEdit(deployment: string): boolean {
+    if (!this.#waiting.abort(deployment)) return false;
+    this.parts.workspace.rescan([deployment]);
+    this.#wake();
+    return true;
+  }
+
   #state(): NodeState {
-    const { problems, replica, workspace, peers } = this.parts;
+    const { problems, replica, workspace, peers, installer } = this.parts;
     if (problems.list().some(degrades)) return 'degraded';
     const master = masterPeer(peers);
     const behind = master !== undefined && (master.announcement.head?.id ?? null) !== replica.headId;
@@ -149,21 +155,21 @@ export class Member {
       workspace.unsettled ||
       this.outbox.pending !== null ||
       !replica.pending.empty ||
-      replica.trial.rollout !== null;
+      this.#waiting.any ||
+      installer.busy;
     return !this.#joined || behind || working ? 'syncing' : 'in-sync';
   }
 
   #announce(): void {
     if (this.#stopped) return;
-    const { peers, replica, problems } = this.parts;
+    const { replica, problems } = this.parts;
     const { head } = replica;
-    peers.announce({
+    this.#tell({
       head: head && {
         id: head.id,
         number: head.number,
         founding: head.founding.id,
         lastMutable: head.lastMutable,
-        onTrial: replica.trial.rollout !== null,
       },
       tombstones: replica.totals.tombstones,
       state: this.#state(),
@@ -179,7 +185,7 @@ export class Member {
   }
 
   async #run(): Promise<void> {
-    const { problems, clock, peers, log } = this.parts;
+    const { problems, clock, installer, log } = this.parts;
     try {
       while (this.#again && !this.#stopped) {
         this.#again = false;
@@ -195,7 +201,7 @@ export class Member {
       const passing = PASSING.has(codeOf(error) ?? '');
       log.debug({ err: error }, 'a turn failed');
       if (!passing && !this.#stopped) {
-        peers.announce({ staged: null });
+        installer.report(null);
         problems.report('member', diskFaultOf(error) ?? 'sync-failed', `${causeOf(error)}; trying again`);
       }
       const delayMs = passing ? PASSING_RETRY_MS : FAILED_RETRY_MS;
@@ -206,15 +212,18 @@ export class Member {
   }
 
   async #turn(): Promise<void> {
-    const { peers, problems, replica } = this.parts;
+    const { peers, problems, replica, installer, workspace } = this.parts;
     const master = masterPeer(peers);
     if (!master && !isMaster(peers)) return;
+    if (master) await installer.learnFrom(master);
+    if (installer.inMaintenance) return this.#rest(master);
+    if (this.#inMaintenance) this.#publisher.beginJoin();
+    this.#inMaintenance = false;
     const { writable } = (master ?? peers).announcement;
     // First too: starting afresh costs less before the records arrive than after.
     await this.#publisher.resetIfReplaced();
     const { head } = replica;
-    const following = master ? await catchUp(this.parts, master, writable) : true;
-    if (!master) problems.clear('immutability');
+    const following = await this.#follow(master);
     if (replica.head !== head) await this.#publisher.resetIfReplaced();
 
     const refusal = this.#refusal(master);
@@ -228,24 +237,45 @@ export class Member {
     if (refusal || (writable && following)) {
       const deliver = () => this.#deliver(master);
       await deliver();
+      workspace.rescan(this.#waiting.review());
       if (!this.outbox.pending) await this.#publisher.publish(refusal !== null, deliver);
+      workspace.rescan(this.#waiting.review());
       this.#joined = true;
       this.#publishing = false;
     }
     await this.#apply(following);
   }
 
+  /** Whether the records are level with the master's afterwards. */
+  async #follow(master: Peer | undefined): Promise<boolean> {
+    const { problems, installer } = this.parts;
+    if (!master) problems.clear('immutability');
+    else if (await catchUp(this.parts, master, master.announcement.writable)) await installer.follow(master);
+    else return false;
+    return true;
+  }
+
+  /** In maintenance only the records follow. The app server may start, since that is what maintenance is for. */
+  async #rest(master: Peer | undefined): Promise<void> {
+    const { installer, workspace } = this.parts;
+    [this.#inMaintenance, this.#joined, this.#ready] = [true, false, true];
+    const standing = { following: await this.#follow(master), ready: true };
+    await installer.run({ ...standing, waits: () => true });
+    installer.report(standing);
+    await workspace.tidy();
+  }
+
   /** `following`: the records are level with the master's. */
   async #apply(following: boolean): Promise<void> {
-    const { peers, replica, workspace, immutableSince, time } = this.parts;
+    const { peers, replica, workspace, immutableSince, time, installer } = this.parts;
     if (!this.#joined) return workspace.tidy();
-    const stagedUpTo = replica.head?.number ?? 0;
-    // Records that are not the master's may be on a trial that is over.
-    if (following || !replica.trial.rollout) await this.#installer.run();
+    const waits = (name: string) => this.#waits(name);
+    // Records that are not the master's may have a rollout open that is over.
+    if (following || !replica.rollouts.any) await installer.run({ following, ready: this.#ready, waits });
     const offered = new Set(this.outbox.pending?.deployments);
-    this.#repairs.review((name) => !offered.has(name) && this.#installer.applier.isLevel(name));
+    this.#repairs.review((name) => !offered.has(name) && installer.isLevel(name));
     this.#ready ||= this.#caughtUp();
-    peers.announce({ staged: following && this.#ready ? stagedUpTo : null });
+    installer.report({ following, ready: this.#ready });
     if (peers.identity.immutable && replica.head && following && immutableSince.value === null)
       immutableSince.set(time.now());
     this.#publisher.markRunning();
@@ -255,7 +285,8 @@ export class Member {
   /** Whether a deployment must be left as it is on disk, until the cluster has ruled on it. */
   #waits(deployment: string): boolean {
     const { pending } = this.outbox;
-    if (this.#publisher.refounded || this.#guard.holds(deployment)) return true;
+    if (this.#publisher.refounded || this.#guard.holds(deployment) || this.#waiting.has(deployment))
+      return true;
     return (
       pending !== null &&
       (this.#publisher.unjoined.has(deployment) || pending.deployments.includes(deployment))
@@ -271,8 +302,10 @@ export class Member {
       listed.some(({ code }) => code === 'disk-full' || code === 'io-error' || code === 'content-unavailable')
     )
       return false;
-    const excused = new Set(listed.map(({ path }) => deploymentOf(path ?? '')));
-    const behind = replica.pending.deployments().filter((name) => !this.#installer.applier.isLevel(name));
+    const excused = new Set(
+      listed.filter(({ code }) => code !== 'unhealthy').map(({ path }) => deploymentOf(path ?? '')),
+    );
+    const behind = replica.pending.deployments().filter((name) => !this.parts.installer.isLevel(name));
     return [...this.#publisher.unjoined, ...behind].every(
       (deployment) => excused.has(deployment) || this.#guard.holds(deployment),
     );
@@ -290,20 +323,47 @@ export class Member {
     if (!pending || this.#publisher.refounded) return;
     this.#announce();
     if (hasSeen(replica.seen, pending.version)) return this.outbox.close(pending, null);
-    if (this.#deferred === pending && (master ?? this.parts.peers).announcement.holding) return;
+    if (this.#deferred === pending && !this.#mayResend(pending, master)) return;
+    const unanswered = this.#unanswered;
+    this.#unanswered = pending.version;
     const verdict = await this.#send(pending, master).catch((error: unknown) => {
       if (codeOf(error) === 'content-unavailable') this.#publisher.withdraw(pending);
       throw error;
     });
+    if (typeof verdict === 'string') this.#unanswered = unanswered;
     if (verdict === 'later') {
       this.#deferred = pending;
-      return;
+      return void this.#mayResend(pending, master);
     }
     const reached = () =>
       verdict !== 'behind' && (verdict.head === null || hasSeen(replica.seen, verdict.head));
     if (master && !reached()) await replication.pull(master);
-    if (verdict !== 'behind' && reached()) await this.outbox.close(pending, verdict.rejected);
-    else throw new DeploysyncError('moved', 'the records changed meanwhile');
+    if (verdict === 'behind' || !reached())
+      throw new DeploysyncError('moved', 'the records changed meanwhile');
+    this.#noteVerdict(pending, verdict.rejected);
+    await this.outbox.close(pending, verdict.rejected);
+  }
+
+  /** An offer that waits for a rollout or a freeze is taken back if that is safe, to make room for other deployments' edits. */
+  #mayResend(pending: PendingOffer, master: Peer | undefined): boolean {
+    const { installer, peers } = this.parts;
+    const held = pending.edits.some(
+      ({ item }) => installer.obstacleTo(deploymentOf(item.relativePath)) !== null,
+    );
+    if (held && this.#unanswered !== pending.version) this.#publisher.withdraw(pending);
+    return !held && !(master ?? peers).announcement.commitsPaused;
+  }
+
+  #noteVerdict(
+    { edits, damaged, withoutRecords }: PendingOffer,
+    rejected: ReadonlyMap<string, string>,
+  ): void {
+    if (damaged || withoutRecords || edits.length === 0) return;
+    const path = edits.find(({ item }) => rejected.has(item.relativePath))?.item.relativePath;
+    const number = this.parts.replica.head?.number ?? 0;
+    if (path !== undefined)
+      this.rejection.set({ number, reason: abridge(`${path}: ${rejected.get(path) ?? ''}`) });
+    else if (this.rejection.value) this.rejection.set(null);
   }
 
   async #send(pending: PendingOffer, master: Peer | undefined): Promise<Verdict> {
@@ -314,7 +374,7 @@ export class Member {
         head: offer.head,
         rejected: this.#repairs.refuse(offer, (part, reason) => own.refuse(part, reason).rejected),
       };
-    const refusal = this.#refusal(master);
+    const refusal = pending.aborted ? 'an operator aborted the edit while it waited' : this.#refusal(master);
     if (refusal) return own.refuse(offer, refusal);
     if (!master) return own.offer(offer);
     const { differences, ...heading } = offer;

@@ -17,6 +17,8 @@ export interface PendingOffer extends Pick<Offer, 'version' | 'occasion' | 'with
   readonly deployments: readonly string[];
   /** Its edits are damage, which this node rejects by itself. */
   readonly damaged?: boolean;
+  /** An operator has aborted its edits while they waited, so this node rejects them too. */
+  readonly aborted?: boolean;
   readonly edits: readonly { readonly item: Item; readonly before: Item | null }[];
 }
 

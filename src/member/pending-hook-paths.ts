@@ -1,11 +1,13 @@
 import { Cell, type Database } from '../repository/index/database.js';
 import { PagedList } from '../repository/index/paged-list.js';
+import { byDeployment, deploymentOf } from '../repository/path.js';
 
 /** The changed paths that the app server's hooks have yet to hear of. It is durable, so a crash loses no reload. */
 export class PendingHookPaths {
-  /** `unvetted`: some are this node's own edits, which `beforeApply` has not seen. */
-  readonly #state: Cell<'none' | 'vetted' | 'unvetted'>;
   readonly #paths: PagedList<string>;
+  #cached?: Map<string, string[]>;
+  /** The deployments with an edit of this node's own, which `beforeApply` has not seen. */
+  readonly #unvetted: Cell<readonly string[]>;
   /** The deployments of a switch whose outcome has not been recorded. */
   readonly #switching: Cell<readonly string[]>;
 
@@ -13,31 +15,42 @@ export class PendingHookPaths {
     private readonly database: Database,
     private readonly wanted: boolean,
   ) {
-    this.#state = new Cell<'none' | 'vetted' | 'unvetted'>(database, 'untold', 'none');
     this.#paths = new PagedList(database, 'untold');
+    this.#unvetted = new Cell<readonly string[]>(database, 'unvetted', []);
     this.#switching = new Cell<readonly string[]>(database, 'untold-switching', []);
-    if (!wanted) this.clear();
+    database.onAbort(() => (this.#cached = undefined));
+    if (!wanted) this.clear(this.deployments);
   }
 
-  get any(): boolean {
-    return this.#state.value !== 'none';
+  get #all(): Map<string, string[]> {
+    return (this.#cached ??= byDeployment(this.#paths.rows(), (path) => path));
   }
 
-  get unvetted(): boolean {
-    return this.#state.value === 'unvetted';
+  get deployments(): string[] {
+    return [...this.#all.keys()];
   }
 
-  paths(): string[] {
-    return this.any ? [...this.#paths.rows()] : [];
+  in(deployments: readonly string[]): string[] {
+    return deployments.flatMap((name) => this.#all.get(name) ?? []);
+  }
+
+  isUnvetted(deployments: readonly string[]): boolean {
+    const unvetted = new Set(this.#unvetted.value);
+    return deployments.some((name) => unvetted.has(name));
+  }
+
+  #replace(paths: Iterable<string>): void {
+    this.#paths.replace(paths);
+    this.#cached = undefined;
   }
 
   /** Call inside a transaction. */
   add(paths: Iterable<string>, state: 'vetted' | 'unvetted'): void {
-    if (!this.wanted) return;
-    const all = new Set([...this.paths(), ...paths]);
-    if (all.size === 0) return;
-    this.#paths.replace(all);
-    this.#state.set(state);
+    const added = this.wanted ? [...paths] : [];
+    if (added.length === 0) return;
+    this.#replace(new Set([...this.in(this.deployments), ...added]));
+    if (state === 'unvetted')
+      this.#unvetted.set([...new Set([...this.#unvetted.value, ...added.map(deploymentOf)])]);
   }
 
   /** Call before the renames. If the transaction after them fails or never comes, `resume` finds their paths. */
@@ -49,13 +62,7 @@ export class PendingHookPaths {
   /** Inside the transaction that records the switch. */
   switched(deployments: readonly string[], paths: Iterable<string>): void {
     this.add(paths, 'vetted');
-    this.#stopExpecting(deployments);
-  }
-
-  #stopExpecting(deployments: readonly string[]): void {
-    const over = new Set(deployments);
-    if (this.#switching.value.some((name) => over.has(name)))
-      this.#switching.set(this.#switching.value.filter((name) => !over.has(name)));
+    for (const cell of [this.#switching, this.#unvetted]) drop(cell, deployments);
   }
 
   /** Takes on what an unrecorded switch has put in place. */
@@ -66,17 +73,26 @@ export class PendingHookPaths {
     this.database.transaction(() => {
       this.add(
         found.flatMap(({ placed }) => placed()),
-        this.unvetted ? 'unvetted' : 'vetted',
+        'vetted',
       );
-      this.#stopExpecting(found.map(({ deployment }) => deployment));
+      drop(
+        this.#switching,
+        found.map(({ deployment }) => deployment),
+      );
     });
   }
 
-  clear(): void {
-    if (!this.any) return;
+  clear(deployments: readonly string[]): void {
+    if (!deployments.some((name) => this.#all.has(name))) return;
+    const told = new Set(deployments);
     this.database.transaction(() => {
-      this.#paths.replace([]);
-      this.#state.set('none');
+      this.#replace(this.in(this.deployments.filter((name) => !told.has(name))));
+      drop(this.#unvetted, deployments);
     });
   }
+}
+
+function drop(cell: Cell<readonly string[]>, deployments: readonly string[]): void {
+  const over = new Set(deployments);
+  if (cell.value.some((name) => over.has(name))) cell.set(cell.value.filter((name) => !over.has(name)));
 }

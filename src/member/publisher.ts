@@ -10,6 +10,7 @@ import { echoOf, versionOf, type Version } from '../repository/version.js';
 import type { PendingOffer, Outbox } from './outbox.js';
 import type { RemovalGuard } from './removal-guard.js';
 import type { Repairs } from './repairs.js';
+import type { WaitingEdits } from './waiting-edits.js';
 import type { Edit, Scanned, Workspace } from '../repository/workspace.js';
 
 export interface PublisherParts {
@@ -21,6 +22,7 @@ export interface PublisherParts {
   readonly outbox: Outbox;
   readonly guard: RemovalGuard;
   readonly repairs: Repairs;
+  readonly waiting?: WaitingEdits;
   readonly time: CorrectedTime;
   readonly newId: () => string;
   readonly log: Log;
@@ -121,7 +123,7 @@ export class Publisher {
             .filter(isLive)
             .map((item) => item.relativePath),
         );
-        replica.pending.add(replica.trial.healthy.keys());
+        for (const { rollbackRecords } of replica.rollouts.all()) replica.pending.add(rollbackRecords.keys());
         this.#refoundings.set(replica.refoundings);
         for (const name of emptied ? replica.deployments() : [])
           repairs.begin(name, 'the whole content directory was missing or empty');
@@ -149,18 +151,24 @@ export class Publisher {
 
   /** Scans, and posts one offer after another; `deliver` must have closed each before the next. */
   async publish(reverting: boolean, deliver: () => Promise<void>): Promise<void> {
-    const { workspace, guard, replica, outbox, database, repairs } = this.parts;
+    const { workspace, guard, replica, outbox, database, repairs, waiting } = this.parts;
     // Whatever misses the founding would be reverted in an immutable cluster.
     const scanned = await workspace.scan({ takeAnything: reverting, together: replica.head === null });
-    const found = scanned.map((each) => ({
-      ...each,
-      damage: this.#damageOf(each),
-      kind: this.#kindOf(each.deployment),
-    }));
-    if (!reverting && found.length > 0) this.#reviewRemovals(found);
+    const found = scanned.flatMap((each) => {
+      const damage = this.#damageOf(each);
+      const fate = waiting?.sort(
+        each.deployment,
+        each.edits.length > 0 && damage === undefined && !reverting,
+      );
+      if (fate === 'waits') each.done();
+      const refusal = damage === undefined ? fate === 'aborted' && 'aborted' : 'damaged';
+      return fate === 'waits' ? [] : { ...each, damage, refusal, kind: this.#kindOf(each.deployment) };
+    });
+    if (!reverting && found.length > 0)
+      this.#reviewRemovals(found.filter(({ refusal }) => refusal !== 'aborted'));
     for (const each of found) if (guard.holds(each.deployment)) each.done();
 
-    for (const [damaged, kind] of [true, false].flatMap((bad) =>
+    for (const [refusal, kind] of (['damaged', 'aborted', false] as const).flatMap((bad) =>
       OFFER_KINDS.map((each) => [bad, each] as const),
     )) {
       let room = LIMITS.itemsPerChange;
@@ -168,13 +176,13 @@ export class Publisher {
       const batch = found.filter(
         (each) =>
           each.kind === kind &&
-          (each.damage !== undefined) === damaged &&
+          each.refusal === refusal &&
           !guard.holds(each.deployment) &&
           (room -= sizeOfChange(each.edits, ({ before }) => before !== null)) >= 0,
       );
       if (batch.length === 0) continue;
       if (this.refounded || workspace.replacement()) return;
-      const showsCopies = kind.occasion === 'join' && !damaged;
+      const showsCopies = kind.occasion === 'join' && !refusal;
       const offered = batch.filter(
         ({ deployment, edits }) =>
           edits.length > 0 || (showsCopies && replica.pending.in(deployment).length > 0),
@@ -182,7 +190,7 @@ export class Publisher {
       if (offered.length > 0 || kind.withoutRecords || batch.some(({ record }) => record)) {
         database.transaction(() => {
           if (kind.withoutRecords) for (const { deployment } of batch) this.#unrecorded.delete(deployment);
-          this.#post(kind, damaged, offered);
+          this.#post(kind, refusal, offered);
           for (const { record } of batch) record?.();
         });
         repairs.list();
@@ -210,7 +218,7 @@ export class Publisher {
   }
 
   /** Inside a transaction. */
-  #post(kind: OfferKind, damaged: boolean, offered: readonly Outgoing[]): void {
+  #post(kind: OfferKind, refusal: 'damaged' | 'aborted' | false, offered: readonly Outgoing[]): void {
     const { outbox, repairs } = this.parts;
     if (offered.length === 0) return;
     for (const { deployment, damage } of offered)
@@ -218,7 +226,7 @@ export class Publisher {
       else repairs.begin(deployment, damage);
     const heading = {
       ...kind,
-      ...(damaged && { damaged }),
+      ...(refusal && { [refusal]: true }),
       version: versionOf(this.#term, ++this.#sequence),
       deployments: offered.map(({ deployment }) => deployment),
     };
@@ -229,7 +237,7 @@ export class Publisher {
     );
   }
 
-  /** For a offer whose bytes have been damaged in the store since the scan. */
+  /** For an offer that no master has committed: its bytes have been damaged in the store since the scan, or it must wait. */
   withdraw(pending: PendingOffer): void {
     const { database, outbox, workspace } = this.parts;
     database.transaction(() => {
@@ -237,6 +245,8 @@ export class Publisher {
       if (pending.withoutRecords) for (const name of pending.deployments) this.#unrecorded.put(name, name);
     });
     if (pending.occasion === 'join') for (const name of pending.deployments) this.#unjoined.add(name);
+    // A later version of the term would say that this one had been seen.
+    this.#term = this.parts.newId();
     workspace.rescan(pending.deployments);
   }
 

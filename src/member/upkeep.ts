@@ -2,7 +2,7 @@ import { causeOf, diskFaultOf } from '../base/errors.js';
 import type { Database } from '../repository/index/database.js';
 import type { Placement } from '../repository/index/placement.js';
 import type { Replica } from '../repository/index/replica.js';
-import { isFile, type Item } from '../repository/item.js';
+import type { Item } from '../repository/item.js';
 import { Pace } from '../base/pace.js';
 import type { Problems } from '../base/problems.js';
 import {
@@ -64,7 +64,7 @@ export class Upkeep {
       function* placed(): Generator<Item> {
         for (const { item } of placement.values()) yield item;
       }
-      const healthy = () => [...replica.trial.healthy.values()].filter(isFile);
+      const healthy = () => replica.rollouts.rollbackItems();
       // An offer's items are in the placement, so these cover everything but history.
       const collect = async () => {
         await collectGarbage(

@@ -23,3 +23,13 @@ export function ignoreRules(patterns: readonly string[]): Ignores {
 export function samePatterns(a: readonly string[], b: readonly string[]): boolean {
   return a.length === b.length && a.every((pattern, index) => pattern === b[index]);
 }
+
+/** Those of the paths that gitignore-style patterns name; with no patterns, all. */
+export function matching(
+  paths: readonly string[],
+  patterns: readonly string[] | undefined,
+): readonly string[] {
+  if (!patterns) return paths;
+  const matches = ignoreRules(patterns);
+  return paths.filter((path) => matches(path, false) || matches(path, true));
+}

@@ -4,8 +4,9 @@ import { causeOf, codeOf, DeploysyncError } from '../base/errors.js';
 import { fsyncPathSync, makeDurableDirectory, replaceDurably } from './file-io.js';
 import { findDamage } from './index/find-damage.js';
 import { LmdbDatabase } from './index/lmdb-database.js';
+import { migrateFromFormat1 } from './index/migrate.js';
 
-const STATE_FORMAT = 1;
+const STATE_FORMAT = 2;
 
 const OWN_NAMES =
   /^(?:(?:format|sealed)(?:\.new)?|lock|index\.mdb(?:-sample)?(?:-lock)?|packs|kept|staging|witness|git|hooks|damaged|lost\+found)$/;
@@ -106,6 +107,7 @@ export async function openStateDirectory(directory: string): Promise<StateDirect
   rmSync(seal, { force: true });
   const database = new LmdbDatabase(index);
   for (const file of [index, `${index}-lock`]) chmodSync(file, 0o600);
+  migrateFromFormat1(database);
   // A power cut must neither bring the seal back nor take the name of a new index.
   fsyncPathSync(directory);
   return {

@@ -38,6 +38,8 @@ export type Failure = Problem | 'edited';
 export interface Staged {
   /** The plans that have been staged. */
   readonly plans: readonly Plan[];
+  /** Why the others have not. */
+  readonly failures?: ReadonlyMap<string, Failure>;
   /** Lends `inspect` a directory that shows the content as it will be. */
   preview(inspect: (directory: string) => Promise<void>): Promise<void>;
   /** Drops what was staged, in place of `switchOver`. */

@@ -32,6 +32,10 @@ export function unprovenFor(assumed: Knowledge, { forgotten }: Replica): Batch['
     .filter((name) => !covers(assumed.seenIn(name), forgotten));
 }
 
+/** Sites tell each other what they have seen, and that must not include a revision that may yet be rolled back. */
+export const whileRollingOut = ({ rollouts }: Replica): string | null =>
+  rollouts.any ? 'a rollout is under way' : null;
+
 /** What takes a site from `assumed` to our records. Call it in the master's turn, with no rollout under way. */
 export async function packBatch(
   { site, replica, conflicts, clock }: PackParts,

@@ -2,6 +2,7 @@ import type { Supplier } from '../cluster/transfer/content.js';
 import type { Guest } from '../cluster/membership/guests.js';
 import { isMaster, masterPeer, type Peers } from '../cluster/membership/peers.js';
 import { OBJECTS } from '../cluster/protocol.js';
+import type { CommitGate } from '../master/commit-gate.js';
 import type { Master } from '../master/master.js';
 import { DeploysyncError, isDiskFull } from '../base/errors.js';
 import { ignoreRules } from '../repository/ignore-rules.js';
@@ -12,6 +13,7 @@ import type { Leases } from '../repository/store/leases.js';
 import { Backlog } from './backlog.js';
 import { heldFromStranger, isTrusted, noteFounding, trust } from './foundings.js';
 import { EXCHANGE, PASSED_ON, type Batch, type Call, type Reply } from './protocol.js';
+import { whileRollingOut } from './pack-batch.js';
 import { afterRollout } from './screen.js';
 import { takeBatch, type TakeParts } from './take-batch.js';
 import { fetchParcels, unpackBatch } from './unpack-batch.js';
@@ -20,6 +22,7 @@ export interface ReceiverParts extends TakeParts {
   readonly settings: string;
   readonly peers: Peers;
   readonly master: Master;
+  readonly gate: CommitGate;
   readonly leases?: Leases;
   /** A site has called; with a reason if it was turned away. */
   readonly heard: (site: string, mismatch: string | null) => void;
@@ -115,14 +118,21 @@ export class Receiver {
       const take = async () => batch && this.#take(call, batch, rows, supplier, caller);
       const sent = await (leases ? leases.during(take) : take());
       // Behind any rollout, so that what is confirmed has passed.
-      return await master.change(() => {
-        const state = `${peers.identity.instance} ${replica.headId ?? ''}`;
-        const { knowledge } = replica;
-        const taken = sent
-          ? afterRollout(sent.taken, sent.parcels, knowledge)
-          : { held: [], wanted: [], again: 'no' as const };
-        return Promise.resolve({ state, knowledge: state === call.known ? null : knowledge.data, ...taken });
-      });
+      return await master.change(
+        () => {
+          const state = `${peers.identity.instance} ${replica.headId ?? ''}`;
+          const { knowledge } = replica;
+          const taken = sent
+            ? afterRollout(sent.taken, sent.parcels, knowledge)
+            : { held: [], wanted: [], again: 'no' as const };
+          return Promise.resolve({
+            state,
+            knowledge: state === call.known ? null : knowledge.data,
+            ...taken,
+          });
+        },
+        { obstacle: () => whileRollingOut(replica) },
+      );
     } catch (error) {
       if (!isDiskFull(error)) throw error;
       throw new DeploysyncError('disk-full', `the disk of its master, ${peers.identity.name}, is full`);
@@ -152,6 +162,7 @@ export class Receiver {
     if (knowledge.covers(ledger.confirmedBy(site))) ledger.set(site, 'confirmed', batch.knowledge);
     if (!immutable) await fetchParcels(this.parts, unpacked, push, supplier);
     await backlog.against(knowledge);
+    const obstacle = () => this.parts.gate.obstacleTo('site', []) ?? whileRollingOut(replica);
     const delivery = {
       ...unpacked,
       site,
@@ -163,6 +174,14 @@ export class Receiver {
       assumed: new Knowledge(batch.assumed),
       ignores: ignoreRules(batch.ignore),
     };
-    return { parcels, taken: await master.change((committer) => takeBatch(this.parts, committer, delivery)) };
+    return {
+      parcels,
+      taken: await master.change((committer) => takeBatch(this.parts, committer, delivery), {
+        id: `site:${site}`,
+        cause: 'site',
+        node: site,
+        obstacle,
+      }),
+    };
   }
 }

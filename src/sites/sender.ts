@@ -7,7 +7,7 @@ import type { Knowledge } from '../repository/index/knowledge.js';
 import type { Log } from '../base/log.js';
 import type { Backlog } from './backlog.js';
 import type { Ledger } from './ledger.js';
-import { packBatch, unprovenFor, type Packed, type PackParts } from './pack-batch.js';
+import { whileRollingOut, packBatch, unprovenFor, type Packed, type PackParts } from './pack-batch.js';
 import { EXCHANGE, type Held, type Reply } from './protocol.js';
 
 export interface Remote {
@@ -222,9 +222,10 @@ export class Sender {
   async #send(host: Host, assumed: Knowledge, order: Push | undefined): Promise<boolean> {
     const { replica, master } = this.parts;
     const options = { wanted: this.#wanted, push: order !== undefined };
-    // In the master's turn, so that no revision on trial is among it. Sending comes after.
+    // In the master's turn, so that nothing moves meanwhile. Sending comes after.
     const [head, packed] = await master.change(
       async () => [replica.headId, await packBatch(this.parts, this.backlog, assumed, options)] as const,
+      { obstacle: () => whileRollingOut(replica) },
     );
     const [stateBefore, sentBefore] = [this.#state, host.connection.sentBytes];
     this.#pushing =

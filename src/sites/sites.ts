@@ -1,5 +1,5 @@
 import type { ClusterTime } from '../cluster/membership/cluster-time.js';
-import { isMaster, masterPeer } from '../cluster/membership/peers.js';
+import { type Announcer, isMaster, masterPeer } from '../cluster/membership/peers.js';
 import type { SiteStatus } from '../cluster/schemas.js';
 import type { NamedMergePolicy } from '../master/ask-merge-policy.js';
 import { abridge } from '../base/abridge.js';
@@ -39,6 +39,7 @@ export class Sites {
   readonly #backlogs = new Map<string, Backlog>();
   readonly #turnedAway = new Map<string, { reason: string; atMs: number }>();
   readonly #counting = new Set<Backlog>();
+  readonly #announce: Announcer<'sites'>;
 
   constructor(
     private readonly parts: SitesParts,
@@ -46,6 +47,7 @@ export class Sites {
     mergePolicy: NamedMergePolicy,
   ) {
     const { peers, clock, conflictScope } = parts;
+    this.#announce = peers.claim('sites');
     const ledger = (this.#ledger = new Ledger(parts));
     const settings = describeSiteSettings(mergePolicy.name, conflictScope);
     const shared = { ...parts, site: name, settings, ledger, mergePolicy };
@@ -192,7 +194,7 @@ export class Sites {
     if (isMaster(peers)) for (const site of this.#senders.keys()) this.#count(site);
     else for (const backlog of this.#backlogs.values()) backlog.forget();
     const sites = isMaster(peers) ? this.names.map((name) => this.#statusOf(name)) : [];
-    peers.announce({ sites });
+    this.#announce({ sites });
     problems.set('sites', sites.flatMap(problemsOf));
   }
 }

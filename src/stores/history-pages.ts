@@ -47,7 +47,12 @@ export async function addHistory(
     const from = await store.head();
     if (!from) throw new DeploysyncError('moved', 'the records are gone meanwhile');
     await prepare?.(history);
-    const { revision, seen, onTrial } = from;
-    await store.commit(from, { head: { revision, seen, onTrial }, changes: new Map(), history, dropped: [] });
+    const { revision, seen, onTrial, rollouts } = from;
+    await store.commit(from, {
+      head: { revision, seen, onTrial, rollouts },
+      changes: new Map(),
+      history,
+      dropped: [],
+    });
   }
 }

@@ -5,7 +5,14 @@ import type { Item } from '../repository/item.js';
 import type { ContentStore } from '../repository/store/content-store.js';
 import type { StoredObject } from '../repository/store/objects.js';
 import type { Version } from '../repository/version.js';
-import { storeMoved, type RevisionStore, type StoreCommit, type StoreHead } from './revision-store.js';
+import {
+  rolloutFields,
+  rolloutsIn,
+  storeMoved,
+  type RevisionStore,
+  type StoreCommit,
+  type StoreHead,
+} from './revision-store.js';
 
 /** The node's own index and packs, as the first store of the chain. */
 export class LocalStore implements RevisionStore {
@@ -14,8 +21,15 @@ export class LocalStore implements RevisionStore {
   ) {}
 
   get #head(): StoreHead | null {
-    const { head: revision, seen, trial } = this.parts.replica;
-    return revision && { generation: revision.number, revision, seen, onTrial: trial.rollout !== null };
+    const { head: revision, seen, rollouts } = this.parts.replica;
+    return (
+      revision && {
+        generation: revision.number,
+        revision,
+        seen,
+        ...rolloutFields(revision.id, rollouts.terms),
+      }
+    );
   }
 
   head() {
@@ -44,9 +58,12 @@ export class LocalStore implements RevisionStore {
 
   async commit(from: StoreHead | null, { head, changes, history, dropped }: StoreCommit): Promise<void> {
     const { replica, store, database } = this.parts;
+    const rollouts = await rolloutsIn(head, (id) =>
+      Promise.resolve(history.find((entry) => entry.revision.id === id)?.step),
+    );
     await store.flush();
     if (replica.headId !== (from?.revision.id ?? null)) throw storeMoved();
-    const { revision, seen, onTrial } = head;
+    const { revision, seen } = head;
     const alongside = () => {
       for (const entry of history) replica.history.add(entry.revision, entry.step);
       replica.history.drop(dropped);
@@ -57,11 +74,7 @@ export class LocalStore implements RevisionStore {
         alongside();
       });
     }
-    const tried = onTrial
-      ? history.find((entry) => entry.revision.id === revision.id)?.step?.changes
-      : undefined;
-    const healthy = tried && new Map(tried.map(({ path, before }) => [path, before]));
-    replica.advance(replica.headId, [{ revision, changes }], { seen, healthy, alongside });
+    replica.advance(replica.headId, [{ revision, changes }], { seen, rollouts, alongside });
   }
 
   lacking(hashes: readonly string[]) {

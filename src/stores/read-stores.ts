@@ -4,7 +4,7 @@ import { RevisionBundle } from '../cluster/transfer/revision-bundle.js';
 import { isFile } from '../repository/item.js';
 import { hasSeen, type Version } from '../repository/version.js';
 import { addHistory, historyPages, nextPage } from './history-pages.js';
-import { newestFirstIn, type RevisionStore } from './revision-store.js';
+import { newestFirstIn, rolloutsIn, type RevisionStore } from './revision-store.js';
 import { differenceOf, type WriteParts } from './write-store.js';
 
 /** Gives a node with no records those of a store, with its history. Old bytes stay there until they are asked for. */
@@ -45,10 +45,10 @@ export async function compareWith(
     revisions: bundle.revisions,
     holder: {
       name: theirs.head?.revision.origin ?? 'store',
-      async wayBack({ id }) {
-        const step = theirs.head?.onTrial ? await store.step(id) : undefined;
-        return step && new Map(step.changes.map(({ path, before }) => [path, before]));
-      },
+      rolloutsAt: async () => ({
+        rollouts: theirs.head ? await rolloutsIn(theirs.head, (id) => store.step(id)) : [],
+        revisions: [],
+      }),
     },
   };
 }

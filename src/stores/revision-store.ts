@@ -1,5 +1,6 @@
 import { DeploysyncError } from '../base/errors.js';
 import type { StoredStep } from '../repository/index/history.js';
+import { termsOf, type OpenRollout, type RolloutTerms } from '../repository/index/open-rollouts.js';
 import type { RecordChanges, Revision } from '../repository/index/revision.js';
 import type { Item } from '../repository/item.js';
 import type { StoredObject } from '../repository/store/objects.js';
@@ -10,7 +11,36 @@ export interface StoreHead {
   readonly generation: number;
   readonly revision: Revision;
   readonly seen: Seen;
+  /** The revision itself is rolling out. */
   readonly onTrial: boolean;
+  /** All that are, if that says more than `onTrial`. */
+  readonly rollouts?: readonly RolloutTerms[];
+}
+
+/** The fields of a head that say which rollouts are open. */
+export function rolloutFields(
+  head: Version,
+  open: readonly RolloutTerms[],
+): Pick<StoreHead, 'onTrial' | 'rollouts'> {
+  const plain = open.every(({ id, canary }) => id === head && canary === null);
+  return { onTrial: open.some(({ id }) => id === head), ...(!plain && { rollouts: open.map(termsOf) }) };
+}
+
+/** The rollouts that are open at a store's head. Each goes back to what its revision replaced. */
+export async function rolloutsIn(
+  { revision: { id }, onTrial, rollouts }: Omit<StoreHead, 'generation'>,
+  stepTo: (id: Version) => Promise<StoredStep | undefined>,
+): Promise<OpenRollout[]> {
+  const open: OpenRollout[] = [];
+  for (const terms of rollouts ?? (onTrial ? [{ id, basis: id, canary: null }] : [])) {
+    const step = await stepTo(terms.basis);
+    if (step)
+      open.push({
+        ...terms,
+        rollbackRecords: new Map(step.changes.map(({ path, before }) => [path, before])),
+      });
+  }
+  return open;
 }
 
 export interface HistoryEntry {

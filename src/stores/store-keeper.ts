@@ -1,9 +1,9 @@
 import { pause } from '../base/clock.js';
-import { isMaster, masterPeer, type Peers } from '../cluster/membership/peers.js';
+import { type Announcer, isMaster, masterPeer, type Peers } from '../cluster/membership/peers.js';
 import type { Comparison } from '../cluster/transfer/replication.js';
 import type { StoreStatus } from '../cluster/schemas.js';
 import type { BackingStores, Upcoming } from '../master/backing-stores.js';
-import { held } from '../master/committer.js';
+import { Held } from '../master/commit-gate.js';
 import { DeploysyncError } from '../base/errors.js';
 import { Cell, type Database } from '../repository/index/database.js';
 import type { Log } from '../base/log.js';
@@ -51,9 +51,11 @@ export class StoreKeeper implements BackingStores {
   /** The revision number that each store was last known to hold. Every node notes it, so a queue's bound outlasts a failover. */
   readonly #stored: Cell<Record<string, number>>;
   #stopped = false;
+  readonly #announce: Announcer<'stores'>;
 
   constructor(readonly parts: KeeperParts) {
     const { links, database, peers, replica } = parts;
+    this.#announce = peers.claim('stores');
     this.#stored = new Cell(database, 'stored', {});
     for (const link of links) this.#chores.set(link, { dueMs: 0, restUntilMs: 0 });
     peers.onChange(() => this.#update());
@@ -108,9 +110,10 @@ export class StoreKeeper implements BackingStores {
   }
 
   #isLevel({ head, settings }: StoreLink): boolean {
-    const { headId, trial } = this.parts.replica;
+    const { headId, rollouts } = this.parts.replica;
     if (settings.readOnly || head === undefined) return head !== undefined;
-    return (head?.revision.id ?? null) === headId && (head?.onTrial ?? false) === (trial.rollout !== null);
+    const stored = head?.rollouts?.length ?? Number(head?.onTrial ?? false);
+    return (head?.revision.id ?? null) === headId && stored === rollouts.terms.length;
   }
 
   async write(upcoming: Upcoming): Promise<void> {
@@ -121,14 +124,15 @@ export class StoreKeeper implements BackingStores {
     const unmerged = (link: StoreLink) =>
       revision.cause === 'merge' && link.head !== undefined && !this.#covers(link);
     const isTaken = ({ head }: StoreLink) => hasSeen(revision.saw, head?.revision.id);
-    if (this.unread || this.parts.links.some((link) => this.#holds(link) && !unmerged(link))) throw held();
+    if (this.unread || this.parts.links.some((link) => this.#holds(link) && !unmerged(link)))
+      throw new Held();
     try {
       for (const link of this.#writeThrough.filter((each) => !unmerged(each) || isTaken(each)))
         await link.write((store) => writeStore(store, this.parts, { upcoming }));
     } catch {
       for (const chores of this.#chores.values()) chores.dueMs = 0;
       this.#update();
-      throw held();
+      throw new Held();
     }
   }
 
@@ -177,7 +181,7 @@ export class StoreKeeper implements BackingStores {
     }
     const stores = leading ? links.map((link) => this.#statusOf(link)) : [];
     this.#note(masterPeer(peers)?.announcement.stores ?? stores);
-    peers.announce({ stores });
+    this.#announce({ stores });
     problems.set(
       'stores',
       links
@@ -265,11 +269,10 @@ export class StoreKeeper implements BackingStores {
         'store-mismatch',
         "it holds the history of another cluster of this name; to restore from it, stop all nodes and start them with empty directories and state, and to keep the nodes' content instead, move it aside",
       );
-    if (link.settings.shared && !peers.announcement.writable) throw held();
+    if (link.settings.shared && !peers.announcement.writable) throw new Held();
     if (!this.#covers(link)) {
       // It may be a commit of our own that another write-through store has yet to take.
-      if (!isMaster(peers) || this.#writeThrough.some(({ head }) => head === undefined)) throw held();
-      if (replica.trial.rollout && !hasSeen(link.head?.seen ?? {}, replica.head?.id)) throw held();
+      if (!isMaster(peers) || this.#writeThrough.some(({ head }) => head === undefined)) throw new Held();
       await takeIn(() => compareWith(link.store, local, clock));
     }
     // After a failure also with nothing to write, as a store that can be read may still refuse writes.

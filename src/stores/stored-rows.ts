@@ -1,4 +1,5 @@
 import { z } from 'zod';
+import { rolloutTerms } from '../cluster/release-schemas.js';
 import * as is from '../cluster/schemas.js';
 import { DeploysyncError } from '../base/errors.js';
 import { STEP_CODEC, type StoredStep } from '../repository/index/history.js';
@@ -17,7 +18,12 @@ export function decode<Value>(schema: z.ZodType<Value>, text: string): Value {
   return data;
 }
 
-export const headRow = z.object({ revision: is.revision, seen: is.seen, onTrial: z.boolean() });
+export const headRow = z.object({
+  revision: is.revision,
+  seen: is.seen,
+  onTrial: z.boolean(),
+  rollouts: z.array(rolloutTerms).readonly().optional(),
+});
 const stepRow = z.tuple([is.version, z.array(z.tuple([is.itemRow.nullable(), is.itemRow.nullable()]))]);
 
 export const decodeRevision = (text: string): Revision => decode(is.revision, text);

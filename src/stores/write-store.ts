@@ -8,7 +8,13 @@ import { LIMITS } from '../base/limits.js';
 import { hasSeen, unionOf } from '../repository/version.js';
 import { copyFiles } from './copy-files.js';
 import { addHistory, historyPages, nextPage } from './history-pages.js';
-import { storeMoved, type HistoryEntry, type RevisionStore, type StoreHead } from './revision-store.js';
+import {
+  rolloutFields,
+  storeMoved,
+  type HistoryEntry,
+  type RevisionStore,
+  type StoreHead,
+} from './revision-store.js';
 
 export interface WriteParts {
   readonly local: RevisionStore;
@@ -61,7 +67,7 @@ async function wayFrom(
   { local, replica, clock }: WriteParts,
   thorough: boolean,
 ) {
-  const { head: revision, seen, trial, history } = replica;
+  const { head: revision, seen, rollouts, history } = replica;
   const steps =
     stored && revision && !thorough
       ? history.stepsBetween(stored.revision.id, revision.id, LIMITS.itemsPerChange)
@@ -74,14 +80,24 @@ async function wayFrom(
     parents.length === 1 && step?.base === parents[0];
   if (revision && steps && entries?.every(skipsNone)) {
     const changes = new Map(steps.flatMap((step) => [...step.changes]));
-    return { head: { revision, seen, onTrial: trial.rollout !== null }, changes, entries, older: [] };
+    return {
+      head: { revision, seen, ...rolloutFields(revision.id, rollouts.terms) },
+      changes,
+      entries,
+      older: [],
+    };
   }
   const theirs = await store.load();
   const { head, records } = await local.load();
   if (theirs.head?.generation !== stored?.generation) throw storeMoved();
   const pages = historyPages(store, local, (id) => hasSeen(head?.seen ?? {}, id));
   return {
-    head: head && { revision: head.revision, seen: head.seen, onTrial: head.onTrial },
+    head: head && {
+      revision: head.revision,
+      seen: head.seen,
+      onTrial: head.onTrial,
+      rollouts: head.rollouts,
+    },
     changes: await differenceOf(theirs.records, records, clock),
     entries: await nextPage(pages),
     older: pages,
@@ -101,7 +117,7 @@ export async function writeStore(
   const stored = await store.head();
   const way = await wayFrom(store, stored, parts, thorough);
   const { changes, entries } = way;
-  let { head } = way;
+  let head: Omit<StoreHead, 'generation'> | null = way.head;
   if (upcoming) {
     const { revision, merged } = upcoming;
     const [base] = revision.parents;
@@ -115,7 +131,9 @@ export async function writeStore(
       step: base === undefined ? undefined : { base, changes: step },
     });
     for (const [path, item] of upcoming.changes) changes.set(path, item);
-    head = { revision, seen: unionOf(head?.seen ?? {}, revision.saw), onTrial: revision.gated };
+    const ended = replica.rollouts.touchedBy(upcoming.changes.keys());
+    const open = [...replica.rollouts.all().filter((each) => !ended.includes(each)), ...upcoming.rollouts];
+    head = { revision, seen: unionOf(head?.seen ?? {}, revision.saw), ...rolloutFields(revision.id, open) };
   }
   if (!head) return;
   if (

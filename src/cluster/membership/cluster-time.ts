@@ -2,7 +2,7 @@ import { Cell, type Database } from '../../repository/index/database.js';
 import type { Landmark } from '../../repository/index/revision.js';
 import type { Problems } from '../../base/problems.js';
 import type { Clock } from '../../base/clock.js';
-import { followersOf, isMaster, masterPeer, type Peers } from './peers.js';
+import { type Announcer, followersOf, isMaster, masterPeer, type Peers } from './peers.js';
 
 const NOISE_MS = 100;
 const AGREEMENT_MS = 2_000;
@@ -44,6 +44,7 @@ export class CorrectedTime {
  */
 export class ClusterTime extends CorrectedTime {
   readonly #saved: Cell<number>;
+  readonly #announce: Announcer<'correctionMs'>;
 
   constructor(
     clock: Clock,
@@ -52,10 +53,11 @@ export class ClusterTime extends CorrectedTime {
     private readonly problems: Problems,
   ) {
     super(clock, database);
+    this.#announce = peers.claim('correctionMs');
     this.#saved = new Cell(database, 'clock-correction', 0);
     this.correctionMs = this.#saved.value;
-    peers.announce({ correctionMs: this.correctionMs });
-    peers.onChange(() => this.#update());
+    this.#announce({ correctionMs: this.correctionMs });
+    peers.onChange(() => this.#update(), 'qualify');
   }
 
   #measure(): number {
@@ -75,7 +77,7 @@ export class ClusterTime extends CorrectedTime {
     const measured = this.#measure();
     if (Math.abs(measured - this.correctionMs) > NOISE_MS)
       this.correctionMs = Math.abs(measured) > NOISE_MS ? measured : 0;
-    this.peers.announce({ correctionMs: this.correctionMs });
+    this.#announce({ correctionMs: this.correctionMs });
     if (Math.abs(this.correctionMs) > WARNING_MS) {
       const gap = `${Math.round(Math.abs(this.correctionMs) / 1000)} s ${this.correctionMs > 0 ? 'behind' : 'ahead of'}`;
       this.problems.report(

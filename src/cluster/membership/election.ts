@@ -106,6 +106,7 @@ export function runElection({
   let agreedAtMs = clock.monotonic();
   let ranAtMs = clock.monotonic();
   let wokeAtMs = -Infinity;
+  const announce = peers.claim('master', 'groupSize');
   peers.onChange(() => {
     const now = clock.monotonic();
     if (now - ranAtMs > failureTimeoutMs / 2) wokeAtMs = now;
@@ -125,7 +126,7 @@ export function runElection({
     const own = master === peers.identity.name;
     // After a pause the followers may have left, and counting them would unseat the master that they chose.
     const counts = own && now - wokeAtMs > failureTimeoutMs / 3;
-    peers.announce({ master, groupSize: counts ? 1 + followersOf(peers).length : 1 });
+    announce({ master, groupSize: counts ? 1 + followersOf(peers).length : 1 });
     if (master !== before && master !== null)
       log.info({ master }, own ? 'this node is the master' : 'following the master');
 
@@ -139,5 +140,5 @@ export function runElection({
       const message = `${stray.identity.name} follows ${stray.announcement.master ?? 'nobody'}, and this node ${master ?? ''}; let every node reach every other's advertised address`;
       problems.report('election', 'other-master', message);
     } else problems.clear('election');
-  });
+  }, 'elect');
 }

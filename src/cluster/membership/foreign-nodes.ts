@@ -46,7 +46,7 @@ export class ForeignNodes {
   ) {
     this.#cell = new Cell<Known>(parts.database, 'foreign-nodes', { founding: null, names: [] });
     this.#known = this.#cell.value;
-    parts.peers.onChange(() => this.#update());
+    parts.peers.onChange(() => this.#update(), 'qualify');
   }
 
   /** As it is now, or as it was when last within reach. */

@@ -4,7 +4,7 @@ import type { Replica } from '../../repository/index/replica.js';
 import type { Problems } from '../../base/problems.js';
 import type { Version } from '../../repository/version.js';
 import type { CorrectedTime } from './cluster-time.js';
-import { followersOf, type Peer, type Peers } from './peers.js';
+import { type Announcer, followersOf, type Peer, type Peers } from './peers.js';
 import { claimOf, foundingOf, precedenceOf, reasonOf, type Precedence } from './precedence.js';
 import type { Roster } from './roster.js';
 import { MOST_ADOPTIONS, type Adoption, type AnnouncedLineage } from '../schemas.js';
@@ -65,13 +65,15 @@ export class Lineage {
   #state: Stored;
   /** One entry for each giving-way that is under way. */
   readonly #leaving = new Set<{ readonly founding: Version | null }>();
+  readonly #announce: Announcer<'lineage'>;
 
   constructor(private readonly parts: LineageParts) {
     this.#cell = openCell(parts.database);
     this.#state = atStart(this.#cell.value, parts);
+    this.#announce = parts.peers.claim('lineage');
     this.#update();
     parts.replica.onAdvance(() => this.#update());
-    parts.peers.onChange(() => this.#update());
+    parts.peers.onChange(() => this.#update(), 'qualify');
   }
 
   /** Records an operator's word that every node of this history takes the one founded by `to`. It outranks all that is known. */
@@ -156,6 +158,6 @@ export class Lineage {
     } catch {
       // The disk is full; the next heartbeat tries again.
     }
-    this.parts.peers.announce({ lineage: toAnnounce(state, this.parts) });
+    this.#announce({ lineage: toAnnounce(state, this.parts) });
   }
 }

@@ -16,7 +16,7 @@ import {
   type Message,
   type Network,
 } from '../transport/network.js';
-import type { Peer, Peers } from './peers.js';
+import { PHASES, type Announcer, type Peer, type Peers, type Phase } from './peers.js';
 import { messageHead, type MessageHead, type Procedure } from '../protocol.js';
 import type { Roster } from './roster.js';
 import { FIRST_ANNOUNCEMENT, type Announcement, type Identity } from '../schemas.js';
@@ -51,7 +51,8 @@ export class Mesh implements Peers {
   readonly #sessions = new Set<Session>();
   readonly #byName = new Map<string, Session>();
   readonly #handlers: Handlers<Peer>;
-  readonly #listeners: (() => void)[] = [];
+  readonly #listeners: { phase: Phase; listener: () => void }[] = [];
+  readonly #claimed = new Set<keyof Announcement>();
   readonly #dialer: Dialer;
   readonly #greeting: Greeting<Session>;
   readonly #beatMs: number;
@@ -77,7 +78,7 @@ export class Mesh implements Peers {
       refused: (address, reason) => this.#greeting.refusals.note(address, reason),
       unreachable: (address, reason) =>
         log.info({ address, reason }, 'cannot reach a peer yet; will keep trying'),
-      finished: () => this.#changed(),
+      finished: () => this.changed(),
     });
   }
 
@@ -94,11 +95,11 @@ export class Mesh implements Peers {
     };
     coordinator.onChange = () => {
       this.#dialAll();
-      this.#changed();
+      this.changed();
     };
     this.#stopTicks = every(clock, this.#beatMs, () => this.#tick());
     this.#dialAll();
-    this.#changed();
+    this.changed();
   }
 
   /** Closing the links is the hand-over: the others elect as soon as they see it. */
@@ -138,14 +139,22 @@ export class Mesh implements Peers {
     return this.#byName.get(name)?.peer;
   }
 
-  announce(change: Partial<Announcement>): void {
+  claim<Field extends keyof Announcement>(...fields: Field[]): Announcer<Field> {
+    for (const field of fields) {
+      if (this.#claimed.has(field)) throw new Error(`the announcement's ${field} has a writer already`);
+      this.#claimed.add(field);
+    }
+    return (change) => this.#announce(change);
+  }
+
+  #announce(change: Partial<Announcement>): void {
     const differs = ([key, value]: [string, unknown]) => {
       const current = this.announcement[key as keyof Announcement];
       return current !== value && JSON.stringify(current) !== JSON.stringify(value);
     };
     if (!Object.entries(change).some(differs)) return;
     this.announcement = { ...this.announcement, ...change };
-    this.#changed();
+    this.changed();
   }
 
   serve<Body, Row, ReplyBody, ReplyRow>(
@@ -155,11 +164,12 @@ export class Mesh implements Peers {
     this.#handlers.add(procedure, handler);
   }
 
-  onChange(listener: () => void): void {
-    this.#listeners.push(listener);
+  onChange(listener: () => void, phase: Phase = 'decide'): void {
+    this.#listeners.push({ phase, listener });
+    this.#listeners.sort((a, b) => PHASES.indexOf(a.phase) - PHASES.indexOf(b.phase));
   }
 
-  #changed(): void {
+  changed(): void {
     if (this.#cancelNotice || !this.#stopTicks) return;
     this.#cancelNotice = this.parts.clock.after(0, () => this.#notify());
   }
@@ -167,7 +177,7 @@ export class Mesh implements Peers {
   #notify(): void {
     this.#cancelNotice?.();
     this.#cancelNotice = undefined;
-    for (const listener of this.#listeners) listener();
+    for (const { listener } of this.#listeners) listener();
     const electing = this.announcement.master === null;
     for (const session of this.#sessions) if (electing || !this.#isIdle(session)) this.#tell(session);
   }
@@ -214,7 +224,7 @@ export class Mesh implements Peers {
     }
     this.#greeting.refusals.expire();
     this.#dialAll();
-    this.#changed();
+    this.changed();
   }
 
   #open(link: Link, dialed?: Session['dialed']): void {
@@ -247,7 +257,7 @@ export class Mesh implements Peers {
     if (spare) this.#byName.set(name, spare);
     else this.#byName.delete(name);
     if (!spare && this.#stopTicks) this.parts.log.warn({ peer: name, reason }, 'lost a peer');
-    this.#changed();
+    this.changed();
   }
 
   #receive(session: Session, message: Message): void {
@@ -290,7 +300,7 @@ export class Mesh implements Peers {
   }
 
   #announced(session: Session, identity: Identity, announcement: Announcement): void {
-    this.#changed();
+    this.changed();
     if (session.peer) {
       session.peer.announcement = announcement;
       return;

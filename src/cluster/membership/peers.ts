@@ -12,6 +12,14 @@ export interface Peer {
   readonly announcement: Announcement;
 }
 
+export type Announcer<Field extends keyof Announcement> = (
+  change: Partial<Pick<Announcement, Field>>,
+) => void;
+
+/** In this order: who the master is, whether it may commit, what to do about it, and what to tell of that. */
+export const PHASES = ['elect', 'qualify', 'decide', 'observe'] as const;
+export type Phase = (typeof PHASES)[number];
+
 /** The agents within reach, and what each says of itself. */
 export interface Peers {
   readonly identity: Identity;
@@ -21,13 +29,19 @@ export interface Peers {
   readonly silentSeeds: readonly string[];
   all(): Peer[];
   get(name: string): Peer | undefined;
-  announce(change: Partial<Announcement>): void;
+  /** Makes the caller the one writer of these fields of the announcement. */
+  claim<Field extends keyof Announcement>(...fields: Field[]): Announcer<Field>;
   serve<Body, Row, ReplyBody, ReplyRow>(
     procedure: Procedure<Body, Row, ReplyBody, ReplyRow>,
     handler: Handler<Peer, Body, Row, ReplyBody, ReplyRow>,
   ): void;
-  /** Runs soon after any announcement or connection changes, and at every heartbeat. */
-  onChange(listener: () => void): void;
+  /**
+   * Runs soon after any announcement or connection changes, and at every heartbeat. What it announces runs all
+   * listeners again, so none depends on its place among those of its phase.
+   */
+  onChange(listener: () => void, phase?: Phase): void;
+  /** For news that no announcement carries yet. */
+  changed(): void;
 }
 
 /** The peers that have this node's history, or none yet. */

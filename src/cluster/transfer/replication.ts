@@ -4,6 +4,7 @@ import type { Replica } from '../../repository/index/replica.js';
 import type { RecordChanges, Revision, Step } from '../../repository/index/revision.js';
 import { isFile, isLive, sameContent, type Item } from '../../repository/item.js';
 import { fromChangeRow, toChangeRows } from '../../repository/index/change-rows.js';
+import type { OpenRollout } from '../../repository/index/open-rollouts.js';
 import { fromRow, toRow, type ItemRow } from '../../repository/item-row.js';
 import { jsonBytes, leastBytesOf } from '../../base/json-bytes.js';
 import { LIMITS } from '../../base/limits.js';
@@ -13,7 +14,8 @@ import { forEachPaced, type Clock } from '../../base/clock.js';
 import type { Received } from '../transport/connection.js';
 import type { Content, Supplier } from './content.js';
 import { refusesHistory } from '../membership/immutability.js';
-import { COMPARE, HISTORY, STEPS, WAY_BACK, type Payload, type Procedure } from '../protocol.js';
+import { COMPARE, HISTORY, ROLLOUTS, STEPS, type Payload, type Procedure } from '../protocol.js';
+import { askForRollouts, describeRollouts, type RemoteRollouts } from './open-rollouts.js';
 import { distinctLosers, RevisionBundle } from './revision-bundle.js';
 import { digestOf, segmentCountFor, segmentsOf } from './segments.js';
 
@@ -34,8 +36,7 @@ export type Serve = <Body, Row, ReplyBody, ReplyRow>(
 export interface Holder {
   readonly name: string;
   readonly peer?: Supplier;
-  /** From its head, if that is still on trial. */
-  wayBack(head: Revision): Promise<RecordChanges | undefined>;
+  rolloutsAt(head: Revision): Promise<RemoteRollouts>;
 }
 
 /** Another replica, as its differences from ours. */
@@ -61,17 +62,10 @@ export interface ReplicationParts {
 /** A reply's head stays within one frame, beside a last page of rows, so that an agent which knows no slices can read it. */
 const HEAD_BYTES = LIMITS.frameBytes - 1024 * 1024;
 
-function holderOf(peer: Source): Holder {
-  return {
-    name: peer.identity.name,
-    peer,
-    async wayBack({ id }) {
-      const { body, rows } = await peer.connection.request(WAY_BACK, { body: { revision: id } });
-      if (body === 'moved') throw new DeploysyncError('moved', 'the records changed meanwhile');
-      return body === 'on-trial' ? new Map(rows.map(fromChangeRow)) : undefined;
-    },
-  };
-}
+const NO_ROLLOUTS: RemoteRollouts = { rollouts: [], revisions: [] };
+
+const filesOf = (rollouts: readonly OpenRollout[]) =>
+  rollouts.flatMap(({ rollbackRecords }) => [...rollbackRecords.values()].filter(isFile));
 
 /** Moves records between replicas, along with the bytes that they name. */
 export class Replication {
@@ -82,13 +76,7 @@ export class Replication {
       body: null,
       rows: (await this.#bundle(body.within, body.seen)).revisions,
     }));
-    parts.peers.serve(WAY_BACK, ({ body }) => {
-      const { headId, trial } = parts.replica;
-      if (headId !== body.revision) return { body: 'moved' as const };
-      return trial.rollout
-        ? { body: 'on-trial' as const, rows: [...toChangeRows(trial.healthy)] }
-        : { body: 'passed' as const };
-    });
+    parts.peers.serve(ROLLOUTS, ({ body }) => describeRollouts(parts.replica, body.head, body.have));
   }
 
   #stepsSince(since: Version | null, founding: Version | null) {
@@ -152,7 +140,7 @@ export class Replication {
     const revisions = body.moreRevisions
       ? (await peer.connection.request(HISTORY, { body: { seen, within: body.seen } })).rows
       : body.revisions;
-    return { from, head: body.head, seen: body.seen, records, revisions, holder: holderOf(peer) };
+    return { from, head: body.head, seen: body.seen, records, revisions, holder: this.#holderOf(peer) };
   }
 
   /** Fast-forwards to a peer's head. False if its history does not extend ours. */
@@ -175,9 +163,37 @@ export class Replication {
       revision,
       changes: new Map(rows.slice(next, (next += rowCount)).map(fromChangeRow)),
     }));
-    const healthy = await this.#prepare(steps, holderOf(peer));
-    if (steps.length > 0) this.parts.replica.advance(from, steps, { healthy });
+    const { replica } = this.parts;
+    // With none open here and none among the steps, none can be open there.
+    const asks =
+      replica.rollouts.any || steps.some(({ revision }) => revision.gated || revision.cause === 'merge');
+    const open = await this.#prepare(steps, this.#holderOf(peer), asks);
+    if (steps.length > 0)
+      replica.advance(from, steps, { ...open, alongside: () => this.#remember(open.revisions) });
     return true;
+  }
+
+  #holderOf(peer: Source): Holder {
+    return {
+      name: peer.identity.name,
+      peer,
+      rolloutsAt: ({ id }) => askForRollouts(this.parts.replica, peer, id),
+    };
+  }
+
+  #remember(revisions: readonly Revision[]): void {
+    const { history } = this.parts.replica;
+    for (const revision of revisions) if (!history.get(revision.id)) history.add(revision);
+  }
+
+  /** Opens the rollouts that a peer with the same head has open. */
+  async pullRollouts(peer: Source): Promise<void> {
+    const { replica, content } = this.parts;
+    const { headId } = replica;
+    if (headId === null) return;
+    const { rollouts, revisions } = await askForRollouts(replica, peer, headId);
+    await content.fetch(filesOf(rollouts), peer);
+    replica.advance(headId, [], { rollouts, alongside: () => this.#remember(revisions) });
   }
 
   /** Takes the other replica's records and history in place of ours. */
@@ -192,35 +208,39 @@ export class Replication {
       losers: distinctLosers([head, ...revisions]),
     };
     const steps = [{ revision, changes: records }];
-    const healthy = await this.#prepare(steps, holder);
+    const open = await this.#prepare(steps, holder, true);
     replica.advance(from, steps, {
-      healthy,
+      rollouts: open.rollouts,
       seen,
-      alongside: () => skipped.forEach((other) => replica.history.add(other)),
+      alongside: () => {
+        for (const other of skipped) replica.history.add(other);
+        this.#remember(open.revisions);
+      },
     });
   }
 
   /**
    * The bytes come first, so that a successor to the master holds whatever it has recorded. A file
    * that no peer has, or that does not fit, is let through: it then blocks its own deployment only.
-   * Resolves to the way back, if the last step is still on trial.
+   * Resolves to the rollouts that are open at the last step, if it `asks` for them.
    */
-  async #prepare(steps: readonly Step[], holder: Holder): Promise<RecordChanges | undefined> {
+  async #prepare(steps: readonly Step[], holder: Holder, asks: boolean): Promise<RemoteRollouts> {
     const { replica, content, immutableSince } = this.parts;
     const last = steps.at(-1);
-    if (!last) return undefined;
+    if (!last) return NO_ROLLOUTS;
     const related = last.revision.founding.id === replica.head?.founding.id;
     if (related && refusesHistory(immutableSince.value, replica.seen, last.revision.lastMutable)) {
       throw new DeploysyncError('moved', 'a mutable master has changed the content');
     }
     const changes = steps.length === 1 ? last.changes : new Map(steps.flatMap((step) => [...step.changes]));
-    const healthy = last.revision.gated ? await holder.wayBack(last.revision) : undefined;
-    await content.fetch([...changes.values(), ...(healthy?.values() ?? [])].filter(isFile), holder.peer);
+    const open = asks ? await holder.rolloutsAt(last.revision) : NO_ROLLOUTS;
+    const fresh = open.rollouts.filter((rollout) => rollout !== replica.rollouts.get(rollout.id));
+    await content.fetch([...[...changes.values()].filter(isFile), ...filesOf(fresh)], holder.peer);
     await this.keepLosers(
       steps.map((step) => step.revision),
       changes,
     );
-    return healthy;
+    return open;
   }
 
   /** Keeps our records that `changes` replaces because they were rejected or lost a conflict. */

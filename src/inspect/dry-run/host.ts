@@ -41,7 +41,7 @@ export function serveDryRuns(parts: HostParts): void {
       foundedAgoMs: replica.head ? clock.now() - time.foundedAt(replica.head.founding) : 0,
       lineage: peers.announcement.lineage,
       immutableSince: immutableSince().value,
-      holding: peers.announcement.holding || !peers.announcement.writable,
+      holding: peers.announcement.commitsPaused || replica.rollouts.any || !peers.announcement.writable,
       running: [peers, ...peers.all()].map(({ identity }) => identity),
     },
   }));

@@ -122,14 +122,10 @@ export class Rehearsal {
     await this.#offerAll();
     const waiting = [...publisher.unjoined];
     const waits = (name: string) => publisher.unjoined.has(name) || this.#guard.holds(name);
-    const round = {
-      head: replica.head,
-      heldAt: new Map(),
-      waits,
-      clear: () => Promise.resolve('drop' as const),
-      switched: ignore,
-    };
-    if (replica.head) await new Applier({ ...this.parts, workspace: this.#workspace }).apply(round);
+    const applier = new Applier({ ...this.parts, workspace: this.#workspace, pinnedTo: () => undefined });
+    const due = replica.head ? (await applier.due()).filter((name) => !waits(name)) : [];
+    const plans = applier.settle(applier.plan(due));
+    if (plans.length > 0) await this.#workspace.stage(plans);
     const kept = Array.from(this.#kept, ([path, after]) => ({ path, before: null, after }));
     return {
       footing,

@@ -201,6 +201,7 @@ export class DiskWorkspace implements Workspace {
     await switchover.stage(plans);
     return {
       plans: switchover.plans,
+      failures: switchover.failures,
       preview: (inspect) => this.#preview(switchover.swaps, workbench, inspect),
       abandon: () => this.#recover(),
       switchOver: async (alongside) => {

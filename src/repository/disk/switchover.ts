@@ -198,6 +198,10 @@ export class Switchover {
     return this.#works.map((work) => work.plan);
   }
 
+  get failures(): ReadonlyMap<string, Failure> {
+    return this.#failures;
+  }
+
   get swaps(): Swap[] {
     return this.#works.flatMap((work) => work.swaps);
   }

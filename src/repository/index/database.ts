@@ -27,6 +27,8 @@ export const TABLES = [
   'steps',
   'decisions',
   'objects',
+  'rollback-records',
+  // Format 1's, which is read to be migrated.
   'trial',
   'untold',
   'shared',

@@ -35,12 +35,36 @@ export const STEP_CODEC: Codec<StoredStep, StepRow> = {
 };
 
 /** The small fields of a revision, by which it is searched for. */
-export interface Outline extends Pick<Revision, 'id' | 'number' | 'founding' | 'cause' | 'request'> {
+export interface Outline extends Pick<
+  Revision,
+  'id' | 'number' | 'founding' | 'cause' | 'request' | 'origin' | 'gated'
+> {
+  readonly undoes?: Version;
   readonly hasLosers: boolean;
 }
 
-function outlineOf({ id, number, founding, cause, request, losers }: Revision): Outline {
-  return { id, number, founding, cause, request, hasLosers: losers.length > 0 };
+function outlineOf({
+  id,
+  number,
+  founding,
+  cause,
+  request,
+  origin,
+  gated,
+  undoes,
+  losers,
+}: Revision): Outline {
+  return {
+    id,
+    number,
+    founding,
+    cause,
+    request,
+    origin,
+    gated,
+    undoes: undoes?.id,
+    hasLosers: losers.length > 0,
+  };
 }
 
 /** Orders keys by revision number. */
@@ -55,17 +79,24 @@ export class History {
   readonly #steps: Table<StoredStep>;
   /** By key. It may name more than the table holds, after a drop or a transaction that failed. */
   readonly #outlines = new Map<string, Outline>();
+  /** Each side of a partition may have rolled a revision back. */
+  readonly #undoings = new Map<Version, Version[]>();
 
   constructor(private readonly database: Database) {
     this.#revisions = database.table('revisions');
     this.#steps = database.table('steps', STEP_CODEC);
-    for (const revision of this.#revisions.values())
-      this.#outlines.set(keyOf(revision.id), outlineOf(revision));
+    for (const revision of this.#revisions.values()) this.#index(revision);
+  }
+
+  #index(revision: Revision): void {
+    this.#outlines.set(keyOf(revision.id), outlineOf(revision));
+    const { id: undone } = revision.undoes ?? {};
+    if (undone) this.#undoings.set(undone, [...(this.#undoings.get(undone) ?? []), revision.id]);
   }
 
   add(revision: Revision, step?: StoredStep): void {
     this.#revisions.put(keyOf(revision.id), revision);
-    this.#outlines.set(keyOf(revision.id), outlineOf(revision));
+    this.#index(revision);
     if (step) this.#steps.put(keyOf(revision.id), step);
   }
 
@@ -75,19 +106,18 @@ export class History {
 
   /** The revision that took `id` back after it failed its rollout. */
   undoing(id: Version): Revision | undefined {
-    // It is a child of `id`. The children of two partitions have one number, and etcd may have had some skipped.
-    let childNumber = Infinity;
-    for (const revision of this.#revisions.values({ from: keyOf(id) })) {
-      if (revision.undoes?.id === id) return revision;
-      if (revision.number > childNumber) break;
-      if (revision.parents.includes(id)) childNumber = revision.number;
-    }
-    return undefined;
+    return this.get(this.#undoings.get(id)?.find((each) => this.#revisions.has(keyOf(each))));
+  }
+
+  outline(id: Version): Outline | undefined {
+    return this.#outlines.get(keyOf(id));
   }
 
   /** Newest first. A revision may weigh a megabyte, so what looks at all of history looks at these. Call it outside a transaction. */
   outlines(): Outline[] {
     for (const key of this.#outlines.keys()) if (!this.#revisions.has(key)) this.#outlines.delete(key);
+    for (const [undone, ids] of this.#undoings)
+      if (!ids.some((id) => this.#outlines.has(keyOf(id)))) this.#undoings.delete(undone);
     return [...this.#outlines].sort(([a], [b]) => (a < b ? 1 : -1)).map(([, outline]) => outline);
   }
 

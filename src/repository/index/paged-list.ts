@@ -2,6 +2,16 @@ import type { Database, Table, TableName } from './database.js';
 
 const ROWS_PER_PAGE = 1000;
 
+export function* pagesOf<Row>(rows: Iterable<Row>): Generator<Row[]> {
+  let page: Row[] = [];
+  for (const row of rows) {
+    if (page.push(row) < ROWS_PER_PAGE) continue;
+    yield page;
+    page = [];
+  }
+  if (page.length > 0) yield page;
+}
+
 /** A table that holds one list. Written as one value, a long list would be in memory three times over. */
 export class PagedList<Row> {
   readonly #pages: Table<Row[]>;
@@ -13,15 +23,8 @@ export class PagedList<Row> {
   /** Call inside a transaction. */
   replace(rows: Iterable<Row>): void {
     this.#pages.clear();
-    let page: Row[] = [];
     let number = 0;
-    const write = () => this.#pages.put(String(number++).padStart(9, '0'), page);
-    for (const row of rows) {
-      if (page.push(row) < ROWS_PER_PAGE) continue;
-      write();
-      page = [];
-    }
-    if (page.length > 0) write();
+    for (const page of pagesOf(rows)) this.#pages.put(String(number++).padStart(9, '0'), page);
   }
 
   *rows(): Generator<Row> {

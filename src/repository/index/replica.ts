@@ -7,8 +7,8 @@ import { below, Cell, type Database, type Table } from './database.js';
 import { History, type Change } from './history.js';
 import { Knowledge } from './knowledge.js';
 import { Pending } from './pending.js';
-import type { RecordChanges, Revision, Step } from './revision.js';
-import { Trial } from './trial.js';
+import type { Revision, Step } from './revision.js';
+import { OpenRollouts, type OpenRollout } from './open-rollouts.js';
 
 export interface Totals {
   deployments: number;
@@ -47,7 +47,7 @@ function count(totals: Totals, item: Item | null, sign: 1 | -1): void {
 export class Replica {
   readonly history: History;
   readonly pending: Pending;
-  readonly trial: Trial;
+  readonly rollouts: OpenRollouts;
   readonly #records: Table<Item>;
   readonly #state: Cell<State>;
   readonly #listeners: ((revision: Revision) => void)[] = [];
@@ -62,7 +62,7 @@ export class Replica {
   ) {
     this.history = new History(database);
     this.pending = new Pending(database);
-    this.trial = new Trial(database);
+    this.rollouts = new OpenRollouts(database);
     this.#records = database.table('records', { encode: toRow, decode: fromRow });
     const totals = { deployments: 0, files: 0, bytes: 0, tombstones: 0 };
     this.#state = new Cell<State>(database, 'replica', {
@@ -151,32 +151,38 @@ export class Replica {
   /**
    * Moves the head by `steps`, unless it has left `from` since the caller looked.
    * `seen` replaces what the steps would add up to; `alongside` joins the transaction.
-   * With `healthy`, the way back from it, the new head is on trial.
+   * `rollouts` are open afterwards. Any other stays open unless the steps change its deployments or undo it.
    */
   advance(
     from: Version | null,
     steps: readonly Step[],
-    options: { seen?: Seen; alongside?: () => void; healthy?: RecordChanges } = {},
+    options: { seen?: Seen; alongside?: () => void; rollouts?: readonly OpenRollout[] } = {},
   ): void {
     if (this.headId !== from) throw new DeploysyncError('moved', 'the records changed meanwhile');
     this.database.transaction(() => {
       let { head, seen, refoundings, forgotten } = this.#state.value;
       const totals = { ...this.totals };
+      const { rollouts = [] } = options;
+      const unseen = rollouts.filter(({ id }) => !hasSeen(seen, id));
       for (const step of steps) {
         const changes = this.#write(step, totals, head === null);
         this.history.add(step.revision, head ? { base: head.id, changes } : undefined);
         this.pending.add(changes.map((change) => change.path));
         for (const { before, after } of changes)
           if (!after) forgotten = including(forgotten, before?.version);
-        if (head && head.founding.id !== step.revision.founding.id) refoundings += 1;
+        const refounds = head !== null && head.founding.id !== step.revision.founding.id;
+        if (refounds) refoundings += 1;
+        const ended = refounds ? this.rollouts.terms : this.rollouts.touchedBy(step.changes.keys());
+        const ids = [...ended.map(({ id }) => id), step.revision.undoes?.id ?? ''];
+        this.rollouts.close(ids.filter((id) => !rollouts.some((open) => open.id === id)));
         head = step.revision;
         seen = unionOf(seen, head.saw);
       }
       // Of a history that it takes over whole, a node cannot tell what was purged.
       if (options.seen) forgotten = Knowledge.ofReplica(options.seen).data.seen;
       this.#state.set({ head, seen: options.seen ?? seen, totals, refoundings, forgotten });
-      if (head) this.trial.reset(head.id, options.healthy);
-      if (options.healthy) this.pending.add(options.healthy.keys());
+      for (const rollout of rollouts) this.rollouts.open(rollout);
+      for (const { rollbackRecords } of unseen) this.pending.add(rollbackRecords.keys());
       options.alongside?.();
     });
     for (const { revision } of steps) for (const listener of this.#listeners) listener(revision);

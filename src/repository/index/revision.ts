@@ -66,9 +66,9 @@ export interface Revision {
   readonly deployments: readonly string[] | null;
   /** It goes to the nodes batch by batch, and is undone if it fails there. */
   readonly gated: boolean;
-  /** The last healthy revision before it. */
+  /** The revision before it, past one that was rolled back at once. */
   readonly previous: Version | null;
-  /** It takes back its parent, which failed its rollout. Then it has the content of `sameAs`, if that is set. */
+  /** It takes back a revision whose rollout failed or was aborted. Then it has the content of `sameAs`, if that is set. */
   readonly undoes?: { readonly id: Version; readonly reason: string; readonly sameAs: Version | null };
   /** The API request that made it, so that one sent twice is done once. */
   readonly request?: string;

@@ -27,16 +27,17 @@ const LEAST_USE = 0.7;
 
 /**
  * The revisions in the order in which they are retained. However many deploys have failed since, the
- * head, the one that it undoes and the last healthy one are `pinned`, with the bytes that they replaced. The one that a
+ * head, the one that it undoes, those that are rolling out and the last healthy one are `pinned`, with the bytes that they replaced. The one that a
  * rollback would go to, `previous`, comes next, and those of a history that this node gave up come last.
  */
-function revisionsOf({ history, head, trial }: Replica) {
-  const healthy = history.get(trial.rollout ? head?.previous : head && contentOf(head));
+function revisionsOf({ history, head, rollouts }: Replica) {
+  const healthy = history.get(rollouts.has(head?.id) ? head?.previous : head && contentOf(head));
+  const open = rollouts.terms.flatMap(({ id }) => [id, history.get(id)?.previous]);
   const rank = ({ id, founding }: Outline) => {
     if (id === healthy?.previous) return 0;
     return founding.id === head?.founding.id ? 1 : 2;
   };
-  const isPinned = ({ id }: Outline) => [head?.id, head?.undoes?.id, healthy?.id].includes(id);
+  const isPinned = ({ id }: Outline) => [head?.id, head?.undoes?.id, healthy?.id, ...open].includes(id);
   const all = history.outlines();
   return {
     previous: healthy?.previous,

@@ -2,13 +2,13 @@ import type { Revision } from '../repository/index/revision.js';
 
 /** What a revision changes in this node's content directory. */
 export interface ServerChange {
-  readonly revision: Revision;
+  readonly revision: Pick<Revision, 'id' | 'number' | 'cause'>;
   readonly paths: readonly string[];
   /** The node is going back from a revision that failed. */
   readonly returning: boolean;
 }
 
-/** The hooks and the health check of the server beside this node. Each rejects with the reason for an operator. */
+/** The hooks and the health checks of the server beside this node. Each rejects with the reason for an operator. */
 export interface AppServer {
   /** `preview` lends the directory that shows the staged content. Rejecting is a veto. */
   beforeApply(
@@ -16,8 +16,14 @@ export interface AppServer {
     preview: (inspect: (directory: string) => Promise<void>) => Promise<void>,
   ): Promise<void>;
   afterApply(change: ServerChange): Promise<void>;
-  /** Resolves once the server is known to be healthy on the new version. */
-  awaitHealth(change: ServerChange, signal: AbortSignal): Promise<void>;
+  /** It has a hook that takes it out of a load balancer. */
+  readonly drains: boolean;
+  drain(change: ServerChange): Promise<void>;
+  restore(change: ServerChange): Promise<void>;
+  /** Runs a check once. */
+  probe(check: string, change: ServerChange): Promise<void>;
+  /** Resolves once the server has taken the new version, and the checks have passed on it. */
+  awaitHealth(change: ServerChange, checks: readonly string[], signal: AbortSignal): Promise<void>;
   /** Stands in for `preview` where the change is in the content directory already. */
   readonly directory: string;
 }

@@ -1,0 +1,63 @@
+import type { Problems } from '../base/problems.js';
+
+/** The edits that wait on disk, unoffered, for a rollout of their deployment or for a freeze to end. So they hold up no other. */
+export class WaitingEdits {
+  /** With the reasons. */
+  readonly #waiting = new Map<string, string>();
+  /** They are to be scanned again, and stay as they are until then. */
+  readonly #released = new Map<string, 'goes' | 'aborted'>();
+
+  constructor(
+    private readonly obstacleTo: (deployment: string) => string | null,
+    private readonly problems: Problems,
+  ) {}
+
+  has(deployment: string): boolean {
+    return this.#waiting.has(deployment) || this.#released.has(deployment);
+  }
+
+  get any(): boolean {
+    return this.#waiting.size + this.#released.size > 0;
+  }
+
+  /** What becomes of a deployment that has just been scanned. */
+  sort(deployment: string, edited: boolean): 'goes' | 'waits' | 'aborted' {
+    const aborted = this.#released.get(deployment) === 'aborted';
+    this.#released.delete(deployment);
+    const reason = edited && !aborted ? this.obstacleTo(deployment) : null;
+    if (reason !== null) this.#waiting.set(deployment, reason);
+    else this.#waiting.delete(deployment);
+    if (reason !== null) return 'waits';
+    return aborted && edited ? 'aborted' : 'goes';
+  }
+
+  /** Returns the deployments to scan again, and lists the others. */
+  review(): string[] {
+    const free: string[] = [];
+    for (const deployment of this.#waiting.keys()) {
+      const reason = this.obstacleTo(deployment);
+      if (reason !== null) this.#waiting.set(deployment, reason);
+      else if (this.#release(deployment, 'goes')) free.push(deployment);
+    }
+    this.problems.set(
+      'waiting edits',
+      Array.from(this.#waiting, ([path, reason]) => ({
+        code: 'change-waiting',
+        path,
+        message: `its edit on this node waits, as ${reason}`,
+      })),
+    );
+    return free;
+  }
+
+  /** False if no edit of it is waiting. Otherwise scan it again. */
+  abort(deployment: string): boolean {
+    return this.#release(deployment, 'aborted');
+  }
+
+  #release(deployment: string, fate: 'goes' | 'aborted'): boolean {
+    const waited = this.#waiting.delete(deployment);
+    if (waited) this.#released.set(deployment, fate);
+    return waited;
+  }
+}

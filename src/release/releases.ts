@@ -1,0 +1,128 @@
+import type { Peer } from '../cluster/membership/peers.js';
+import type { Installer, Standing } from '../member/installer.js';
+import type { Revision } from '../repository/index/revision.js';
+import type { Version } from '../repository/version.js';
+import type { RolloutSettings } from './batches.js';
+import { byName, evidenceOf, type Evidence } from './evidence.js';
+import { ContentInstaller, type InstallerParts } from './installer.js';
+import { NODE_REPORT, reportOnNode, type NodeAnswer, type NodeQuestion } from './node-report.js';
+import type { ReleaseGate } from './release-gate.js';
+import type { ReleaseLog } from './release-log.js';
+import { RolloutDriver, type RolloutDriverParts } from './rollout-driver.js';
+import { StagingBarrier } from './staging-barrier.js';
+import { TurnDriver, type TurnDriverParts } from './turn-driver.js';
+import { isBusy } from './turn-machine.js';
+
+export type ReleasesParts = RolloutDriverParts & TurnDriverParts & Omit<InstallerParts, 'turns' | 'barrier'>;
+
+/** What became of a revision. `superseded`: a later change took its rollout over before any node could check it. */
+export type Fate = 'healthy' | 'rolling-out' | 'rolled-back' | 'superseded';
+
+/** One node's part in releases: it runs the two machines, and answers the rest of the agent. */
+export class Releases implements Installer {
+  readonly gate: ReleaseGate;
+  readonly log: ReleaseLog;
+  readonly settings: RolloutSettings;
+  readonly rollouts: RolloutDriver;
+  readonly turns: TurnDriver;
+  readonly #installer: ContentInstaller;
+  readonly #barrier: StagingBarrier;
+
+  constructor(private readonly parts: ReleasesParts) {
+    const { peers, replica } = parts;
+    this.gate = parts.gate;
+    this.log = parts.releaseLog;
+    this.settings = parts.rollout;
+    this.rollouts = new RolloutDriver(parts);
+    this.turns = new TurnDriver(parts);
+    this.#barrier = new StagingBarrier(parts);
+    this.#installer = new ContentInstaller({ ...parts, turns: this.turns, barrier: this.#barrier });
+    peers.serve(NODE_REPORT, ({ body }) => ({ body: this.reportOnNode(body) }));
+    peers.onChange(() => this.#update());
+    replica.onAdvance((revision) => {
+      this.#installer.noteRevision(revision);
+      this.#update();
+    });
+    this.turns.onStep(() => this.#installer.wake());
+  }
+
+  /** The master's machine first, so that on the master a node's own sees its grants at once. */
+  #update(): void {
+    this.rollouts.update();
+    this.turns.update();
+    this.#barrier.update();
+    this.#installer.wake();
+  }
+
+  start(): void {
+    this.turns.start();
+  }
+
+  stop(): void {
+    this.turns.stop();
+    this.#installer.stop();
+  }
+
+  learnFrom(master: Peer): Promise<void> {
+    return this.log.learnFrom(master);
+  }
+
+  async follow(master: Peer): Promise<void> {
+    await this.rollouts.follow(master);
+    this.turns.update();
+  }
+
+  get inMaintenance(): boolean {
+    return this.log.maintenanceOf(this.parts.peers.identity.name) !== null;
+  }
+
+  obstacleTo(deployment: string): string | null {
+    return this.gate.obstacleTo('edit', [deployment]);
+  }
+
+  run(standing: Standing): Promise<void> {
+    this.turns.update();
+    return this.#installer.run(standing);
+  }
+
+  report(standing: Pick<Standing, 'following' | 'ready'> | null): void {
+    const present = !this.inMaintenance;
+    const available = present && standing !== null && standing.following && standing.ready;
+    this.#barrier.report(available ? this.#installer.roundNumber : null);
+    this.turns.standing = { available, settled: present && (standing?.ready ?? this.turns.standing.settled) };
+    this.turns.update();
+  }
+
+  isLevel(deployment: string): boolean {
+    return this.#installer.applier.isLevel(deployment);
+  }
+
+  get busy(): boolean {
+    return this.parts.replica.rollouts.any || isBusy(this.turns.state);
+  }
+
+  onWork(listener: () => void): void {
+    this.turns.onStep(listener);
+  }
+
+  reportOnNode(question: NodeQuestion): NodeAnswer {
+    return reportOnNode({ ...this.parts, installer: this.#installer, turns: this.turns }, question);
+  }
+
+  fateOf(id: Version): Fate {
+    const { rollouts, history } = this.parts.replica;
+    if (rollouts.has(id)) return 'rolling-out';
+    if (history.undoing(id)) return 'rolled-back';
+    return this.log.verdicts.get(id)?.passed === false ? 'superseded' : 'healthy';
+  }
+
+  progressOf(id: Version) {
+    return this.parts.progressLog.of(id);
+  }
+
+  /** A revision that had no rollout, or whose evidence is forgotten, has been checked by nobody. */
+  evidenceOf({ id }: Pick<Revision, 'id'>): Evidence {
+    if (this.fateOf(id) !== 'healthy' || this.log.verdicts.has(id)) return evidenceOf(this.progressOf(id));
+    return { passed: [], failed: [], unchecked: this.gate.members.sort(byName) };
+  }
+}

@@ -1,0 +1,358 @@
+import { pause, type Clock } from '../base/clock.js';
+import { messageOf } from '../base/errors.js';
+import { LIMITS } from '../base/limits.js';
+import type { Log } from '../base/log.js';
+import type { Problems } from '../base/problems.js';
+import { masterPeer, whyNotReady, type Announcer, type Peers } from '../cluster/membership/peers.js';
+import { Cell, type Database } from '../repository/index/database.js';
+import type { OpenRollout } from '../repository/index/open-rollouts.js';
+import type { Placement } from '../repository/index/placement.js';
+import type { Replica } from '../repository/index/replica.js';
+import { isLive } from '../repository/item.js';
+import { sequenceOf, type Version } from '../repository/version.js';
+import type { AppServer, ServerChange } from './app-server.js';
+import type { RolloutSettings } from './batches.js';
+import { checksFor, GENERAL_CHECK } from './checks.js';
+import { HealthMonitor } from './health.js';
+import type { ProgressLog } from './progress-log.js';
+import type { ReleaseGate } from './release-gate.js';
+import type { ReleaseLog } from './release-log.js';
+import { durablePart, isOut, isSwitching, NO_NEWS, SERVING, step } from './turn-machine.js';
+import type { News, NodeEffect, NodeEvent, NodeState, Turn } from './turn-machine.js';
+
+export interface TurnDriverParts {
+  readonly database: Database;
+  readonly peers: Peers;
+  readonly replica: Replica;
+  readonly placement: Placement;
+  readonly gate: ReleaseGate;
+  readonly releaseLog: ReleaseLog;
+  readonly progressLog: ProgressLog;
+  readonly server: AppServer | null;
+  readonly rollout: RolloutSettings;
+  readonly health: { readonly intervalMs: number; readonly timeoutMs: number };
+  readonly clock: Clock;
+  readonly time: { now(): number };
+  readonly problems: Problems;
+  readonly log: Log;
+}
+
+/** These touch the content directory, and so wait for the member's loop. */
+export type DiskEffect = Extract<NodeEffect, { turn: Turn }> & { type: 'stage' | 'discard' | 'switch' };
+
+/** What the installer has made of a turn. */
+export interface Attempt {
+  readonly change: ServerChange;
+  /** Why the node may not hold what was checked, if it does not. */
+  readonly doubt: () => string | null;
+  /** After its hook, and again after its checks. */
+  readonly ended: (error: string | null, checks?: readonly string[]) => void;
+}
+
+const RESTORE_RETRY_MS = 5_000;
+const BLOCKED_RETRY_MS = 5_000;
+const MOST_REST_MS = 5_000;
+const BYSTANDER_POLL_MS = 500;
+
+/** Feeds a node's turn machine, and performs its effects: the durable ones, then the others in order, then the announcement. */
+export class TurnDriver {
+  readonly health: HealthMonitor;
+  readonly diskEffects: DiskEffect[] = [];
+  readonly attempts = new Map<string, Attempt>();
+  state: NodeState;
+  /** The installer's word that the node can take a turn, and that it has had a round since it joined. */
+  standing = { available: false, settled: false };
+  readonly #announce: Announcer<'service'>;
+  readonly #cell: Cell<NodeState>;
+  readonly #events: NodeEvent[] = [];
+  readonly #checking = new Map<string, AbortController>();
+  readonly #checks = new WeakMap<OpenRollout, string[]>();
+  readonly #listeners: (() => void)[] = [];
+  readonly #timers = new Map<'rest' | 'health' | 'drain', () => void>();
+  #stopped = true;
+
+  constructor(private readonly parts: TurnDriverParts) {
+    const { database, peers, server, health } = parts;
+    const plan = peers.identity.checks;
+    this.#announce = peers.claim('service');
+    this.#cell = new Cell(database, 'turns', SERVING);
+    this.state = { ...this.#cell.value, news: NO_NEWS };
+    this.health = new HealthMonitor({
+      ...parts,
+      plan,
+      intervalMs: health.intervalMs,
+      probe: async (check) => server?.probe(check, this.changeOf()),
+      changed: () => this.update(),
+    });
+    if (health.intervalMs > 0 || this.state.service !== 'serving')
+      this.health.doubt([GENERAL_CHECK, ...plan.deployments.map(({ name }) => name)]);
+  }
+
+  start(): void {
+    this.#stopped = false;
+    this.dispatch({ type: 'restarted' });
+  }
+
+  stop(): void {
+    this.#stopped = true;
+    for (const cancel of this.#timers.values()) cancel();
+    for (const check of this.#checking.values()) check.abort();
+  }
+
+  /** After every change of state. */
+  onStep(listener: () => void): void {
+    this.#listeners.push(listener);
+  }
+
+  /** Null if the load balancer should send it traffic. Anyone may read the reason, so it names no path and quotes no check. */
+  get whyOutOfService(): string | null {
+    const { peers, releaseLog } = this.parts;
+    const { service } = this.state;
+    if (releaseLog.maintenanceOf(peers.identity.name)) return 'this node is in maintenance';
+    if (whyNotReady(peers.announcement) !== null) return 'this node is not ready';
+    if (this.health.errorOf() !== null) return 'the health check fails';
+    if (!this.health.standing.seen) return 'the first health check has yet to end';
+    const serving = (service === 'serving' || service === 'returning') && !isSwitching(this.state);
+    return serving ? null : 'this node is taking its turn in a release';
+  }
+
+  /** What the hooks are told of a turn, or with none of the content as it is. */
+  changeOf(turn?: Turn): ServerChange {
+    const { history, head } = this.parts.replica;
+    const attempt = turn && this.attempts.get(turn.id);
+    if (attempt) return attempt.change;
+    const undoing = turn?.kind === 'rollback' ? history.undoing(turn.revision) : undefined;
+    const own = turn?.kind === 'rollout' ? history.outline(turn.revision) : undefined;
+    const { id = '', number = 0, cause = 'edit' } = own ?? undoing ?? head ?? {};
+    return { revision: { id, number, cause }, paths: [], returning: turn?.kind === 'rollback' };
+  }
+
+  #checksOf(rollout: OpenRollout): string[] {
+    const { peers, replica } = this.parts;
+    const removed = (name: string) => !isLive(replica.get(name));
+    const checks =
+      this.#checks.get(rollout) ?? checksFor(peers.identity.checks, rollout.rollbackRecords.keys(), removed);
+    this.#checks.set(rollout, checks);
+    return checks;
+  }
+
+  #news(): News {
+    const { peers, replica, releaseLog, progressLog } = this.parts;
+    const { name } = peers.identity;
+    const { grants, open } = (masterPeer(peers) ?? peers).announcement.rollouts;
+    const goesOn = ({ id }: OpenRollout) =>
+      open.some((each) => each.id === id) && progressLog.of(id).aborted === null;
+    const { failing, down } = this.health.standing;
+    return {
+      grants: grants.filter(({ node }) => node === name),
+      rollouts: replica.rollouts
+        .all()
+        .filter(goesOn)
+        .map((rollout) => ({ id: rollout.id, checks: this.#checksOf(rollout) })),
+      maintenance: releaseLog.maintenanceOf(name) !== null,
+      settled: this.standing.settled,
+      failing,
+      down,
+    };
+  }
+
+  /** Tells the machine all that has changed around it. */
+  update(): void {
+    const { rollouts, history } = this.parts.replica;
+    const ended = this.state.turns.filter(({ kind, id }) => kind === 'rollout' && !rollouts.has(id));
+    this.dispatch(
+      ...ended.map(({ id }) => ({ type: 'closed', id, undone: history.undoing(id) !== undefined }) as const),
+      { type: 'news', news: this.#news() },
+    );
+  }
+
+  /** An event that an effect causes waits for the effects before it. */
+  dispatch(...events: NodeEvent[]): void {
+    if (this.#stopped || this.#events.push(...events) > events.length) return;
+    const before = this.state;
+    try {
+      for (let event; (event = this.#events[0]); this.#events.shift()) {
+        const { state, effects } = step(this.state, event);
+        this.state = state;
+        this.#save();
+        for (const effect of effects) this.#perform(effect);
+      }
+    } finally {
+      this.#events.length = 0;
+    }
+    this.#tidy();
+    const { turns, service, news } = this.state;
+    if (turns !== before.turns || service !== before.service || news.maintenance !== before.news.maintenance)
+      for (const listener of this.#listeners) listener();
+  }
+
+  #save(): void {
+    const durable = durablePart(this.state);
+    try {
+      if (JSON.stringify(durable) !== JSON.stringify(this.#cell.value)) this.#cell.set(durable);
+    } catch {
+      // The disk is full. After a restart the node then takes its turn again.
+    }
+  }
+
+  #after(name: 'rest' | 'health' | 'drain', delayMs: number, run: () => void): void {
+    this.#timers.get(name)?.();
+    this.#timers.delete(name);
+    if (delayMs < Infinity && !this.#stopped) this.#timers.set(name, this.parts.clock.after(delayMs, run));
+  }
+
+  #tidy(): void {
+    const { peers, gate, problems, clock } = this.parts;
+    const { turns, service, returned, news } = this.state;
+    for (const id of this.attempts.keys())
+      if (!turns.some((turn) => turn.id === id)) this.attempts.delete(id);
+    const resting = isSwitching(this.state) || !peers.announcement.ready;
+    this.#after('health', this.health.tend(resting) - clock.monotonic(), () => this.update());
+    const paused = turns.find(
+      ({ kind, step: at, revision }) => kind === 'rollback' && at === 'queued' && gate.pauseOf(revision),
+    );
+    const message = `this node keeps serving revision ${sequenceOf(paused?.revision ?? '')}, which was rolled back, because the version before it has failed on the nodes that went back; mend one of those, or deploy again`;
+    problems.set('way back', paused ? [{ code: 'rollback-paused', path: null, message }] : []);
+    const { health, down } = this.health.standing;
+    this.#announce({
+      service: {
+        available: this.standing.available,
+        turns: turns.map(({ id, kind, revision, step: at, sick, reason }) => ({
+          ...{ id, kind, revision, sick, step: at },
+          reason: at === 'blocked' ? cut(reason) : null,
+        })),
+        out: isOut(this.state),
+        inService: this.whyOutOfService === null,
+        resting:
+          news.maintenance && service === 'drained' && !turns.some(({ step: at }) => at === 'switching'),
+        health,
+        down,
+        returned,
+      },
+    });
+  }
+
+  #perform(effect: NodeEffect): void {
+    const { replica, progressLog, peers, clock, rollout, log } = this.parts;
+    if (effect.type === 'rest') {
+      const delayMs = effect.failed ? RESTORE_RETRY_MS : Math.min(rollout.drainTime, MOST_REST_MS);
+      return this.#after('rest', delayMs, () => this.dispatch({ type: 'rested' }));
+    }
+    if (effect.type === 'drain' || effect.type === 'restore')
+      return void this.#runHook(effect.type, effect.turn);
+    const { type, turn } = effect as Extract<NodeEffect, { turn: Turn }>;
+    const { id, outcome, reason } = turn;
+    switch (type) {
+      case 'stage':
+      case 'discard':
+      case 'switch':
+        return void this.diskEffects.push({ type, turn });
+      case 'precheck':
+        return void this.#precheck(turn);
+      case 'check':
+        return void this.#check(turn);
+      case 'stop-check':
+        return this.#checking.get(id)?.abort();
+      case 'record':
+        log.info({ revision: sequenceOf(id), outcome, reason: reason ?? undefined }, 'took its turn');
+        return progressLog.note(id, {
+          results: outcome ? [{ node: peers.identity.name, outcome, reason: cut(reason) }] : [],
+        });
+      case 'retreat':
+        return this.#retreat(replica.rollouts.get(id));
+      case 'retry':
+        return void clock.after(BLOCKED_RETRY_MS, () => this.dispatch({ type: 'unblocked', id }));
+    }
+  }
+
+  #retreat(rollout: OpenRollout | undefined): void {
+    const { database, replica } = this.parts;
+    try {
+      if (rollout) database.transaction(() => replica.pending.add(rollout.rollbackRecords.keys()));
+    } catch {
+      // The disk is full. The node then goes back with the others.
+    }
+  }
+
+  async #runHook(hook: 'drain' | 'restore', turn: Turn | undefined): Promise<void> {
+    const { server, problems, rollout } = this.parts;
+    const error = await Promise.resolve(server?.[hook](this.changeOf(turn))).then(() => null, messageOf);
+    if (this.#stopped) return;
+    const message = `${error ?? ''}${hook === 'restore' ? '; trying again' : ''}`;
+    problems.set(hook, error === null ? [] : [{ code: 'hook-failed', path: null, message }]);
+    if (hook === 'restore') return this.dispatch({ type: 'restored', error });
+    // A server that is down has no requests to finish.
+    const waitMs = error === null && !this.health.standing.down ? rollout.drainTime : 0;
+    this.#after('drain', waitMs, () => this.dispatch({ type: 'drained', error }));
+  }
+
+  /** When a file that was dropped on this node got there; undefined for any other revision. */
+  #droppedAt(id: Version): number | undefined {
+    const { replica, peers } = this.parts;
+    const { cause, origin } = replica.history.outline(id) ?? {};
+    if (cause !== 'edit' || origin !== peers.identity.name) return undefined;
+    let earliest = Infinity;
+    for (const path of replica.rollouts.get(id)?.rollbackRecords.keys() ?? [])
+      earliest = Math.min(earliest, replica.get(path)?.timestamp ?? Infinity);
+    return earliest;
+  }
+
+  async #precheck(turn: Turn): Promise<void> {
+    const { health } = this;
+    const own = turn.checks.filter((check) => health.checks.includes(check));
+    // A new deployment's check cannot pass yet. Then only a server that is down altogether is sick.
+    const checks = own.length > 0 ? own : health.checks;
+    const droppedAt = turn.kind === 'rollout' ? this.#droppedAt(turn.id) : undefined;
+    await (droppedAt === undefined ? health.probe(checks) : undefined);
+    const failing = health.failedBefore(checks, droppedAt ?? Infinity);
+    this.dispatch({
+      type: 'prechecked',
+      id: turn.id,
+      sick: failing && (own.length > 0 || health.standing.down),
+    });
+  }
+
+  async #check(turn: Turn): Promise<void> {
+    const { server, peers, placement, replica } = this.parts;
+    const { id } = turn;
+    const attempt = this.attempts.get(id);
+    const rollout = turn.kind === 'rollout' ? replica.rollouts.get(id) : undefined;
+    const told = this.changeOf(turn);
+    const change = rollout ? { ...told, paths: [...rollout.rollbackRecords.keys()] } : told;
+    const checks = rollout
+      ? turn.checks
+      : checksFor(peers.identity.checks, change.paths, (name) => !placement.has(name));
+    const abort = new AbortController();
+    this.#checking.set(id, abort);
+    const error = await Promise.resolve(server?.awaitHealth(change, checks, abort.signal)).then(
+      () => null,
+      messageOf,
+    );
+    if (!abort.signal.aborted) this.health.note(checks, error);
+    if (error === null) await this.#awaitBystanders(abort.signal);
+    if (this.#checking.get(id) === abort) this.#checking.delete(id);
+    if (abort.signal.aborted) return;
+    const doubt = error === null && rollout ? (attempt?.doubt() ?? null) : null;
+    if (doubt !== null) return this.dispatch({ type: 'blocked', id, reason: doubt });
+    attempt?.ended(error, checks);
+    this.dispatch({ type: 'checked', id, error });
+  }
+
+  /** The other checks do not judge the release, but a hook may have restarted their apps too. The node returns once they are back. */
+  async #awaitBystanders(signal: AbortSignal): Promise<void> {
+    const { clock, health: settings } = this.parts;
+    const deadlineMs = clock.monotonic() + settings.timeoutMs;
+    const busy = () => this.state.turns.flatMap(({ step: at, checks }) => (at === 'checking' ? checks : []));
+    let awaited = this.health.checks.filter((check) => this.health.isOwed(check) && !busy().includes(check));
+    while (awaited.length > 0 && !signal.aborted) {
+      await this.health.probe(awaited);
+      awaited = awaited.filter(
+        (check) => this.health.errorOf([check]) && !this.state.excused.includes(check),
+      );
+      if (awaited.length === 0 || clock.monotonic() > deadlineMs) return;
+      await pause(clock, BYSTANDER_POLL_MS);
+    }
+  }
+}
+
+const cut = (reason: string | null) => reason?.slice(0, 2 * LIMITS.reasonChars) ?? null;
