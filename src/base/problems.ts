@@ -79,9 +79,10 @@ export class Problems {
   constructor(private readonly log: Log) {}
 
   set(source: string, problems: readonly Problem[]): void {
+    if (problems.length === 0 && !this.#bySource.has(source)) return;
     const before = this.#bySource.get(source) ?? [];
     const after = problems.slice(0, LIMITS.problemsPerNode).map(abridged);
-    if (before.length + after.length === 0 || JSON.stringify(before) === JSON.stringify(after)) return;
+    if (JSON.stringify(before) === JSON.stringify(after)) return;
     for (const problem of problems.slice(0, after.length)) {
       const { code, path, message } = problem;
       const listed = abridged(problem);

@@ -102,8 +102,9 @@ export class HealthMonitor {
     const once = (check: string) => probe(check).then(() => null, messageOf);
     await Promise.all(
       checks.map(async (check) => {
+        const startMs = clock.monotonic();
         let error = await once(check);
-        if (error !== null && this.errorOf([check]) === null) {
+        if (error !== null && this.errorOf([check]) === null && clock.monotonic() - startMs < RECHECK_MS) {
           await pause(clock, CONFIRM_MS);
           error = await once(check);
         }

@@ -26,6 +26,7 @@ export interface InstallerParts extends Omit<ApplierParts, 'pinnedTo'> {
   readonly server: AppServer | null;
   readonly rollout: RolloutSettings;
   readonly health: { readonly intervalMs: number };
+  readonly inMaintenance: () => boolean;
 }
 
 /** How a deployment's last change went on this node, outside a rollout. */
@@ -102,7 +103,7 @@ export class ContentInstaller {
     const { replica, turns } = this.parts;
     const { head } = replica;
     if (!head) return;
-    if (!turns.state.news.maintenance && (await this.#applyWithoutTurn(standing)))
+    if (!this.parts.inMaintenance() && (await this.#applyWithoutTurn(standing)))
       this.roundNumber = head.number;
     while (!this.#stopped) {
       const effect = turns.diskEffects.shift();
@@ -163,8 +164,9 @@ export class ContentInstaller {
       ...later.map(({ deployment, stamp, pinned }) => [deployment, { stamp, pinned }] as const),
     ]);
     const waiting = [...this.#behind.keys(), ...untold.filter(needsTurn)];
-    if (waiting.length === 0) turns.dispatch({ type: 'level' });
-    else if (!turns.state.turns.some(({ kind, step }) => kind !== 'rollout' && step === 'queued')) {
+    const asking = turns.state.turns.some(({ kind, step }) => kind !== 'rollout' && step === 'queued');
+    if (waiting.length === 0 && asking) turns.dispatch({ type: 'level' });
+    else if (waiting.length > 0 && !asking) {
       const paths = [...waiting.flatMap((name) => pending.in(name)), ...hookPaths.in(waiting)];
       turns.dispatch({
         type: 'behind',
@@ -175,11 +177,12 @@ export class ContentInstaller {
         free: turns.state.service === 'drained' || !(standing.ready || server?.drains),
       });
     }
-    const now = this.#switchOf(
-      plans.filter(({ deployment }) => !needsTurn(deployment)),
+    const [now, nowUntold] = [
+      plans.filter((plan) => !needsTurn(plan.deployment)),
       untold.filter((name) => !needsTurn(name)),
-    );
-    if (now.deployments.length > 0) await this.#switchAtOnce(now, head.number);
+    ];
+    if (now.length + nowUntold.length > 0)
+      await this.#switchAtOnce(this.#switchOf(now, nowUntold), head.number);
     for (const name of replica.head === head ? this.#atOnce : [])
       if (!pending.has(name) && hookPaths.in([name]).length === 0 && !standing.waits(name))
         this.#atOnce.delete(name);
@@ -196,6 +199,7 @@ export class ContentInstaller {
       await change.switchOver();
       error = await change.tell();
       if (health.intervalMs > 0) turns.health.doubt(turns.health.checks);
+      turns.update();
     }
     this.#noteInstalled(change.deployments, { number, error, checks: [], sick: false });
   }

@@ -1,6 +1,7 @@
 import { z } from 'zod';
 import { abridge } from '../base/abridge.js';
 import { LIMITS } from '../base/limits.js';
+import { sameJson } from '../base/same-json.js';
 import type { ClusterTime } from '../cluster/membership/cluster-time.js';
 import { gossip, sharedEntry } from '../cluster/membership/gossip.js';
 import type { Peer, Peers } from '../cluster/membership/peers.js';
@@ -94,7 +95,7 @@ export class ReleaseLog {
 
   rememberChecks({ name, checks }: Peer['identity']): void {
     const known = this.#map.get(`checks ${name}`)?.checks ?? NO_CHECKS;
-    if (JSON.stringify(known) !== JSON.stringify(checks)) this.#set(`checks ${name}`, { checks });
+    if (!sameJson(known, checks)) this.#set(`checks ${name}`, { checks });
   }
 
   get verdicts(): ReadonlyMap<Version, Verdict> {

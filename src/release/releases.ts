@@ -13,7 +13,9 @@ import { StagingBarrier } from './staging-barrier.js';
 import { TurnDriver, type TurnDriverParts } from './turn-driver.js';
 import { isBusy } from './turn-machine.js';
 
-export type ReleasesParts = RolloutDriverParts & TurnDriverParts & Omit<InstallerParts, 'turns' | 'barrier'>;
+export type ReleasesParts = RolloutDriverParts &
+  TurnDriverParts &
+  Omit<InstallerParts, 'turns' | 'barrier' | 'inMaintenance'>;
 
 /** What became of a revision. `superseded`: a later change took its rollout over before any node could check it. */
 export type Fate = 'healthy' | 'rolling-out' | 'rolled-back' | 'superseded';
@@ -36,7 +38,12 @@ export class Releases implements Installer {
     this.rollouts = new RolloutDriver(parts);
     this.turns = new TurnDriver(parts);
     this.#barrier = new StagingBarrier(parts);
-    this.#installer = new ContentInstaller({ ...parts, turns: this.turns, barrier: this.#barrier });
+    this.#installer = new ContentInstaller({
+      ...parts,
+      turns: this.turns,
+      barrier: this.#barrier,
+      inMaintenance: () => this.inMaintenance,
+    });
     peers.serve(NODE_REPORT, ({ body }) => ({ body: this.reportOnNode(body) }));
     peers.onChange(() => this.#update());
     replica.onAdvance((revision) => {
@@ -68,8 +75,7 @@ export class Releases implements Installer {
   }
 
   async follow(master: Peer): Promise<void> {
-    await this.rollouts.follow(master);
-    this.turns.update();
+    if (await this.rollouts.follow(master)) this.#update();
   }
 
   get inMaintenance(): boolean {
@@ -81,7 +87,6 @@ export class Releases implements Installer {
   }
 
   run(standing: Standing): Promise<void> {
-    this.turns.update();
     return this.#installer.run(standing);
   }
 
@@ -89,8 +94,10 @@ export class Releases implements Installer {
     const present = !this.inMaintenance;
     const available = present && standing !== null && standing.following && standing.ready;
     this.#barrier.report(available ? this.#installer.roundNumber : null);
-    this.turns.standing = { available, settled: present && (standing?.ready ?? this.turns.standing.settled) };
-    this.turns.update();
+    const { standing: was } = this.turns;
+    const settled = present && (standing?.ready ?? was.settled);
+    this.turns.standing = { available, settled };
+    if (available !== was.available || settled !== was.settled) this.turns.update();
   }
 
   isLevel(deployment: string): boolean {

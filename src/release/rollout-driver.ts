@@ -90,7 +90,12 @@ export class RolloutDriver {
       this.#step({ type: 'elected', nowMs: clock.monotonic(), inherited });
     }
     this.#leading = leading;
-    if (leading) this.#step(this.#news());
+    const hasTurns = ({ announcement }: Pick<Peer, 'announcement'>) => announcement.service.turns.length > 0;
+    if (
+      leading &&
+      (replica.rollouts.any || hasTurns(peers) || peers.all().some(hasTurns) || this.#state.leases.length > 0)
+    )
+      this.#step(this.#news());
     else this.#state = NOT_LEADING;
     this.#noteEnds();
     this.#tell();
@@ -242,15 +247,15 @@ export class RolloutDriver {
     this.#announce({ rollouts: { open, progress: all, grants, pauses, closed: this.#closed } });
   }
 
-  /** Call with the records level with the master's. Takes over what it has reopened, and ends what it has ended. */
-  async follow(master: Peer): Promise<void> {
+  /** Call with the records level with the master's. Takes over what it has reopened, and ends what it has ended; true if there was any. */
+  async follow(master: Peer): Promise<boolean> {
     const { replica, replication, releaseLog } = this.parts;
     const { rollouts: news, head } = master.announcement;
     await releaseLog.learnFrom(master);
-    if (head?.id !== replica.headId) return;
+    if (head?.id !== replica.headId) return false;
     replica.rollouts.close(news.closed);
     const lacking = news.open.some(({ id, basis }) => replica.rollouts.get(id)?.basis !== basis);
     if (lacking) await replication.pullRollouts(master);
-    if (lacking || news.closed.length > 0) this.update();
+    return lacking || news.closed.length > 0;
   }
 }

@@ -3,6 +3,7 @@ import { messageOf } from '../base/errors.js';
 import { LIMITS } from '../base/limits.js';
 import type { Log } from '../base/log.js';
 import type { Problems } from '../base/problems.js';
+import { sameJson } from '../base/same-json.js';
 import { masterPeer, whyNotReady, type Announcer, type Peers } from '../cluster/membership/peers.js';
 import { Cell, type Database } from '../repository/index/database.js';
 import type { OpenRollout } from '../repository/index/open-rollouts.js';
@@ -49,6 +50,7 @@ export interface Attempt {
   readonly ended: (error: string | null, checks?: readonly string[]) => void;
 }
 
+const PRECHECK_MS = 5_000;
 const RESTORE_RETRY_MS = 5_000;
 const BLOCKED_RETRY_MS = 5_000;
 const MOST_REST_MS = 5_000;
@@ -69,6 +71,7 @@ export class TurnDriver {
   readonly #checks = new WeakMap<OpenRollout, string[]>();
   readonly #listeners: (() => void)[] = [];
   readonly #timers = new Map<'rest' | 'health' | 'drain', () => void>();
+  #healthDueMs = Infinity;
   #stopped = true;
 
   constructor(private readonly parts: TurnDriverParts) {
@@ -159,10 +162,11 @@ export class TurnDriver {
   /** Tells the machine all that has changed around it. */
   update(): void {
     const { rollouts, history } = this.parts.replica;
+    const news = this.#news();
     const ended = this.state.turns.filter(({ kind, id }) => kind === 'rollout' && !rollouts.has(id));
     this.dispatch(
       ...ended.map(({ id }) => ({ type: 'closed', id, undone: history.undoing(id) !== undefined }) as const),
-      { type: 'news', news: this.#news() },
+      ...(sameJson(news, this.state.news) ? [] : [{ type: 'news', news } as const]),
     );
   }
 
@@ -189,7 +193,7 @@ export class TurnDriver {
   #save(): void {
     const durable = durablePart(this.state);
     try {
-      if (JSON.stringify(durable) !== JSON.stringify(this.#cell.value)) this.#cell.set(durable);
+      if (!sameJson(durable, this.#cell.value)) this.#cell.set(durable);
     } catch {
       // The disk is full. After a restart the node then takes its turn again.
     }
@@ -207,12 +211,17 @@ export class TurnDriver {
     for (const id of this.attempts.keys())
       if (!turns.some((turn) => turn.id === id)) this.attempts.delete(id);
     const resting = isSwitching(this.state) || !peers.announcement.ready;
-    this.#after('health', this.health.tend(resting) - clock.monotonic(), () => this.update());
+    const dueMs = this.health.tend(resting);
+    if (dueMs !== this.#healthDueMs || dueMs <= clock.monotonic())
+      this.#after('health', dueMs - clock.monotonic() + 1, () => this.update());
+    this.#healthDueMs = dueMs;
     const paused = turns.find(
       ({ kind, step: at, revision }) => kind === 'rollback' && at === 'queued' && gate.pauseOf(revision),
     );
-    const message = `this node keeps serving revision ${sequenceOf(paused?.revision ?? '')}, which was rolled back, because the version before it has failed on the nodes that went back; mend one of those, or deploy again`;
-    problems.set('way back', paused ? [{ code: 'rollback-paused', path: null, message }] : []);
+    if (paused) {
+      const message = `this node keeps serving revision ${sequenceOf(paused.revision)}, which was rolled back, because the version before it has failed on the nodes that went back; mend one of those, or deploy again`;
+      problems.report('way back', 'rollback-paused', message);
+    } else problems.clear('way back');
     const { health, down } = this.health.standing;
     this.#announce({
       service: {
@@ -303,7 +312,9 @@ export class TurnDriver {
     // A new deployment's check cannot pass yet. Then only a server that is down altogether is sick.
     const checks = own.length > 0 ? own : health.checks;
     const droppedAt = turn.kind === 'rollout' ? this.#droppedAt(turn.id) : undefined;
-    await (droppedAt === undefined ? health.probe(checks) : undefined);
+    // A check that is slow to answer proves nothing, and its last result has to do.
+    const probed = droppedAt === undefined ? health.probe(checks) : undefined;
+    await Promise.race([probed, pause(this.parts.clock, PRECHECK_MS)]);
     const failing = health.failedBefore(checks, droppedAt ?? Infinity);
     this.dispatch({
       type: 'prechecked',

@@ -65,7 +65,7 @@ function unsettledIn(machines) {
   if (new Set(said.map(({ master }) => master)).size > 1 || !said[0].master)
     return `not one master: ${said.map(({ master }) => master)}`;
   if (said.some(({ state, head }) => state !== 'in-sync' || head?.id !== said[0].head?.id))
-    return `not in sync: ${JSON.stringify(said)}`;
+    return `not in sync: ${JSON.stringify(said.map(({ state, head, rollouts, service, problems }) => [state, head?.id, rollouts, service, problems]))}`;
   const seenBy = ({ life }) => JSON.stringify(Object.entries(life.node.replica.seen).sort());
   if (new Set(machines.map(seenBy)).size > 1) return 'the same head, but not the same versions seen';
   if (machines.length > 1 && said.some(({ lineage }) => lineage.history?.shared === false))

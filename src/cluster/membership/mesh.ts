@@ -1,5 +1,6 @@
 import { LIMITS } from '../../base/limits.js';
 import type { Log } from '../../base/log.js';
+import { sameJson } from '../../base/same-json.js';
 import { mismatchOf } from './admission.js';
 import { every } from '../../base/clock.js';
 import { Connection } from '../transport/connection.js';
@@ -148,11 +149,8 @@ export class Mesh implements Peers {
   }
 
   #announce(change: Partial<Announcement>): void {
-    const differs = ([key, value]: [string, unknown]) => {
-      const current = this.announcement[key as keyof Announcement];
-      return current !== value && JSON.stringify(current) !== JSON.stringify(value);
-    };
-    if (!Object.entries(change).some(differs)) return;
+    const fields = Object.keys(change) as (keyof Announcement)[];
+    if (fields.every((field) => sameJson(this.announcement[field], change[field]))) return;
     this.announcement = { ...this.announcement, ...change };
     this.changed();
   }
