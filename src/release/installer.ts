@@ -215,12 +215,14 @@ export class ContentInstaller {
 
   async #perform({ type, turn }: DiskEffect, standing: Standing): Promise<void> {
     const { turns } = this.parts;
+    // A turn that was withdrawn and granted again while it staged has been staged by that.
+    if (type === 'stage' && !this.#isAt(turn, 'staging')) return;
     const held = this.#held?.id === turn.id ? this.#held.change : undefined;
     if (held) this.#held = undefined;
     try {
       if (type === 'switch' && held) return await this.#switch(turn, held);
       await held?.abandon();
-      if (type === 'stage' && this.#isAt(turn, 'staging')) await this.#stage(turn, standing);
+      if (type === 'stage') await this.#stage(turn, standing);
     } catch (error) {
       if (!this.#stopped) turns.dispatch({ type: 'blocked', id: turn.id, reason: causeOf(error) });
       throw error;
