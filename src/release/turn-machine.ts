@@ -98,6 +98,9 @@ const disturbs = (turn: Turn) =>
 export function isOut({ turns, service, news }: NodeState): boolean {
   const costs = (turn: Turn) =>
     (turn.step === 'staged' || disturbs(turn)) && !(news.down && (turn.sick || turn.step === 'staged'));
+  // A turn that was called off, or cut short by a restart, leaves it out until it has been seen healthy.
+  const between = service === 'draining' || (service === 'drained' && news.failing === null);
+  if (between && !news.maintenance && !news.down) return true;
   return turns.some(costs) || service === 'restoring' || service === 'returning';
 }
 
