@@ -4,6 +4,7 @@ import { MERGE_POLICIES, SITE_MERGE_POLICIES } from '../../dist/src/sync-policy/
 import { simulatedDisk } from './disk.js';
 import { Filesystem } from './filesystem.js';
 import { memoryDatabase } from './memory-database.js';
+import { takeOrders } from './releases.js';
 import { simulatedServer } from './server.js';
 
 const EPOCH_MS = 1_800_000_000_000;
@@ -82,6 +83,7 @@ export class Machine {
         makeDisk: (needs) => simulatedDisk(this, life, needs, this.world),
       },
     );
+    life.deploys = takeOrders(life, settings.failureTimeoutMs);
     life.node.start();
   }
 

@@ -1,7 +1,8 @@
 // `npm run simulate -- 0 10000` runs a range of seeds; `npm run simulate -- 17` tells the story of one.
 // With --gated the nodes have hooks and health checks; --sites makes several clusters; --policies varies the merge policies;
-// --apart starts the nodes in groups that each found a history.
+// --apart starts the nodes in groups that each found a history; --releases steers builds through any mix of servers.
 import { parseArgs } from 'node:util';
+import { releases } from './releases.js';
 import { simulate } from './simulate.js';
 
 const { values, positionals } = parseArgs({
@@ -10,13 +11,18 @@ const { values, positionals } = parseArgs({
     sites: { type: 'boolean' },
     policies: { type: 'boolean' },
     apart: { type: 'boolean' },
+    releases: { type: 'boolean' },
   },
   allowPositionals: true,
 });
 const [first = 0, end] = positionals.map(Number);
 let [failed, revisions] = [0, 0];
 for (let seed = first; seed < (end ?? first + 1); seed++) {
-  const result = await simulate(seed, { ...values, print: end === undefined ? console.log : undefined });
+  const result = await simulate(seed, {
+    ...values,
+    story: values.releases && releases,
+    print: end === undefined ? console.log : undefined,
+  });
   revisions += result.revisions;
   if (result.failures.length === 0) continue;
   failed += 1;

@@ -1,17 +1,25 @@
-/** A machine's `AppServer`. Its hooks and its checks take time, and a bad build fails them. */
-export function simulatedServer(machine, life, { random, isSick }) {
+/** A machine's `AppServer`. Its hooks and its checks take time, and a bad build or a dead server fails them. */
+export function simulatedServer(machine, life, world) {
+  const { random, isSick } = world;
   const work = (mostMs) => new Promise((resolve) => life.clock.after(random.between(0, mostMs), resolve));
   const check = async (mostMs) => {
     await work(mostMs);
-    if (isSick(machine)) throw new Error('the build is bad');
+    if (machine.serverIsDead || isSick(machine)) throw new Error('the server answers 500');
   };
   return {
     directory: '',
     drains: true,
     beforeApply: (_change, preview) => preview(() => work(100)),
     afterApply: () => work(100),
-    drain: () => work(50),
-    restore: () => work(50),
+    drain() {
+      machine.drained ??= { serving: !machine.serverIsDead && !isSick(machine) };
+      world.onDrain?.(machine);
+      return work(50);
+    },
+    async restore() {
+      await work(50);
+      machine.drained = undefined;
+    },
     probe: () => check(50),
     awaitHealth: (_change, checks) => (checks.length > 0 ? check(1000) : work(0)),
   };

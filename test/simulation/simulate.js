@@ -121,7 +121,7 @@ function machinesOfSites(layout, world) {
 }
 
 /** Ends all faults. Resolves to what has not come to rest in time, or to null. */
-async function settle(world, broken, mostSeconds = 120) {
+async function settle(world, broken, mostSeconds = 120, steer = () => {}) {
   const { machines, scheduler } = world;
   let waiting = 'never looked';
   for (let seconds = 0, calm = 0; seconds < mostSeconds && calm < 3; seconds++) {
@@ -132,6 +132,7 @@ async function settle(world, broken, mostSeconds = 120) {
       machine.life.commitsLeft = Infinity;
       if (!machine.life.paused) machine.life.node.member.ruleOnHeld(true);
     }
+    steer();
     if (!broken.nobodyAdopts) for (const cluster of world.clusters) adoptOnOneSide(cluster, world);
     await scheduler.runFor(1000);
     waiting = unsettled(world);
@@ -153,31 +154,6 @@ function undoneOn(machines) {
   };
 }
 
-/** One build after another, each with at most one crash during its rollout. */
-async function releaseInTurn({ random, scheduler, machines, settings, failures, reached }, users, settle) {
-  for (let round = 0; round < 4; round++) {
-    await settle();
-    const before = listing(machines[0]);
-    const known = users.builds.size;
-    users.deployBuild(random.pick(machines));
-    const build = [...users.builds.values()][known];
-    await scheduler.runFor(random.between(200, 1500));
-    const crashes = Number(random.chance(0.6));
-    const { master } = machines[0].life.node.peers.announcement;
-    if (crashes)
-      random.pick([...machines, ...machines.filter(({ name }) => name === master)]).crash(random.chance(0.3));
-    await scheduler.runFor(random.pick([100, 8000]));
-    await settle();
-    const count = reached.get(build)?.size ?? 0;
-    if (!users.bad.has(build)) {
-      if (build !== undefined && count < machines.length - 1)
-        failures.push(`stopped: the good build ${build}`);
-    } else if (listing(machines[0]) !== before) failures.push(`stands: the bad build ${build}`);
-    else if (count > settings.rollout.batchSize * (1 + crashes))
-      failures.push(`spread: the bad build ${build} reached ${count}`);
-  }
-}
-
 /**
  * Runs one cluster through edits and faults, lets it settle, and checks the promises. Resolves to
  * the failures, and a digest of all that happened. `broken` breaks a rule on purpose. With `gated`,
@@ -188,21 +164,21 @@ async function releaseInTurn({ random, scheduler, machines, settings, failures, 
  */
 export async function simulate(
   seed,
-  { broken = {}, gated = false, sites = false, policies = false, apart = false, story, print } = {},
+  { broken = {}, story, gated = story?.gated, sites = false, policies = false, apart = false, print } = {},
 ) {
   const random = seededRandom(seed);
   const scheduler = new Scheduler();
   const digest = createHash('sha256');
-  const names = [...'abcdefg'.slice(0, story?.nodes ?? random.pick([2, 2, 3, 3, 3, 4, 5, 6, 7]))];
+  const sizes = [story?.nodes ?? [2, 2, 3, 3, 3, 4, 5, 6, 7]].flat();
+  const names = [...'abcdefg'.slice(0, sizes.length === 1 ? sizes[0] : random.pick(sizes))];
   const layout = sites ? layOutSites(random) : null;
   const removalTrackingTime = random.pick([0, 5000, 720 * HOUR_MS]);
   const world = {
     random,
     scheduler,
+    broken,
     network: new SimulatedNetwork(scheduler, random),
     failures: [],
-    /** The nodes that have switched to each build. */
-    reached: new Map(),
     isSick: ({ files }) =>
       !broken.checksPass &&
       !world.cured &&
@@ -226,7 +202,7 @@ export async function simulate(
       gateMs: gated ? 2000 : null,
       rollout: {
         batchSize: gated ? random.pick([1, 1, 2, Infinity]) : Infinity,
-        maxFailures: 0,
+        maxFailures: gated ? random.pick([0, 0, 1]) : 0,
         drainTime: 0,
       },
       checks: { general: gated ? { paths: null } : null, deployments: [] },
@@ -246,7 +222,6 @@ export async function simulate(
       if (items.some((item) => item?.hash === LOST_DATA))
         world.failures.push(`torn: ${name} was sent a file that lost its data`);
       const builds = new Set([...files.values()].flatMap(({ hash }) => users.builds.get(hash) ?? []));
-      for (const build of builds) world.reached.set(build, new Set(world.reached.get(build)).add(name));
       if (builds.size > 1) {
         world.failures.push(`blended: ${name} holds builds ${[...builds]}`);
         world.trace(`${name} BLENDED ${listing({ files })}`);
@@ -261,12 +236,13 @@ export async function simulate(
   const faults = faultsOf(world);
   for (const machine of machines) if (random.chance(0.3)) machine.skewMs = random.between(-HOUR_MS, HOUR_MS);
 
-  if (story) await story.tell(world, users);
+  const calm = async (steer) => {
+    const waiting = await settle(world, broken, 120, steer);
+    if (waiting) world.failures.push(waiting);
+  };
+  if (story) await story.tell(world, users, calm);
   else if (apart) await foundApart(world, users);
-  else if (gated && !sites && random.chance(0.3)) {
-    users.editSite(machines[0]);
-    await releaseInTurn(world, users, () => settle(world, broken));
-  } else if (random.chance(0.75)) {
+  else if (random.chance(0.75)) {
     users.editSite(machines[0]);
     users.deployBuild(machines[0]);
     for (const machine of machines) machine.start();

@@ -1,7 +1,9 @@
 import { expect, test } from 'vitest';
 import { pausedMaster } from './elections.js';
 import { imageAndNewcomer, restartAmongStrangers } from './histories.js';
+import { releases } from './releases.js';
 import { simulate } from './simulate.js';
+import { STORIES } from './stories.js';
 
 const seeds = (first, count) => Array.from({ length: count }, (_, index) => first + index);
 
@@ -10,15 +12,16 @@ test.each([0, 50, 100, 150, 200, 250])('the promises hold for 50 seeds from %i',
     expect({ seed, failures: (await simulate(seed)).failures }).toEqual({ seed, failures: [] });
 });
 
-test.each([0, 50])('the promises hold with rollouts for 50 seeds from %i', async (first) => {
+test.each([0, 50, 100])('the rules of releases hold for 50 seeds from %i', async (first) => {
   for (const seed of seeds(first, 50))
-    expect({ seed, failures: (await simulate(seed, { gated: true })).failures }).toEqual({
+    expect({ seed, failures: (await simulate(seed, { story: releases })).failures }).toEqual({
       seed,
       failures: [],
     });
 });
 
 test.each([
+  ['rollouts', { gated: true }],
   ['any merge policy', { policies: true }],
   ['histories founded apart', { apart: true }],
   ['histories founded apart and rollouts', { apart: true, gated: true }],
@@ -30,14 +33,9 @@ test.each([
     expect({ seed, failures: (await simulate(seed, options)).failures }).toEqual({ seed, failures: [] });
 });
 
-test.each([
-  ['clocks make each of two foundings seem the earlier', 353],
-  ['a founder gives its history up at once', 447],
-  ['a rejection arrives by way of a second merge', 1678],
-  ["a paused peer holds a dead node's connection", 1002],
-  ['a node catches up from one that skipped revisions', 4995],
-])('the promises hold when %s', async (_story, seed) => {
-  expect((await simulate(seed)).failures).toEqual([]);
+test.each(Object.entries(STORIES))('the promises hold when %s', async (_name, story) => {
+  for (const seed of seeds(0, 8))
+    expect({ seed, failures: (await simulate(seed, { story })).failures }).toEqual({ seed, failures: [] });
 });
 
 test('a newcomer is not left behind with the history of a lone master that gave way', async () => {
@@ -85,14 +83,14 @@ test.each([
   ['a site refuses removals', { sites: true, policy: { allowMergeRemovals: false } }, /^diverged/],
   ['sites settle conflicts file by file', { sites: true, conflictScope: 'file' }, /^blended/],
   ['nobody adopts', { apart: true, nobodyAdopts: true }, /^not one master/],
-  ['health checks pass a bad build', { checksPass: true }, /^stands/],
+  ['health checks pass a bad build', { story: releases, checksPass: true }, /^stands/],
+  ['a batch is larger than the config says', { story: releases, rollout: { batchSize: 3 } }, /^budget/],
 ])('the checks fail when %s', async (_rule, broken, expected) => {
   const failures = [];
   for (const seed of seeds(0, 100)) {
     failures.push(
-      ...(
-        await simulate(seed, { broken, gated: broken.checksPass, sites: broken.sites, apart: broken.apart })
-      ).failures,
+      ...(await simulate(seed, { broken, story: broken.story, sites: broken.sites, apart: broken.apart }))
+        .failures,
     );
     if (failures.some((failure) => expected.test(failure))) break;
   }

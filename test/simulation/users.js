@@ -13,7 +13,7 @@ export class Users {
     Object.assign(this, { random, trace, gated: settings.gateMs !== null });
   }
 
-  #write(machine, path) {
+  write(machine, path) {
     const hash = (++this.#count).toString(16).padStart(64, '0');
     this.trace(`${machine.name} USER writes ${path} #${this.#count}`);
     const names = path.split('/');
@@ -45,7 +45,7 @@ export class Users {
       ...Array.from({ length: this.random.between(0, 2) }, () => this.random.pick(['x', 'y', 'z'])),
     ].join('/');
     if (this.random.chance(0.3)) this.#remove(machine, path);
-    else this.#write(machine, path);
+    else this.write(machine, path);
   }
 
   deployBuild(machine) {
@@ -54,12 +54,23 @@ export class Users {
     const build = this.#count;
     if (this.gated && this.random.chance(0.4)) this.bad.add(build);
     for (const name of ['index', ...['a', 'b', 'lib/c'].filter(() => this.random.chance(0.5))])
-      this.builds.set(this.#write(machine, `app/${name}`), build);
+      this.builds.set(this.write(machine, `app/${name}`), build);
+  }
+
+  /** Returns the hash of a build of one file. */
+  newBuild(bad, hash = (++this.#count).toString(16).padStart(64, '0')) {
+    this.builds.set(hash, this.#count);
+    if (bad) this.bad.add(this.#count);
+    return hash;
+  }
+
+  dropBuild(machine, bad) {
+    return this.newBuild(bad, this.write(machine, 'app/index'));
   }
 
   addOnce(machine, oneHistory) {
     const name = `once-${this.#count}`;
-    this.#write(machine, this.random.pick([name, `${name}/file`]));
+    this.write(machine, this.random.pick([name, `${name}/file`]));
     // A node that gives its history up has no records, and can prove no removal.
     if (oneHistory) this.once.set(name, 'present');
   }
