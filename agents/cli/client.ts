@@ -24,6 +24,8 @@ export interface ClientOptions {
 export interface Sending {
   /** Of silence. */
   readonly timeoutMs?: number;
+  readonly signal?: AbortSignal;
+  readonly headers?: Record<string, string>;
   readonly json?: object;
   readonly body?: Iterable<Buffer> | AsyncIterable<Buffer>;
 }
@@ -126,12 +128,12 @@ export class Client {
   }
 
   /** Resolves only to a successful response. */
-  async open(
-    method: string,
-    path: string,
-    { timeoutMs = LIMITS.requestMs, json, body }: Sending = {},
-  ): Promise<IncomingMessage> {
-    const headers = this.token === undefined ? {} : { Authorization: `Bearer ${this.token}` };
+  async open(method: string, path: string, sending: Sending = {}): Promise<IncomingMessage> {
+    const { timeoutMs = LIMITS.requestMs, signal, json, body } = sending;
+    const headers = {
+      ...sending.headers,
+      ...(this.token === undefined ? {} : { Authorization: `Bearer ${this.token}` }),
+    };
     const response = await new Promise<IncomingMessage>((resolve, reject) => {
       const call = this.#request(
         this.url,
@@ -140,6 +142,7 @@ export class Client {
           method,
           path: this.url.pathname.replace(/\/$/, '') + path,
           headers,
+          signal,
           timeout: timeoutMs,
           agent: false,
         },
@@ -167,7 +170,7 @@ export class Client {
     if (response.statusCode === 401 && !body && this.#rereadToken) {
       const refused = this.token;
       this.token = this.#rereadToken();
-      if (this.token !== refused) return this.open(method, path, { timeoutMs, json });
+      if (this.token !== refused) return this.open(method, path, sending);
     }
     if (error && this.printsJson && method !== 'GET') printJson({ error });
     if (response.statusCode === 401 && this.token === undefined) {

@@ -23,5 +23,9 @@ export function writeCommand(parent: Command, name: string, description: string)
   return clientCommand(parent, name, description)
     .option('-m, --message <text>', "the revision's message")
     .option('--no-wait', 'return once the revision is made')
-    .option('--no-check', 'go to all nodes at once, with no health check and no rollback');
+    .option('--no-check', 'go to all nodes at once, with no health check and no rollback')
+    .option('--canary <nodes>', 'stop once this many nodes have passed, until "rollout promote"')
+    .option('--dry-run', 'show what would change, on which nodes and in what order')
+    .option('--if-revision <rev>', 'refuse if its deployments have changed since that revision')
+    .option('--ignore-freeze', 'make the change although the cluster is frozen');
 }

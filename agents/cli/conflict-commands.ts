@@ -16,6 +16,7 @@ export function addConflictCommands(program: Command): void {
     .addOption(new Option('--keep-live', 'close it, and change nothing').conflicts('use'))
     .option('-m, --message <text>', "the revision's message")
     .option('--no-check', 'go to all nodes at once, with no health check and no rollback')
+    .option('--ignore-freeze', 'make the change although the cluster is frozen')
     .action(async (path: string, _options, command: Command) =>
       (await import('./conflicts.js')).resolveConflict(path, command.optsWithGlobals()),
     );

@@ -1,10 +1,14 @@
 import type { Answer } from '../../src/http/answer.js';
 import type { ConflictEntry } from '../../src/http/conflict-routes.js';
-import { LIMITS } from '../../src/base/limits.js';
+import { deploymentOf } from '../../src/repository/path.js';
 import { configError } from '../config/config-error.js';
-import { Client, type ClientOptions } from './client.js';
+import { Client } from './client.js';
+import { describeStanding } from './describe-release.js';
+import { printBystanders } from './follow-rollout.js';
 import { showList, type Columns, type PageOptions } from './lists.js';
-import { counted, formatBytes, formatTime, printJson, printLine } from './output.js';
+import { formatBytes, formatTime, printJson, printLine } from './output.js';
+import { sendWrite } from './send-write.js';
+import type { WriteOptions } from './write-options.js';
 
 function describeVersion(version: ConflictEntry['versions'][number] | undefined): string {
   if (!version) return '-';
@@ -40,21 +44,21 @@ export function showConflicts(options: PageOptions & { open?: boolean }): Promis
 
 export async function resolveConflict(
   path: string,
-  options: ClientOptions & { use?: string; keepLive?: boolean; message?: string; check: boolean },
+  options: WriteOptions & { use?: string; keepLive?: boolean },
 ): Promise<void> {
-  const { use, keepLive, message, check } = options;
+  const { use, keepLive, message, check, ignoreFreeze } = options;
   if (use === undefined && !keepLive)
     throw configError('say which version is to stand: --use NODE, or --keep-live');
   const client = await Client.from(options);
-  const answer = await client.json<Answer>('POST', '/conflicts/resolve', {
-    json: { path, use, keepLive, message, check },
-    timeoutMs: LIMITS.commitRequestMs,
+  const change = { cause: 'resolve', deployments: [deploymentOf(path)] } as const;
+  const answer = await sendWrite<Answer>(client, '/conflicts/resolve', change, {
+    json: { path, use, keepLive, message, check, ignoreFreeze },
   });
   if (options.json) return printJson(answer);
   const { revision, changed, nodes } = answer;
   if (!changed || !revision) return printLine(`Resolved ${path}; what is live stays.`);
-  const healthy = nodes.filter(({ state }) => state === 'healthy');
+  printBystanders(nodes);
   printLine(
-    `Resolved ${path} with ${use ?? ''}'s version. Revision ${revision.number} is healthy on ${counted(healthy.length, 'node')}.`,
+    `Resolved ${path} with ${use ?? ''}'s version. Revision ${revision.number} is ${describeStanding(nodes)}.`,
   );
 }

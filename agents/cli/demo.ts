@@ -10,7 +10,7 @@ import type { Decision } from '../../src/repository/index/decision-log.js';
 import type { KeptEntry } from '../../src/repository/store/kept.js';
 import { Client } from './client.js';
 import { DemoNode } from './demo-node.js';
-import { whyNotInSync } from './status.js';
+import { whyNotInSync } from './wait.js';
 
 const STEP_LIMIT_MS = 30_000;
 

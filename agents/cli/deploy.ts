@@ -1,25 +1,15 @@
-import {
-  createReadStream,
-  createWriteStream,
-  mkdtempSync,
-  openSync,
-  renameSync,
-  rmSync,
-  statSync,
-} from 'node:fs';
+import { createReadStream, mkdtempSync, openSync, rmSync, statSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
-import { pipeline } from 'node:stream/promises';
-import type { Answer } from '../../src/http/answer.js';
-import type { Status } from '../../src/http/status.js';
 import { causeOf, codeOf, DeploysyncError } from '../../src/base/errors.js';
-import { LIMITS } from '../../src/base/limits.js';
-import { DURATION_FORMS, parseDuration } from '../../src/base/units.js';
-import { configError } from '../config/config-error.js';
-import { printable } from '../printable.js';
-import { Client, type ClientOptions, type Sending } from './client.js';
-import { followRollout, queryOf, type WriteOptions } from './follow-rollout.js';
+import type { DryRun } from '../../src/deploy/dry-run.js';
+import type { Answer } from '../../src/http/answer.js';
+import { Client, type Sending } from './client.js';
+import { followWrite } from './follow-rollout.js';
 import { formatBytes, printJson, printLine } from './output.js';
+import { printDryRun } from './print-dry-run.js';
+import { sendWrite, type Change } from './send-write.js';
+import { checkDuration, checkWriteOptions, queryOf, type WriteOptions } from './write-options.js';
 
 export interface DeployOptions extends WriteOptions {
   readonly as?: string;
@@ -30,42 +20,46 @@ export interface DeployOptions extends WriteOptions {
 
 const UPLOAD_ATTEMPTS = 3;
 
-const EXPLAIN_AFTER_MS = 3_000;
-
-async function explainWait(client: Client): Promise<void> {
-  const { rollout, problems } = await client.json<Status>('GET', '/status');
-  const held = problems.find(({ code }) => code === 'commits-held')?.message;
-  const reason = held ?? (rollout && `revision ${rollout.revision} is still rolling out`);
-  if (reason) console.error(printable(`Waiting: ${reason}`));
+function connect(options: WriteOptions): Promise<Client> {
+  checkWriteOptions(options);
+  return Client.from(options);
 }
 
-/** A write waits behind the rollouts that came before it, and for a store that holds commits back. */
-function write(client: Client, path: string, sending: Sending): Promise<Answer> {
-  const timer = setTimeout(() => void explainWait(client).catch(() => undefined), EXPLAIN_AFTER_MS);
-  return client
-    .json<Answer>('POST', path, { ...sending, timeoutMs: LIMITS.commitRequestMs })
-    .finally(() => clearTimeout(timer));
+function send(client: Client, change: Change, options: DeployOptions, sending: Sending) {
+  const { expires, maxIdle, ifRevision } = options;
+  const route = change.cause === 'deploy' ? 'deployments' : change.cause;
+  return sendWrite<Answer | DryRun>(client, `/${route}?${queryOf(options, { expires, maxIdle })}`, change, {
+    ...sending,
+    headers: ifRevision === undefined ? {} : { 'If-Match': `"${ifRevision}"` },
+  });
+}
+
+async function show(client: Client, answer: Answer | DryRun, { deployments }: Change, options: WriteOptions) {
+  if (!('dryRun' in answer)) await followWrite(client, answer, deployments, options);
+  else if (options.json) printJson(answer);
+  else printDryRun(answer);
+}
+
+async function write(client: Client, change: Change, options: WriteOptions, sending: Sending) {
+  await show(client, await send(client, change, options, sending), change, options);
 }
 
 export async function deploy(paths: readonly string[], options: DeployOptions): Promise<void> {
-  const { expires, maxIdle } = options;
-  for (const [flag, value] of Object.entries({ '--expires': expires, '--max-idle': maxIdle }))
-    if (value !== undefined && !parseDuration(value)) throw configError(`${flag} must be ${DURATION_FORMS}`);
-  if ((options.message?.length ?? 0) > LIMITS.reasonChars)
-    throw configError(`-m takes at most ${LIMITS.reasonChars} characters`);
-  const client = await Client.from(options);
+  checkDuration('--expires', options.expires);
+  checkDuration('--max-idle', options.maxIdle);
+  const client = await connect(options);
   const { gather, packUpload } = await import('./pack-upload.js');
   let scratch: string | undefined;
-  let answer: Answer | undefined;
-  let deployments;
+  let answer: Answer | DryRun | undefined;
+  let change: Change;
   try {
     const tree = await gather(paths, options, () => (scratch ??= mkdtempSync(join(tmpdir(), 'deploysync-'))));
-    deployments = tree.deployments;
+    change = { cause: 'deploy', deployments: tree.deployments };
     for (let attempt = 1; !answer; attempt++) {
-      const { body, sentBytes, totalBytes } = await packUpload(tree, client);
+      const { body, sentBytes, totalBytes } = await packUpload(tree, client, options.ignoreFreeze ?? false);
       if (!options.json) printLine(`Uploading ${formatBytes(sentBytes)} of ${formatBytes(totalBytes)}`);
       try {
-        answer = await write(client, `/deployments?${queryOf(options, { expires, maxIdle })}`, { body });
+        answer = await send(client, change, options, { body });
       } catch (error) {
         // The node may have cleaned its store up since it said what it had.
         if (codeOf(error) !== 'content-missing' || attempt === UPLOAD_ATTEMPTS) throw error;
@@ -74,32 +68,25 @@ export async function deploy(paths: readonly string[], options: DeployOptions): 
   } finally {
     if (scratch) rmSync(scratch, { recursive: true, force: true });
   }
-  await followRollout(client, answer, deployments, options);
+  await show(client, answer, change, options);
 }
 
 export async function undeploy(names: readonly string[], options: WriteOptions): Promise<void> {
-  const client = await Client.from(options);
   const deployments = names.map((name) => name.replace(/\/$/, ''));
-  await followRollout(
-    client,
-    await write(client, `/undeploy?${queryOf(options)}`, { json: { deployments } }),
-    deployments,
-    options,
-  );
+  await write(await connect(options), { cause: 'undeploy', deployments }, options, { json: { deployments } });
 }
 
 export async function rollback(
   revision: string | undefined,
   options: WriteOptions & { deployment?: string },
 ): Promise<void> {
-  const client = await Client.from(options);
   const deployment = options.deployment?.replace(/\/$/, '');
-  const answer = await write(client, `/rollback?${queryOf(options)}`, { json: { revision, deployment } });
-  await followRollout(client, answer, deployment === undefined ? null : [deployment], options);
+  const change = { cause: 'rollback', deployments: deployment === undefined ? null : [deployment] } as const;
+  await write(await connect(options), change, options, { json: { revision, deployment } });
 }
 
 export async function importContent(file: string, options: WriteOptions): Promise<void> {
-  const client = await Client.from(options);
+  const client = await connect(options);
   let body;
   try {
     if (file !== '-' && statSync(file).isDirectory()) throw new Error('it is a directory');
@@ -107,34 +94,5 @@ export async function importContent(file: string, options: WriteOptions): Promis
   } catch (error) {
     throw new DeploysyncError('failed', `cannot read ${file}: ${causeOf(error)}`);
   }
-  await followRollout(client, await write(client, `/import?${queryOf(options)}`, { body }), null, options);
-}
-
-export async function exportContent(
-  file: string,
-  options: ClientOptions & { revision?: string },
-): Promise<void> {
-  const query = options.revision === undefined ? '' : `?revision=${encodeURIComponent(options.revision)}`;
-  const response = await (
-    await Client.from(options)
-  ).open('GET', `/export${query}`, { timeoutMs: LIMITS.transferRequestMs });
-  // Under another name until it is whole, so that a backup is never replaced by half of one.
-  const partial = `${file}.${process.pid}.partial`;
-  try {
-    if (file === '-') return await pipeline(response, process.stdout);
-    if (statSync(file, { throwIfNoEntry: false })?.isFile() === false) throw new Error('it is not a file');
-    await pipeline(response, createWriteStream(partial, { flags: 'wx', mode: 0o600, flush: true }));
-    renameSync(partial, file);
-  } catch (error) {
-    response.destroy();
-    rmSync(partial, { force: true });
-    throw new DeploysyncError('failed', `cannot export to ${file}: ${causeOf(error)}`);
-  }
-  const done = {
-    file,
-    revision: Number(response.headers['deploysync-revision']),
-    bytes: statSync(file).size,
-  };
-  if (options.json) printJson(done);
-  else printLine(`Exported revision ${done.revision} to ${file}, ${formatBytes(done.bytes)}`);
+  await write(client, { cause: 'import', deployments: null }, options, { body });
 }

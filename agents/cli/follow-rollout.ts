@@ -5,14 +5,19 @@ import type { Answer } from '../../src/http/answer.js';
 import { codeOf, DeploysyncError, messageOf } from '../../src/base/errors.js';
 import { LIMITS } from '../../src/base/limits.js';
 import { printable } from '../printable.js';
-import type { Client, ClientOptions } from './client.js';
-import { counted, printJson, printLine } from './output.js';
+import type { Client } from './client.js';
+import { describeNode, describeStanding, describeWait, listNames, namesIn } from './describe-release.js';
+import { printJson, printLine } from './output.js';
 
-export interface WriteOptions extends ClientOptions {
-  readonly message?: string;
+export interface FollowOptions {
+  readonly json?: boolean;
   readonly wait: boolean;
-  readonly check: boolean;
+  /** A canary that waits is no outcome. */
+  readonly toTheEnd?: boolean;
 }
+
+/** A report, or the answer to a write. */
+type Standing = Omit<Answer, 'changed'>;
 
 const POLL_MS = 100;
 /** A longer list of names might not pass a proxy, or the agent's own limit on headers. */
@@ -20,39 +25,19 @@ const MOST_QUERY_CHARS = 6_000;
 /** For the agent that we talk to to come back, or to hear of the revision. */
 const PATIENCE_MS = 20_000;
 
-const WORDS: Record<NodeReport['state'], string> = {
-  fetching: 'fetching',
-  waiting: 'waiting for its batch',
-  applying: 'applying',
-  checking: 'checking its health',
-  healthy: 'healthy',
-  failed: 'failed',
-  stuck: 'cannot apply it',
-  'rolled-back': 'on the last healthy revision',
-  unchecked: 'applied, unchecked',
-  unhealthy: 'unhealthy',
-  maintenance: 'in maintenance',
-  unreachable: 'unreachable',
-};
-
-/** The query of a write. The command does its own waiting, so that it can show progress. */
-export function queryOf(
-  { message, check }: WriteOptions,
-  more: Record<string, string | undefined> = {},
-): string {
-  const all = Object.entries({ wait: 'false', check: String(check), message, ...more });
-  return new URLSearchParams(
-    all.filter((pair): pair is [string, string] => pair[1] !== undefined),
-  ).toString();
-}
-
 /** A line for each node: redrawn on a terminal, and otherwise printed when it changes. */
-function progressDisplay(): (nodes: readonly NodeReport[]) => void {
+function progressDisplay(): (answer: Standing) => void {
   const { stdout } = process;
   let shown: string[] = [];
-  return (nodes) => {
+  return ({ nodes, revision, state, waitingFor }) => {
     const width = Math.max(0, ...nodes.map(({ name }) => name.length));
-    const lines = nodes.map(({ name, state }) => printable(`  ${name.padEnd(width)}  ${WORDS[state]}`));
+    const lines = [
+      ...nodes.map((node) => {
+        const back = state === 'rolling-back' && node.step ? 'going back: ' : '';
+        return `  ${node.name.padEnd(width)}  ${back}${describeNode(node)}`;
+      }),
+      ...(revision && waitingFor === 'checker' ? [describeWait(revision.number, waitingFor)] : []),
+    ].map(printable);
     if (lines.join() === shown.join()) return;
     if (stdout.isTTY && lines.length < stdout.rows - 1) {
       stdout.moveCursor(0, -shown.length);
@@ -63,23 +48,25 @@ function progressDisplay(): (nodes: readonly NodeReport[]) => void {
   };
 }
 
-async function awaitOutcome(
+/** Shows each node's step until the revision stands, is rolled back or waits as a canary. */
+export async function awaitOutcome<Outcome extends Standing>(
   client: Client,
-  first: Answer,
-  scope: string,
-  show: (nodes: readonly NodeReport[]) => void,
-): Promise<Answer> {
+  first: Outcome,
+  { json, toTheEnd }: Omit<FollowOptions, 'wait'>,
+  scope = '',
+): Promise<Outcome> {
+  const show = json ? () => undefined : progressDisplay();
   const startedMs = performance.now();
   let answer = first;
   for (let heardMs = startedMs; ; await sleep(POLL_MS)) {
-    show(answer.nodes);
-    const { revision, changed } = answer;
-    if (!revision || isFinal(answer)) return answer;
+    show(answer);
+    const { revision, waitingFor } = answer;
+    if (!revision || isFinal(answer) || (waitingFor === 'promote' && !toTheEnd)) return answer;
     try {
       if (heardMs - startedMs > LIMITS.commitRequestMs) throw new Error('it has taken an hour');
       answer = {
-        ...(await client.json<Report>('GET', `/revisions/${revision.id}/rollout?${changed ? '' : scope}`)),
-        changed,
+        ...first,
+        ...(await client.json<Report>('GET', `/revisions/${revision.id}/rollout?${scope}`)),
       };
       heardMs = performance.now();
     } catch (error) {
@@ -93,12 +80,45 @@ async function awaitOutcome(
   }
 }
 
-/** Shows how a write goes on each node, and throws unless every reachable one is healthy on it. */
+/** Names the nodes that have had no say in the outcome. */
+export function printBystanders(nodes: readonly NodeReport[]): void {
+  const [lost, resting] = [namesIn(nodes, 'unreachable'), namesIn(nodes, 'maintenance')];
+  if (lost.length > 0) printLine(`Unreachable, and will catch up on return: ${lost.join(', ')}`);
+  if (resting.length > 0) printLine(`In maintenance, and will catch up afterwards: ${resting.join(', ')}`);
+  for (const { name, state, reason } of nodes)
+    if (state === 'unhealthy') printLine(`${name} is unhealthy, but not from this change: ${reason ?? ''}`);
+}
+
+/** Waits for the outcome and prints it. It throws unless the revision stands on every node that counts, or waits as a canary. */
 export async function followRollout(
   client: Client,
   first: Answer,
+  options: FollowOptions,
+  scope = '',
+): Promise<void> {
+  const answer = options.wait ? await awaitOutcome(client, first, options, scope) : first;
+  const { revision, state, nodes } = answer;
+  if (options.json) printJson(answer);
+  if (!options.wait || !revision) return;
+  if (!options.json) printBystanders(nodes);
+  if (isFinal(answer) && state !== 'healthy') throw new DeploysyncError(state, describeFailure(answer));
+  if (options.json) return;
+  const { number } = revision;
+  if (state === 'healthy') return printLine(`Revision ${number} is ${describeStanding(nodes)}.`);
+  const { passed, unchecked } = answer.evidence;
+  const standing =
+    passed.length > 0 ? `has passed on ${listNames(passed)}` : `is on ${listNames(unchecked)}, unchecked`;
+  printLine(`Revision ${number} ${standing}, and waits as a canary.`);
+  printLine(`  To go on:    deploysync rollout promote ${number}`);
+  printLine(`  To go back:  deploysync rollout abort ${number}`);
+}
+
+/** Says which revision a write has made, and follows it. `deployments` are those that it named, or null for all. */
+export function followWrite(
+  client: Client,
+  first: Answer,
   deployments: readonly string[] | null,
-  options: WriteOptions,
+  options: FollowOptions,
 ): Promise<void> {
   const say = options.json ? () => undefined : printLine;
   const { revision, changed } = first;
@@ -108,16 +128,5 @@ export async function followRollout(
     deployments?.map((name): [string, string] => ['deployment', name]),
   ).toString();
   const scope = deployments && named.length <= MOST_QUERY_CHARS ? named : 'all=true';
-  const answer = options.wait
-    ? await awaitOutcome(client, first, scope, options.json ? () => undefined : progressDisplay())
-    : first;
-  if (options.json) printJson(answer);
-  if (!options.wait || !revision) return;
-  const lost = answer.nodes.filter(({ state }) => state === 'unreachable').map(({ name }) => name);
-  if (lost.length > 0) say(`Unreachable, and will catch up on return: ${lost.join(', ')}`);
-  if (answer.state === 'healthy')
-    return say(
-      `Revision ${revision.number} is healthy on ${counted(answer.nodes.length - lost.length, 'node')}.`,
-    );
-  throw new DeploysyncError(answer.state, describeFailure(answer));
+  return followRollout(client, first, options, changed ? '' : scope);
 }

@@ -2,6 +2,7 @@ import type { ChangeEntry, DeploymentEntry, RevisionEntry } from '../../src/http
 import type { Decision } from '../../src/repository/index/decision-log.js';
 import type { KeptEntry } from '../../src/repository/store/kept.js';
 import { Client, type ClientOptions } from './client.js';
+import { describeEvidence } from './describe-release.js';
 import { formatBytes, formatTime, printJson, printLine, printTable } from './output.js';
 
 export interface PageOptions extends ClientOptions {
@@ -56,14 +57,27 @@ export function showKept(options: PageOptions): Promise<void> {
   } satisfies Columns<KeptEntry>);
 }
 
-export function showHistory(options: PageOptions): Promise<void> {
-  return showList('revisions', options, 'No revisions yet.', {
+export function showHistory(options: PageOptions & { deployment?: string }): Promise<void> {
+  const deployment = options.deployment?.replace(/\/$/, '');
+  // An agent that has yet to be upgraded sends no evidence.
+  const columns = {
     REVISION: ({ number }) => String(number),
     TIME: ({ time }) => formatTime(time),
     FROM: ({ origin }) => origin,
-    STATE: ({ state }) => state,
+    STATE: ({ state, evidence }) => (state === 'healthy' && !evidence?.passed.length ? 'unchecked' : state),
+    EVIDENCE: ({ evidence }) =>
+      evidence && evidence.passed.length + evidence.failed.length > 0 ? describeEvidence(evidence) : '-',
     CHANGE: ({ message, reason }) => (reason === null ? message : `${message} (${reason})`),
-  } satisfies Columns<RevisionEntry>);
+  } satisfies Columns<Omit<RevisionEntry, 'evidence'> & Partial<RevisionEntry>>;
+  if (deployment === undefined) return showList('revisions', options, 'No revisions yet.', columns);
+  const route = `/revisions?${new URLSearchParams({ deployment }).toString()}&`;
+  return showList(
+    'revisions',
+    options,
+    `No revision in the history has changed ${deployment}.`,
+    columns,
+    route,
+  );
 }
 
 export function showDeployments(options: PageOptions): Promise<void> {

@@ -1,20 +1,22 @@
 #!/usr/bin/env node
 import { readFileSync } from 'node:fs';
 import { createRequire } from 'node:module';
-import { Command, CommanderError } from 'commander';
+import { Command, CommanderError, Option } from 'commander';
 import { codeOf, DeploysyncError } from '../../src/base/errors.js';
 import { printable } from '../printable.js';
 import type { ClientOptions } from './client.js';
 import { clientCommand, listCommand, withSecretOptions, writeCommand } from './command-kinds.js';
 import { addConflictCommands } from './conflict-commands.js';
 import type { DeployOptions } from './deploy.js';
-import type { WriteOptions } from './follow-rollout.js';
 import { addInspectCommands } from './inspect-commands.js';
 import type { PageOptions } from './lists.js';
+import { addReleaseCommands } from './release-commands.js';
 import type * as RunAgent from './run-agent.js';
 import { addSecretCommands } from './secret-commands.js';
 import { addSetupCommands, withAgentOptions } from './setup-commands.js';
 import { addSiteCommands } from './site-commands.js';
+import type { WaitOptions } from './wait.js';
+import type { WriteOptions } from './write-options.js';
 
 // Each command loads its own modules when it runs, which keeps every start short.
 
@@ -68,9 +70,13 @@ clientCommand(program, 'status', 'show the nodes, the revision and any problems'
 clientCommand(program, 'wait', 'wait until every reachable node is in sync')
   .option('--timeout <duration>', 'how long to wait', '60s')
   .option('--local', 'only until this node has the content, as before starting its server')
-  .action(async (options: ClientOptions & { timeout: string }) =>
-    (await import('./status.js')).waitForSync(options),
-  );
+  .addOption(
+    new Option(
+      '--strict',
+      "also fail if this node's latest change did not go live, or a server is unhealthy",
+    ).conflicts('local'),
+  )
+  .action(async (options: WaitOptions) => (await import('./wait.js')).waitForSync(options));
 
 writeCommand(program, 'deploy <path...>', 'deploy files or directories to every node, as one revision')
   .option('--as <name>', 'the name to deploy one path under')
@@ -85,11 +91,17 @@ writeCommand(program, 'undeploy <name...>', 'remove deployments from every node'
   async (names: string[], options: WriteOptions) => (await import('./deploy.js')).undeploy(names, options),
 );
 
-writeCommand(program, 'rollback [rev]', 'go back to a revision (default: the previous healthy one)')
+writeCommand(
+  program,
+  'rollback [rev]',
+  'go back to a revision (default: the previous one that was not rolled back)',
+)
   .option('--deployment <name>', 'only this deployment')
   .action(async (revision: string | undefined, options: WriteOptions) =>
     (await import('./deploy.js')).rollback(revision, options),
   );
+
+addReleaseCommands(program);
 
 listCommand(program, 'deployments', 'list what is deployed').action(async (options: PageOptions) =>
   (await import('./lists.js')).showDeployments(options),
@@ -101,9 +113,9 @@ listCommand(program, 'diff <rev> [rev]', 'list what a revision changed, or what 
 );
 
 clientCommand(program, 'export <file>', 'write all content as a tar; "-" is standard output')
-  .option('--revision <rev>', 'default: the last healthy one')
+  .option('--revision <rev>', 'default: the last one that stands')
   .action(async (file: string, options: ClientOptions) =>
-    (await import('./deploy.js')).exportContent(file, options),
+    (await import('./export.js')).exportContent(file, options),
   );
 
 writeCommand(program, 'import <file>', 'replace all content by that of a tar; "-" is standard input').action(
@@ -126,9 +138,9 @@ clientCommand(kept, 'restore <id>', 'write a kept file or directory to a new pat
     (await import('./restore.js')).restoreKept(id, command.optsWithGlobals()),
   );
 
-const history = listCommand(program, 'history', 'list the revisions').action(async (options: PageOptions) =>
-  (await import('./lists.js')).showHistory(options),
-);
+const history = listCommand(program, 'history', 'list the revisions')
+  .option('--deployment <name>', 'only those that changed this deployment')
+  .action(async (options: PageOptions) => (await import('./lists.js')).showHistory(options));
 
 clientCommand(history, 'restore <rev>', 'write what a revision overwrote or removed to a new directory')
   .requiredOption('--to <path>', 'must not exist yet')

@@ -34,6 +34,11 @@ export function printLine(text: string): void {
   write(printable(text));
 }
 
+/** On standard error, where it disturbs no reader of the output. */
+export function printNote(text: string): void {
+  console.error(printable(text));
+}
+
 /** JSON leaves some controls and the direction marks as they are, and a terminal would obey them. */
 export function printJson(body: unknown, indent = 2): void {
   const escape = (char: string) => `\\u${char.charCodeAt(0).toString(16).padStart(4, '0')}`;

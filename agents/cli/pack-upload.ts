@@ -117,12 +117,16 @@ export async function gather(
   return tree;
 }
 
-async function lackingOf(client: Client, hashes: Iterable<string>): Promise<Set<string>> {
+async function lackingOf(
+  client: Client,
+  hashes: Iterable<string>,
+  ignoreFreeze: boolean,
+): Promise<Set<string>> {
   const all = [...new Set(hashes)];
   const lacking = new Set<string>();
-  // Also with nothing to ask, as this is where a wrong token or an immutable cluster shows before the upload.
+  // Also with nothing to ask, as this is where a wrong token, a freeze or an immutable cluster shows before the upload.
   for (let at = 0; at === 0 || at < all.length; at += MOST_HASHES_ASKED) {
-    const body = { hashes: all.slice(at, at + MOST_HASHES_ASKED) };
+    const body = { hashes: all.slice(at, at + MOST_HASHES_ASKED), ignoreFreeze };
     for (const hash of (
       await client.json<{ lacking: string[] }>('POST', '/deployments/lacking', { json: body })
     ).lacking)
@@ -138,16 +142,18 @@ export interface Packed {
 }
 
 /** The upload, with only those chunks that the node lacks. */
-export async function packUpload(tree: LocalTree, client: Client): Promise<Packed> {
+export async function packUpload(tree: LocalTree, client: Client, ignoreFreeze: boolean): Promise<Packed> {
   const files = [...tree.entries.values()].flatMap(({ content }) => content ?? []);
   const newFiles = await lackingOf(
     client,
     files.map(({ hash }) => hash),
+    ignoreFreeze,
   );
   const partial = files.filter(({ hash, chunks }) => newFiles.has(hash) && chunks.length > 1);
   const newChunks = await lackingOf(
     client,
     partial.flatMap(({ chunks }) => chunks.map(({ hash }) => hash)),
+    ignoreFreeze,
   );
   const isSent = ({ hash }: Part) => newChunks.has(hash) || newFiles.has(hash);
   // Of several files with the same bytes, the first brings them.

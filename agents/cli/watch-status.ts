@@ -3,6 +3,7 @@ import type { Status } from '../../src/http/status.js';
 import { codeOf, messageOf } from '../../src/base/errors.js';
 import { Client, type ClientOptions } from './client.js';
 import { captureLines, formatTime, printJson, printLine } from './output.js';
+import { readStatus } from './read-status.js';
 import { printStatus } from './status.js';
 
 const POLL_MS = 500;
@@ -56,7 +57,7 @@ export async function watchStatus(options: ClientOptions): Promise<void> {
   const show = redraws ? draw : printChanges(options.json === true);
   for (let answered = false; ; await sleep(POLL_MS)) {
     try {
-      show({ status: await client.json<Status>('GET', '/status', { timeoutMs: POLL_TIMEOUT_MS }) });
+      show({ status: await readStatus(client, { timeoutMs: POLL_TIMEOUT_MS }) });
       answered = true;
     } catch (error) {
       const code = codeOf(error);

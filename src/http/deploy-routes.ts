@@ -238,12 +238,22 @@ export function deployRoutes(parts: DeployRouteParts, withToken: RequestHandler)
         path: '/deployments/lacking',
         summary: 'Which of these chunks an upload has to bring',
         token: true,
-        body: z.object({ hashes: z.array(hash).max(MOST_HASHES_ASKED) }),
+        body: z.object({
+          hashes: z.array(hash).max(MOST_HASHES_ASKED),
+          ignoreFreeze: z
+            .boolean()
+            .default(true)
+            .describe('False: answer 423 if a freeze would refuse the upload'),
+        }),
         responses: { 200: z.object({ lacking: z.array(hash) }) },
-        errors: { 403: ANSWERS_WITH_REPORT.errors[403], 503: ANSWERS_WITH_REPORT.errors[503] },
+        errors: {
+          403: ANSWERS_WITH_REPORT.errors[403],
+          423: ANSWERS_WITH_REPORT.errors[423],
+          503: ANSWERS_WITH_REPORT.errors[503],
+        },
       },
       ({ body }) => {
-        deploys.precheck({ cause: 'deploy', ignoreFreeze: true });
+        deploys.precheck({ cause: 'deploy', ignoreFreeze: body.ignoreFreeze });
         return { lacking: body.hashes.filter((each) => !store.has(each)) };
       },
     )

@@ -34,7 +34,7 @@ describe('deploy', () => {
       '-m',
       'release 2',
     );
-    expect([code, stdout]).toEqual([0, expect.stringContaining('Revision 2 is healthy on 3 nodes')]);
+    expect([code, stdout]).toEqual([0, expect.stringContaining('Revision 2 is on 3 nodes, unchecked')]);
     fs.chmodSync(join(build, 'site/run.sh'), 0o755);
     for (const node of [a, b, c]) {
       expect(fingerprint(node.dir)).toEqual({ ...fingerprint(build), 'other.txt': expect.any(String) });
