@@ -32,14 +32,16 @@ export async function until(check, timeoutMs = 45_000, pollMs = 25) {
   }
 }
 
-export function run(command, args, options = {}) {
+/** `onSpawn` gets the process, to read its output while it runs. */
+export function run(command, args, { onSpawn, ...options } = {}) {
   return new Promise((resolve) => {
-    execFile(
+    const child = execFile(
       command,
       args,
       { ...options, env: { ...environment, ...options.env } },
       (error, stdout, stderr) => resolve({ code: error?.code ?? 0, stdout, stderr }),
     );
+    onSpawn?.(child);
   });
 }
 
