@@ -218,8 +218,11 @@ class Pass {
 
   /** The nodes that take up the budget. One that is down serves nobody, so taking it out costs nothing. */
   #occupied(): Set<string> {
+    // The last master's `go` may be on its way to a node that has staged.
+    const isOut = ({ out, down, turns }: NodeView) =>
+      out || (!down && turns.some((turn) => turn.step === 'staged'));
     return new Set([
-      ...this.news.nodes.flatMap(({ name, out }) => (out ? name : [])),
+      ...this.news.nodes.flatMap((node) => (isOut(node) ? node.name : [])),
       ...this.leases.flatMap(({ node }) => (this.#nodes.get(node)?.down ? [] : node)),
     ]);
   }
@@ -328,14 +331,13 @@ class Pass {
 
   /** A batch leaves service together, once all of it has staged, so that one veto keeps a revision off them all. */
   #mayGo(lease: Lease): boolean {
-    if (lease.go || this.#turnOf(lease)?.step !== 'staged') return false;
+    const turn = this.#turnOf(lease);
+    if (lease.go || turn?.step !== 'staged') return false;
     const node = this.#nodes.get(lease.node);
-    // It was let in for nothing while it was down, and has come back up since.
+    // The budget again: it may have been down when it was let in, or a merge may have brought other turns.
     const gone = new Set([
       ...this.leases.flatMap((other) => (other.go && !this.#nodes.get(other.node)?.down ? other.node : [])),
-      ...this.news.nodes.flatMap(({ name, out, turns }) =>
-        out && !turns.some(({ step }) => step === 'staged') ? name : [],
-      ),
+      ...this.news.nodes.flatMap(({ name, out }) => (out ? name : [])),
       ...this.#going,
     ]);
     if (!node?.down && gone.add(lease.node).size > this.#budget) return false;
@@ -344,7 +346,11 @@ class Pass {
       const late = this.news.nowMs - other.sinceMs > (view?.turnMs ?? 0) + LIMITS.stagingWaitMs;
       return view && !view.down && !late && [undefined, 'prechecking', 'staging'].includes(step);
     };
-    if (this.leases.some((other) => other.turn === lease.turn && isPreparing(other))) return false;
+    if (
+      turn.kind === 'rollout' &&
+      this.leases.some((other) => other.turn === lease.turn && isPreparing(other))
+    )
+      return false;
     if (!node?.down) this.#going.push(lease.node);
     return true;
   }

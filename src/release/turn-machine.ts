@@ -94,14 +94,13 @@ export const isOver = ({ step: at }: AnnouncedTurn) => at === 'done' || at === '
 const disturbs = (turn: Turn) =>
   ['draining', 'switching', 'checking'].includes(turn.step) || (turn.free && PREPARING.includes(turn.step));
 
-/** Whether the node takes up a place in the budget. It does from `staged` on, as the master's `go` may be on its way. */
+/** Whether the agent has taken the node out of service, so that it takes up a place in the budget. */
 export function isOut({ turns, service, news }: NodeState): boolean {
-  const costs = (turn: Turn) =>
-    (turn.step === 'staged' || disturbs(turn)) && !(news.down && (turn.sick || turn.step === 'staged'));
   // A turn that was called off, or cut short by a restart, leaves it out until it has been seen healthy.
   const between = service === 'draining' || (service === 'drained' && news.failing === null);
   if (between && !news.maintenance && !news.down) return true;
-  return turns.some(costs) || service === 'restoring' || service === 'returning';
+  if (service === 'restoring' || service === 'returning') return true;
+  return turns.some((turn) => disturbs(turn) && !(news.down && turn.sick));
 }
 
 export const isBusy = ({ turns, service }: NodeState): boolean =>
@@ -204,6 +203,7 @@ class Transition {
   }
 
   #closed(id: Version, undone: boolean): void {
+    this.news = { ...this.news, rollouts: this.news.rollouts.filter((rollout) => rollout.id !== id) };
     const turn = this.turns.find((each) => each.id === id);
     // The loop is in the middle of its switch. It is told again afterwards.
     if (!turn || turn.step === 'switching') return;

@@ -65,3 +65,31 @@ describe.each(fs.readdirSync(root).filter((name) => name.startsWith('format-')))
     });
   },
 );
+
+describe.each(fs.readdirSync(root).filter((name) => name.startsWith('mid-rollout-')))(
+  'the rollout in %s',
+  (name) => {
+    test.each([
+      ['passes', 'true', 'two'],
+      ['fails', '! grep two webapps/app', 'one'],
+    ])('goes on, and %s', async (_verdict, command, outcome) => {
+      const cluster = newCluster({
+        hooks: { afterApply: 'cat webapps/app >> seen' },
+        healthCheck: { command, timeout: '500ms', holdTime: 0 },
+        rollout: { batchSize: 1 },
+        failureTimeout: '1s',
+      });
+      const [a, b] = [cluster.add('a'), cluster.add('b')];
+      execFileSync('tar', ['xzmf', join(root, name), '-C', cluster.root]);
+      await Promise.all([a.start(), b.start()]);
+      await cluster.converged({ app: outcome });
+      const { revisions } = await b.get('/revisions');
+      expect(revisions.find(({ number }) => number === 2)).toMatchObject(
+        outcome === 'two'
+          ? { state: 'healthy', evidence: { passed: ['a', 'b'] } }
+          : { state: 'rolled-back', evidence: { passed: [], failed: ['a'] } },
+      );
+      expect(fs.readFileSync(join(b.home, 'seen'), 'utf8')).toBe(outcome === 'two' ? 'onetwo' : 'one');
+    });
+  },
+);

@@ -8,8 +8,9 @@ import { tarOf } from '../support/tar.js';
 
 // Hooks run in the config file's directory, which is each node's `home`.
 const NOTE = 'echo "$(cat webapps/app)" >> seen';
-/** Fails for a bad app, and for as long as the node has a file named hold. */
-const CHECK = 'while [ -e hold ]; do sleep 0.05; done; ! grep bad webapps/app';
+/** Fails for a bad app. The check of a release does not end while the node has a file named hold. */
+const CHECK =
+  'while [ -e hold ] && [ -s "$DEPLOYSYNC_CHANGES_FILE" ]; do sleep 0.05; done; ! grep bad webapps/app';
 const gated = (rollout = {}, more = {}) => ({
   hooks: { afterApply: NOTE },
   healthCheck: { command: CHECK, timeout: '30s', holdTime: 0, ...more },
@@ -193,20 +194,23 @@ describe('a rollout', () => {
     const [cluster, a, b] = await startCluster(
       3,
       { app: 'one' },
-      gated({ maxFailures: 1 }, { command: '[ ! -e sick ]', ...QUICK }),
+      gated({ maxFailures: 1 }, { command: '[ ! -e sick ] || grep one webapps/app', ...QUICK }),
     );
     fs.writeFileSync(join(b.home, 'sick'), '');
     expect(await a.put('app', 'two')).toMatchObject({
       state: 'incomplete',
       nodes: [{ state: 'healthy' }, { state: 'failed' }, { state: 'healthy' }],
     });
+    await cluster.converged({ app: 'two' });
     expect(await a.problem('unhealthy')).toMatchObject({ node: 'b' });
+    // It went back at once, and took the revision again once that stood.
+    expect(seenBy(b)).toEqual(['two', 'one', 'two']);
     await b.stop();
     await b.start();
     await b.problem('unhealthy');
     expect((await a.put('app', 'two')).state).toBe('incomplete');
     fs.rmSync(join(b.home, 'sick'));
-    await cluster.converged({ app: 'two' });
+    await until(async () => (await a.put('app', 'two')).state === 'healthy');
   });
 
   test.each([
