@@ -117,9 +117,11 @@ export function reportOnNode(
   }
   if (result?.outcome === 'failed' && (behind.length > 0 || unwell !== null))
     return say('failed', result.reason);
+  // A node that fails a revision goes back before the revision that undoes it is made.
+  const since = sequenceOf(replica.history.outline(revision)?.undoes ?? revision);
   const installed = (deployments ?? [...installer.installed.keys()])
     .flatMap((name) => installer.installed.get(name) ?? [])
-    .filter(({ number }) => number >= sequenceOf(revision));
+    .filter(({ number }) => number >= since);
   const failure = installed.find(
     ({ error, checks }) => error !== null && (checks.length === 0 || turns.health.errorOf(checks) !== null),
   );
