@@ -2,7 +2,7 @@ import { defineConfig } from 'vitest/config';
 import { BaseSequencer } from 'vitest/node';
 
 /** Vitest starts the largest files first. These are small but long, and would run on alone at the end. */
-const LONG = /\/(?:simulation|recovery|policy|etcd|etcd-policy|jetty|tomcat)\.test\.js$/;
+const LONG = /\/(?:simulation|recovery|policy|etcd|etcd-policy|haproxy|jetty|tomcat)\.test\.js$/;
 
 class LongFirst extends BaseSequencer {
   async sort(files) {

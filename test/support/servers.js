@@ -36,7 +36,7 @@ export const servedBy = (nodes, path) => Promise.all(nodes.map((node) => served(
 export const allServe = (nodes, path, answer) =>
   until(async () => (await servedBy(nodes, path)).every((each) => each === answer), 45_000, 100);
 
-function requirePackage(name, path) {
+export function requirePackage(name, path) {
   if (!fs.existsSync(path)) throw new Error(`${path} is missing; install Debian's ${name}`);
 }
 
@@ -47,8 +47,8 @@ async function startServer(node, command, args) {
   return server.start();
 }
 
-/** It looks for changes every `scanSeconds`. Tomcat's own default is 10. */
-export function startTomcat(node, { scanSeconds = 1 } = {}) {
+/** It looks for changes every `scanSeconds`. Tomcat's own default is 10. `properties` are Java's system properties. */
+export function startTomcat(node, { scanSeconds = 1, properties = {} } = {}) {
   requirePackage('tomcat10', `${TOMCAT}/bin/bootstrap.jar`);
   const base = join(node.home, 'tomcat');
   writeTree(base, {
@@ -69,6 +69,7 @@ export function startTomcat(node, { scanSeconds = 1 } = {}) {
   );
   return startServer(node, 'java', [
     ...JVM,
+    ...Object.entries(properties).map(([name, value]) => `-D${name}=${value}`),
     ...['-cp', `${TOMCAT}/bin/bootstrap.jar:${TOMCAT}/bin/tomcat-juli.jar`],
     ...[`-Dcatalina.home=${TOMCAT}`, `-Dcatalina.base=${base}`, `-Djava.io.tmpdir=${base}/temp`],
     ...['org.apache.catalina.startup.Bootstrap', 'start'],
