@@ -3,7 +3,7 @@ groups:
   - name: deploysync
     rules:
       - alert: DeploysyncNoMaster
-        expr: deploysync_has_master == 0
+        expr: deploysync_has_master == 0 unless on (job, instance) deploysync_in_maintenance == 1
         for: 2m
         labels: { severity: critical }
         annotations:
@@ -11,7 +11,14 @@ groups:
           description: Run "deploysync status" on that node, which lists the cause.
 
       - alert: DeploysyncSeveralMasters
-        expr: sum by (job) (deploysync_is_master) > 1
+        # A node in maintenance that is cut off is its own master, and publishes nothing.
+        expr: >-
+          sum by (job) (
+            deploysync_is_master unless on (job, instance) (
+              deploysync_in_maintenance == 1
+              and on (job, instance) sum by (job, instance) (deploysync_members{state!="unreachable"}) == 1
+            )
+          ) > 1
         for: 2m
         labels: { severity: critical }
         annotations:
@@ -19,7 +26,15 @@ groups:
           description: Let every node reach every other. The sides then merge by themselves.
 
       - alert: DeploysyncMemberUnreachable
-        expr: max by (job) (deploysync_members{state="unreachable"}) > 0
+        expr: >-
+          max by (job) (
+            (
+              deploysync_members{state="unreachable"}
+              - on (job, instance) sum by (job, instance) (deploysync_member_in_maintenance{state="unreachable"})
+              or on (job, instance) deploysync_members{state="unreachable"}
+            )
+            unless on (job, instance) deploysync_in_maintenance == 1
+          ) > 0
         for: 5m
         labels: { severity: warning }
         annotations:
@@ -27,7 +42,7 @@ groups:
           description: Start the agents that "deploysync status" shows as unreachable, or retire them.
 
       - alert: DeploysyncNodeDegraded
-        expr: deploysync_state{state="degraded"} == 1
+        expr: deploysync_state{state="degraded"} == 1 unless on (job, instance) deploysync_in_maintenance == 1
         for: 5m
         labels: { severity: warning }
         annotations:
@@ -35,11 +50,64 @@ groups:
           description: Run "deploysync status", which lists each problem with its cure.
 
       - alert: DeploysyncNodeBehind
-        expr: deploysync_sync_lag_seconds > 900
+        # The lag grows during maintenance and while a rollout waits, so the node gets 15 minutes afterwards.
+        expr: >-
+          deploysync_sync_lag_seconds > 900
+          unless on (job, instance) max_over_time(deploysync_in_maintenance[15m]) == 1
+          unless on (job) max_over_time(deploysync_open_rollouts{state!="running"}[15m]) > 0
         labels: { severity: warning }
         annotations:
           summary: '{{ $labels.instance }} has been behind for {{ $value | humanizeDuration }}'
           description: Run "deploysync status" to see whether it has a problem, or waits in a rollout.
+
+      - alert: DeploysyncServerUnhealthy
+        expr: deploysync_server_health{health="unhealthy"} == 1 unless on (job, instance) deploysync_in_maintenance == 1
+        for: 2m
+        labels: { severity: warning }
+        annotations:
+          summary: 'The app server of {{ $labels.instance }} fails its health check'
+          description: Run "deploysync status" for the check's output.
+
+      - alert: DeploysyncRollbackPaused
+        expr: max by (job) (deploysync_rollback_paused) == 1
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: '{{ $labels.job }} has paused a rollback, because the earlier version fails too'
+          description: Mend a server that "deploysync status" shows as unhealthy, or deploy a version that works.
+
+      - alert: DeploysyncCanaryWaiting
+        expr: max by (job) (deploysync_open_rollouts{state="awaiting-promote"}) > 0
+        for: 4h
+        labels: { severity: warning }
+        annotations:
+          summary: 'A canary has been waiting in {{ $labels.job }} for 4 hours'
+          description: Run "deploysync rollout promote" or "deploysync rollout abort".
+
+      - alert: DeploysyncNoChecker
+        expr: max by (job) (deploysync_open_rollouts{state="awaiting-checker"}) > 0
+        for: 15m
+        labels: { severity: warning }
+        annotations:
+          summary: 'A change waits in {{ $labels.job }}, because no node that can check it is available'
+          description: Bring back a node that has a health check for it, or run "deploysync rollout abort".
+
+      - alert: DeploysyncLongFreeze
+        # A freeze with an end cannot be forgotten.
+        expr: max by (job) (deploysync_frozen == 1 and deploysync_freeze_end_time_seconds == 0)
+        for: 24h
+        labels: { severity: warning }
+        annotations:
+          summary: '{{ $labels.job }} has been frozen for a day'
+          description: Run "deploysync unfreeze", or give the freeze an end with "deploysync freeze --for".
+
+      - alert: DeploysyncLongMaintenance
+        expr: max by (job, member) (deploysync_member_in_maintenance)
+        for: 24h
+        labels: { severity: warning }
+        annotations:
+          summary: '{{ $labels.member }} of {{ $labels.job }} has been in maintenance for a day'
+          description: Run "deploysync maintenance off {{ $labels.member }}".
 
       - alert: DeploysyncRolledBack
         expr: max by (job) (increase(deploysync_rollouts_total{outcome="rolled-back"}[15m])) > 0
@@ -49,7 +117,11 @@ groups:
           description: Run "deploysync history" for the reason.
 
       - alert: DeploysyncMasterFlapping
-        expr: max by (job) (increase(deploysync_elections_total[15m])) > 5
+        expr: >-
+          max by (job) (
+            increase(deploysync_elections_total[15m])
+            unless on (job, instance) max_over_time(deploysync_in_maintenance[15m]) == 1
+          ) > 5
         labels: { severity: warning }
         annotations:
           summary: '{{ $labels.job }} keeps changing its master'

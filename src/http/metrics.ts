@@ -1,4 +1,5 @@
 import { Counter, Gauge, Registry } from 'prom-client';
+import { health } from '../cluster/release-schemas.js';
 import { decision, nodeState, siteStatus } from '../cluster/schemas.js';
 import { whyNotReady } from '../cluster/membership/peers.js';
 import type { DecisionLog } from '../repository/index/decision-log.js';
@@ -59,7 +60,7 @@ function nodeMetrics(status: Status, { peers, tally }: MetricsParts): Metric[] {
   ];
 }
 
-function clusterMetrics({ members, content, rollout, openConflicts }: Status): Metric[] {
+function clusterMetrics({ members, content, openConflicts }: Status): Metric[] {
   const inState = (state: string) => members.filter((member) => member.state === state).length;
   return [
     [
@@ -71,8 +72,54 @@ function clusterMetrics({ members, content, rollout, openConflicts }: Status): M
     ['files', 'Files and symlinks in the cluster.', content.files],
     ['content_bytes', 'The size of all files.', content.bytes],
     ['tombstones', 'Removals that are remembered.', content.tombstones],
-    ['rollout_in_progress', '1 while a revision is on trial.', rollout !== null],
     ['open_conflicts', 'Conflicts that wait for an operator.', openConflicts],
+  ];
+}
+
+function serviceMetrics({ node, members, problems }: Status): Metric[] {
+  const own = members.find(({ name }) => name === node);
+  return [
+    [
+      'server_health',
+      "1 for the health of this node's app server.",
+      by('health', health.options, (each) => each === own?.health),
+    ],
+    ['in_service', '1 while a load balancer should send traffic to this node.', own?.inService ?? false],
+    ['in_maintenance', '1 while this node is in maintenance.', Boolean(own?.maintenance)],
+    [
+      'rollback_paused',
+      '1 while this node keeps a revision that was rolled back, as the one before has failed on other nodes.',
+      problems.some((problem) => problem.node === node && problem.code === 'rollback-paused'),
+    ],
+  ];
+}
+
+function releaseMetrics({ members, rollouts, queued, freeze }: Status): Metric[] {
+  const states = rollouts.map(({ waitingFor }) => (waitingFor ? `awaiting-${waitingFor}` : 'running'));
+  const inMaintenance = members.filter(({ maintenance }) => maintenance);
+  return [
+    ['rollout_in_progress', '1 while any rollout runs or waits.', rollouts.length > 0],
+    [
+      'open_rollouts',
+      'Rollouts that run, or wait for a promotion or for a node that can check them.',
+      by(
+        'state',
+        ['running', 'awaiting-promote', 'awaiting-checker'],
+        (state) => states.filter((each) => each === state).length,
+      ),
+    ],
+    ['queued_changes', 'Changes that wait for a rollout, a freeze or a store.', queued.length],
+    ['frozen', '1 while the cluster is frozen.', freeze !== null],
+    [
+      'freeze_end_time_seconds',
+      'When the freeze ends by itself, since 1970; 0 if there is no such time.',
+      freeze?.until ? Date.parse(freeze.until) / 1000 : 0,
+    ],
+    [
+      'member_in_maintenance',
+      'Always 1, for each member in maintenance, also while its agent is stopped.',
+      inMaintenance.map(({ name, state }) => [{ member: name, state }, 1]),
+    ],
   ];
 }
 
@@ -169,7 +216,9 @@ export function measure(parts: MetricsParts): Registry {
   const status = statusOf(parts);
   for (const [name, help, measured] of [
     ...nodeMetrics(status, parts),
+    ...serviceMetrics(status),
     ...clusterMetrics(status),
+    ...releaseMetrics(status),
     ...eventMetrics(parts),
     ...storeMetrics(status),
     ...siteMetrics(status),

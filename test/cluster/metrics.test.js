@@ -76,6 +76,63 @@ test('counters run from the start, and gauges follow a rollout, a problem and th
   });
 });
 
+test('gauges follow a server’s health, a canary, a queued change, a freeze and maintenance', async () => {
+  const healthCheck = { command: '! test -e dead', timeout: '200ms', holdTime: 0, interval: '100ms' };
+  const [, a, b, c] = await startCluster(3, { app: 'one' }, undefined, {
+    prepare: (...nodes) => nodes.slice(0, 2).forEach((node) => (node.config = { healthCheck })),
+  });
+  const post = (path) => a.request(path, { method: 'POST' });
+  await shows(b, { 'server_health{health="healthy"}': 1, in_service: 1, in_maintenance: 0, frozen: 0 });
+  await shows(c, {
+    'server_health{health="healthy"}': 0,
+    'server_health{health="unchecked"}': 1,
+    in_service: 1,
+  });
+  fs.writeFileSync(join(b.home, 'dead'), '');
+  await shows(b, { 'server_health{health="unhealthy"}': 1, in_service: 0, 'state{state="in-sync"}': 1 });
+  fs.rmSync(join(b.home, 'dead'));
+  await shows(b, { 'server_health{health="unhealthy"}': 0, in_service: 1 });
+
+  await a.put('app', 'two', '?canary=1');
+  const queued = a.put('app', 'three');
+  await shows(c, {
+    'open_rollouts{state="awaiting-promote"}': 1,
+    'open_rollouts{state="running"}': 0,
+    rollout_in_progress: 1,
+    queued_changes: 1,
+  });
+  await post('/rollouts/promote');
+  await queued;
+  await shows(c, { 'open_rollouts{state="awaiting-promote"}': 0, rollout_in_progress: 0, queued_changes: 0 });
+
+  await post('/freeze');
+  await shows(c, { frozen: 1, freeze_end_time_seconds: 0 });
+  const { freeze } = await (await post('/freeze?for=1h')).json();
+  await shows(c, { frozen: 1, freeze_end_time_seconds: Date.parse(freeze.until) / 1000 });
+  await a.request('/freeze', { method: 'DELETE' });
+
+  for (const { name } of [a, b]) await post(`/members/${name}/maintenance`);
+  await shows(b, { in_maintenance: 1, in_service: 0, frozen: 0 });
+  await b.stop();
+  c.write({ app: 'four' });
+  await shows(c, {
+    in_maintenance: 0,
+    'member_in_maintenance{member="b",state="unreachable"}': 1,
+    'open_rollouts{state="awaiting-checker"}': 1,
+  });
+});
+
+test('a rollback that pauses shows on the nodes that keep the revision', async () => {
+  // Once the last node has tried the new version, the old one works nowhere.
+  const command =
+    'case $DEPLOYSYNC_NODE-$(cat webapps/app) in c-new) touch ../migrated; false;; *-old) ! test -e ../migrated;; esac';
+  const config = { healthCheck: { command, timeout: '200ms', holdTime: 0 }, rollout: { batchSize: 1 } };
+  const [, a, b] = await startCluster(3, { app: 'old' }, config);
+  await shows(b, { rollback_paused: 0 });
+  await a.put('app', 'new', '?wait=false');
+  await shows(b, { rollback_paused: 1, in_service: 1 });
+});
+
 test('bytes received and saved add up to the files, and match what crossed the wire', async () => {
   const [cluster, a, b] = await startCluster(2, {}, { settleTime: 20 }, { proxied: true });
   const growth = async (change) => {

@@ -20,11 +20,15 @@ function promtool(args, input) {
 
 test('promtool accepts a scrape with odd names in it, which has every series that the alerts select', async () => {
   const odd = 'back"up\\ {x="1"},\né';
-  const sites = new Sites(newCluster, { lon: 1, nyc: 1 }, { settleTime: 20 });
-  const [a] = sites.nodes;
+  const sites = new Sites(newCluster, { lon: 2, nyc: 1 }, { settleTime: 20 });
+  const [a, b] = sites.nodes;
   await sites.send('lon', 'nyc');
   await a.start({ stores: [{ type: 'directory', path: join(a.home, odd), mode: 'write-behind' }] });
   await remoteOf(a, 'nyc');
+  await b.start();
+  await a.request(`/members/${b.name}/maintenance`, { method: 'POST' });
+  await b.stop();
+  await until(async () => (await a.status()).members.some(({ state }) => state === 'unreachable'));
   a.write({ 'cut.war': 'PK\x03\x04 and no end' });
   await a.problem('incomplete-archive');
   await until(async () => (await a.status()).stores[0].available);
@@ -42,7 +46,7 @@ test('promtool accepts a scrape with odd names in it, which has every series tha
   for (const [selector, metric, label = ''] of selectors) {
     expect(namesIn(text), selector).toContain(`deploysync_${metric}`);
     const series = Object.keys(samples).filter(
-      (each) => each.split('{')[0] === metric && each.includes(label),
+      (each) => each.split('{')[0] === metric && each.includes(label.replace('!=', '=')),
     );
     expect(series, selector).not.toEqual([]);
   }
