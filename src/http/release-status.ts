@@ -8,7 +8,7 @@ import type { Releases } from '../release/releases.js';
 import type { Replica } from '../repository/index/replica.js';
 import { sequenceOf } from '../repository/version.js';
 import type { lastChange, notice, rolloutEntry } from './release-schemas.js';
-import { iso, type Sent } from './shapes.js';
+import type { Sent } from './shapes.js';
 
 export interface ReleaseStatusParts {
   readonly peers: Peers;
@@ -21,6 +21,9 @@ export interface ReleaseStatusParts {
 export type RolloutEntry = Sent<typeof rolloutEntry>;
 
 const MOST_DEPLOYMENTS = 100;
+
+// Not that of shapes.ts, whose schemas the agent would then load at its start.
+const iso = (ms: number) => new Date(ms).toISOString();
 
 export function describeNotice(given: Notice | null): z.infer<typeof notice> | null {
   return given && { ...given, time: iso(given.time), until: given.until === null ? null : iso(given.until) };
