@@ -77,6 +77,20 @@ export default defineConfig(
   },
   oneWayImports,
   {
+    files: ['{src,agents}/**/*.ts'],
+    ignores: ['src/repository/store/**'],
+    rules: {
+      'no-restricted-syntax': [
+        'error',
+        {
+          selector:
+            "MemberExpression[property.name=/^(packs|index)$/]:matches([object.name='store'], [object.property.name='store'])",
+          message: "The content store's packs and index are its own.",
+        },
+      ],
+    },
+  },
+  {
     // The page runs in a browser. It shares the agent's types, which bring Node's with them, but none of its code.
     files: ['src/page/**/*.ts'],
     rules: {

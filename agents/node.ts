@@ -1,6 +1,5 @@
-import type { Clock } from '../src/base/clock.js';
+import { every, type Clock } from '../src/base/clock.js';
 import { ClusterTime } from '../src/cluster/membership/cluster-time.js';
-import type { Content } from '../src/cluster/transfer/content.js';
 import { builtInCoordinator, type Coordinator } from '../src/cluster/membership/coordinator.js';
 import { runElection } from '../src/cluster/membership/election.js';
 import { ForeignNodes } from '../src/cluster/membership/foreign-nodes.js';
@@ -10,12 +9,16 @@ import { Lineage } from '../src/cluster/membership/lineage.js';
 import { Mesh } from '../src/cluster/membership/mesh.js';
 import type { Network } from '../src/cluster/transport/network.js';
 import type { Peers } from '../src/cluster/membership/peers.js';
-import { Replication, type Comparison } from '../src/cluster/transfer/replication.js';
+import { Replication } from '../src/cluster/transfer/replication.js';
 import { Roster } from '../src/cluster/membership/roster.js';
 import { decision, type Identity } from '../src/cluster/schemas.js';
 import { OpenConflicts } from '../src/conflicts/open-conflicts.js';
 import type { BackingStores } from '../src/master/backing-stores.js';
 import type { NamedMergePolicy } from '../src/master/ask-merge-policy.js';
+import { CommitLock } from '../src/master/commit-lock.js';
+import { Committer } from '../src/master/committer.js';
+import type { ArbiterParts } from '../src/master/arbiter.js';
+import { purgeTombstones } from '../src/master/purge.js';
 import { Majority } from '../src/master/majority.js';
 import { Master } from '../src/master/master.js';
 import { PendingHookPaths } from '../src/member/pending-hook-paths.js';
@@ -39,6 +42,7 @@ import { Replica } from '../src/repository/index/replica.js';
 import type { Item } from '../src/repository/item.js';
 import type { Log } from '../src/base/log.js';
 import { Problems } from '../src/base/problems.js';
+import type { Leases } from '../src/repository/store/leases.js';
 import { refuseSites } from '../src/sites/receiver.js';
 import { Sites, type SiteSettings } from '../src/sites/sites.js';
 import type { SynchronizationPolicy } from '../src/sync-policy/synchronization-policy.js';
@@ -63,10 +67,13 @@ export interface DiskNeeds {
   readonly peers: Peers;
   readonly problems: Problems;
   readonly contested: () => Iterable<Item>;
-  readonly betweenCommits: (work: () => Promise<void>) => Promise<void>;
-  /** Runs its argument in the master's turn. */
-  readonly inTurn: (work: () => Promise<void>) => Promise<void>;
-  readonly takeIn: (compare: () => Promise<Comparison>) => Promise<void>;
+  readonly lock: CommitLock;
+}
+
+export interface NodeDisk extends Pick<ArbiterParts, 'content' | 'bytes'> {
+  readonly workspace: Workspace;
+  readonly backingStores?: BackingStores;
+  readonly leases?: Leases;
 }
 
 /** All that a node has of the world. The agent hands in the real one, the simulation a seeded one. */
@@ -90,9 +97,7 @@ export interface Surroundings<Disk> {
 }
 
 /** Wires the election, commit and member logic of one node. It does no I/O of its own. */
-export function assembleNode<
-  Disk extends { content: Content; workspace: Workspace; backingStores?: BackingStores },
->(settings: NodeSettings, world: Surroundings<Disk>) {
+export function assembleNode<Disk extends NodeDisk>(settings: NodeSettings, world: Surroundings<Disk>) {
   const { clock, database, newId, log } = world;
   const { name, address, ignore, immutable, gateMs, checks } = settings;
   const nodeId = new Cell(database, 'node-id', '');
@@ -119,86 +124,135 @@ export function assembleNode<
   const roster = new Roster(database, name);
   const immutableSince = openImmutableSince(database, immutable);
   const coordinator = world.makeCoordinator?.(identity, problems) ?? builtInCoordinator();
-  const peers = new Mesh({ ...settings, ...world, coordinator, identity, roster, problems });
 
-  runElection({ ...settings, peers, coordinator, clock, problems, log });
+  // Membership. Each part from here on takes only parts that stand above it.
+  const { cluster, seeds, failureTimeoutMs } = settings;
+  const { network, fatal } = world;
+  const peers = new Mesh({
+    cluster,
+    seeds,
+    failureTimeoutMs,
+    identity,
+    roster,
+    coordinator,
+    network,
+    clock,
+    newId,
+    problems,
+    log,
+    fatal,
+  });
+  runElection({ peers, coordinator, failureTimeoutMs, clock, problems, log });
   const time = new ClusterTime(clock, peers, database, problems);
   const lineage = new Lineage({ database, replica, roster, time, peers, problems });
   const foreign = new ForeignNodes({ database, roster, peers, problems });
+  checkSettings(peers, replica, problems);
+  gossip(peers, 'decisionMark', decisions, decision);
+
+  // The disk.
+  const lock = new CommitLock(peers);
+  const disk = world.makeDisk({
+    replica,
+    placement,
+    peers,
+    problems,
+    lock,
+    contested: () => conflicts.contested(),
+  });
+  const { content, workspace, backingStores, bytes, leases } = disk;
+  const replication = new Replication({ replica, peers, content, clock, immutableSince });
+
+  // What the master does.
+  const { rollout, health, conflictScope, localChanges, majorityOnly } = settings;
+  const { policy, mergePolicy, server } = world;
   // A retired or foreign node may still be among the seeds.
   const nodesKnown = () =>
     Math.max(
+      settings.clusterSize ?? 0,
       1 + foreign.members.length,
       peers.seededNodes - roster.entries.filter(({ name, retired }) => retired || foreign.has(name)).length,
     );
-  const majority = new Majority(
-    peers,
-    settings.majorityOnly ? () => Math.max(settings.clusterSize ?? 0, nodesKnown()) : null,
-    () => disk.backingStores?.unread ?? false,
-  );
+  const majority = new Majority(peers, majorityOnly ? nodesKnown : null, backingStores);
   const releaseLog = new ReleaseLog({ database, peers, time, newId });
-  const progressLog = new ProgressLog({ database, replica, releaseLog, changed: () => peers.changed() });
-  const gate = new ReleaseGate({
-    peers,
+  const progressLog = new ProgressLog({ database, replica, peers, releaseLog });
+  const gate = new ReleaseGate({ peers, replica, foreign, releaseLog, progressLog, rollout });
+  const arbiter = { replica, content, clock, policy, mergePolicy, conflictScope, bytes };
+  const committer = new Committer({
     replica,
-    foreign,
-    releaseLog,
-    progressLog,
-    rollout: settings.rollout,
-  });
-  checkSettings(peers, replica, problems);
-
-  const disk: Disk = world.makeDisk({
-    replica,
-    placement,
-    peers,
-    problems,
-    contested: () => conflicts.contested(),
-    betweenCommits: (work) => master.betweenCommits(work),
-    inTurn: (work) => master.asMaster(work),
-    takeIn: (compare) => master.takeIn(compare),
-  });
-  const shared = {
-    ...settings,
-    ...disk,
-    clock,
-    database,
-    newId,
-    log,
-    problems,
-    replica,
-    placement,
-    peers,
-    time,
-    lineage,
-    immutableSince,
-    conflicts,
-    gate,
-    policy: world.policy,
-  };
-  const replication = new Replication(shared);
-  const master: Master = new Master({
-    ...shared,
     replication,
     decisions,
+    conflicts,
+    content,
+    peers,
     majority,
     coordinator,
-    foreign,
-    mergePolicy: world.mergePolicy,
-    mayPurge: (tombstone) => sites?.isConfirmed(tombstone) ?? true,
+    backingStores,
+    gate,
+    time,
+    newId,
+    problems,
+    log,
   });
-  const { server } = world;
+  const master = new Master(committer, {
+    ...arbiter,
+    peers,
+    replication,
+    lineage,
+    foreign,
+    immutableSince,
+    backingStores,
+    gate,
+    lock,
+    time,
+    log,
+  });
+  backingStores?.tendFor(master);
+
+  // What every node does.
   const hookPaths = new PendingHookPaths(database, server !== null);
   const releases = new Releases({
-    ...shared,
+    database,
+    peers,
+    replica,
+    placement,
+    workspace,
     replication,
     master,
+    gate,
     releaseLog,
     progressLog,
     hookPaths,
     server,
+    rollout,
+    health,
+    failureTimeoutMs,
+    clock,
+    time,
+    problems,
+    log,
   });
-  const member = new Member({ ...shared, replication, own: master, installer: releases, hookPaths });
+  const member = new Member({
+    name,
+    database,
+    peers,
+    replica,
+    placement,
+    workspace,
+    content,
+    replication,
+    lineage,
+    immutableSince,
+    own: master,
+    installer: releases,
+    hookPaths,
+    localChanges,
+    majorityOnly,
+    clock,
+    time,
+    newId,
+    problems,
+    log,
+  });
   const controls = new Controls({
     peers,
     replica,
@@ -211,13 +265,19 @@ export function assembleNode<
     time,
     log,
   });
-  gossip(peers, 'decisionMark', decisions, decision);
-  const openConflicts = new OpenConflicts(shared);
+  const openConflicts = new OpenConflicts({ peers, conflicts, content, clock, problems, log });
   const sites =
     settings.site &&
     world.siteMergePolicy &&
-    new Sites({ ...shared, master }, settings.site, world.siteMergePolicy);
+    new Sites(
+      { ...arbiter, database, peers, master, gate, conflicts, leases, immutable, time, newId, problems, log },
+      settings.site,
+      world.siteMergePolicy,
+    );
   if (!sites) refuseSites(peers);
+  const mayPurge = (tombstone: Item) => sites?.isConfirmed(tombstone) ?? true;
+  const purge = () => void purgeTombstones({ replica, peers, policy, lock, mayPurge, clock, problems, log });
+  let stopPurging: (() => void) | undefined;
 
   return {
     peers,
@@ -241,13 +301,14 @@ export function assembleNode<
     start(): void {
       releases.start();
       member.start();
-      master.start();
+      stopPurging = every(clock, settings.purgeIntervalMs, purge);
       peers.start();
       coordinator.start();
     },
     async stop(): Promise<void> {
       peers.stop();
       releases.stop();
+      stopPurging?.();
       await Promise.all([member.stop(), master.stop(), coordinator.stop()]);
     },
   };

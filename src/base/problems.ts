@@ -1,3 +1,4 @@
+import { Listeners } from './listeners.js';
 import { abridge, abridgePath } from './abridge.js';
 import { LIMITS } from './limits.js';
 import type { Log } from './log.js';
@@ -73,7 +74,7 @@ function abridged({ code, path, message }: Problem): Problem {
 
 /** This node's open problems. Each source replaces its own, so one that is mended goes by itself. */
 export class Problems {
-  readonly #listeners: (() => void)[] = [];
+  readonly changed = new Listeners();
   readonly #bySource = new Map<string, readonly Problem[]>();
 
   constructor(private readonly log: Log) {}
@@ -91,11 +92,7 @@ export class Problems {
     }
     if (after.length > 0) this.#bySource.set(source, after);
     else this.#bySource.delete(source);
-    for (const listener of this.#listeners) listener();
-  }
-
-  onChange(listener: () => void): void {
-    this.#listeners.push(listener);
+    this.changed.tell();
   }
 
   report(source: string, code: ProblemCode, message: string, path: string | null = null): void {

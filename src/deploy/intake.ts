@@ -59,7 +59,7 @@ export class Intake {
 
   /** A zip is checked and cut from its end, so it goes through a file, which has no name and so outlives no crash. */
   async #spooled(path: string, expectedBytes: number, bytes: Bytes, zip: boolean): Promise<Part> {
-    const { directory } = this.store.packs;
+    const { directory } = this.store;
     requireSpace(directory, expectedBytes);
     const file = join(directory, `${randomBytes(8).toString('hex')}.spool`);
     const fd = this.#writing(() => openSync(file, 'wx+', 0o600));

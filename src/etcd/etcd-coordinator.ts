@@ -1,4 +1,5 @@
 import { z } from 'zod';
+import { Listeners } from '../base/listeners.js';
 import type { Coordinator } from '../cluster/membership/coordinator.js';
 import { chooseMaster, type Ballot } from '../cluster/membership/election.js';
 import { foundingOf, type Claimant } from '../cluster/membership/precedence.js';
@@ -34,7 +35,7 @@ const PATIENCES = 3;
  * agent, `master`, and `head`, which the master writes in the transaction that fences each commit.
  */
 export class EtcdCoordinator implements Coordinator {
-  onChange: () => void = () => undefined;
+  readonly changed = new Listeners();
   lastNumber = 0;
   readonly #session: EtcdSession;
   readonly #keys: { master: Buffer; head: Buffer; members: string };
@@ -78,7 +79,7 @@ export class EtcdCoordinator implements Coordinator {
       key.startsWith(this.#keys.members) ? (member.safeParse(parseJson(value.toString())).data ?? []) : [],
     );
     this.#members = new Map(listed.map((each) => [each.instance, each]));
-    this.onChange();
+    this.changed.tell();
   }
 
   get addresses(): string[] {
@@ -207,7 +208,7 @@ export class EtcdCoordinator implements Coordinator {
     if (!election || election.lease !== lease || election.create_revision === this.#won) return;
     this.#won = election.create_revision;
     this.lastNumber = lastCommit.safeParse(parseJson(last?.value.toString() ?? '')).data?.number ?? 0;
-    this.onChange();
+    this.changed.tell();
   }
 
   /** The lease too, as an etcd that was restored or replaced counts its revisions anew. */

@@ -60,7 +60,7 @@ export function relayEvents(parts: EventParts, events: EventEmitter<AgentEvents>
   const later = (emit: () => void) => void setImmediate(emit);
   let last = peers.announcement;
   let wasReady = false;
-  releases.rollouts.onEnd((end) => later(() => events.emit('rollout', end)));
+  releases.rollouts.ended.add((end) => later(() => events.emit('rollout', end)));
   peers.onChange(() => {
     const { master } = peers.announcement;
     if (master !== last.master) later(() => events.emit('master', master));
@@ -77,8 +77,9 @@ export function relayEvents(parts: EventParts, events: EventEmitter<AgentEvents>
     for (const deployment of (cause === 'expiry' && deployments) || [])
       later(() => events.emit('expired', { deployment, revision: number }));
   });
-  decisions.onAdd = (decision) =>
-    later(() => events.emit('decision', { ...decision, time: new Date(decision.time).toISOString() }));
+  decisions.added.add((decision) =>
+    later(() => events.emit('decision', { ...decision, time: new Date(decision.time).toISOString() })),
+  );
 }
 
 const STREAMED = ['master', 'revision', 'rollout', 'expired', 'decision', 'status'] as const;

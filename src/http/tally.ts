@@ -38,7 +38,7 @@ export class Tally {
       // Not by the rollout's end: a node whose turn had not come may learn of a revision and its undoing at once.
       if (undoes) this.rollouts['rolled-back'] += 1;
     });
-    releases.rollouts.onEnd(({ state }) => state === 'healthy' && (this.rollouts.healthy += 1));
+    releases.rollouts.ended.add(({ state }) => state === 'healthy' && (this.rollouts.healthy += 1));
     peers.onChange(() => {
       const { master } = peers.announcement;
       if (master !== null && master !== this.#master) this.elections += 1;

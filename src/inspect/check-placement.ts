@@ -25,7 +25,7 @@ export async function applyAgain(
     alongside?.();
     replica.pending.add(paths);
   });
-  workspace.onSettled();
+  workspace.settled.tell();
   const deployments = [...new Set(paths.map(deploymentOf))];
   const deadlineMs = clock.monotonic() + APPLY_WAIT_MS;
   while (deployments.some((name) => replica.pending.has(name)) && clock.monotonic() < deadlineMs) {

@@ -105,7 +105,7 @@ export async function checkStore(parts: InspectParts, checking: Checking): Promi
       if (pace.due) await pace.rest();
     }
     // A later file may be stored as these, so they matter too.
-    for (const [hash] of store.index.values()) {
+    for (const { hash } of store.objects()) {
       if (!reader.isKnownSound(hash) && !reported.has(keyOf(hash)))
         await check(hash, null, `the object ${short(hash)}, which is of no retained revision,`);
       if (pace.due) await pace.rest();

@@ -25,7 +25,7 @@ export class StoreReader {
     private readonly pace: Pace,
   ) {
     // What was read ahead says nothing of the disk as it is now.
-    store.packs.closeReader();
+    store.forgetReads();
   }
 
   isKnownSound(hash: string): boolean {

@@ -1,3 +1,4 @@
+import type { Comparison } from '../cluster/transfer/replication.js';
 import type { RolloutTerms } from '../repository/index/open-rollouts.js';
 import type { RecordChanges, Revision } from '../repository/index/revision.js';
 
@@ -11,6 +12,11 @@ export interface Upcoming {
   readonly rollouts: readonly RolloutTerms[];
 }
 
+/** It fast-forwards to, or merges, a history that no peer has brought. */
+export interface TakesIn {
+  takeIn(compare: () => Promise<Comparison>): Promise<void>;
+}
+
 /** The stores below the node's own, as the master sees them. */
 export interface BackingStores {
   /** This node has no records, and a store may have. */
@@ -19,4 +25,5 @@ export interface BackingStores {
   readonly holding: boolean;
   /** Resolves once the revision may be committed. Rejects with code `held` if it has to wait. */
   write(upcoming: Upcoming): Promise<void>;
+  tendFor(master: TakesIn): void;
 }

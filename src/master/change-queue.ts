@@ -3,6 +3,7 @@ import { DeploysyncError } from '../base/errors.js';
 import { LIMITS } from '../base/limits.js';
 import type { QueuedChange } from '../cluster/release-schemas.js';
 import { Held } from './commit-gate.js';
+import { busy } from './commit-lock.js';
 
 /** What a change is, for the list of those that wait. With no `cause` it is not listed. */
 export interface Waiter extends Partial<Omit<QueuedChange, 'reason'>> {
@@ -33,10 +34,7 @@ export class ChangeQueue {
 
   /** Tries `work` until it no longer throws `Held`. */
   add<Result>(work: () => Promise<Result>, waiter: Waiter): Promise<Result> {
-    if (this.#entries.length >= LIMITS.masterQueue)
-      return Promise.reject(
-        new DeploysyncError('busy', `${LIMITS.masterQueue} changes are waiting for the master`),
-      );
+    if (this.#entries.length >= LIMITS.masterQueue) return Promise.reject(busy());
     return new Promise((resolve, reject) => {
       const attempt = () => work().then(resolve);
       this.#entries.push({

@@ -1,15 +1,12 @@
 import { DeploysyncError } from '../base/errors.js';
 import type { Supplier } from '../cluster/transfer/content.js';
 import type { OpenRollout } from '../repository/index/open-rollouts.js';
-import type { Cause, Landmark, RecordChanges, Revision } from '../repository/index/revision.js';
+import type { Attached, Cause, Landmark, RecordChanges, Revision } from '../repository/index/revision.js';
 import type { Seen, Version } from '../repository/version.js';
 import type { Verdict } from './arbiter.js';
 
 /** A revision in the making. */
-export interface Draft
-  extends
-    Pick<Revision, 'cause' | 'undoes' | 'request' | 'gapsIfUndone'>,
-    Partial<Pick<Revision, 'expiries' | 'git' | 'gaps'>> {
+export interface Draft extends Pick<Revision, 'cause' | 'undoes' | 'request'>, Partial<Attached> {
   readonly outcome: Pick<Verdict, 'decisions' | 'losers' | 'policyErrors' | 'conflicts'> & {
     readonly changes: RecordChanges;
   };

@@ -15,9 +15,9 @@ import { LIMITS } from '../base/limits.js';
 import { deploymentOf, parentOf } from '../repository/path.js';
 import type { Problems } from '../base/problems.js';
 import { hasSeen, seenOf, unionOf, unseenIn, versionOf, type Version } from '../repository/version.js';
+import { attach } from './attachments.js';
 import type { BackingStores } from './backing-stores.js';
 import type { CommitGate, Draft } from './commit-gate.js';
-import { expiriesAfter } from './expiries.js';
 import type { Majority } from './majority.js';
 
 export interface CommitterParts {
@@ -131,13 +131,15 @@ export class Committer {
       previous: draft.undoes && draft.undoes.id === from?.id ? from.previous : from && contentOf(from),
       undoes: draft.undoes,
       request: draft.request,
-      expiries: expiriesAfter(draft.expiries ?? from?.expiries ?? [], slot, {
-        stays: (name) => isLive(outcome.changes.has(name) ? outcome.changes.get(name) : replica.get(name)),
-        updated: (name) => !draft.undoes && deployments.has(name),
+      ...attach(draft, from, {
+        replica,
+        id,
+        time,
+        changes: outcome.changes,
+        deployments,
+        gated: rollout !== undefined,
+        isUndo: draft.undoes !== undefined,
       }),
-      gaps: draft.gaps ?? from?.gaps ?? [],
-      gapsIfUndone: rollout && draft.gapsIfUndone,
-      git: draft.git === undefined ? (from?.git ?? null) : draft.git,
     };
     // One that the other nodes would refuse would stop them for good.
     is.revision.parse(revision);

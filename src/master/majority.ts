@@ -1,3 +1,4 @@
+import type { BackingStores } from './backing-stores.js';
 import { followersOf, isMaster, type Peers } from '../cluster/membership/peers.js';
 import { FOLLOWS } from '../cluster/protocol.js';
 import { DeploysyncError } from '../base/errors.js';
@@ -8,15 +9,15 @@ export class Majority {
   constructor(
     private readonly peers: Peers,
     private readonly clusterSize: (() => number) | null,
-    /** Something else keeps this master from committing. */
-    unready: () => boolean,
+    stores: Pick<BackingStores, 'unread'> | undefined,
   ) {
     peers.serve(FOLLOWS, () => ({ body: peers.announcement.master }));
     const announce = peers.claim('writable');
     peers.onChange(
       () =>
         announce({
-          writable: isMaster(peers) && !unready() && followersOf(peers).length >= this.#followersNeeded(),
+          writable:
+            isMaster(peers) && !stores?.unread && followersOf(peers).length >= this.#followersNeeded(),
         }),
       'qualify',
     );

@@ -1,4 +1,4 @@
-import { every, forEachPaced } from '../base/clock.js';
+import { forEachPaced } from '../base/clock.js';
 import { fromOfferRow, type Offer, type Verdict } from '../cluster/transfer/offer.js';
 import { isMaster, type Peer } from '../cluster/membership/peers.js';
 import { MEET, OFFER } from '../cluster/protocol.js';
@@ -13,41 +13,38 @@ import { commitAgreedRules, newRulesAgreed, type RulesParts } from './agreed-rul
 import { arbitrate, type ArbiterContext } from './arbiter.js';
 import { ChangeQueue, type Waiter } from './change-queue.js';
 import { Held } from './commit-gate.js';
-import { Committer, type CommitterParts } from './committer.js';
+import { notMaster, type CommitLock } from './commit-lock.js';
+import type { Committer, CommitterParts } from './committer.js';
 import { describeChanges } from './describe-changes.js';
 import { meet, takeIn, type MeetParts } from './meet.js';
-import { purgeTombstones, type PurgeParts } from './purge.js';
 import { reconcile, type Outcome } from './reconcile.js';
 
 export interface MasterParts
-  extends CommitterParts, PurgeParts, RulesParts, Omit<MeetParts, 'givenUp' | 'waiting'> {
-  readonly purgeIntervalMs: number;
+  extends Pick<CommitterParts, 'backingStores' | 'time'>, RulesParts, Omit<MeetParts, 'givenUp' | 'waiting'> {
+  readonly lock: CommitLock;
 }
 
 /** An offer, or for a dry run the records of a merge. */
 type Proposal = Omit<Offer, 'head' | 'occasion'> & Pick<ArbiterContext, 'occasion'>;
 
-const notMaster = () => new DeploysyncError('not-master', 'this node is not the master');
-const busy = () => new DeploysyncError('busy', `${LIMITS.masterQueue} changes are waiting for the master`);
-
-/** What a node does while it is the master. Whatever moves the head runs one at a time, in order of arrival. */
+/** What a node does while it is the master. */
 export class Master {
   readonly #committer: Committer;
   readonly #meeting: MeetParts;
-  #queue: Promise<unknown> = Promise.resolve();
-  #queued = 0;
   readonly #waiting: ChangeQueue;
   #changingRules = false;
-  #stopPurging?: () => void;
 
-  constructor(private readonly parts: MasterParts) {
+  constructor(
+    committer: Committer,
+    private readonly parts: MasterParts,
+  ) {
     const { peers, replica, clock } = parts;
-    this.#committer = new Committer(parts);
+    this.#committer = committer;
     this.#meeting = { ...parts, givenUp: new Set<string>(), waiting: new WeakMap() };
     const announce = peers.claim('queued', 'commitsPaused');
     this.#waiting = new ChangeQueue(clock, (queued) => announce({ queued }));
     peers.serve(MEET, async ({ body }, peer) => ({
-      body: await this.asMaster(() => meet(this.#meeting, this.#committer, peer, body)),
+      body: await this.parts.lock.asMaster(() => meet(this.#meeting, this.#committer, peer, body)),
     }));
     peers.serve(OFFER, async ({ body, rows }, peer) => {
       // Our records may move while this waits; `#isCurrent` then turns the offer back.
@@ -67,35 +64,9 @@ export class Master {
     });
   }
 
-  start(): void {
-    const purge = () => void purgeTombstones(this.parts, (work) => this.#inTurn(work));
-    this.#stopPurging = every(this.parts.clock, this.parts.purgeIntervalMs, purge);
-  }
-
   async stop(): Promise<void> {
-    this.#stopPurging?.();
     this.#waiting.cancel(null, notMaster());
-    await this.#queue;
-  }
-
-  /** Runs `work` unless a commit is under way, and holds commits back until it is done. */
-  async betweenCommits(work: () => Promise<void>): Promise<void> {
-    if (this.#queued === 0) await this.#inTurn(work);
-  }
-
-  #inTurn<Result>(work: () => Promise<Result>): Promise<Result> {
-    if (this.#queued >= LIMITS.masterQueue) return Promise.reject(busy());
-    this.#queued += 1;
-    const result = this.#queue.then(work).finally(() => (this.#queued -= 1));
-    this.#queue = result.catch(() => undefined);
-    return result;
-  }
-
-  asMaster<Result>(work: () => Promise<Result>): Promise<Result> {
-    return this.#inTurn(() => {
-      if (!isMaster(this.parts.peers)) throw notMaster();
-      return work();
-    });
+    await this.parts.lock.idle();
   }
 
   get #paused(): boolean {
@@ -104,7 +75,9 @@ export class Master {
 
   /** Fast-forwards to, or merges, a history that no peer has brought. */
   takeIn(compare: () => Promise<Comparison>): Promise<void> {
-    return this.asMaster(async () => takeIn(this.#meeting, this.#committer, await compare(), null));
+    return this.parts.lock.asMaster(async () =>
+      takeIn(this.#meeting, this.#committer, await compare(), null),
+    );
   }
 
   /** Runs `work` in its turn, once nothing holds it back. It is how other parts of the agent commit. */
@@ -121,7 +94,7 @@ export class Master {
 
   /** For what waits for no other change. */
   commitNow<Result>(work: (committer: Committer) => Promise<Result>): Promise<Result> {
-    return this.asMaster(() => work(this.#committer));
+    return this.parts.lock.asMaster(() => work(this.#committer));
   }
 
   /** Refuses a change that is waiting. False if there is none of that id. */
@@ -143,31 +116,33 @@ export class Master {
         source,
       );
     }
-    return this.asMaster<Verdict>(async () => {
-      if (!this.#isCurrent(offer)) return 'behind';
-      const slot = this.#committer.slot();
-      const { name: origin, ignore: patterns } = (source ?? peers).identity;
-      const founds = replica.head === null;
-      const outcome = await this.#arbitrate(offer, origin, { version: slot.id, source });
-      if (outcome.changes.size === 0) this.#committer.record(outcome);
-      else if (this.#paused) return 'later';
-      else {
-        const message = describeChanges(outcome.changes, replica);
-        const ignore = founds ? { patterns, version: slot.id } : undefined;
-        await this.#committer.commit(slot, {
-          outcome,
-          cause: 'edit',
-          // What a node founds with at its start has nothing to go back to, and its server may not be up.
-          checked: !founds || offer.occasion === 'live',
-          origin,
-          message,
-          saw: seenOf(offer.version),
-          source,
-          ignore,
-        });
-      }
-      return { head: replica.headId, rejected: outcome.rejected };
-    }).catch((error: unknown) => (codeOf(error) === 'held' ? 'later' : Promise.reject(error as Error)));
+    return this.parts.lock
+      .asMaster<Verdict>(async () => {
+        if (!this.#isCurrent(offer)) return 'behind';
+        const slot = this.#committer.slot();
+        const { name: origin, ignore: patterns } = (source ?? peers).identity;
+        const founds = replica.head === null;
+        const outcome = await this.#arbitrate(offer, origin, { version: slot.id, source });
+        if (outcome.changes.size === 0) this.#committer.record(outcome);
+        else if (this.#paused) return 'later';
+        else {
+          const message = describeChanges(outcome.changes, replica);
+          const ignore = founds ? { patterns, version: slot.id } : undefined;
+          await this.#committer.commit(slot, {
+            outcome,
+            cause: 'edit',
+            // What a node founds with at its start has nothing to go back to, and its server may not be up.
+            checked: !founds || offer.occasion === 'live',
+            origin,
+            message,
+            saw: seenOf(offer.version),
+            source,
+            ignore,
+          });
+        }
+        return { head: replica.headId, rejected: outcome.rejected };
+      })
+      .catch((error: unknown) => (codeOf(error) === 'held' ? 'later' : Promise.reject(error as Error)));
   }
 
   /** What `offer` would decide on `node`'s differences from the records as they are now. It changes nothing. */
@@ -233,7 +208,8 @@ export class Master {
   #followAgreedRules(): void {
     if (this.#changingRules || !newRulesAgreed(this.parts)) return;
     this.#changingRules = true;
-    this.asMaster(() => commitAgreedRules(this.parts, this.#committer))
+    this.parts.lock
+      .asMaster(() => commitAgreedRules(this.parts, this.#committer))
       .catch((error: unknown) =>
         this.parts.log.debug({ reason: messageOf(error) }, 'could not change the ignore rules yet'),
       )

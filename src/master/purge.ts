@@ -6,6 +6,7 @@ import type { Replica } from '../repository/index/replica.js';
 import type { Item } from '../repository/item.js';
 import type { Log } from '../base/log.js';
 import type { Problems } from '../base/problems.js';
+import type { CommitLock } from './commit-lock.js';
 import { requireBoolean } from '../sync-policy/ask-policy.js';
 import type { SynchronizationPolicy } from '../sync-policy/synchronization-policy.js';
 
@@ -16,18 +17,25 @@ export interface PurgeParts {
   readonly clock: Clock;
   readonly problems: Problems;
   readonly log: Log;
+  readonly lock: CommitLock;
   /** False for a tombstone that another site has yet to confirm. */
   readonly mayPurge: (tombstone: Item) => boolean;
 }
 
 /** On the master, drops the tombstones that the policy lets go. It is no revision; the others follow by their count. */
-export async function purgeTombstones(
-  { replica, peers, policy, clock, problems, log, mayPurge }: PurgeParts,
-  inTurn: (work: () => Promise<void>) => Promise<void>,
-): Promise<void> {
+export async function purgeTombstones({
+  replica,
+  peers,
+  policy,
+  clock,
+  problems,
+  log,
+  lock,
+  mayPurge,
+}: PurgeParts): Promise<void> {
   if (!isMaster(peers) || replica.totals.tombstones === 0) return;
   try {
-    await inTurn(async () => {
+    await lock.run(async () => {
       const tombstones: Item[] = [];
       await forEachPaced(
         clock,

@@ -1,3 +1,4 @@
+import type { Listeners } from '../base/listeners.js';
 import type { Peer } from '../cluster/membership/peers.js';
 
 /** What the member knows at the start of a round. */
@@ -27,6 +28,6 @@ export interface Installer {
   isLevel(deployment: string): boolean;
   /** A turn or a rollout is under way. */
   readonly busy: boolean;
-  /** Runs the listener when there is something to `run`. */
-  onWork(listener: () => void): void;
+  /** They are told when there may be something to `run`. */
+  readonly stepped: Listeners;
 }

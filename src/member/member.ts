@@ -87,9 +87,9 @@ export class Member {
       this.#announce();
       this.#wake();
     };
-    workspace.onSettled = wake;
-    problems.onChange(() => this.#announce());
-    installer.onWork(wake);
+    workspace.settled.add(wake);
+    problems.changed.add(() => this.#announce());
+    installer.stepped.add(wake);
     replica.onAdvance(wake);
     peers.onChange(wake);
     peers.serve(RULE_ON_HELD, ({ body }) => ({ body: null, rows: this.ruleOnHeld(body.approve) }));

@@ -84,10 +84,7 @@ export class StoredContent implements Content {
     for (const [hash, error] of lacking) {
       if (codeOf(error) !== 'content-unavailable') throw error;
       if (store.locate(hash))
-        throw new DeploysyncError(
-          'EIO',
-          `cannot read the copy that is to be kept from ${store.packs.directory}`,
-        );
+        throw new DeploysyncError('EIO', `cannot read the copy that is to be kept from ${store.directory}`);
     }
     if (lacking.size > 0)
       log.error(
@@ -105,7 +102,7 @@ export class StoredContent implements Content {
     const { store, problems } = this.parts;
     if (this.#shortBytes === 0) return;
     try {
-      requireSpace(store.packs.directory, this.#shortBytes);
+      requireSpace(store.directory, this.#shortBytes);
       this.#shortBytes = 0;
       problems.clear('store');
     } catch (error) {

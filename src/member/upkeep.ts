@@ -28,8 +28,7 @@ export interface UpkeepParts {
   readonly contested: () => Iterable<Item>;
   readonly signal: AbortSignal;
   readonly eviction?: Eviction;
-  /** Runs its argument unless this node is committing, and holds commits back meanwhile. */
-  readonly betweenCommits: (work: () => Promise<void>) => Promise<void>;
+  readonly lock: { ifIdle(work: () => Promise<void>): Promise<void> };
 }
 
 const HOUR_MS = 3_600_000;
@@ -48,7 +47,7 @@ export class Upkeep {
   constructor(private readonly parts: UpkeepParts) {}
 
   async run(): Promise<void> {
-    const { replica, placement, store, content, kept, retention, signal, betweenCommits } = this.parts;
+    const { replica, placement, store, content, kept, retention, signal, lock } = this.parts;
     if (store.damaged) await content.mend(replica.all());
     if (this.#prunedAt !== replica.headId) {
       this.#dropped = pruneHistory(replica, retention) || this.#dropped;
@@ -77,7 +76,7 @@ export class Upkeep {
         this.#collectedAtBytes = store.addedBytes;
         this.#collectedAtMs = performance.now();
       };
-      await this.#cleanUp('packs', () => betweenCommits(() => content.whileIdle(collect)));
+      await this.#cleanUp('packs', () => lock.ifIdle(() => content.whileIdle(collect)));
     }
     content.recheckSpace();
   }
@@ -113,7 +112,6 @@ export class Upkeep {
     if (sinceMs > HOUR_MS || (sinceMs > 10_000 && problems.list().some(({ code }) => code === 'disk-full')))
       return true;
     if (addedBytes < Math.max(LEAST_WORTHWHILE_BYTES, replica.totals.bytes / 4)) return false;
-    const storedBytes = [...store.packs.sizes.values()].reduce((sum, size) => sum + size, 0);
-    return this.#dropped || storedBytes > replica.totals.bytes + retention.maxBytes;
+    return this.#dropped || store.storedBytes > replica.totals.bytes + retention.maxBytes;
   }
 }

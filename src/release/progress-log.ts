@@ -1,3 +1,4 @@
+import type { Peers } from '../cluster/membership/peers.js';
 import type { Progress } from '../cluster/release-schemas.js';
 import { Cell, type Database } from '../repository/index/database.js';
 import type { Replica } from '../repository/index/replica.js';
@@ -15,7 +16,7 @@ export class ProgressLog {
       database: Database;
       replica: Replica;
       releaseLog: ReleaseLog;
-      changed: () => void;
+      peers: Peers;
     },
   ) {
     this.#cell = new Cell<readonly Progress[]>(parts.database, 'rollout-progress', []);
@@ -37,7 +38,7 @@ export class ProgressLog {
     if (joined === known) return;
     this.#known.set(id, joined);
     this.#save();
-    this.parts.changed();
+    this.parts.peers.changed();
   }
 
   forget(id: Version): void {

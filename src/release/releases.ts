@@ -50,7 +50,7 @@ export class Releases implements Installer {
       this.#installer.noteRevision(revision);
       this.#update();
     });
-    this.turns.onStep(() => this.#installer.wake());
+    this.stepped.add(() => this.#installer.wake());
   }
 
   /** The master's machine first, so that on the master a node's own sees its grants at once. */
@@ -108,8 +108,8 @@ export class Releases implements Installer {
     return this.parts.replica.rollouts.any || isBusy(this.turns.state);
   }
 
-  onWork(listener: () => void): void {
-    this.turns.onStep(listener);
+  get stepped() {
+    return this.turns.stepped;
   }
 
   reportOnNode(question: NodeQuestion): NodeAnswer {

@@ -1,3 +1,4 @@
+import { Listeners } from '../base/listeners.js';
 import type { Clock } from '../base/clock.js';
 import { messageOf } from '../base/errors.js';
 import type { Log } from '../base/log.js';
@@ -53,7 +54,7 @@ const MOST_UNTOLD_ENDS = 100;
 /** On the master, feeds the rollout machine and performs its effects. On the others, follows what the master decides. */
 export class RolloutDriver {
   readonly #announce: Announcer<'rollouts'>;
-  readonly #listeners: ((end: RolloutEnd) => void)[] = [];
+  readonly ended = new Listeners<[RolloutEnd]>();
   readonly #undoing = new Set<Version>();
   readonly #checkers = new WeakMap<OpenRollout, { mark: string; names: string[] }>();
   #state = NOT_LEADING;
@@ -67,10 +68,6 @@ export class RolloutDriver {
   constructor(private readonly parts: RolloutDriverParts) {
     this.#announce = parts.peers.claim('rollouts');
     this.#open = [...parts.progressLog.ids, ...parts.replica.rollouts.terms.map(({ id }) => id)];
-  }
-
-  onEnd(listener: (end: RolloutEnd) => void): void {
-    this.#listeners.push(listener);
   }
 
   /** Listens, decides, acts, announces: in that order. */
@@ -219,8 +216,7 @@ export class RolloutDriver {
       if (reason === undefined && !verdict) return true;
       const state = reason === undefined ? (verdict?.passed ? 'healthy' : 'superseded') : 'rolled-back';
       log.info({ revision: sequenceOf(id), state }, 'a rollout has ended');
-      for (const listener of this.#listeners)
-        listener({ revision: sequenceOf(id), state, reason: reason ?? null });
+      this.ended.tell({ revision: sequenceOf(id), state, reason: reason ?? null });
       return false;
     });
   }

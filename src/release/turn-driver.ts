@@ -1,3 +1,4 @@
+import { Listeners } from '../base/listeners.js';
 import { pause, type Clock } from '../base/clock.js';
 import { messageOf } from '../base/errors.js';
 import { LIMITS } from '../base/limits.js';
@@ -59,6 +60,8 @@ const BYSTANDER_POLL_MS = 500;
 /** Feeds a node's turn machine, and performs its effects: the durable ones, then the others in order, then the announcement. */
 export class TurnDriver {
   readonly health: HealthMonitor;
+  /** They are told after every change of the turns. */
+  readonly stepped = new Listeners();
   readonly diskEffects: DiskEffect[] = [];
   readonly attempts = new Map<string, Attempt>();
   state: NodeState;
@@ -69,7 +72,6 @@ export class TurnDriver {
   readonly #events: NodeEvent[] = [];
   readonly #checking = new Map<string, AbortController>();
   readonly #checks = new WeakMap<OpenRollout, string[]>();
-  readonly #listeners: (() => void)[] = [];
   readonly #timers = new Map<'rest' | 'health' | 'drain', () => void>();
   #healthDueMs = Infinity;
   #stopped = true;
@@ -100,11 +102,6 @@ export class TurnDriver {
     this.#stopped = true;
     for (const cancel of this.#timers.values()) cancel();
     for (const check of this.#checking.values()) check.abort();
-  }
-
-  /** After every change of state. */
-  onStep(listener: () => void): void {
-    this.#listeners.push(listener);
   }
 
   /** Null if the load balancer should send it traffic. Anyone may read the reason, so it names no path and quotes no check. */
@@ -187,7 +184,7 @@ export class TurnDriver {
     this.#tidy();
     const { turns, service, news } = this.state;
     if (turns !== before.turns || service !== before.service || news.maintenance !== before.news.maintenance)
-      for (const listener of this.#listeners) listener();
+      this.stepped.tell();
   }
 
   #save(): void {

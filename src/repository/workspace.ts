@@ -1,3 +1,4 @@
+import type { Listeners } from '../base/listeners.js';
 import type { Placed } from './index/placement.js';
 import type { Item } from './item.js';
 import type { Problem } from '../base/problems.js';
@@ -57,8 +58,8 @@ export interface ScanManner {
 
 /** The content directory, as a member sees it. */
 export interface Workspace {
-  /** Called when there may be something to scan. */
-  onSettled: () => void;
+  /** They are told when there may be something to scan. */
+  readonly settled: Listeners;
   /** Some change has been seen and not yet scanned. */
   readonly unsettled: boolean;
   /** A directory other than the one that the placement describes: `accept` starts afresh with it. */

@@ -87,20 +87,18 @@ export class LocalStore implements RevisionStore {
 
   async put(objects: readonly StoredObject[]): Promise<void> {
     const { store } = this.parts;
-    await store.packs.behind.room();
+    await store.room();
     store.addMissing(objects);
   }
 
   async hashes(): Promise<string[]> {
     await this.parts.store.flush();
-    const locations = [...this.parts.store.index.values()];
-    return locations.sort((a, b) => Number(b[4] === 'l') - Number(a[4] === 'l')).map(([hash]) => hash);
+    const objects = [...this.parts.store.objects()];
+    return objects.sort((a, b) => Number(b.isList) - Number(a.isList)).map(({ hash }) => hash);
   }
 
-  async remove(hashes: readonly string[]): Promise<void> {
-    const { store, database } = this.parts;
-    await store.flush();
-    database.transaction(() => hashes.forEach((hash) => store.index.delete(hash)));
+  remove(hashes: readonly string[]): Promise<void> {
+    return this.parts.store.remove(hashes);
   }
 
   close(): Promise<void> {

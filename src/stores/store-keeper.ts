@@ -1,8 +1,8 @@
 import { pause } from '../base/clock.js';
 import { type Announcer, isMaster, masterPeer, type Peers } from '../cluster/membership/peers.js';
-import type { Comparison } from '../cluster/transfer/replication.js';
 import type { StoreStatus } from '../cluster/schemas.js';
-import type { BackingStores, Upcoming } from '../master/backing-stores.js';
+import type { BackingStores, TakesIn, Upcoming } from '../master/backing-stores.js';
+import type { CommitLock } from '../master/commit-lock.js';
 import { Held } from '../master/commit-gate.js';
 import { DeploysyncError } from '../base/errors.js';
 import { Cell, type Database } from '../repository/index/database.js';
@@ -25,9 +25,7 @@ export interface KeeperParts extends WriteParts {
   readonly log: Log;
   /** `history.revisions`. */
   readonly retained: number;
-  /** Has the master fast-forward to, or merge, what a store holds. */
-  readonly takeIn: (compare: () => Promise<Comparison>) => Promise<void>;
-  readonly inTurn: (work: () => Promise<void>) => Promise<void>;
+  readonly lock: CommitLock;
 }
 
 const LOOK_INTERVAL_MS = 5_000;
@@ -54,12 +52,17 @@ export class StoreKeeper implements BackingStores {
   readonly #announce: Announcer<'stores'>;
 
   constructor(readonly parts: KeeperParts) {
-    const { links, database, peers, replica } = parts;
+    const { links, database, peers } = parts;
     this.#announce = peers.claim('stores');
     this.#stored = new Cell(database, 'stored', {});
     for (const link of links) this.#chores.set(link, { dueMs: 0, restUntilMs: 0 });
-    peers.onChange(() => this.#update());
-    replica.onAdvance(() => this.#update());
+  }
+
+  /** From now on the stores are kept level. The master takes in what only they hold. */
+  tendFor(master: TakesIn): void {
+    const { peers, replica } = this.parts;
+    peers.onChange(() => this.#update(master));
+    replica.onAdvance(() => this.#update(master));
   }
 
   /** A cluster must not be founded while a store may hold one. */
@@ -131,7 +134,7 @@ export class StoreKeeper implements BackingStores {
         await link.write((store) => writeStore(store, this.parts, { upcoming }));
     } catch {
       for (const chores of this.#chores.values()) chores.dueMs = 0;
-      this.#update();
+      this.parts.peers.changed();
       throw new Held();
     }
   }
@@ -147,7 +150,7 @@ export class StoreKeeper implements BackingStores {
     const startMs = clock.monotonic();
     const behind = () => links.filter((link) => this.#isOurs(link) && this.#behindBy(link) > 0);
     while (behind().some(({ settings }) => clock.monotonic() - startMs < settings.drainTimeoutMs)) {
-      this.#update();
+      this.parts.peers.changed();
       await pause(clock, DRAIN_POLL_MS);
     }
     for (const link of behind())
@@ -165,7 +168,7 @@ export class StoreKeeper implements BackingStores {
     );
   }
 
-  #update(): void {
+  #update(master: TakesIn): void {
     const { peers, links, clock, problems } = this.parts;
     if (this.#stopped) return;
     const leading = isMaster(peers);
@@ -177,7 +180,7 @@ export class StoreKeeper implements BackingStores {
       }
       const lags = link.failure === null && this.#covers(link) && !this.#isLevel(link);
       if (!chores.running && clock.monotonic() >= (lags ? chores.restUntilMs : chores.dueMs))
-        chores.running = this.#tend(link, chores);
+        chores.running = this.#tend(link, chores, master);
     }
     const stores = leading ? links.map((link) => this.#statusOf(link)) : [];
     this.#note(masterPeer(peers)?.announcement.stores ?? stores);
@@ -220,13 +223,13 @@ export class StoreKeeper implements BackingStores {
     }
   }
 
-  async #tend(link: StoreLink, chores: Chores): Promise<void> {
+  async #tend(link: StoreLink, chores: Chores, master: TakesIn): Promise<void> {
     const { clock, leases } = this.parts;
     let delayMs = LOOK_INTERVAL_MS;
     try {
       await link.look();
       if (!this.parts.replica.head) await leases.during(() => this.#restore());
-      else if (!link.settings.readOnly) await leases.during(() => this.#level(link, chores));
+      else if (!link.settings.readOnly) await leases.during(() => this.#level(link, chores, master));
       link.failure = null;
     } catch (error) {
       if (!(error instanceof DeploysyncError && ['held', 'not-master', 'no-majority'].includes(error.code)))
@@ -237,13 +240,13 @@ export class StoreKeeper implements BackingStores {
     chores.dueMs = clock.monotonic() + delayMs;
     chores.restUntilMs = delayMs === RETRY_MS ? chores.dueMs : 0;
     chores.running = undefined;
-    clock.after(delayMs === RETRY_MS ? RETRY_MS : 0, () => this.#update());
+    clock.after(delayMs === RETRY_MS ? RETRY_MS : 0, () => this.#update(master));
   }
 
   /** Only once every store has answered, and no node has more to offer: an old store would bring back what was removed. */
   #restore(): Promise<void> {
-    const { links, peers, replica, inTurn, log } = this.parts;
-    return inTurn(async () => {
+    const { links, peers, replica, lock, log } = this.parts;
+    return lock.asMaster(async () => {
       if (
         replica.head ||
         links.some(({ head }) => head === undefined) ||
@@ -262,8 +265,8 @@ export class StoreKeeper implements BackingStores {
     });
   }
 
-  async #level(link: StoreLink, chores: Chores): Promise<void> {
-    const { replica, takeIn, local, clock, peers, leases } = this.parts;
+  async #level(link: StoreLink, chores: Chores, master: TakesIn): Promise<void> {
+    const { replica, local, clock, peers, leases } = this.parts;
     if (link.head && link.head.revision.founding.id !== replica.head?.founding.id)
       throw new DeploysyncError(
         'store-mismatch',
@@ -273,7 +276,7 @@ export class StoreKeeper implements BackingStores {
     if (!this.#covers(link)) {
       // It may be a commit of our own that another write-through store has yet to take.
       if (!isMaster(peers) || this.#writeThrough.some(({ head }) => head === undefined)) throw new Held();
-      await takeIn(() => compareWith(link.store, local, clock));
+      await master.takeIn(() => compareWith(link.store, local, clock));
     }
     // After a failure also with nothing to write, as a store that can be read may still refuse writes.
     if (!this.#isLevel(link) || link.failure !== null)

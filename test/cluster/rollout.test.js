@@ -164,7 +164,7 @@ describe('a rollout', () => {
     await cluster.converged({ app: 'bad but wanted' });
   });
 
-  test('goes batch by batch, while later changes queue and a joiner takes the last healthy revision', async () => {
+  test('goes batch by batch, while other deployments wait for the budget and a joiner takes the last healthy revision', async () => {
     const [cluster, a, b, c] = await startCluster(3, { app: 'one', gone: 'gone' }, gated({ batchSize: 2 }));
     hold(b);
     const imported = a.request('/import', { method: 'POST', body: tarOf([{ path: 'app', text: 'two' }]) });
@@ -175,7 +175,6 @@ describe('a rollout', () => {
     expect(d.files()).toEqual({ app: 'one', gone: 'gone' });
     expect(c.files()).toEqual({ app: 'one', gone: 'gone', dropped: 'in a directory' });
     expect(await d.status()).toMatchObject({
-      revision: { number: 2 },
       rollout: { revision: 2, admitted: ['a', 'b'] },
     });
     expect((await c.request('/readyz')).status).toBe(200);

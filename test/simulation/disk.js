@@ -1,6 +1,7 @@
 import { OBJECTS } from '../../dist/src/cluster/protocol.js';
 import { diagnose } from '../../dist/src/repository/disk/diagnose.js';
 import { DeploysyncError } from '../../dist/src/base/errors.js';
+import { Listeners } from '../../dist/src/base/listeners.js';
 import { isFile, isLive, sameOnDisk } from '../../dist/src/repository/item.js';
 import { deploymentOf } from '../../dist/src/repository/path.js';
 import { LOST_DATA } from './filesystem.js';
@@ -25,7 +26,7 @@ export function simulatedDisk(
   const hints = new Map();
   const hint = (deployment) => {
     hints.set(deployment, {});
-    life.clock.after(20, () => workspace.onSettled());
+    life.clock.after(20, () => workspace.settled.tell());
   };
 
   const signatureOf = ({ inode, ctime }) => [inode, 0, 0, ctime];
@@ -91,6 +92,7 @@ export function simulatedDisk(
   };
 
   const workspace = {
+    settled: new Listeners(),
     get unsettled() {
       return hints.size > 0;
     },

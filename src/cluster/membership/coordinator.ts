@@ -1,3 +1,4 @@
+import { Listeners } from '../../base/listeners.js';
 import type { Revision } from '../../repository/index/revision.js';
 import { chooseByHistory, type Ballot } from './election.js';
 
@@ -15,7 +16,7 @@ export interface Coordinator {
   fence(revision: Revision): Promise<void>;
   /** False once this node may have lost the election. It needs no I/O, so nothing can come between it and a commit. */
   readonly unchallenged: boolean;
-  onChange: () => void;
+  readonly changed: Listeners;
   start(): void;
   stop(): Promise<void>;
 }
@@ -29,7 +30,7 @@ export function builtInCoordinator(): Coordinator {
     lastNumber: 0,
     fence: () => Promise.resolve(),
     unchallenged: true,
-    onChange: () => undefined,
+    changed: new Listeners(),
     start: () => undefined,
     stop: () => Promise.resolve(),
   };

@@ -89,15 +89,16 @@ export class Mesh implements Peers {
       (link) => this.#open(link),
       (host, reason) => this.#greeting.refusals.note(host, reason),
     );
-    roster.onChange = () => {
-      for (const session of this.#byName.values())
-        if (!this.#isIdle(session)) session.connection.send({ type: 'roster', entries: [...roster.entries] });
-      coordinator.onChange();
-    };
-    coordinator.onChange = () => {
+    const lookAround = () => {
       this.#dialAll();
       this.changed();
     };
+    roster.changed.add(() => {
+      for (const session of this.#byName.values())
+        if (!this.#isIdle(session)) session.connection.send({ type: 'roster', entries: [...roster.entries] });
+      lookAround();
+    });
+    coordinator.changed.add(lookAround);
     this.#stopTicks = every(clock, this.#beatMs, () => this.#tick());
     this.#dialAll();
     this.changed();

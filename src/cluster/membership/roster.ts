@@ -1,3 +1,4 @@
+import { Listeners } from '../../base/listeners.js';
 import { Cell, type Database } from '../../repository/index/database.js';
 import { LIMITS } from '../../base/limits.js';
 import type { RosterEntry } from '../schemas.js';
@@ -7,7 +8,7 @@ import type { RosterEntry } from '../schemas.js';
  * by gossip: the higher generation wins. A retired node that shows up again is a member again.
  */
 export class Roster {
-  onChange: () => void = () => undefined;
+  readonly changed = new Listeners();
   readonly #cell: Cell<readonly RosterEntry[]>;
   #entries: readonly RosterEntry[];
 
@@ -69,7 +70,7 @@ export class Roster {
     } catch {
       // A full disk must not keep a node out of its cluster. The next change saves all entries.
     }
-    this.onChange();
+    this.changed.tell();
   }
 
   #find(name: string): RosterEntry | undefined {

@@ -145,10 +145,10 @@ export class ChunkPrefetch {
     const { store, signal } = this.parts;
     if (lengths.reduce((sum, length) => sum + length, 0) !== bytes.length)
       throw new DeploysyncError('bad-message', 'the lengths of the chunks do not add up to their bytes');
-    await store.packs.behind.room();
+    await store.room();
     if (this.paused || !this.#allowed || signal.aborted) return false;
     // A change that will not fit must not take the room that smaller ones need.
-    requireSpace(store.packs.directory, bytes.length + remainingBytes);
+    requireSpace(store.directory, bytes.length + remainingBytes);
     if (lengths.length === 0) return true;
     let at = 0;
     const added = store.addMissing(lengths.map((length) => blobOf(bytes.subarray(at, (at += length)))));

@@ -128,7 +128,7 @@ export class Fetcher {
     const { store } = this.parts;
     try {
       requireSpace(
-        store.packs.directory,
+        store.directory,
         parts.reduce((sum, part) => sum + part.size, 0),
       );
       const missing = await this.#download(parts, sources, (objects) =>
@@ -169,7 +169,7 @@ export class Fetcher {
             lists.push(object);
             this.#arriving.set(object.hash, object);
           }
-          store.onAdd();
+          store.added.tell();
         },
       );
       await fetchParts(lists);
@@ -255,7 +255,7 @@ export class Fetcher {
       return [...batch];
     }
     await this.#throttle.pass(reply.bytes.length, signal);
-    await store.packs.behind.room();
+    await store.room();
     signal.throwIfAborted();
     const bytes = reply.body.deflated
       ? await promisify(inflateRaw)(reply.bytes, { maxOutputLength: MOST_REPLY_BYTES })

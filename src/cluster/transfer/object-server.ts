@@ -47,7 +47,7 @@ export function serveObjects({
 }: ObjectServerParts): void {
   const throttle = new Throttle(bandwidthLimit);
   const waiting = new Set<() => void>();
-  store.onAdd = () => waiting.forEach((wake) => wake());
+  store.added.add(() => waiting.forEach((wake) => wake()));
   const somethingArrives = () =>
     new Promise<boolean>((resolve) => {
       const finish = (arrived: boolean) => {

@@ -1,5 +1,6 @@
 import { createHash } from 'node:crypto';
 import { existsSync, readSync } from 'node:fs';
+import { Listeners } from '../../base/listeners.js';
 import { ContentDirectory } from '../../repository/disk/content-directory.js';
 import { DamageCheck } from '../../repository/disk/damage-check.js';
 import type { ScanStore } from '../../repository/disk/findings-reader.js';
@@ -31,7 +32,7 @@ const BLOCK_BYTES = 1024 * 1024;
 function hashingOnly(directory: string): ScanStore {
   const block = Buffer.allocUnsafe(BLOCK_BYTES);
   return {
-    packs: { directory },
+    directory,
     listenerFor: () => undefined,
     beginWrite: () => ({ flush: () => Promise.resolve() }),
     async addFile(fd, size, pace) {
@@ -49,7 +50,7 @@ function hashingOnly(directory: string): ScanStore {
 
 /** A content directory that exists, and is scanned but never written. What would be applied to it ends in `plans`. */
 export class LookOnlyWorkspace implements Workspace {
-  onSettled: () => void = () => undefined;
+  readonly settled = new Listeners();
   readonly unsettled = false;
   readonly plans: Plan[] = [];
   /** Paths that a crash left in the middle of a step, which only a real start can finish. */

@@ -1,3 +1,4 @@
+import { Listeners } from '../../base/listeners.js';
 import type { Database } from '../index/database.js';
 import type { Placement } from '../index/placement.js';
 import type { Replica } from '../index/replica.js';
@@ -59,7 +60,7 @@ const PROBE_INTERVAL_MS = 1_000;
 
 /** The real content directory. */
 export class DiskWorkspace implements Workspace {
-  onSettled: () => void = () => undefined;
+  readonly settled = new Listeners();
   readonly damage: KnownDamage;
   readonly relinks: Relinks;
   readonly #root: ContentDirectory;
@@ -83,7 +84,7 @@ export class DiskWorkspace implements Workspace {
     const damage = (this.damage = new KnownDamage(database));
     const relinks = (this.relinks = new Relinks(database));
     this.#displaced = new Displaced(database, kept, problems);
-    const hints = (this.#hints = new Hints(settleMs, () => this.onSettled()));
+    const hints = (this.#hints = new Hints(settleMs, () => this.settled.tell()));
     const check = (this.#check = new DamageCheck({ ...parts, root: this.#root, hints }));
     const probe = () => problems.set('probe', probeFilesystem(directory, check.incidents.witnessPath));
     this.#timers = [
@@ -97,7 +98,7 @@ export class DiskWorkspace implements Workspace {
       const first = !hints.changing;
       hints.event(path);
       check.incidents.alive();
-      if (first) this.onSettled();
+      if (first) this.settled.tell();
     };
     this.#watching = new Watching({ ...parts, kind: parts.watcher, hint, rescan: () => this.rescan() });
     this.#scanner = new Scanner({ ...parts, hints, check, damage, relinks, watching: this.#watching });
@@ -132,7 +133,7 @@ export class DiskWorkspace implements Workspace {
     if (deployments) for (const name of deployments) this.#hints.routine(name);
     else {
       this.#rescanAll = true;
-      this.onSettled();
+      this.settled.tell();
     }
   }
 
@@ -242,7 +243,7 @@ export class DiskWorkspace implements Workspace {
       const errand = () => work().then(resolve, reject);
       signal.addEventListener('abort', () => this.#errands.delete(errand) && reject(signal.reason as Error));
       this.#errands.add(errand);
-      this.onSettled();
+      this.settled.tell();
     });
   }
 

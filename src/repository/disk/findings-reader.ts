@@ -17,9 +17,7 @@ import { signatureOf } from './tree.js';
 import { isArchiveName, isTruncatedZip } from './truncated-zip.js';
 
 /** Where a scan puts the bytes that it reads. */
-export type ScanStore = Pick<ContentStore, 'addFile' | 'beginWrite' | 'listenerFor'> & {
-  readonly packs: { readonly directory: string };
-};
+export type ScanStore = Pick<ContentStore, 'addFile' | 'beginWrite' | 'listenerFor' | 'directory'>;
 
 export interface FindingsReaderParts {
   readonly surveyor: Surveyor;
@@ -53,8 +51,7 @@ export class FindingsReader {
     this.path = problem?.path ?? '';
     const blocker = findings.find(({ path }) => path === this.path)?.observed;
     // Storing it part way, again and again, would take the room that other deployments need.
-    if (blocker && problem?.code === 'disk-full')
-      requireSpace(this.parts.store.packs.directory, bytesOf(findings));
+    if (blocker && problem?.code === 'disk-full') requireSpace(this.parts.store.directory, bytesOf(findings));
     if (blocker?.type === 'file' && !this.parts.suspected)
       this.#checkPath(this.path, blocker.size, this.parts.takeAnything);
   }

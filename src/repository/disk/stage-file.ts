@@ -1,10 +1,10 @@
-import { closeSync, constants, fchmodSync, fstatSync, ftruncateSync, futimesSync, openSync } from 'node:fs';
+import { closeSync, constants, fchmodSync, fstatSync, futimesSync, openSync } from 'node:fs';
 import { openDirect } from '../direct-io.js';
 import { writeAll } from '../file-io.js';
 import type { Signature } from '../index/placement.js';
 import type { FileItem } from '../item.js';
 import { MAX_CHUNK_BYTES } from '../store/chunker.js';
-import { SLOT_BYTES, type BulkFile } from '../write-behind.js';
+import { SLOT_BYTES } from '../write-behind.js';
 import type { Workbench } from './workbench.js';
 import type { SyncBatch } from './sync-batch.js';
 import { modeOf, signatureOf } from './tree.js';
@@ -14,22 +14,6 @@ const LEAST_BULK_BYTES = 8 * 1024 * 1024;
 
 // Half a microsecond up, since libuv cuts to microseconds. A negative number would mean "now".
 export const fileTime = (ms: number): Date | number => (ms < 0 ? new Date(ms) : (ms + 0.0005) / 1000);
-
-async function writeBulk(file: BulkFile, item: FileItem, { store, scratch, pace }: Workbench): Promise<void> {
-  const { behind } = store.packs;
-  try {
-    let position = 0;
-    for (const block of store.blocksOf(item, scratch)) {
-      if (block.length > 0) position += behind.write(file, [block], position);
-      if (behind.full || pace.due || store.packs.readingAhead) await pace.rest();
-      await store.packs.readingAhead;
-      await behind.room();
-    }
-  } finally {
-    await behind.finish(file).finally(() => file.direct !== undefined && closeSync(file.direct));
-  }
-  ftruncateSync(file.fd, item.size);
-}
 
 /** Writes a file from the store to `path` in staging, verified, with its mode and mtime. */
 export async function stageFile(
@@ -45,7 +29,8 @@ export async function stageFile(
   const fd = openSync(address, 'wx', bulk ? 0o600 : mode);
   let stats;
   try {
-    if (bulk) await writeBulk({ fd, direct: openDirect(address, constants.O_WRONLY) }, item, workbench);
+    if (bulk)
+      await store.copyTo({ fd, direct: openDirect(address, constants.O_WRONLY) }, item, scratch, pace);
     else {
       for (const block of store.blocksOf(item, scratch)) {
         writeAll(fd, block);

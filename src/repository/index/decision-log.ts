@@ -1,3 +1,4 @@
+import { Listeners } from '../../base/listeners.js';
 import { abridge, abridgePath } from '../../base/abridge.js';
 import { LIMITS } from '../../base/limits.js';
 import type { Log } from '../../base/log.js';
@@ -31,7 +32,7 @@ export function cursorOf({ time, id }: StoredDecision): string {
  * changes no content and must not make two histories diverge.
  */
 export class DecisionLog {
-  onAdd: (decision: StoredDecision) => void = () => undefined;
+  readonly added = new Listeners<[StoredDecision]>();
   readonly #table: Table<StoredDecision>;
   readonly #state: Cell<{ seen: Seen; count: number }>;
 
@@ -87,7 +88,7 @@ export class DecisionLog {
       for (const key of oldest) this.#table.delete(key);
       this.#state.set({ seen, count: count - oldest.length });
     });
-    for (const decision of fresh) this.onAdd(decision);
+    for (const decision of fresh) this.added.tell(decision);
   }
 
   unseenBy(seen: Seen): StoredDecision[] {

@@ -47,7 +47,18 @@ export const CAUSES = [
 ] as const;
 export type Cause = (typeof CAUSES)[number];
 
-export interface Revision {
+/** What expiry, sites and the git source keep on a revision. */
+export interface Attached {
+  readonly expiries: readonly Expiry[];
+  /** The deployments in which this site has not taken all that other sites have sent. */
+  readonly gaps: readonly Gap[];
+  /** What they are if this revision, from another site, fails its rollout. */
+  readonly gapsIfUndone?: readonly Gap[];
+  /** What the git source brought last. A rollback leaves it, so that the commit is not tried again. */
+  readonly git: { readonly commit: string; readonly path: string } | null;
+}
+
+export interface Revision extends Attached {
   readonly id: Version;
   readonly number: number;
   readonly parents: readonly Version[];
@@ -72,13 +83,6 @@ export interface Revision {
   readonly undoes?: { readonly id: Version; readonly reason: string; readonly sameAs: Version | null };
   /** The API request that made it, so that one sent twice is done once. */
   readonly request?: string;
-  readonly expiries: readonly Expiry[];
-  /** The deployments in which this site has not taken all that other sites have sent. */
-  readonly gaps: readonly Gap[];
-  /** What they are if this revision, from another site, fails its rollout. */
-  readonly gapsIfUndone?: readonly Gap[];
-  /** What the git source brought last. A rollback leaves it, so that the commit is not tried again. */
-  readonly git: { readonly commit: string; readonly path: string } | null;
 }
 
 /** The revision whose content this one has: itself, unless it only undoes a failed one. */

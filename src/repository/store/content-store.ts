@@ -1,7 +1,11 @@
 import { createHash } from 'node:crypto';
+import { closeSync, ftruncateSync } from 'node:fs';
+import { Listeners } from '../../base/listeners.js';
 import { codeOf, DeploysyncError } from '../../base/errors.js';
 import type { Database, Table } from '../index/database.js';
 import type { Pace } from '../../base/pace.js';
+import type { FileItem } from '../item.js';
+import type { BulkFile } from '../write-behind.js';
 import { MAX_CHUNK_BYTES, MIN_CHUNK_BYTES } from './chunker.js';
 import { isSound, partsIn, type Part, type StoredObject } from './objects.js';
 import { Packs } from './packs.js';
@@ -28,9 +32,10 @@ export class ContentStore {
   /** An object was found damaged or unreadable, so some file may lack it. */
   damaged = false;
   addedBytes = 0;
-  onAdd: () => void = () => undefined;
+  readonly added = new Listeners();
   /** Who wants the chunks of a change of this size while it is read, if anyone. */
   listenerFor: (changeBytes: number) => ChunkListener | undefined = () => undefined;
+  /** These two are for this folder alone, which ESLint sees to. */
   readonly packs: Packs;
   readonly index: Table<Location>;
   /** Readable already, but not durable and not in the index. */
@@ -42,13 +47,56 @@ export class ContentStore {
   #flushing: Promise<unknown> = Promise.resolve();
 
   constructor(
-    directory: string,
+    readonly directory: string,
     private readonly database: Database,
     /** Hears of each write in `directory` that the disk fails. */
     readonly writeFailed: (error: unknown) => void = () => undefined,
   ) {
     this.packs = new Packs(directory);
     this.index = database.table('objects');
+  }
+
+  /** Resolves once the writes under way leave room for more. */
+  room(): Promise<void> {
+    return this.packs.behind.room();
+  }
+
+  /** On disk, garbage included. */
+  get storedBytes(): number {
+    return [...this.packs.sizes.values()].reduce((sum, size) => sum + size, 0);
+  }
+
+  /** What has been flushed. */
+  *objects(): Generator<{ hash: string; isList: boolean }> {
+    for (const location of this.index.values()) yield { hash: location[0], isList: location[4] === 'l' };
+  }
+
+  async remove(hashes: readonly string[]): Promise<void> {
+    await this.flush();
+    this.database.transaction(() => hashes.forEach((hash) => this.index.delete(hash)));
+  }
+
+  /** The next read comes from the disk. */
+  forgetReads(): void {
+    this.packs.closeReader();
+  }
+
+  /** Writes a large file's bytes to `file` past the page cache, and closes its direct handle. */
+  async copyTo(file: BulkFile, item: FileItem, scratch: Buffer, pace: Pace): Promise<void> {
+    const { packs } = this;
+    const { behind } = packs;
+    try {
+      let position = 0;
+      for (const block of this.blocksOf(item, scratch)) {
+        if (block.length > 0) position += behind.write(file, [block], position);
+        if (behind.full || pace.due || packs.readingAhead) await pace.rest();
+        await packs.readingAhead;
+        await behind.room();
+      }
+    } finally {
+      await behind.finish(file).finally(() => file.direct !== undefined && closeSync(file.direct));
+    }
+    ftruncateSync(file.fd, item.size);
   }
 
   locate(hash: string): Location | undefined {
@@ -170,7 +218,7 @@ export class ContentStore {
     // Pack by pack, so that the disk works while the rest arrives and a broken transfer resumes.
     // If this fails, each writer's own flush says so.
     if (sealed) this.flush().catch(() => undefined);
-    this.onAdd();
+    this.added.tell();
   }
 
   #append(...args: Parameters<Packs['append']>): ReturnType<Packs['append']> {
