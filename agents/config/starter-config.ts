@@ -60,6 +60,7 @@ ${key('owner', owner, 'tomcat')}
 
 # Release to one node at a time, and roll back if the server does not answer.
 #healthCheck: { url: 'http://127.0.0.1:8080/', timeout: 60s }
-#rollout: { batchSize: 1 }
+# For its turn a node answers 503 at /in-service; drainTime lets a load balancer notice.
+#rollout: { batchSize: 1, drainTime: 5s }
 `;
 }
