@@ -47,6 +47,15 @@ export class HealthMonitor {
     return plan.general ? [GENERAL_CHECK, ...own] : own;
   }
 
+  /** Those that speak of these deployments; with null, all. */
+  checksOf(deployments: readonly string[] | null): string[] {
+    const { checks } = this;
+    const asked = new Set(
+      deployments?.map((name) => (checks.includes(name) ? name : GENERAL_CHECK)) ?? checks,
+    );
+    return checks.filter((check) => asked.has(check));
+  }
+
   errorOf(checks: readonly string[] = this.checks): string | null {
     return (
       checks.map((check) => this.#results.get(check)?.error).find((error) => typeof error === 'string') ??

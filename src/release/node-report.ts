@@ -108,7 +108,7 @@ export function reportOnNode(
   if (isOwn && replica.history.undoing(revision)) return say('waiting');
 
   const result = isOwn ? resultOf(progressLog.of(revision), peers.identity.name) : undefined;
-  const unwell = turns.health.errorOf();
+  const unwell = turns.health.errorOf(turns.health.checksOf(deployments));
   if (isOwn && replica.rollouts.has(revision)) {
     const turn = turns.state.turns.find(({ id }) => id === revision);
     if (result) return say(result.outcome === 'passed' ? 'healthy' : result.outcome, result.reason);
