@@ -97,7 +97,8 @@ const yesOrNo = (expected: string) =>
 export const boolean = yesOrNo('true or false');
 export const flag = yesOrNo('true, false or null').nullable().default(null);
 
-export function duration(range: string, leastMs: number, mostMs: number) {
+/** A number with no unit must be 0, or at least `leastBareMs`: a small one is usually meant as seconds. */
+export function duration(range: string, leastMs: number, mostMs: number, leastBareMs = 0) {
   return written(
     {
       schema: numberOr('^\\d+(?:\\.\\d+)? *(?:ms|[smhdwSHDW])?$', {
@@ -108,7 +109,9 @@ export function duration(range: string, leastMs: number, mostMs: number) {
       write: inUnits({ d: DAY_MS, s: 1000, ms: 1 }),
     },
     field<number | string, number>(`${DURATION_FORMS}${range}`, (value) =>
-      within(parseDuration(value), leastMs, mostMs),
+      Number(value) > 0 && Number(value) < leastBareMs
+        ? undefined
+        : within(parseDuration(value), leastMs, mostMs),
     ),
   );
 }

@@ -23,6 +23,7 @@ export interface Hook {
 
 const HOUR_MS = 3_600_000;
 const someTime = () => duration(', from 10ms to 1h', 10, HOUR_MS);
+const pause = () => duration(', up to 1h: 0 for none, and with a unit if under 100', 0, HOUR_MS, 100);
 const timeout = someTime().default(60_000);
 const command = text('a shell command');
 
@@ -91,7 +92,8 @@ written({ schema: { oneOf: ONE_OF } }, deploymentCheckSchema);
 
 const deploymentChecks = z.record(z.string(), deploymentCheckSchema, section).check((context) => {
   const names = Object.keys(context.value);
-  const bad = names.find((name) => pathFault(name) !== null || name.includes('/'));
+  // A pattern would be taken for a name, and its check would never run.
+  const bad = names.find((name) => pathFault(name) !== null || /[/*]/.test(name));
   const fail = (message: string) => context.issues.push({ code: 'custom', input: context.value, message });
   if (bad !== undefined)
     fail(`must name top-level entries of dir, such as shop.war, not ${JSON.stringify(bad.slice(0, 80))}`);
@@ -103,7 +105,7 @@ export const healthCheckSchema = z
   .strictObject(
     {
       ...checkKeys,
-      interval: duration(', up to 1h; 0 switches it off', 0, HOUR_MS).default(10_000),
+      interval: pause().default(10_000),
       deployments: deploymentChecks.optional(),
     },
     section,
@@ -133,7 +135,7 @@ export const rolloutSchema = z.strictObject(
       }),
     ).default(Infinity),
     maxFailures: integer(0, LIMITS.nodes).default(0),
-    drainTime: duration(', up to 1h', 0, HOUR_MS).default(0),
+    drainTime: pause().default(0),
   },
   section,
 );

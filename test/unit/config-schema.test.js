@@ -16,7 +16,8 @@ const validate = new Ajv({ strictTypes: true }).compile(shipped);
 const verdicts = (config) => [validate(config), configSchema.safeParse({ dir: 'd', ...config }).success];
 
 function* keysOf(node, prefix = '') {
-  for (const child of [...(node.anyOf ?? []), node.items ?? []].flat()) yield* keysOf(child, prefix);
+  for (const child of [...(node.anyOf ?? []), node.items ?? [], node.additionalProperties || []].flat())
+    yield* keysOf(child, prefix);
   for (const [key, property] of Object.entries(node.properties ?? {})) {
     yield [prefix + key, property];
     yield* keysOf(property, `${prefix}${key}.`);
@@ -70,6 +71,9 @@ test.each([
   [true, '{ name: wéb-1, owner: 33, peers: ["[::1]:7420"], settleTime: 250, bandwidthLimit: 2.5 MiB/s }'],
   [true, 'policy: { developerMode: yes, allowJoinUpdates: null, mergePolicy: ./merge.js }'],
   [true, 'hooks: { afterApply: [a, { command: b, paths: ["*.conf"] }] }'],
+  [true, 'rollout: { batchSize: 25%, drainTime: 5s }'],
+  [true, 'hooks: { drain: a, restore: [b, { command: c }] }'],
+  [true, 'healthCheck: { interval: 0, deployments: { shop.war: { command: x } } }'],
   [true, 'site: { name: lon, remotes: [{ name: nyc, peers: ["n:1"] }] }'],
   ...[
     'peer: ["a:1"]',
@@ -88,6 +92,9 @@ test.each([
     'healthCheck: { timeout: 5s }',
     'healthCheck: { url: "http://h/", command: x }',
     'rollout: { batchSize: some }',
+    'rollout: { batchSize: 150% }',
+    'hooks: { drain: { command: a, paths: [x] } }',
+    'healthCheck: { deployments: { shop.war: { timeout: 5s } } }',
     'coordinator: { type: etcd }',
     'stores: [{ type: directory }]',
     'site: { name: lon, remotes: [{ name: nyc, peers: [] }] }',
