@@ -1,4 +1,3 @@
-import fs from 'node:fs';
 import { hostname, userInfo } from 'node:os';
 import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
@@ -8,12 +7,16 @@ import {
   deploy,
   deployFile,
   events,
+  fails,
+  has,
   healthCheck,
   inService,
   json,
   latest,
+  lower,
   member,
   PATIENT,
+  prints,
   raise,
   reaches,
   revision,
@@ -22,10 +25,6 @@ import {
 } from '../support/releases.js';
 
 const ME = `${userInfo().username}@${hostname()}`;
-const has = (text) =>
-  typeof text === 'string' ? expect.stringContaining(text) : expect.stringMatching(text);
-const prints = (text) => ({ code: 0, stdout: has(text) });
-const fails = (text, code = 1) => ({ code, stderr: has(text) });
 const queued = (node, count) =>
   until(async () => {
     const status = await node.status();
@@ -156,17 +155,11 @@ describe('an operator', () => {
     await b.holds({ app: 'v1' });
     expect(await b.keptTexts()).toEqual(['edited']);
 
-    const output = { stderr: '' };
-    const next = cli(
-      ['deploy', join(cluster.build({ app: 'v4' }), 'app'), '--config', join(b.home, 'config.json')],
-      {
-        onSpawn: ({ stderr }) => stderr.on('data', (text) => (output.stderr += text)),
-      },
-    );
-    await until(() => output.stderr !== '');
-    expect(output.stderr).toMatch(/^Waiting: revision 2 waits .*"deploysync rollout abort deploy:\w+" drops/);
+    const next = b.follow('deploy', join(cluster.build({ app: 'v4' }), 'app'));
+    await until(() => next.stderr !== '');
+    expect(next.stderr).toMatch(/^Waiting: revision 2 waits .*"deploysync rollout abort deploy:\w+" drops/);
     await a.cli('rollout', 'promote');
-    expect(await next).toMatchObject(prints('Revision 3 is healthy on 2 nodes.'));
+    expect(await next.done).toMatchObject(prints('Revision 3 is healthy on 2 nodes.'));
   });
 
   test('has to name one of several rollouts, or abort all', async () => {
@@ -249,7 +242,7 @@ describe('a node in maintenance', () => {
     expect(await a.cli('status')).toMatchObject(prints(/c is in maintenance since .*: new disk\n/));
     expect([a.files(), c.files()]).toEqual([{ app: 'v2' }, { app: 'v1', notes: 'mine' }]);
 
-    fs.rmSync(join(c.home, 'dead'));
+    lower(c, 'dead');
     expect(await b.cli('maintenance', 'off', 'c')).toMatchObject({ code: 0 });
     expect(await b.cli('wait', '--strict')).toMatchObject(prints('3 nodes in sync'));
     expect(c.read('app')).toBe('v2');

@@ -122,6 +122,16 @@ class Node {
     until(async () => (await this.status()).problems.find((problem) => problem.code === code));
   cli = (...args) => cli([...args, '--url', this.url, '--secret-file', this.cluster.secretFile]);
 
+  /** Starts a command. `stdout` and `stderr` grow while it runs, and `done` resolves as `cli` does. */
+  follow(...args) {
+    const command = { stdout: '', stderr: '' };
+    const onSpawn = (child) => {
+      for (const name of ['stdout', 'stderr']) child[name].on('data', (text) => (command[name] += text));
+    };
+    command.done = cli([...args, '--url', this.url, '--secret-file', this.cluster.secretFile], { onSpawn });
+    return command;
+  }
+
   /** Deploys one file, and resolves to the answer's body. */
   put = async (name, body, query = '') =>
     (await this.request(`/deployments/${name}${query}`, { method: 'PUT', body, signal: null })).json();

@@ -1,6 +1,7 @@
 // An app server played by shell commands. They run in each node's `home`, where files steer them.
 import fs from 'node:fs';
 import { join } from 'node:path';
+import { expect } from 'vitest';
 import { startCluster, until } from './cluster.js';
 
 /**
@@ -74,6 +75,12 @@ export const deploy = (node, text, ...flags) => deployFile(node, 'app', text, ..
 
 /** What a command prints with --json. */
 export const json = async (node, ...args) => JSON.parse((await node.cli(...args, '--json')).stdout);
+
+export const has = (text) =>
+  typeof text === 'string' ? expect.stringContaining(text) : expect.stringMatching(text);
+/** To match what a command has done. */
+export const prints = (text) => ({ code: 0, stdout: has(text) });
+export const fails = (text, code = 1) => ({ code, stderr: has(text) });
 
 export const versions = (nodes, name = 'app') => nodes.map((node) => node.has(name) && node.read(name));
 export const inService = async (node) => (await node.request('/in-service')).status === 200;
