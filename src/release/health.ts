@@ -67,10 +67,11 @@ export class HealthMonitor {
     const { checks } = this;
     const failing = checks.filter((check) => this.errorOf([check]) !== null);
     const unseen = checks.filter((check) => !this.#results.has(check));
-    const good = checks.length > unseen.length ? 'healthy' : 'unchecked';
+    const stale = checks.some((check) => this.#owed.has(check));
+    const good = checks.length > unseen.length && !stale ? 'healthy' : 'unchecked';
     return {
       health: failing.length > 0 ? 'unhealthy' : good,
-      failing: checks.some((check) => this.#owed.has(check)) ? null : failing,
+      failing: stale ? null : failing,
       down: failing.length > 0 && failing.length === checks.length,
       seen: checks.length > unseen.length || !unseen.some((check) => this.#owed.has(check)),
     };
