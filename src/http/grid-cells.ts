@@ -12,6 +12,7 @@ export const CELL_STATES = [
   'stuck',
   'held',
   'unreachable',
+  'maintenance',
   'unknown',
   'editing',
   'waiting',

@@ -82,7 +82,7 @@ export class GridView {
   }
 
   async answer({ name: wanted, ...query }: GridQuestion): Promise<GridAnswer> {
-    const { peers, foreign, replica } = this.parts;
+    const { peers, foreign, replica, releases } = this.parts;
     const reachable = await Promise.all(
       [peers, ...relatedPeers(peers)].map(async (node) => ({
         name: node.identity.name,
@@ -100,6 +100,10 @@ export class GridView {
         ...columnOf(name, announcement, backlog, this.#rows),
         turn: rollout ? turnOf(name, announcement, rollout) : undefined,
       });
+    // Nothing reaches its directory, and nobody looks at what is in it.
+    for (const name of columns.keys())
+      if (releases.log.maintenanceOf(name))
+        columns.set(name, { cells: new Map(), rest: cellOf('maintenance') });
     const nodes = [...columns].sort(([a], [b]) => a.localeCompare(b, 'en', { numeric: true }));
 
     const ranks = outOfPlace(columns.values());

@@ -1,7 +1,7 @@
 import type { Answer, KeptEntry } from './answers.js';
 import { Refusal, type Client } from './client.js';
 import type { Outcome } from './desk.js';
-import { bytes, counted, listed, messageOf } from './words.js';
+import { are, bytes, capitalized, counted, listed, messageOf } from './words.js';
 
 /** An order waits for the rollout before it. */
 const ORDER_MS = 3_600_000;
@@ -25,50 +25,124 @@ async function post<Body>(client: Client, path: string, body?: object): Promise<
   }
 }
 
-function outcomeOf({ revision, state, reason, nodes }: Omit<Answer, 'changed'>, done: string): Outcome {
-  const subject = `revision ${revision?.number ?? 0}`;
-  if (state === 'rolled-back')
-    return { tone: 'bad', text: `That made ${subject}, which failed and was undone: ${reason ?? ''}` };
-  if (state !== 'healthy')
-    return {
-      tone: 'warning',
-      text: `${done} as ${subject}, but not every node is healthy on it: ${reason ?? ''}`,
-    };
-  const lost = nodes.flatMap((node) => (node.state === 'unreachable' ? node.name : []));
-  const but = lost.length > 0 ? `; ${listed(lost)} could not be reached` : '';
-  return {
-    tone: 'good',
-    text: `${done} as ${subject}, on ${counted(nodes.length - lost.length, 'node')}${but}.`,
-  };
+type Report = Omit<Answer, 'changed'>;
+type Progress = (text: string) => void;
+
+const subjectOf = ({ revision }: Report) => `revision ${revision?.number ?? 0}`;
+const nodesIn = ({ nodes }: Report, ...states: Report['nodes'][number]['state'][]) =>
+  nodes.flatMap(({ name, state }) => (states.includes(state) ? name : []));
+
+/** Of a revision that stands. `done` names it. */
+function outcomeOf(report: Report, done: string): Outcome {
+  if (report.state !== 'healthy')
+    return { tone: 'warning', text: `${done}, but it is not working on every node: ${report.reason ?? ''}` };
+  const [lost, resting, sick] = [
+    nodesIn(report, 'unreachable'),
+    nodesIn(report, 'maintenance'),
+    nodesIn(report, 'unhealthy'),
+  ];
+  const clauses = [
+    `${done}, on ${counted(report.nodes.length - lost.length - resting.length, 'node')}`,
+    lost.length > 0 && `${listed(lost)} could not be reached`,
+    resting.length > 0 && `${are(resting)} in maintenance`,
+    sick.length > 0 && `${are(sick)} unhealthy`,
+  ];
+  return { tone: sick.length > 0 ? 'warning' : 'good', text: `${clauses.filter(Boolean).join('; ')}.` };
 }
 
-/** Makes a revision, and follows it through the nodes if the answer comes before its end. */
-export async function order(
+/** Follows a revision through the nodes, and has `conclude` word its final report. */
+async function follow(
   client: Client,
-  path: string,
-  body: object,
-  words: { readonly done: string; readonly unchanged: Outcome },
-  progress: (text: string) => void,
+  first: Report,
+  progress: Progress,
+  conclude: (report: Report) => Outcome,
 ): Promise<Outcome> {
-  const { changed, ...first } = await post<Answer>(client, path, body);
-  const { revision } = first;
-  if (!changed || !revision) return words.unchanged;
-  let report: Omit<Answer, 'changed'> = first;
+  let report = first;
   for (let failures = 0; report.state === 'rolling-out' || report.state === 'rolling-back';) {
-    progress(`Revision ${revision.number} is ${report.state.replace('-', ' ')}…`);
+    progress(`${capitalized(subjectOf(first))} is ${report.state.replace('-', ' ')}…`);
     await new Promise((resolve) => setTimeout(resolve, POLL_MS));
     try {
-      report = await client.json<Answer>(`revisions/${revision.id}/rollout`, { timeoutMs: 10_000 });
+      report = await client.json<Report>(`revisions/${first.revision?.id ?? ''}/rollout`, {
+        timeoutMs: 10_000,
+      });
       failures = 0;
     } catch (error) {
       if (++failures === MOST_FAILED_POLLS)
         return {
           tone: 'warning',
-          text: `That made revision ${revision.number}, but its outcome is unknown: ${messageOf(error)}`,
+          text: `The order was given, but the outcome of ${subjectOf(first)} is unknown: ${messageOf(error)}`,
         };
     }
   }
-  return outcomeOf(report, words.done);
+  return conclude(report);
+}
+
+/** Makes a revision, and waits for its end. */
+export async function order(
+  client: Client,
+  path: string,
+  body: object,
+  words: { readonly done: string; readonly unchanged: Outcome },
+  progress: Progress,
+): Promise<Outcome> {
+  const { changed, ...first } = await post<Answer>(client, path, body);
+  if (!changed || !first.revision) return words.unchanged;
+  return follow(client, first, progress, (report) =>
+    report.state === 'rolled-back'
+      ? {
+          tone: 'bad',
+          text: `That made ${subjectOf(report)}, which failed and was undone: ${report.reason ?? ''}`,
+        }
+      : outcomeOf(report, `${words.done} as ${subjectOf(report)}`),
+  );
+}
+
+/** A proxy might cut off a request that waited for the whole rollout. */
+const steering = (node: string, id: string) => ({
+  revision: id,
+  by: `the status page of ${node}`,
+  wait: false,
+});
+
+export async function promote(
+  client: Client,
+  node: string,
+  id: string,
+  progress: Progress,
+): Promise<Outcome> {
+  return follow(
+    client,
+    await post<Answer>(client, 'rollouts/promote', steering(node, id)),
+    progress,
+    (report) =>
+      report.state === 'rolled-back'
+        ? {
+            tone: 'bad',
+            text: `Promoted ${subjectOf(report)}, but it was rolled back: ${report.reason ?? ''}`,
+          }
+        : outcomeOf(report, `Promoted ${subjectOf(report)}`),
+  );
+}
+
+/** `id` is a rollout's, or a queued change's. */
+export async function abort(client: Client, node: string, id: string, progress: Progress): Promise<Outcome> {
+  const { rollouts } = await post<{ rollouts: Report[] }>(client, 'rollouts/abort', steering(node, id));
+  if (!rollouts[0]) return { tone: 'good', text: 'Aborted the queued change.' };
+  return follow(client, rollouts[0], progress, (report) => {
+    const subject = subjectOf(report);
+    if (report.state !== 'rolled-back')
+      return {
+        tone: 'bad',
+        text: `The abort came too late, and ${subject} stands. You can still roll it back.`,
+      };
+    const unwell = report.nodes.find(({ reason }) => reason !== null);
+    if (unwell)
+      return { tone: 'warning', text: `Aborted ${subject}, but on ${unwell.name}: ${unwell.reason ?? ''}` };
+    return {
+      tone: 'good',
+      text: `Aborted ${subject}; the earlier version is on ${counted(nodesIn(report, 'rolled-back').length, 'node')}.`,
+    };
+  });
 }
 
 export async function ruleOnHeld(client: Client, ruling: 'approve' | 'reject'): Promise<Outcome> {

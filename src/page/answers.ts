@@ -6,6 +6,7 @@ export type { ConflictEntry } from '../http/conflict-routes.js';
 export type { ChangeEntry, RevisionEntry } from '../http/history-schemas.js';
 export type { Cell, CellState } from '../http/grid-cells.js';
 export type { GridAnswer, GridRow } from '../http/grid-view.js';
+export type { RolloutEntry as Rollout } from '../http/release-status.js';
 export type { Status } from '../http/status.js';
 export type { KeptEntry } from '../repository/store/kept.js';
 

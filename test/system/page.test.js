@@ -56,7 +56,8 @@ function stopPolling() {
 }
 
 test('the page follows a rollout, a failure and a lost node live, and keeps its reader’s place', async () => {
-  const command = 'while [ -e hold ]; do sleep 0.05; done; ! grep "<b>bad" webapps/app';
+  const command =
+    'while [ -e hold ] && grep -q two webapps/app; do sleep 0.05; done; ! grep "<b>bad" webapps/app';
   const config = { healthCheck: { command, timeout: '30s', holdTime: 0 }, rollout: { batchSize: 1 } };
   const [cluster, a, b, c] = await startCluster(3, { app: 'one', 'site/index.html': 'one' }, config, {
     prepare: (a) => (a.config = { hooks: { beforeApply: '! grep "<b>bad" "$DEPLOYSYNC_STAGED_DIR/app"' } }),
@@ -91,8 +92,9 @@ test('the page follows a rollout, a failure and a lost node live, and keeps its 
 
   fs.writeFileSync(join(b.home, 'hold'), '');
   const deploying = a.put('app', 'two');
-  await shows(verdict, 'Revision 2 is rolling out, and is healthy on 1 of 3 nodes so far.');
-  await shows(region('Rollout of revision 2'), /Healthy\s+a\s+Checking health\s+b\s+Waiting its turn\s+c/);
+  await shows(verdict, 'Revision 2 is rolling out, and has passed on 1 of 3 nodes so far.');
+  await shows(region('Rollout of revision 2'), /Passed\s+a\s+Checking health\s+b\s+Waiting its turn\s+c/);
+  await shows(region('Nodes'), /\nb\s[^]*Server unchecked\s+Checking health\s+out of service\s+c\s/);
   expect([await cells('app'), await cells('site')]).toEqual([
     ['Deployed', 'Checking health', 'Waiting its turn'],
     ['Deployed', 'Deployed', 'Deployed'],
@@ -135,6 +137,77 @@ test('the page follows a rollout, a failure and a lost node live, and keeps its 
   await shows(verdict, 'Everything is deployed on 2 of 3 nodes, but c is unreachable');
   expect(await cells('app')).toEqual(['Deployed', 'Deployed', 'Unreachable']);
   expect(view.finish()).toEqual([refused(401), refused(404)]);
+});
+
+test('a dead server is named, and nothing that no check has seen is called healthy', async () => {
+  const command = '! test -e dead || { echo "<i>no answer</i>"; false; }';
+  const healthCheck = { command, timeout: '200ms', holdTime: 0, interval: '100ms' };
+  const [cluster, a, b] = await startCluster(3, { app: 'one' }, undefined, {
+    prepare: (...nodes) => nodes.slice(0, 2).forEach((node) => (node.config = { healthCheck })),
+  });
+  const { page, region, verdict, finish } = await visit(cluster, `${a.url}/`);
+  await shows(region('Nodes'), /a master[^]*Server healthy\s+b[^]*Server healthy\s+c[^]*Server unchecked/);
+  await a.put('app', 'two');
+  await a.put('app', 'three', '?check=false');
+  await shows(region('Revisions'), /Current\s+Unchecked[^]*passed on a and b\s+unchecked on c/);
+
+  fs.writeFileSync(join(b.home, 'dead'), '');
+  await shows(verdict, /^The app server of b is unhealthy: .*<i>no answer<\/i>\.$/);
+  await shows(region('Nodes'), /1 unhealthy[^]*Server unhealthy\s+out of service/);
+  expect(await page.title()).toBe('Server unhealthy · default · deploysync');
+
+  const notice = 'by=<i>ann</i>&message=<i>new disk</i>';
+  await a.request(`/members/b/maintenance?${notice}`, { method: 'POST' });
+  await a.put('app', 'four');
+  await shows(verdict, /^Everything is deployed on 2 of 3 nodes, but b is in maintenance\.$/);
+  await shows(region('Nodes'), /In maintenance[^]*<i>new disk<\/i>\s+by <i>ann<\/i>/);
+  await shows(region('Deployments'), /app\s+2\/3[^]*Deployed\s+In maintenance\s+Deployed/);
+  expect(await page.locator('main i').count()).toBe(0);
+  expect(finish()).toEqual([]);
+});
+
+test('canaries are promoted and aborted from the page, which shows a freeze and what is queued', async () => {
+  const [cluster, a, b] = await startCluster(2, { shop: 'one', blog: 'one' });
+  const view = await visit(cluster, `${b.url}/`);
+  const { page, region, verdict, press, dialog, outcome } = view;
+  await page.addInitScript(stopPolling);
+  await page.reload();
+  await view.enterToken();
+  await a.put('shop', 'two', '?canary=1&message=<i>sale</i>');
+  await a.put('blog', 'two', '?canary=1');
+  const [shop, blog] = [region('Rollout of revision 2'), region('Rollout of revision 3')];
+  await shows(verdict, 'Revision 2 is on a, unchecked, and waits for you to promote or abort it.');
+  await shows(shop, /<i>sale<\/i>[^]*Deployed, unchecked\s+a\s+Waiting its turn\s+b/);
+  await shows(blog, 'until you promote it');
+  expect(await page.locator('main').innerText()).not.toMatch(/healthy|passed/i);
+
+  const queued = a.put('shop', 'three');
+  await shows(region('Queued changes'), /deploy of shop\s+from a\s+revision 2 waits for/);
+  await press('Abort the deploy of shop');
+  await press('Abort', dialog);
+  await shows(outcome, 'Aborted the queued change.');
+  expect((await queued).error.message).toContain('the status page of b aborted it');
+
+  await a.request('/freeze?by=ann&message=<i>holidays</i>&for=3h', { method: 'POST' });
+  await shows(region('Freeze'), /by ann[^]*ends in 3 h\s+<i>holidays<\/i>/);
+  await press('Promote', shop);
+  await press('Promote', dialog);
+  await shows(outcome, 'Promoted revision 2, on 2 nodes.');
+  await press('Abort', blog);
+  await shows(dialog, 'go back to the earlier version of blog');
+  await press('Abort', dialog);
+  await shows(outcome, 'Aborted revision 3; the earlier version is on 2 nodes.');
+  await cluster.converged({ shop: 'two', blog: 'one' });
+  await shows(verdict, 'Everything is deployed on both nodes, but the cluster is frozen: <i>holidays</i>.');
+
+  b.write({ blog: 'edited' });
+  await shows(verdict, /^1 change is queued: .*ann has frozen the cluster/);
+  await press('Abort the edit of blog');
+  await press('Abort', dialog);
+  await b.holds({ shop: 'two', blog: 'one' });
+  await shows(region('Kept on b'), 'blog');
+  expect(await page.locator('main i').count()).toBe(0);
+  expect(view.finish()).toEqual([]);
 });
 
 test('on a phone, what is wrong comes first, names stay text, and held and kept content can be dealt with', async () => {

@@ -9,13 +9,17 @@ const NONE = { pending: names(), offered: names(), held: names() };
 const LEVEL = { ...FIRST_ANNOUNCEMENT, ready: true, head: { id: 'a-3' } };
 const REVISIONS = {
   head: 'a-3',
-  rollout: null,
+  rollouts: [],
   changedBy: () => ['shop'],
   changedSince: (id) => (id === 'a-1' ? ['shop', 'site'] : null),
 };
 const problem = (code, path = null) => ({ problems: [{ code, path, message: 'why' }] });
-const attempt = (stage) => ({ attempt: { revision: 'a-3', stage, reason: 'why' } });
-const TRIAL = { rollout: { revision: 'a-3', admitted: ['n'], failures: [] } };
+const turn = (step, kind = 'rollout') => ({
+  service: { ...LEVEL.service, turns: [{ id: 'a-3', revision: 'a-3', kind, step, reason: 'why' }] },
+});
+const rollout = (...results) => ({ rollouts: [{ id: 'a-3', admitted: ['n'], results }] });
+const result = (outcome, reason = null) => ({ node: 'n', outcome, reason });
+const OPEN = { rollouts: { ...LEVEL.rollouts, open: [{ id: 'a-3' }] } };
 
 test.each([
   ['behind by known revisions', { head: { id: 'a-1' } }, {}, {}, { shop: 'fetching', site: 'fetching' }],
@@ -28,15 +32,17 @@ test.each([
   ['left with a veto', problem('vetoed', 'site'), { pending: names('site') }, {}, { site: 'failed' }],
   ['being written to', problem('open-for-writing', 'site/x'), {}, {}, { site: 'editing' }],
   ['holding a socket', problem('unsupported-type', 'site/x'), {}, {}, {}],
-  [
-    'unhealthy on what stands',
-    { ...problem('unhealthy'), ...attempt('unhealthy') },
-    {},
-    {},
-    { shop: 'failed' },
-  ],
-  ['in its batch', attempt('staged'), { pending: names('shop') }, TRIAL, { shop: 'applying' }],
-  ['left out of a rollout', attempt('left-out'), {}, TRIAL, { shop: 'stuck' }],
+  ['failing the check of one deployment', problem('unhealthy', 'shop'), {}, {}, { shop: 'failed' }],
+  ['failing its general check', problem('unhealthy'), {}, {}, {}],
+  ['holding an edit that waits', problem('change-waiting', 'site'), {}, {}, { site: 'editing' }],
+  ['yet to hear of a rollout', {}, {}, rollout(), { shop: 'fetching' }],
+  ['waiting for its turn', OPEN, { pending: names('shop') }, rollout(), { shop: 'waiting' }],
+  ['in its batch', turn('staged'), { pending: names('shop') }, rollout(), { shop: 'applying' }],
+  ['being checked', turn('checking'), {}, rollout(), { shop: 'checking' }],
+  ['being checked on its way back', turn('checking', 'rollback'), {}, {}, { shop: 'checking' }],
+  ['left out of a rollout', turn('blocked'), {}, rollout(), { shop: 'stuck' }],
+  ['through with its turn', turn('done'), {}, rollout(result('unchecked')), { shop: 'deployed' }],
+  ['back from a failed turn', turn('done'), {}, rollout(result('failed', 'why')), { shop: 'failed' }],
 ])('the column of a node that is %s', (_, said, backlog, known, expected) => {
   const { cells, rest } = columnOf('n', { ...LEVEL, ...said }, backlog && { ...NONE, ...backlog }, {
     ...REVISIONS,
@@ -58,8 +64,10 @@ test('a node is asked only if it is not in sync, and again only once it has news
     return asked;
   };
   expect(await look(0, { state: 'in-sync' })).toBe(0);
-  expect([await look(0, { state: 'syncing' }), await look(900), await look(200)]).toEqual([1, 1, 2]);
-  const inRollout = { state: 'syncing', head: { onTrial: true } };
+  expect([await look(0, { ...LEVEL, state: 'syncing' }), await look(900), await look(200)]).toEqual([
+    1, 1, 2,
+  ]);
+  const inRollout = { ...LEVEL, ...OPEN, state: 'syncing' };
   expect([await look(0, inRollout), await look(9000), await look(2000)]).toEqual([3, 3, 4]);
 });
 

@@ -64,7 +64,7 @@ export function dialog(page: Page): Child {
           : h(
               'p',
               {},
-              'With it you can roll back, rule on held removals and conflicts, and download kept content.',
+              'With it you can promote, abort, roll back, rule on held removals and conflicts, and download kept content.',
             ),
       ),
       !client.hasToken && tokenField(page),

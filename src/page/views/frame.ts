@@ -6,13 +6,16 @@ import { bytes, counted } from '../words.js';
 import { conflicts, openConflicts } from './conflicts.js';
 import { deployments } from './deployments.js';
 import { dialog, notices, tokenForm } from './dialog.js';
+import { freeze } from './freeze.js';
 import { held } from './held.js';
 import { decisions, kept, problems } from './lists.js';
 import { mark, toneIcon } from './marks.js';
-import { nodes, rollout } from './nodes.js';
+import { nodes } from './nodes.js';
 import { button, facts, note, section, time } from './parts.js';
+import { queued } from './queued.js';
 import { sites, stores } from './remotes.js';
 import { revisions } from './revisions.js';
+import { rollouts } from './rollouts.js';
 
 const MOST_FINDINGS = 6;
 
@@ -80,7 +83,9 @@ function verdict({ status, grid, feed }: Scene): View {
 const sections = (scene: Scene): Child => [
   verdict(scene),
   nodes(scene),
-  rollout(scene),
+  freeze(scene),
+  rollouts(scene),
+  queued(scene),
   held(scene),
   openConflicts(scene),
   deployments(scene),
@@ -143,7 +148,7 @@ const TITLES: Record<Tone, string> = {
 export function titleOf(page: Page): string {
   const scene = sceneOf(page);
   if (!scene) return 'deploysync';
-  const gist =
-    page.feed.lost === null ? TITLES[verdictOf(scene.status, scene.grid)[0].tone] : 'Not connected';
+  const [{ tone, title = TITLES[tone] }] = verdictOf(scene.status, scene.grid);
+  const gist = page.feed.lost === null ? title : 'Not connected';
   return printable(`${gist} · ${scene.status.cluster} · deploysync`);
 }

@@ -1,4 +1,4 @@
-import type { CellState } from '../answers.js';
+import type { CellState, Rollout } from '../answers.js';
 import { h, type View } from '../dom.js';
 import type { Tone } from '../verdict.js';
 
@@ -50,6 +50,7 @@ export const STATES: Record<ShownState, readonly [Tone, word: string, Shape]> = 
   stuck: ['bad', 'Stuck', 'triangle'],
   held: ['warning', 'Removal held', 'pause'],
   unreachable: ['quiet', 'Unreachable', 'slash'],
+  maintenance: ['quiet', 'In maintenance', 'pause'],
   unknown: ['quiet', 'No answer', 'question'],
   editing: ['moving', 'Local edit', 'pencil'],
   waiting: ['quiet', 'Waiting its turn', 'clock'],
@@ -61,3 +62,23 @@ export const STATES: Record<ShownState, readonly [Tone, word: string, Shape]> = 
 };
 
 export const stateMark = (state: ShownState): View => mark(...STATES[state]);
+
+/** A node's part in a rollout, from the furthest along to the least. */
+export const STEPS: Record<Rollout['nodes'][number]['step'], readonly [Tone, word: string, Shape]> = {
+  passed: ['good', 'Passed', 'tick'],
+  unchecked: ['quiet', 'Deployed, unchecked', 'question'],
+  failed: STATES.failed,
+  unhealthy: ['warning', 'Was already unhealthy', 'triangle'],
+  blocked: STATES.stuck,
+  restoring: ['moving', 'Returning to service', 'turn'],
+  checking: STATES.checking,
+  switching: ['moving', 'Switching', 'turn'],
+  draining: ['moving', 'Draining', 'clock'],
+  staged: ['moving', 'Staged', 'clock'],
+  staging: ['moving', 'Staging', 'arrow'],
+  prechecking: ['moving', 'Checking before its turn', 'pulse'],
+  queued: STATES.waiting,
+  waiting: STATES.waiting,
+  maintenance: STATES.maintenance,
+  unreachable: STATES.unreachable,
+};

@@ -1,9 +1,9 @@
-import type { CellState, Status } from '../answers.js';
-import { h, type Child, type View } from '../dom.js';
+import type { Status } from '../answers.js';
+import { h, type View } from '../dom.js';
 import type { Scene } from '../scene.js';
-import { duration, listed } from '../words.js';
-import { mark, STATES, stateMark } from './marks.js';
-import { button, facts, message, section } from './parts.js';
+import { duration } from '../words.js';
+import { mark, STEPS } from './marks.js';
+import { button, facts, message, section, time } from './parts.js';
 
 type Member = Status['members'][number];
 
@@ -20,31 +20,71 @@ const NODE_STATES: Record<Member['state'], View> = {
 };
 const ORDER = Object.keys(NODE_STATES) as Member['state'][];
 
-function node({ name, role, state, revision, clockOffsetMs }: Member): View {
+const HEALTH: Record<Member['health'], View> = {
+  healthy: mark('good', 'Server healthy', 'pulse'),
+  unhealthy: mark('bad', 'Server unhealthy'),
+  unchecked: mark('quiet', 'Server unchecked', 'question'),
+};
+
+/** A node in maintenance counts as syncing, though nothing reaches it. */
+const shownState = ({ state, maintenance }: Member) => (maintenance && state === 'syncing' ? null : state);
+
+function service({ state, health, inService, step }: Member): View[] {
+  const known = state !== 'unreachable' && state !== 'foreign';
+  return [
+    HEALTH[health],
+    step && step !== 'done' && mark(...STEPS[step]),
+    known && !inService && facts('out of service'),
+  ].map((line) => h('div', {}, line));
+}
+
+function node(member: Member): View {
+  const { name, role, health, maintenance, revision, clockOffsetMs } = member;
+  const state = shownState(member);
   const offsetMs = clockOffsetMs ?? 0;
   return h(
     'li',
-    { key: name, class: state },
+    { key: name, class: health === 'unhealthy' ? health : state },
     h('div', {}, h('bdi', {}, name), ' ', role !== 'member' && h('span', { class: 'tag' }, role)),
     ' ',
     facts(
-      NODE_STATES[state],
+      state && NODE_STATES[state],
+      maintenance && mark('warning', 'In maintenance', 'pause'),
       revision !== null && `rev. ${revision}`,
       Math.abs(offsetMs) >= NOTABLE_OFFSET_MS &&
         `clock ${duration(Math.abs(offsetMs))} ${offsetMs > 0 ? 'ahead' : 'behind'}`,
     ),
+    service(member),
+    maintenance &&
+      h(
+        'div',
+        {},
+        facts(
+          maintenance.message !== null && message(maintenance.message),
+          ['by ', h('bdi', {}, maintenance.by)],
+          time(maintenance.time),
+        ),
+      ),
   );
 }
 
 export function nodes({ status: { members }, choices, changed }: Scene): View {
   // A few nodes keep their places. Of many, those that are wrong must not be among the hidden.
   const many = members.length > FEW_NODES;
-  const rank = ({ state, role }: Member) => (role === 'master' ? -1 : ORDER.indexOf(state));
+  const rank = ({ state, role, health }: Member) => {
+    if (role === 'master') return -2;
+    return health === 'unhealthy' ? -1 : ORDER.indexOf(state);
+  };
   const sorted = many ? members.toSorted((a, b) => rank(a) - rank(b)) : members;
-  const counts = ORDER.map((state) => {
-    const { length } = members.filter((member) => member.state === state);
-    return length > 0 && `${length} ${state.replace('-', ' ')}`;
-  });
+  const count = (word: string, applies: (member: Member) => boolean) => {
+    const { length } = members.filter(applies);
+    return length > 0 && `${length} ${word}`;
+  };
+  const counts = [
+    count('unhealthy', ({ health }) => health === 'unhealthy'),
+    count('in maintenance', ({ maintenance }) => maintenance !== null),
+    ...ORDER.map((state) => count(state.replace('-', ' '), (member) => shownState(member) === state)),
+  ];
   const toggle = () => {
     choices.allNodes = !choices.allNodes;
     changed();
@@ -57,57 +97,5 @@ export function nodes({ status: { members }, choices, changed }: Scene): View {
       many && button(choices.allNodes ? 'Show fewer' : `Show all ${members.length}`, toggle),
     ],
     h('ul', { class: 'nodes' }, sorted.slice(0, choices.allNodes ? Infinity : FEW_NODES).map(node)),
-  );
-}
-
-const TURNS: readonly CellState[] = [
-  'deployed',
-  'failed',
-  'stuck',
-  'checking',
-  'applying',
-  'fetching',
-  'waiting',
-  'unreachable',
-];
-const MOST_NAMED = 12;
-
-export function rollout({ status, grid, feed }: Scene): Child {
-  if (!status.rollout) return null;
-  const groups = TURNS.map((state) => ({
-    state,
-    group: grid.nodes.filter(({ turn }) => turn?.state === state),
-  }));
-  const revision = feed.revisions.body?.revisions.find(({ id }) => id === status.revision?.id);
-  return section(
-    'rollout',
-    `Rollout of revision ${status.rollout.revision}`,
-    revision && facts(h('bdi', { class: 'clipped' }, revision.message), `from ${revision.origin}`),
-    h(
-      'div',
-      { class: 'bar', 'aria-hidden': 'true' },
-      groups.map(({ state, group }) => group.map(() => h('span', { class: STATES[state][0] }))),
-    ),
-    h(
-      'dl',
-      { class: 'states' },
-      groups.map(({ state, group }) => {
-        const reason = group[0]?.turn?.reason;
-        return (
-          group.length > 0 && [
-            h('dt', {}, state === 'deployed' ? mark('good', 'Healthy') : stateMark(state)),
-            h(
-              'dd',
-              {},
-              listed(
-                group.map(({ name }) => name),
-                MOST_NAMED,
-              ),
-              reason && [': ', message(reason)],
-            ),
-          ]
-        );
-      }),
-    ),
   );
 }

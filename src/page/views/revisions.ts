@@ -1,11 +1,22 @@
 import type { RevisionEntry } from '../answers.js';
-import { h, type View } from '../dom.js';
+import { h, type Child, type View } from '../dom.js';
 import type { Scene } from '../scene.js';
-import { shortened } from '../words.js';
+import { listed, shortened } from '../words.js';
 import { changeList, readChanges } from './changes.js';
 import { icon, mark } from './marks.js';
 import { actButton, facts, message, pagedList, section, time } from './parts.js';
 import { rollBackTo } from './rollback.js';
+
+/** Who has checked it. That a revision stands says nothing of that. */
+function evidenceOf({ state, evidence: { passed, failed, unchecked } }: RevisionEntry): Child[] {
+  const nobody = passed.length + failed.length === 0;
+  if (nobody) return [state === 'healthy' && mark('quiet', 'Unchecked', 'question')];
+  return [
+    passed.length > 0 && `passed on ${listed(passed)}`,
+    failed.length > 0 && `failed on ${listed(failed)}`,
+    unchecked.length > 0 && `unchecked on ${listed(unchecked)}`,
+  ];
+}
 
 function entry(scene: Scene, revision: RevisionEntry): View {
   const { id, number, origin, cause, commit, state, reason } = revision;
@@ -37,6 +48,8 @@ function entry(scene: Scene, revision: RevisionEntry): View {
             state === 'rolled-back' && mark('bad', 'Rolled back'),
             state === 'rolling-out' && mark('moving', 'Rolling out'),
             state === 'healthy' && current && mark('good', 'Current'),
+            state === 'superseded' && mark('quiet', 'Superseded'),
+            ...evidenceOf(revision),
             `${cause} from ${origin}`,
             commit?.slice(0, 10),
             time(revision.time),
