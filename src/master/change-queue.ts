@@ -32,6 +32,10 @@ export class ChangeQueue {
     private readonly announce: (queued: QueuedChange[]) => void,
   ) {}
 
+  get any(): boolean {
+    return this.#entries.length > 0;
+  }
+
   /** Tries `work` until it no longer throws `Held`. */
   add<Result>(work: () => Promise<Result>, waiter: Waiter): Promise<Result> {
     if (this.#entries.length >= LIMITS.masterQueue) return Promise.reject(busy());

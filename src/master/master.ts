@@ -59,7 +59,7 @@ export class Master {
     peers.onChange(() => {
       announce({ commitsPaused: isMaster(peers) && this.#paused });
       if (isMaster(peers)) this.#waiting.advance();
-      else this.#waiting.cancel(null, notMaster());
+      else if (this.#waiting.any) this.#waiting.cancel(null, notMaster());
       this.#followAgreedRules();
     });
   }

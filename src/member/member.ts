@@ -270,8 +270,7 @@ export class Member {
     const { peers, replica, workspace, immutableSince, time, installer } = this.parts;
     if (!this.#joined) return workspace.tidy();
     const waits = (name: string) => this.#waits(name);
-    // Records that are not the master's may have a rollout open that is over.
-    if (following || !replica.rollouts.any) await installer.run({ following, ready: this.#ready, waits });
+    await installer.run({ following, ready: this.#ready, waits });
     const offered = new Set(this.outbox.pending?.deployments);
     this.#repairs.review((name) => !offered.has(name) && installer.isLevel(name));
     this.#ready ||= this.#caughtUp();

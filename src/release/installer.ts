@@ -103,7 +103,9 @@ export class ContentInstaller {
     const { replica, turns } = this.parts;
     const { head } = replica;
     if (!head) return;
-    if (!this.parts.inMaintenance() && (await this.#applyWithoutTurn(standing)))
+    // Records that are not the master's may have a rollout open that is over. A turn that has begun still ends.
+    const current = standing.following || !replica.rollouts.any;
+    if (current && !this.parts.inMaintenance() && (await this.#applyWithoutTurn(standing)))
       this.roundNumber = head.number;
     while (!this.#stopped) {
       const effect = turns.diskEffects.shift();

@@ -88,6 +88,9 @@ export const NOT_LEADING: MasterState = { leases: [], watches: [], pauses: [] };
 const LEAST_ABSENCE_MS = 5_000;
 const LEFT_SERVICE: readonly (TurnStep | undefined)[] = ['draining', 'switching', 'checking', 'restoring'];
 
+/** It is back, and has yet to go on with its turn, if it ever will. */
+const isStarting = ({ available, out }: NodeView) => !available && !out;
+
 const watchOf = (id: Version, nowMs: number, quietUntilMs = nowMs): Watch => ({
   id,
   sinceMs: nowMs,
@@ -182,7 +185,8 @@ class Pass {
       const earlier = leftOut.find(({ node }) => node === name);
       const node = this.#nodes.get(name);
       const underWay = node?.out && LEFT_SERVICE.includes(node.turns.find((turn) => turn.id === id)?.step);
-      if (node ? underWay && node.member && !earlier?.final : !earlier) this.#lease(name, id, true);
+      if (node && !isStarting(node) ? underWay && node.member && !earlier?.final : !earlier)
+        this.#lease(name, id, true);
     }
   }
 
@@ -203,13 +207,14 @@ class Pass {
       this.#note(rollout, { longestTurnMs: Math.max(this.#watch(rollout).longestTurnMs, tookMs) });
       return undefined;
     }
-    if (!node) {
+    if (!node || (rollout && isStarting(node))) {
       const awayMs = Math.max(LEAST_ABSENCE_MS, 2 * this.rules.failureTimeoutMs);
       if (lease.go && nowMs - lease.seenMs < awayMs) return lease;
+      if (node) return leaveOut('it is not level with the cluster');
       return leaveOut('it went away while it tried the revision', { vanished: lease.go });
     }
     if (!rollout && (!turn || turn.kind === 'rollout')) return undefined;
-    if (!node.member || (rollout && !node.available && !node.out)) return leaveOut('it cannot take part');
+    if (!node.member && !node.out) return leaveOut('it cannot take part');
     if (turn?.step === 'blocked') return leaveOut(turn.reason ?? '');
     if (nowMs - lease.sinceMs > node.turnMs + LIMITS.rolloutNodeMs)
       return leaveOut('it did not finish in time', { final: true });

@@ -227,7 +227,7 @@ export class TurnDriver {
           ...{ id, kind, revision, sick, step: at },
           reason: at === 'blocked' ? cut(reason) : null,
         })),
-        out: isOut(this.state),
+        out: isOut(this.state, this.standing.available),
         inService: this.whyOutOfService === null,
         resting:
           news.maintenance && service === 'drained' && !turns.some(({ step: at }) => at === 'switching'),

@@ -94,13 +94,17 @@ export const isOver = ({ step: at }: AnnouncedTurn) => at === 'done' || at === '
 const disturbs = (turn: Turn) =>
   ['draining', 'switching', 'checking'].includes(turn.step) || (turn.free && PREPARING.includes(turn.step));
 
-/** Whether the agent has taken the node out of service, so that it takes up a place in the budget. */
-export function isOut({ turns, service, news }: NodeState): boolean {
+/**
+ * Whether the agent has taken the node out of service, so that it takes up a place in the budget. One that is not
+ * `available` does only while a hook or a check runs: it may be waiting for the very rollout that wants its place.
+ */
+export function isOut({ turns, service, news }: NodeState, available = true): boolean {
   // A turn that was called off, or cut short by a restart, leaves it out until it has been seen healthy.
-  const between = service === 'draining' || (service === 'drained' && news.failing === null);
+  const between = service === 'draining' || (available && service === 'drained' && news.failing === null);
   if (between && !news.maintenance && !news.down) return true;
   if (service === 'restoring' || service === 'returning') return true;
-  return turns.some((turn) => disturbs(turn) && !(news.down && turn.sick));
+  const costs = (turn: Turn) => disturbs(turn) && (available || !PREPARING.includes(turn.step));
+  return turns.some((turn) => costs(turn) && !(news.down && turn.sick));
 }
 
 export const isBusy = ({ turns, service }: NodeState): boolean =>

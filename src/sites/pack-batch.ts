@@ -1,6 +1,6 @@
 import { forEachPaced, type Clock } from '../base/clock.js';
 import type { ConflictLog } from '../repository/index/conflict-log.js';
-import type { Knowledge } from '../repository/index/knowledge.js';
+import { Knowledge } from '../repository/index/knowledge.js';
 import type { Replica } from '../repository/index/replica.js';
 import { isLive, type Item } from '../repository/item.js';
 import { toRow, type ItemRow } from '../repository/item-row.js';
@@ -32,28 +32,31 @@ export function unprovenFor(assumed: Knowledge, { forgotten }: Replica): Batch['
     .filter((name) => !covers(assumed.seenIn(name), forgotten));
 }
 
-/** Sites tell each other what they have seen, and that must not include a revision that may yet be rolled back. */
-export const whileRollingOut = ({ rollouts }: Replica): string | null =>
-  rollouts.any ? 'a rollout is under way' : null;
+/** The deployments that are rolling out, and so may yet be rolled back. No other site hears of them meanwhile. */
+export const withheldIn = ({ rollouts }: Replica): Set<string> =>
+  new Set(rollouts.terms.flatMap(({ id }) => rollouts.deploymentsOf(id)));
 
-/** What takes a site from `assumed` to our records. Call it in the master's turn, with no rollout under way. */
+/** What takes a site from `assumed` to our records. Call it in the master's turn. */
 export async function packBatch(
   { site, replica, conflicts, clock }: PackParts,
   backlog: Backlog,
   assumed: Knowledge,
   { wanted, push }: { wanted: readonly string[]; push: boolean },
 ): Promise<Packed> {
-  const paths = await backlog.against(assumed);
+  const withheld = withheldIn(replica);
+  const paths = (await backlog.against(assumed)).filter((path) => !withheld.has(deploymentOf(path)));
   const touched = new Set(paths.map(deploymentOf));
   const unproven = push ? 'all' : unprovenFor(assumed, replica);
   const whole =
     unproven === 'all'
       ? unproven
-      : [...new Set([...unproven, ...wanted.filter((name) => touched.has(name))])];
+      : [...new Set([...unproven, ...wanted.filter((name) => touched.has(name))])].filter(
+          (name) => !withheld.has(name),
+        );
   const rows = new Map<string, ItemRow>();
   let bytes = 0;
   const add = (item: Item | null) => {
-    if (!item || rows.has(item.relativePath)) return;
+    if (!item || rows.has(item.relativePath) || withheld.has(deploymentOf(item.relativePath))) return;
     rows.set(item.relativePath, toRow({ ...item, originatingNode: abroad(item.originatingNode, site) }));
     bytes += item.size ?? 0;
   };
@@ -68,7 +71,11 @@ export async function packBatch(
   );
   return {
     batch: {
-      knowledge: replica.knowledge.data,
+      // Of those it claims to have seen nothing, so that what it leaves out is not taken for removed.
+      knowledge: new Knowledge().with(
+        replica.knowledge,
+        new Map(Array.from(withheld, (name) => [name, undefined])),
+      ).data,
       assumed: assumed.data,
       forgotten: replica.forgotten,
       whole,

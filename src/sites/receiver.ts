@@ -2,7 +2,7 @@ import type { Supplier } from '../cluster/transfer/content.js';
 import type { Guest } from '../cluster/membership/guests.js';
 import { isMaster, masterPeer, type Peers } from '../cluster/membership/peers.js';
 import { OBJECTS } from '../cluster/protocol.js';
-import type { CommitGate } from '../master/commit-gate.js';
+import type { ReleaseGate } from '../release/release-gate.js';
 import type { Master } from '../master/master.js';
 import { DeploysyncError, isDiskFull } from '../base/errors.js';
 import { ignoreRules } from '../repository/ignore-rules.js';
@@ -13,8 +13,8 @@ import type { Leases } from '../repository/store/leases.js';
 import { Backlog } from './backlog.js';
 import { heldFromStranger, isTrusted, noteFounding, trust } from './foundings.js';
 import { EXCHANGE, PASSED_ON, type Batch, type Call, type Reply } from './protocol.js';
-import { whileRollingOut } from './pack-batch.js';
-import { afterRollout } from './screen.js';
+import { withheldIn } from './pack-batch.js';
+import { afterRollout, type Obstacle } from './screen.js';
 import { takeBatch, type TakeParts } from './take-batch.js';
 import { fetchParcels, unpackBatch } from './unpack-batch.js';
 
@@ -22,7 +22,7 @@ export interface ReceiverParts extends TakeParts {
   readonly settings: string;
   readonly peers: Peers;
   readonly master: Master;
-  readonly gate: CommitGate;
+  readonly gate: ReleaseGate;
   readonly leases?: Leases;
   /** A site has called; with a reason if it was turned away. */
   readonly heard: (site: string, mismatch: string | null) => void;
@@ -131,7 +131,7 @@ export class Receiver {
             ...taken,
           });
         },
-        { obstacle: () => whileRollingOut(replica) },
+        { obstacle: () => this.#rolloutInTheWay(() => false) },
       );
     } catch (error) {
       if (!isDiskFull(error)) throw error;
@@ -139,6 +139,23 @@ export class Receiver {
     } finally {
       caller.busy = false;
     }
+  }
+
+  /** What came from a site is always in the way: its way back holds only until the next batch. */
+  #rolloutInTheWay(also: (id: string) => boolean): string | null {
+    const { rollouts, history } = this.parts.replica;
+    return rollouts.terms.some(({ id }) => history.outline(id)?.cause === 'site' || also(id))
+      ? 'a rollout is under way'
+      : null;
+  }
+
+  /** A canary may wait for hours, so the batch is taken without its deployments. */
+  #withPaused(obstacles: ReadonlyMap<string, Obstacle>): Map<string, Obstacle> {
+    const paused = { reason: 'a rollout of it is waiting there', passing: true };
+    return new Map([
+      ...obstacles,
+      ...Array.from(withheldIn(this.parts.replica), (name) => [name, paused] as const),
+    ]);
   }
 
   /** All that needs the link comes before the master's turn, so that no local change waits for it. */
@@ -149,7 +166,7 @@ export class Receiver {
     supplier: Supplier,
     { listed, backlog }: Caller,
   ) {
-    const { replica, master, ledger, immutable } = this.parts;
+    const { replica, master, gate, ledger, immutable } = this.parts;
     const { push } = batch;
     const unpacked = await unpackBatch(this.parts, batch, rows);
     const { parcels } = unpacked;
@@ -162,7 +179,7 @@ export class Receiver {
     if (knowledge.covers(ledger.confirmedBy(site))) ledger.set(site, 'confirmed', batch.knowledge);
     if (!immutable) await fetchParcels(this.parts, unpacked, push, supplier);
     await backlog.against(knowledge);
-    const obstacle = () => this.parts.gate.obstacleTo('site', []) ?? whileRollingOut(replica);
+    const obstacle = () => gate.obstacleTo('site', []) ?? this.#rolloutInTheWay((id) => !gate.pauseOf(id));
     const delivery = {
       ...unpacked,
       site,
@@ -176,12 +193,16 @@ export class Receiver {
     };
     return {
       parcels,
-      taken: await master.change((committer) => takeBatch(this.parts, committer, delivery), {
-        id: `site:${site}`,
-        cause: 'site',
-        node: site,
-        obstacle,
-      }),
+      taken: await master.change(
+        (committer) =>
+          takeBatch(this.parts, committer, { ...delivery, obstacles: this.#withPaused(delivery.obstacles) }),
+        {
+          id: `site:${site}`,
+          cause: 'site',
+          node: site,
+          obstacle,
+        },
+      ),
     };
   }
 }

@@ -7,7 +7,8 @@ import type { Knowledge } from '../repository/index/knowledge.js';
 import type { Log } from '../base/log.js';
 import type { Backlog } from './backlog.js';
 import type { Ledger } from './ledger.js';
-import { whileRollingOut, packBatch, unprovenFor, type Packed, type PackParts } from './pack-batch.js';
+import { deploymentOf } from '../repository/path.js';
+import { packBatch, unprovenFor, withheldIn, type Packed, type PackParts } from './pack-batch.js';
 import { EXCHANGE, type Held, type Reply } from './protocol.js';
 
 export interface Remote {
@@ -27,6 +28,7 @@ type Push = NonNullable<SiteStatus['push']>;
 
 const FIRST_RETRY_MS = 250;
 const LAST_RETRY_MS = 15_000;
+const MOST_WITHHELD = 100;
 const POLL_MS = 5_000;
 /** Any call to or from the site shows that these are over. */
 export const LINK_FAULTS = new Set(['unreachable', 'disconnected', 'timeout', 'mismatch']);
@@ -99,7 +101,12 @@ export class Sender {
   }
 
   get #position(): string {
-    return `${this.parts.replica.headId ?? ''} ${this.#state ?? ''}`;
+    return `${this.#ownPosition} ${this.#state ?? ''}`;
+  }
+
+  get #ownPosition(): string {
+    const { headId, rollouts } = this.parts.replica;
+    return [headId, ...rollouts.terms.map(({ id }) => id)].join();
   }
 
   /** Call whenever the peers change. */
@@ -207,7 +214,9 @@ export class Sender {
 
     const position = this.#position;
     const assumed = ledger.confirmedBy(name);
-    const waiting = (await this.backlog.against(assumed)).length + unprovenFor(assumed, replica).length;
+    const [withheld, unproven] = [withheldIn(replica), unprovenFor(assumed, replica)];
+    const lacking = [...(await this.backlog.against(assumed)), ...(unproven === 'all' ? [''] : unproven)];
+    const waiting = lacking.filter((path) => !withheld.has(deploymentOf(path))).length;
     let settled = true;
     if (fresh || waiting > 0) settled = await this.#send(host, assumed, fresh);
     else {
@@ -224,8 +233,12 @@ export class Sender {
     const options = { wanted: this.#wanted, push: order !== undefined };
     // In the master's turn, so that nothing moves meanwhile. Sending comes after.
     const [head, packed] = await master.change(
-      async () => [replica.headId, await packBatch(this.parts, this.backlog, assumed, options)] as const,
-      { obstacle: () => whileRollingOut(replica) },
+      async () => [this.#ownPosition, await packBatch(this.parts, this.backlog, assumed, options)] as const,
+      // A push is the full state, and each deployment that is left out takes room in the other site's revisions.
+      {
+        obstacle: () =>
+          withheldIn(replica).size > (order ? 0 : MOST_WITHHELD) ? 'a rollout is under way' : null,
+      },
     );
     const [stateBefore, sentBefore] = [this.#state, host.connection.sentBytes];
     this.#pushing =
@@ -243,7 +256,7 @@ export class Sender {
     [this.held, this.#wanted] = [held, wanted];
     if (again === 'later' || (again !== 'no' && stalled)) this.#backOff();
     else this.hurry();
-    this.#levelAt = again === 'no' ? `${head ?? ''} ${this.#state ?? ''}` : undefined;
+    this.#levelAt = again === 'no' ? `${head} ${this.#state ?? ''}` : undefined;
     return again === 'no' || again === 'later';
   }
 }

@@ -340,3 +340,17 @@ test('a server from an old image that starts while its site is down changes noth
   await lon1.start();
   await sites.converged({ shop: 'v2' });
 });
+
+test('a waiting canary keeps only its own deployment from crossing, in either direction', async () => {
+  const [sites, lon1, nyc1] = await startSites({ lon: 1, nyc: 1 }, { app: 'v1', old: 'old' });
+  await sites.converged({ app: 'v1', old: 'old' });
+  expect(await lon1.put('app', 'canary', '?canary=1')).toMatchObject({ waitingFor: 'promote' });
+  await lon1.put('from-lon', 'lon');
+  await succeed(lon1, 'undeploy', 'old');
+  await nyc1.put('from-nyc', 'nyc');
+  const others = { 'from-lon': 'lon', 'from-nyc': 'nyc' };
+  await nyc1.holds({ app: 'v1', ...others });
+  await lon1.holds({ app: 'canary', ...others });
+  await succeed(lon1, 'rollout', 'promote');
+  await sites.converged({ app: 'canary', ...others });
+});

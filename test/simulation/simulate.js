@@ -283,6 +283,7 @@ export async function simulate(
   if (waiting) failures.push(waiting);
   for (const { name, life } of waiting ? machines : []) {
     const { replica } = life.node;
+    print?.(`${name} SAYS ${JSON.stringify(life.node.peers.announcement)}`);
     print?.(`${name} KNOWS ${JSON.stringify(replica.knowledge.data)}`);
     for (const item of replica.all())
       print?.(`${name} RECORDS ${JSON.stringify(toRow(item)).replace(/"0{8,}/, '"#')}`);

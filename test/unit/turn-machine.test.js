@@ -80,6 +80,11 @@ test.each([
   expect(run(events, run(before).state).effects).toBe(expected);
 });
 
+test('a node that restarted in its turn, and cannot go on with it yet, holds no place in the budget', () => {
+  const { state } = run([...CHECKING, RESTART]);
+  expect([isOut(state, true), isOut(state, false)]).toEqual([true, false]);
+});
+
 test.each([
   ['before its turn', [grant()], false, false],
   ['while it is staged', STAGED, false, true],
