@@ -144,7 +144,11 @@ export const OFFER = procedure(
     z.tuple([is.path, maybeItem, z.boolean(), z.boolean(), maybeItem]),
   ),
   shape(
-    z.union([z.enum(['behind', 'later']), z.object({ head: is.version.nullable() })]),
+    z.union([
+      z.literal('behind'),
+      z.object({ later: z.array(is.deployment).readonly() }),
+      z.object({ head: is.version.nullable() }),
+    ]),
     z.tuple([is.path, z.string()]),
   ),
   LIMITS.commitRequestMs,

@@ -1,10 +1,11 @@
 import { forEachPaced } from '../base/clock.js';
-import { fromOfferRow, type Offer, type Verdict } from '../cluster/transfer/offer.js';
+import { fromOfferRow, type Offer, type Ruling, type Verdict } from '../cluster/transfer/offer.js';
 import { isMaster, type Peer } from '../cluster/membership/peers.js';
 import { MEET, OFFER } from '../cluster/protocol.js';
 import type { Comparison } from '../cluster/transfer/replication.js';
 import { pathOf, type Difference } from '../repository/difference.js';
 import { codeOf, DeploysyncError, messageOf } from '../base/errors.js';
+import { deploymentsIn } from '../repository/index/open-rollouts.js';
 import { isFile } from '../repository/item.js';
 import { LIMITS } from '../base/limits.js';
 import { deploymentOf } from '../repository/path.js';
@@ -52,7 +53,7 @@ export class Master {
       const reached = body.head === null || hasSeen(replica.seen, body.head);
       await forEachPaced(clock, rows, (row) => differences.push(fromOfferRow(row, replica)));
       const verdict = reached ? await this.offer({ ...body, differences }, peer) : 'behind';
-      return typeof verdict === 'string'
+      return verdict === 'behind' || 'later' in verdict
         ? { body: verdict }
         : { body: { head: verdict.head }, rows: [...verdict.rejected] };
     });
@@ -116,6 +117,7 @@ export class Master {
         source,
       );
     }
+    let changed: string[] = [];
     return this.parts.lock
       .asMaster<Verdict>(async () => {
         if (!this.#isCurrent(offer)) return 'behind';
@@ -124,8 +126,9 @@ export class Master {
         const founds = replica.head === null;
         const outcome = await this.#arbitrate(offer, origin, { version: slot.id, source });
         if (outcome.changes.size === 0) this.#committer.record(outcome);
-        else if (this.#paused) return 'later';
         else {
+          changed = [...deploymentsIn(outcome.changes)];
+          if (this.#paused) throw new Held();
           const message = describeChanges(outcome.changes, replica);
           const ignore = founds ? { patterns, version: slot.id } : undefined;
           await this.#committer.commit(slot, {
@@ -142,7 +145,9 @@ export class Master {
         }
         return { head: replica.headId, rejected: outcome.rejected };
       })
-      .catch((error: unknown) => (codeOf(error) === 'held' ? 'later' : Promise.reject(error as Error)));
+      .catch((error: unknown) =>
+        codeOf(error) === 'held' ? { later: changed } : Promise.reject(error as Error),
+      );
   }
 
   /** What `offer` would decide on `node`'s differences from the records as they are now. It changes nothing. */
@@ -151,10 +156,7 @@ export class Master {
   }
 
   /** Rejects this node's own offer. That changes no record, so it needs no master. */
-  refuse(
-    { differences, occasion, withoutRecords, version, head }: Offer,
-    refusal: string,
-  ): Exclude<Verdict, string> {
+  refuse({ differences, occasion, withoutRecords, version, head }: Offer, refusal: string): Ruling {
     const { peers, policy, conflictScope, time } = this.parts;
     const outcome = reconcile(differences, {
       occasion,

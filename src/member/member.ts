@@ -1,7 +1,7 @@
 import { abridge } from '../base/abridge.js';
 import type { Clock } from '../base/clock.js';
 import type { Content } from '../cluster/transfer/content.js';
-import { toOfferRow, type Offer, type Verdict } from '../cluster/transfer/offer.js';
+import { toOfferRow, type Offer, type Ruling, type Verdict } from '../cluster/transfer/offer.js';
 import { isMaster, masterPeer, type Announcer, type Peer, type Peers } from '../cluster/membership/peers.js';
 import { OFFER, RULE_ON_HELD } from '../cluster/protocol.js';
 import type { NodeState } from '../cluster/schemas.js';
@@ -33,8 +33,14 @@ export interface MemberParts
   /** This node's own master logic. */
   readonly own: {
     offer(offer: Offer): Promise<Verdict>;
-    refuse(offer: Offer, reason: string): Exclude<Verdict, string>;
+    refuse(offer: Offer, reason: string): Ruling;
   };
+}
+
+interface Deferred {
+  readonly offer: PendingOffer;
+  /** The deployments that the master would have changed. */
+  readonly changes: readonly string[];
 }
 
 /** These pass by themselves, at the next election or heartbeat. */
@@ -61,7 +67,7 @@ export class Member {
   #ready = false;
   #publishing = false;
   /** The master has told this offer to come back later. */
-  #deferred?: PendingOffer;
+  #deferred?: Deferred;
   /** The version of an offer that was sent and got no answer, so that some master may have committed it. */
   #unanswered?: string;
   #inMaintenance = false;
@@ -140,6 +146,7 @@ export class Member {
   /** Has an edit that is waiting kept and reverted. False if there is none. */
   abortEdit(deployment: string): boolean {
     if (!this.#waiting.abort(deployment)) return false;
+    if (this.#deferred?.changes.includes(deployment)) this.#unanswered = undefined;
     this.parts.workspace.rescan([deployment]);
     this.#wake();
     return true;
@@ -297,7 +304,7 @@ export class Member {
     const { problems, replica } = this.parts;
     const listed = problems.list();
     if (
-      (this.outbox.pending && this.outbox.pending !== this.#deferred) ||
+      (this.outbox.pending && this.outbox.pending !== this.#deferred?.offer) ||
       listed.some(({ code }) => code === 'disk-full' || code === 'io-error' || code === 'content-unavailable')
     )
       return false;
@@ -322,17 +329,17 @@ export class Member {
     if (!pending || this.#publisher.refounded) return;
     this.#announce();
     if (hasSeen(replica.seen, pending.version)) return this.outbox.close(pending, null);
-    if (this.#deferred === pending && !this.#mayResend(pending, master)) return;
+    if (this.#deferred?.offer === pending && !this.#mayResend(this.#deferred, master)) return;
     const unanswered = this.#unanswered;
     this.#unanswered = pending.version;
     const verdict = await this.#send(pending, master).catch((error: unknown) => {
       if (codeOf(error) === 'content-unavailable') this.#publisher.withdraw(pending);
       throw error;
     });
-    if (typeof verdict === 'string') this.#unanswered = unanswered;
-    if (verdict === 'later') {
-      this.#deferred = pending;
-      return void this.#mayResend(pending, master);
+    if (verdict === 'behind' || 'later' in verdict) this.#unanswered = unanswered;
+    if (verdict !== 'behind' && 'later' in verdict) {
+      this.#deferred = { offer: pending, changes: verdict.later };
+      return void this.#mayResend(this.#deferred, master);
     }
     const reached = () =>
       verdict !== 'behind' && (verdict.head === null || hasSeen(replica.seen, verdict.head));
@@ -344,13 +351,10 @@ export class Member {
   }
 
   /** An offer that waits for a rollout or a freeze is taken back if that is safe, to make room for other deployments' edits. */
-  #mayResend(pending: PendingOffer, master: Peer | undefined): boolean {
-    const { installer, peers } = this.parts;
-    const held = pending.edits.some(
-      ({ item }) => installer.obstacleTo(deploymentOf(item.relativePath)) !== null,
-    );
-    if (held && this.#unanswered !== pending.version) this.#publisher.withdraw(pending);
-    return !held && !(master ?? peers).announcement.commitsPaused;
+  #mayResend({ offer, changes }: Deferred, master: Peer | undefined): boolean {
+    const held = this.#waiting.hold(changes);
+    if (held && this.#unanswered !== offer.version) this.#publisher.withdraw(offer);
+    return !held && !(master ?? this.parts.peers).announcement.commitsPaused;
   }
 
   #noteVerdict(
@@ -381,6 +385,6 @@ export class Member {
       body: heading,
       rows: differences.map(toOfferRow),
     });
-    return typeof body === 'string' ? body : { head: body.head, rejected: new Map(rows) };
+    return body === 'behind' || 'later' in body ? body : { head: body.head, rejected: new Map(rows) };
   }
 }

@@ -20,11 +20,26 @@ export class WaitingEdits {
     return this.#waiting.size + this.#released.size > 0;
   }
 
+  /**
+   * Has those of the deployments wait that must, and says if there are any. Call it on the master's word: an edit that
+   * changes nothing, such as the same build or a stale copy, need not wait.
+   */
+  hold(deployments: readonly string[]): boolean {
+    let any = false;
+    for (const deployment of deployments) {
+      const reason = this.obstacleTo(deployment);
+      if (reason !== null && this.#released.get(deployment) !== 'aborted')
+        this.#waiting.set(deployment, reason);
+      any ||= reason !== null;
+    }
+    return any;
+  }
+
   /** What becomes of a deployment that has just been scanned. */
   sort(deployment: string, edited: boolean): 'goes' | 'waits' | 'aborted' {
     const aborted = this.#released.get(deployment) === 'aborted';
     this.#released.delete(deployment);
-    const reason = edited && !aborted ? this.obstacleTo(deployment) : null;
+    const reason = edited && this.#waiting.has(deployment) ? this.obstacleTo(deployment) : null;
     if (reason !== null) this.#waiting.set(deployment, reason);
     else this.#waiting.delete(deployment);
     if (reason !== null) return 'waits';

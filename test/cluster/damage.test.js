@@ -311,3 +311,22 @@ test.each(['running', 'SIGTERM', 'SIGKILL'])('edits that look like damage stay e
   await cluster.converged({ ...files, 'site/index.html': '', zeros: '\0\0\0\0' });
   expect(await b.kept()).toEqual([]);
 });
+
+test.runIf(canCutPower)(
+  'a node that is restored during a rollout is ready only with the last healthy revision',
+  async () => {
+    const [cluster, a, b] = await startOnDisks(2, 'ext4', 1, {}, { 'app/index': 'one' });
+    const deploy = (files, ...flags) => a.cli('deploy', join(cluster.build(files), 'app'), ...flags);
+    await b.stop();
+    const restore = b.disks[0].snapshot();
+    await b.start();
+    const healthy = { 'app/index': 'two', 'app/new': 'two' };
+    await deploy(healthy);
+    // The canary lacks the new file, as the snapshot does.
+    expect((await deploy({ 'app/index': 'three' }, '--canary', '1')).code).toBe(0);
+    await b.stop();
+    restore();
+    await b.start();
+    expect(b.files()).toEqual(healthy);
+  },
+);

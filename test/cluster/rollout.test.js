@@ -360,3 +360,22 @@ describe('the old version, still answering,', () => {
     expect(app.loaded).toBe('two');
   });
 });
+
+test('a copy that changes nothing waits for neither a canary nor a freeze', async () => {
+  const [cluster, a, b] = await startCluster(2, { app: 'one' }, gated());
+  expect(await a.put('app', 'two', '?canary=1')).toMatchObject({ waitingFor: 'promote' });
+  expect((await a.cli('freeze')).code).toBe(0);
+  const c = cluster.add('c');
+  c.write({ app: 'of an old image', added: 'new' });
+  await c.start();
+  await c.holds({ app: 'one', added: 'new' });
+  // As a loop of rsync does.
+  b.write({ app: 'two' });
+  b.write({ dropped: 'waits' });
+  const queued = async () => (await a.status()).queued.map(({ id }) => id).sort();
+  await until(async () => (await queued()).includes('edit:b:dropped'));
+  expect(await queued()).toEqual(['edit:b:dropped', 'edit:c:added']);
+  expect((await a.cli('unfreeze')).code).toBe(0);
+  expect((await a.cli('rollout', 'promote')).code).toBe(0);
+  await cluster.converged({ app: 'two', added: 'new', dropped: 'waits' });
+});

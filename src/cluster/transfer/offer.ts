@@ -13,9 +13,13 @@ export interface Offer {
   readonly differences: readonly Difference[];
 }
 
-/** `behind`: catch up and offer again. `later`: offer again when the master is no longer holding changes back. */
-export type Verdict =
-  'behind' | 'later' | { readonly head: Version | null; readonly rejected: ReadonlyMap<string, string> };
+export interface Ruling {
+  readonly head: Version | null;
+  readonly rejected: ReadonlyMap<string, string>;
+}
+
+/** `behind`: catch up and offer again. `later`: it would change these deployments, and that has to wait. */
+export type Verdict = 'behind' | { readonly later: readonly string[] } | Ruling;
 
 type OfferRow = [
   path: string,
