@@ -315,10 +315,10 @@ test.each(['running', 'SIGTERM', 'SIGKILL'])('edits that look like damage stay e
 test.runIf(canCutPower)(
   'a node that is restored during a rollout is ready only with the last healthy revision',
   async () => {
-    const [cluster, a, b] = await startOnDisks(2, 'ext4', 1, {}, { 'app/index': 'one' });
+    const [cluster, a, b] = await startOnDisks(2, 'ext4', 2, {}, { 'app/index': 'one' });
     const deploy = (files, ...flags) => a.cli('deploy', join(cluster.build(files), 'app'), ...flags);
     await b.stop();
-    const restore = b.disks[0].snapshot();
+    const restore = b.disks[1].snapshot();
     await b.start();
     const healthy = { 'app/index': 'two', 'app/new': 'two' };
     await deploy(healthy);
