@@ -211,7 +211,10 @@ class Transition {
     const turn = this.turns.find((each) => each.id === id);
     // The loop is in the middle of its switch. It is told again afterwards.
     if (!turn || turn.step === 'switching') return;
-    if (!undone && turn.switched && !isOver(turn)) return void this.#move(turn, { kind: 'catch-up' });
+    // Nobody waits for a dead server's check any more. The checks between releases will find it.
+    const inVain = turn.sick && turn.step === 'checking';
+    if (!undone && turn.switched && !isOver(turn) && !inVain)
+      return void this.#move(turn, { kind: 'catch-up' });
     this.#drop(turn);
     if (undone && turn.switched && turn.outcome !== 'failed')
       this.#goBack(turn, !isOver(turn) && turn.step !== 'restoring');

@@ -62,6 +62,7 @@ test.each([
   ['a node that fails goes back at once, and then returns', CHECKING, [news(DOWN), checked('500'), staged(BACK), switched(null, BACK), news(), checked(null, BACK)], 'failed retreat stage switch check restore'],
   ['a sick node keeps the release, and stays out', [grant(ID, true, DOWN), prechecked(true), staged(), drained(), switched()], [checked('500')], 'unhealthy'],
   ['until it is healthy', [grant(ID, true, DOWN), prechecked(true), staged(), drained(), switched(), checked('500')], [news()], 'restore'],
+  ['its check ends with the rollout', [grant(ID, true, DOWN), prechecked(true), staged(), drained(), switched()], [closed(false)], 'stop-check'],
   ['an app that was failing anyway does not keep it out', [...STAGED, go({ failing: ['blog'] }), drained(), switched()], [checked()], 'restore'],
   ['one that has begun to does', [...CHECKING, news({ failing: ['blog'] })], [checked()], 'passed'],
   ['a lost grant drops what is staged', STAGED, [news()], 'discard'],
