@@ -52,14 +52,15 @@ function progressDisplay(): (answer: Standing) => void {
 export async function awaitOutcome<Outcome extends Standing>(
   client: Client,
   first: Outcome,
-  { json, toTheEnd }: Omit<FollowOptions, 'wait'>,
+  { json, toTheEnd, aborted }: Omit<FollowOptions, 'wait'> & { readonly aborted?: boolean },
   scope = '',
 ): Promise<Outcome> {
   const show = json ? () => undefined : progressDisplay();
   const startedMs = performance.now();
   let answer = first;
   for (let heardMs = startedMs; ; await sleep(POLL_MS)) {
-    show(answer);
+    // Until the master has heard of an abort, the steps are those of the way forwards.
+    if (!aborted || answer.state !== 'rolling-out') show(answer);
     const { revision, waitingFor } = answer;
     if (!revision || isFinal(answer) || (waitingFor === 'promote' && !toTheEnd)) return answer;
     try {

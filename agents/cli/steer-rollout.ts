@@ -43,7 +43,7 @@ async function followAbort(client: Client, first: Report, options: SteerOptions)
   const { revision } = first;
   if (!options.json) printLine(`Aborting revision ${revision.number}`);
   if (!options.wait) return first;
-  const report = await awaitOutcome(client, first, { ...options, toTheEnd: true });
+  const report = await awaitOutcome(client, first, { ...options, toTheEnd: true, aborted: true });
   if (options.json) return report;
   printBystanders(report.nodes);
   const serving = report.serving === null ? '' : `; now serving revision ${report.serving}`;

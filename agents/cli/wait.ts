@@ -59,12 +59,20 @@ function warningsOf(status: Status): string[] {
     const why = problems.find((problem) => problem.node === name && problem.code === 'unhealthy')?.message;
     return health === 'unhealthy' ? `${name} is unhealthy${why ? `: ${why}` : ''}` : [];
   });
+  if (status.members.some(({ name, maintenance }) => name === node && maintenance))
+    warnings.unshift(`${node} is in maintenance, so changes in its directory are held`);
   const fate = lastChange && FATES[lastChange.state];
   if (!fate) return warnings;
   const { revision, reason } = lastChange;
   const which = revision === null ? '' : `, revision ${revision},`;
   return [`the latest change on ${node}${which} ${fate}${reason ? `: ${reason}` : ''}`, ...warnings];
 }
+
+/** Only an operator, or the end of a freeze, lets this node's latest change go on. */
+const isHeld = ({ node, lastChange, freeze, rollouts, problems }: Status) =>
+  lastChange?.state === 'waiting' &&
+  rollouts.length === 0 &&
+  (freeze !== null || problems.some((each) => each.node === node && each.code === 'removals-held'));
 
 function summaryOf(status: Status): string {
   const { members, revision, unansweredPeers } = status;
@@ -103,6 +111,8 @@ export async function waitForSync(options: WaitOptions): Promise<void> {
       );
       if (foreign && !options.local)
         throw new DeploysyncError(foreign.code, `not in sync: ${foreign.message}`);
+      if (options.strict && isHeld(status))
+        throw new DeploysyncError('failed', warningsOf(status).join('; '));
       reason = options.local ? await whyNotReady(client, status) : whyNotInSync(status);
       if (reason === null) return conclude(status, options);
       needsOperator = !options.local && status.rollouts.some(({ waitingFor }) => waitingFor !== null);
