@@ -87,11 +87,11 @@ describe('an agent that cannot start says why in one line, and touches nothing',
   test('a state directory of a newer format', async () => {
     const [, a] = await startCluster(1, FILES);
     await a.stop();
-    fs.writeFileSync(join(a.stateDir, 'format'), 'deploysync state 2\n');
+    fs.writeFileSync(join(a.stateDir, 'format'), 'deploysync state 99\n');
     const before = fingerprint(a.home);
     a.output = '';
     expect(await a.spawn().exited).toBe(1);
-    expect(a.output).toMatch(/^deploysync: .* has format 2, .* upgrade deploysync\n$/);
+    expect(a.output).toMatch(/^deploysync: .* has format 99, .* upgrade deploysync\n$/);
     expect({ ...fingerprint(a.home), 'config.json': null }).toEqual({ ...before, 'config.json': null });
   });
 });
@@ -111,12 +111,20 @@ test('status prints a table, and with --json the body of its route', async () =>
     name,
     role,
     state: 'in-sync',
+    health: 'unchecked',
+    inService: true,
+    step: null,
+    maintenance: null,
     revision: 1,
     clockOffsetMs: expect.any(Number),
   });
   expect(JSON.parse((await b.cli('status', '--json')).stdout)).toEqual({
     cluster: 'default',
     rollout: null,
+    rollouts: [],
+    queued: [],
+    freeze: null,
+    lastChange: null,
     stores: [],
     site: null,
     sites: [],

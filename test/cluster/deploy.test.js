@@ -140,9 +140,9 @@ describe('deploy', () => {
       `stty rows 24 cols 80; ${command.join(' ')}`,
       '/dev/null',
     ]);
-    expect(stdout).toMatch(/b {2}waiting for its batch/);
+    expect(stdout).toMatch(/b {2}waiting for its turn/);
     expect(stdout).toContain('\x1b[2A');
-    expect(stdout).toMatch(/a {2}healthy\r\n {2}b {2}healthy\r\n/);
+    expect(stdout).toMatch(/a {2}applied, unchecked\r\n {2}b {2}applied, unchecked\r\n/);
   });
 
   test('curl deploys, unpacks and removes, but only with the token', async () => {

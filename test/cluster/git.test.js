@@ -1,4 +1,3 @@
-import { execFileSync } from 'node:child_process';
 import { randomBytes } from 'node:crypto';
 import { once } from 'node:events';
 import fs from 'node:fs';
@@ -7,25 +6,7 @@ import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { newCluster, run, until } from '../support/cluster.js';
 import { doctor, matching } from '../support/doctor.js';
-import { writeTree } from '../support/files.js';
-
-function newRemote(cluster) {
-  const directory = join(cluster.root, 'remote');
-  const git = (...args) =>
-    execFileSync('git', ['-c', 'user.name=test', '-c', 'user.email=test@localhost', ...args], {
-      cwd: directory,
-      encoding: 'utf8',
-    }).trim();
-  fs.mkdirSync(directory);
-  git('init', '-q', '-b', 'main');
-  const commit = (files, ...args) => {
-    writeTree(directory, files);
-    git('add', '-A');
-    git('commit', '-q', '--allow-empty', '-m', 'a change', ...args);
-    return git('rev-parse', 'HEAD');
-  };
-  return { directory, git, commit };
-}
+import { newRemote } from '../support/git.js';
 
 function following(git, more = {}) {
   const cluster = newCluster();

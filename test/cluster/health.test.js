@@ -2,6 +2,7 @@ import { describe, expect, test } from 'vitest';
 import { until } from '../support/cluster.js';
 import {
   checkOf,
+  clearEvents,
   deploy,
   deployFile,
   events,
@@ -33,7 +34,10 @@ describe('evidence', () => {
     expect(await deploy(a, 'bad on c')).toMatchObject(
       fails(/revision 3 was rolled back: .*\bc\b.*HTTP 500 from app; now serving revision 2 on a, b, c\n/),
     );
+    clearEvents(cluster);
     expect(await deploy(a, 'v3', '--no-check')).toMatchObject(prints('Revision 5 is on 3 nodes, unchecked.'));
+
+    expect(events(cluster, 'drain')).toEqual([]);
 
     expect((await revision(c, 3)).evidence).toEqual({ passed: ['b'], failed: ['c'], unchecked: [] });
     const [, fifth, , third, second] = (await b.cli('history')).stdout.split('\n');
@@ -152,6 +156,17 @@ describe('health', () => {
     expect(await a.problem('unhealthy')).toMatchObject({ node: 'b', message: has('HTTP 500') });
     await cluster.converged({ app: 'bad on b' });
     expect([await inService(b), (await latest(a)).number]).toEqual([false, 2]);
+  });
+
+  test('of a dead server does not keep wait waiting for the timeout of its check', async () => {
+    const [, a, b] = await startServers(2, { healthCheck: healthCheck({ timeout: '1h' }) });
+    raise(b, 'dead');
+    await turns(a, b, 'unhealthy');
+    a.write({ app: 'v2' });
+    expect(await a.cli('wait')).toMatchObject({ code: 0, stderr: has('b is unhealthy') });
+    expect([b.read('app'), await inService(b)]).toEqual(['v2', false]);
+    lower(b, 'dead');
+    await until(() => inService(b));
   });
 
   test('of a dead server blocks no release, and a fix reaches a cluster that is down', async () => {

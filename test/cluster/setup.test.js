@@ -96,7 +96,7 @@ test('doctor passes a sound cluster without a trace, and names each way a peer o
   cluster.cleanups.push(() => void squatter.close());
   const newer = new TlsNetwork(cluster.secret);
   newer.accept(
-    (link) => link.send({ head: { type: 'hello', protocol: 2, cluster: 'default' } }),
+    (link) => link.send({ head: { type: 'hello', protocol: 1, cluster: 'default' } }),
     () => {},
   );
   newer.server.listen(17420, f.host);
@@ -141,7 +141,7 @@ test('doctor passes a sound cluster without a trace, and names each way a peer o
       /of cluster "default", and this node of "test"/,
       /listed for site nyc, but is of no site/,
       /does not speak/,
-      /protocol 2 .* => upgrade/,
+      /protocol 1 .* => upgrade/,
     ),
   );
   expect(wrong).toMatchObject({ code: 2, problems: matching(/config: policy.type: cannot load/) });

@@ -1,7 +1,8 @@
 import { hostname, userInfo } from 'node:os';
 import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
-import { cli, startCluster, until } from '../support/cluster.js';
+import { cli, newCluster, startCluster, until } from '../support/cluster.js';
+import { newRemote } from '../support/git.js';
 import {
   checkOf,
   deploy,
@@ -23,6 +24,7 @@ import {
   startServers,
   versions,
 } from '../support/releases.js';
+import { remoteOf, Sites } from '../support/sites.js';
 
 const ME = `${userInfo().username}@${hostname()}`;
 const queued = (node, count) =>
@@ -105,6 +107,22 @@ describe('a canary', () => {
 
     expect(await c.cli('rollout', 'promote', '2')).toMatchObject(prints('healthy on 3 nodes'));
     await cluster.converged({ app: 'v2', blog: 'v1', wiki: 'dropped' });
+  });
+
+  test('that was aborted comes back with no later rollback, and one that turns unhealthy goes on waiting', async () => {
+    const [cluster, a, b] = await startServers(2, {}, { files: { app: 'v1', blog: 'v1' } });
+    await a.put('app', 'v2', '?canary=1');
+    await b.put('blog', 'v2');
+    raise(a, 'dead');
+    await until(async () => !(await inService(a)));
+    expect((await a.status()).rollouts).toMatchObject([{ revision: 2, waitingFor: 'promote' }]);
+    expect(await b.cli('rollout', 'abort')).toMatchObject(prints('a is unhealthy'));
+    lower(a, 'dead');
+    await b.put('blog', 'v3');
+    for (const target of [[], ['3']]) {
+      expect(await b.cli('rollback', ...target)).toMatchObject({ code: 0 });
+      await cluster.converged({ app: 'v1', blog: 'v2' });
+    }
   });
 
   test('in a cluster with no checks is called unchecked', async () => {
@@ -197,13 +215,36 @@ describe('a freeze', () => {
 
     b.write({ blog: 'dropped' });
     await queued(a, 1);
-    expect(await b.cli('wait', '--strict', '--timeout', '2s')).toMatchObject(fails('has frozen the cluster'));
+    expect(await b.cli('wait', '--strict')).toMatchObject(
+      fails(/on b is held: blog: .*has frozen the cluster/),
+    );
     expect(await a.cli('rollback')).toMatchObject(prints('Revision 3 is healthy on 2 nodes.'));
     expect(await deploy(a, 'hotfix', '--ignore-freeze')).toMatchObject(prints('healthy on 2 nodes'));
     expect(a.files()).toEqual({ app: 'hotfix' });
 
     expect(await json(b, 'unfreeze')).toEqual({ freeze: null, unreachable: [] });
     await cluster.converged({ app: 'hotfix', blog: 'dropped' });
+  });
+
+  test('has a git commit, an expiry and an update from another site wait', async () => {
+    const sites = new Sites(newCluster, { lon: 1, nyc: 1 });
+    await sites.send('nyc', 'lon');
+    const [lon, nyc] = sites.nodes;
+    const remote = newRemote(lon.cluster);
+    remote.commit({ app: 'v1' });
+    lon.config = { git: { url: remote.directory, pollInterval: '100ms' } };
+    await sites.start();
+    await lon.holds({ app: 'v1' });
+    await lon.cli('freeze');
+    await lon.put('preview', 'pr', '?expires=1ms&ignoreFreeze');
+    remote.commit({ app: 'v2' });
+    await nyc.put('news', 'of nyc');
+    const causes = async () => (await lon.status()).queued.map(({ cause }) => cause);
+    await until(async () => (await causes()).includes('git') && (await causes()).includes('site'));
+    expect(lon.files()).toEqual({ app: 'v1', preview: 'pr' });
+    await lon.cli('unfreeze');
+    await until(() => lon.read('app') === 'v2' && !lon.has('preview'));
+    await remoteOf(nyc, 'lon', ({ queue }) => queue === 0);
   });
 
   test('reaches a node that was away, outlasts a failover and restarts, and can end by itself', async () => {
@@ -239,6 +280,7 @@ describe('a node in maintenance', () => {
     expect(await a.cli('wait', '--strict')).toMatchObject(
       prints('2 nodes in sync at revision 2; in maintenance: c'),
     );
+    expect(await c.cli('wait', '--strict')).toMatchObject(fails('c is in maintenance, so changes'));
     expect(await a.cli('status')).toMatchObject(prints(/c is in maintenance since .*: new disk\n/));
     expect([a.files(), c.files()]).toEqual([{ app: 'v2' }, { app: 'v1', notes: 'mine' }]);
 
