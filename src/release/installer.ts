@@ -263,7 +263,13 @@ export class ContentInstaller {
           ? { number, error: null, checks: [], sick: false }
           : { number, error, checks, sick: turn.sick },
       );
-    turns.attempts.set(id, { change: change.change, doubt: () => obstacle(standing.waits), ended: note });
+    // The check may have seen a newer file, which was dropped too lately to have been scanned.
+    const doubt = async () => {
+      const edited = new Set<string>();
+      for (const name of own) if (await this.parts.workspace.busy(name).catch(() => true)) edited.add(name);
+      return obstacle((name) => edited.has(name) || standing.waits(name));
+    };
+    turns.attempts.set(id, { change: change.change, doubt, ended: note });
 
     const failed = await change.stage();
     if (failed.length > 0 && (rollout || !change.matters)) {

@@ -46,7 +46,7 @@ export type DiskEffect = Extract<NodeEffect, { turn: Turn }> & { type: 'stage' |
 export interface Attempt {
   readonly change: ServerChange;
   /** Why the node may not hold what was checked, if it does not. */
-  readonly doubt: () => string | null;
+  readonly doubt: () => Promise<string | null>;
   /** After its hook, and again after its checks. */
   readonly ended: (error: string | null, checks?: readonly string[]) => void;
 }
@@ -338,9 +338,9 @@ export class TurnDriver {
     );
     if (!abort.signal.aborted) this.health.note(checks, error);
     if (error === null) await this.#awaitBystanders(abort.signal);
+    const doubt = error === null && rollout ? ((await attempt?.doubt()) ?? null) : null;
     if (this.#checking.get(id) === abort) this.#checking.delete(id);
     if (abort.signal.aborted) return;
-    const doubt = error === null && rollout ? (attempt?.doubt() ?? null) : null;
     if (doubt !== null) return this.dispatch({ type: 'blocked', id, reason: doubt });
     attempt?.ended(error, checks);
     this.dispatch({ type: 'checked', id, error });
