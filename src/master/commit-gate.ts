@@ -50,4 +50,6 @@ export interface CommitGate {
   admit(id: Version, draft: Draft, changes: RecordChanges): OpenRollout | undefined;
   /** Throws `Held` while a merge would change what is rolling out. `undone` are the other side's rollbacks, with their reasons. */
   makeWayForMerge(paths: readonly string[], undone: ReadonlyMap<Version, string>): void;
+  /** A merge has not taken these rollouts of the other side along, so they will never pass. */
+  supersede(ids: readonly Version[]): void;
 }

@@ -75,6 +75,9 @@ export async function merge(
     changes: outcome.changes,
     changesWith: async (records) => (await settle(records)).outcome.changes,
   });
+  const dropped = open.rollouts.flatMap(({ id }) =>
+    hasSeen(replica.seen, id) || carried.some((each) => each.id === id) ? [] : id,
+  );
   const writtenBy = (side: 'ours' | 'theirs') =>
     new Set(
       differences
@@ -105,4 +108,5 @@ export async function merge(
     // Two commits may have been blended, so the git source then brings its own again.
     git: ours.git?.commit === other.head.git?.commit ? ours.git : null,
   });
+  gate.supersede(dropped);
 }

@@ -140,6 +140,12 @@ export class ReleaseGate implements CommitGate {
     return { id, basis: id, canary, rollbackRecords: new Map([...own, ...inherited]) };
   }
 
+  supersede(ids: readonly Version[]): void {
+    const { releaseLog, progressLog } = this.parts;
+    for (const id of ids)
+      if (!releaseLog.verdicts.has(id)) releaseLog.recordVerdict(progressLog.of(id), false);
+  }
+
   makeWayForMerge(paths: readonly string[], undone: ReadonlyMap<Version, string>): void {
     const { replica, progressLog } = this.parts;
     // The way back from what another site sent holds only for as long as nothing is merged.
