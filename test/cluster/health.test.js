@@ -214,3 +214,33 @@ test('wait --strict fails right after a dropped file that is rolled back or reje
   c.write({ app: 'v3' });
   expect(await c.cli('wait', '--strict')).toMatchObject(fails('the latest change on c was rejected'));
 });
+
+test('a check that may have seen a newer dropped file is no pass for the revision', async () => {
+  const [, a] = await startServers(1, { healthCheck: healthCheck(PATIENT), settleTime: '5s' }, { files: {} });
+  await a.put('app', 'v1');
+  raise(a, 'hold');
+  const deploying = a.put('app', 'slow and bad');
+  await reaches(a, 'checking');
+  // That ends the check's wait, and it passes long before the edit has settled.
+  a.write({ app: 'v2' });
+  expect((await deploying).evidence.passed).toEqual([]);
+  await until(async () => (await latest(a)).evidence.passed.length > 0);
+  expect(a.read('app')).toBe('v2');
+});
+
+test('a rollout that loses a merge before any node has passed it is not called healthy', async () => {
+  const [cluster, a, b] = await startServers(2, { healthCheck: healthCheck(PATIENT) }, { proxied: true });
+  await cluster.partition(a);
+  raise(b, 'hold');
+  const { revision } = await b.put('app', 'slow', '?wait=false');
+  await reaches(b, 'checking');
+  for (const text of ['v2', 'v3']) await a.put('app', text);
+  cluster.heal();
+  for (const node of [a, b]) {
+    const stateOf = async () =>
+      (await node.get('/revisions')).revisions.find(({ id }) => id === revision.id).state;
+    await until(async () => (await stateOf()) === 'superseded');
+  }
+  lower(b, 'hold');
+  await cluster.converged({ app: 'v3' });
+});
