@@ -7,7 +7,7 @@ import { isMainThread, parentPort, Worker, workerData } from 'node:worker_thread
 import { writeTree } from './files.js';
 
 /** Builds differ in which files they have, and every file says which build it is of. */
-function filesOf(build) {
+export function filesOf(build) {
   const names = [
     'index',
     ...Array.from({ length: 40 }, (_, index) => `lib/${index % 4}/${index + (build % 5)}`),
