@@ -6,7 +6,7 @@ import type { Standing } from '../member/installer.js';
 import type { PendingHookPaths } from '../member/pending-hook-paths.js';
 import { deploymentsIn, type OpenRollout } from '../repository/index/open-rollouts.js';
 import type { RecordChanges, Revision } from '../repository/index/revision.js';
-import { deploymentOf } from '../repository/path.js';
+import { byDeployment, deploymentOf } from '../repository/path.js';
 import type { AppServer } from './app-server.js';
 import type { RolloutSettings } from './batches.js';
 import { checksFor } from './checks.js';
@@ -240,6 +240,17 @@ export class ContentInstaller {
     return `${deployment}: ${problem?.message ?? 'it has a local edit'}`;
   }
 
+  /** A check may have seen a file that was dropped over one of the release's. What the app writes beside them is no matter. */
+  async #doubtOf(paths: Iterable<string>, { waits }: Standing): Promise<string | null> {
+    const { workspace } = this.parts;
+    for (const [name, own] of byDeployment(paths, (path) => path)) {
+      const edited = waits(name) || (await workspace.busy(name).catch(() => true));
+      if (edited && !(await workspace.holdsAsPlaced(own).catch(() => false)))
+        return this.#describeObstacle(name);
+    }
+    return null;
+  }
+
   async #stage(turn: Turn, standing: Standing): Promise<void> {
     const { replica, turns } = this.parts;
     const { id } = turn;
@@ -247,12 +258,9 @@ export class ContentInstaller {
     const rollout = turn.kind === 'rollout' ? replica.rollouts.get(id) : undefined;
     if (!this.#isAt(turn, 'staging') || (turn.kind === 'rollout' && !rollout)) return;
     const own = rollout ? [...deploymentsIn(rollout.rollbackRecords)] : [];
-    const obstacle = (isStuck: (name: string) => boolean) => {
-      const name = own.find(isStuck);
-      return name === undefined ? null : this.#describeObstacle(name);
-    };
-    const stuck = obstacle((name) => standing.waits(name) || this.applier.isStuck(name));
-    if (stuck !== null) return turns.dispatch({ type: 'blocked', id, reason: stuck });
+    const stuck = own.find((name) => standing.waits(name) || this.applier.isStuck(name));
+    if (stuck !== undefined)
+      return turns.dispatch({ type: 'blocked', id, reason: this.#describeObstacle(stuck) });
     const plans = this.#plan(rollout ? own.filter((name) => replica.pending.has(name)) : differing);
     const change = this.#switchOf(plans, rollout ? own : untold, turn);
     const number = replica.head?.number ?? 0;
@@ -263,12 +271,7 @@ export class ContentInstaller {
           ? { number, error: null, checks: [], sick: false }
           : { number, error, checks, sick: turn.sick },
       );
-    // The check may have seen a newer file, which was dropped too lately to have been scanned.
-    const doubt = async () => {
-      const edited = new Set<string>();
-      for (const name of own) if (await this.parts.workspace.busy(name).catch(() => true)) edited.add(name);
-      return obstacle((name) => edited.has(name) || standing.waits(name));
-    };
+    const doubt = () => this.#doubtOf(rollout?.rollbackRecords.keys() ?? [], standing);
     turns.attempts.set(id, { change: change.change, doubt, ended: note });
 
     const failed = await change.stage();

@@ -70,6 +70,8 @@ export interface Workspace {
   scan(manner: ScanManner): Promise<Scanned[]>;
   /** A local change to it is under way, so that applying now could blend two versions. */
   busy(deployment: string): Promise<boolean>;
+  /** Whether nobody has touched these paths since they were placed. */
+  holdsAsPlaced(paths: readonly string[]): Promise<boolean>;
   stage(plans: readonly Plan[]): Promise<Staged>;
   /** Has the deployments that wait for a missing volume written again without it, and names them. */
   abandonMissingVolumes(): string[];

@@ -180,7 +180,7 @@ describe('history', () => {
     a.write({ 'site/index.html': 'two' });
     a.remove('site/old.html');
     expect(await cluster.converged({ 'site/index.html': 'two' })).toBe(2);
-    expect((await b.cli('history')).stdout).toMatch(/^2 .* a +healthy +updated site$/m);
+    expect((await b.cli('history')).stdout).toMatch(/^2 .* a +unchecked +- +updated site$/m);
     const target = join(cluster.root, 'restored');
     expect(await b.cli('history', 'restore', '2', '--to', target)).toMatchObject({ code: 0 });
     expect(

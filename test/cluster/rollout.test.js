@@ -379,3 +379,15 @@ test('a copy that changes nothing waits for neither a canary nor a freeze', asyn
   expect((await a.cli('rollout', 'promote')).code).toBe(0);
   await cluster.converged({ app: 'two', added: 'new', dropped: 'waits' });
 });
+
+test('an app that writes a cache into its own directory as it starts passes all the same', async () => {
+  const config = {
+    hooks: { afterApply: { command: 'echo warm > webapps/site/cache', paths: ['index'] } },
+    healthCheck: { command: 'true', holdTime: '1s' },
+  };
+  const [, a] = await startCluster(1, { 'site/index': 'one' }, config);
+  const answer = await a.put('site', tarOf([{ path: 'index', text: 'two' }]), '?extract');
+  expect(answer).toMatchObject({ state: 'healthy', evidence: { passed: ['a'] } });
+  await until(async () => (await history(a))[0] === '3 healthy');
+  expect(a.read('site/index')).toBe('two');
+});

@@ -134,6 +134,8 @@ export function simulatedDisk(
       if (incidents.has(deployment) && !hints.has(deployment)) hint(deployment);
       return hints.has(deployment);
     },
+    holdsAsPlaced: async (paths) =>
+      paths.every((path) => !differs(path) && files.get(path)?.hash === replica.get(path)?.hash),
     async stage(plans) {
       const lacking = await content.fetch(
         plans.flatMap(({ targets }) => [...targets.values()].filter(isFile)),

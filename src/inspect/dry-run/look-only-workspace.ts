@@ -130,6 +130,11 @@ export class LookOnlyWorkspace implements Workspace {
     return [];
   }
 
+  /** A dry run checks nobody's health. */
+  holdsAsPlaced(): Promise<boolean> {
+    return Promise.resolve(false);
+  }
+
   busy(deployment: string): Promise<boolean> {
     return Promise.resolve(this.#check.doubts(deployment));
   }

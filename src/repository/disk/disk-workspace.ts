@@ -4,7 +4,7 @@ import type { Placement } from '../index/placement.js';
 import type { Replica } from '../index/replica.js';
 import type { Ignores } from '../ignore-rules.js';
 import type { Log } from '../../base/log.js';
-import type { FileItem } from '../item.js';
+import { sameContent, type FileItem } from '../item.js';
 import { Pace } from '../../base/pace.js';
 import { deploymentOf } from '../path.js';
 import type { Problems } from '../../base/problems.js';
@@ -26,6 +26,7 @@ import { Scanner } from './scanner.js';
 import type { Workbench } from './workbench.js';
 import { SCRATCH_BYTES } from './stage-file.js';
 import { Staging } from './staging.js';
+import { isUnchanged } from './survey.js';
 import type { Swap } from './swap.js';
 import { Switchover } from './switchover.js';
 import { Tree } from './tree.js';
@@ -181,6 +182,25 @@ export class DiskWorkspace implements Workspace {
     for (const name of [deployment, ...(this.parts.layout.companionsOf?.(deployment) ?? [])])
       if (await this.#scanner.busy(name)) return true;
     return false;
+  }
+
+  async holdsAsPlaced(paths: readonly string[]): Promise<boolean> {
+    const { directory, placement, replica, signal } = this.parts;
+    const live = new Tree(directory);
+    const pace = new Pace(signal, () => live.release());
+    try {
+      for (const path of paths) {
+        const [placed, stats] = [placement.get(path), live.stat(path)];
+        const same =
+          placed && stats ? isUnchanged(placed, stats) || this.relinks.explains(placed, stats) : !stats;
+        // An edit that has been offered is placed already.
+        if (!same || !sameContent(stats ? placed?.item : null, replica.get(path))) return false;
+        if (pace.due) await pace.rest();
+      }
+      return true;
+    } finally {
+      live.release();
+    }
   }
 
   async stage(plans: readonly Plan[]): Promise<Staged> {

@@ -43,17 +43,8 @@ export interface Outline extends Pick<
   readonly hasLosers: boolean;
 }
 
-function outlineOf({
-  id,
-  number,
-  founding,
-  cause,
-  request,
-  origin,
-  gated,
-  undoes,
-  losers,
-}: Revision): Outline {
+function outlineOf(revision: Revision): Outline {
+  const { id, number, founding, cause, request, origin, gated, undoes, losers } = revision;
   return {
     id,
     number,
