@@ -2,6 +2,7 @@ import fs from 'node:fs';
 import { expect, test } from 'vitest';
 import { parse } from 'yaml';
 import { newCluster, until } from '../support/cluster.js';
+import { HOLDING_HOOK, holdInStaging as holdInHook } from '../support/deploys.js';
 import { exampleIn, startHaproxy } from '../support/haproxy.js';
 import { buildWar, servedBy, startTomcat, urlOf } from '../support/servers.js';
 import { startVisitors } from '../support/visitors.js';
@@ -15,7 +16,7 @@ const NEEDS_PROPERTY = {
 
 async function startSite() {
   const { server, rollout } = parse(exampleIn('yaml'));
-  const cluster = newCluster({ server, rollout });
+  const cluster = newCluster({ server, rollout, hooks: { afterApply: HOLDING_HOOK } });
   const nodes = ['web-1', 'web-2', 'web-3'].map((name) => cluster.add(name));
   const war = (text, more) => buildWar(cluster, 'shop.war', { 'index.html': text, ...more });
   fs.copyFileSync(war('first'), nodes[0].path('shop.war'));
@@ -57,13 +58,6 @@ async function startSite() {
   return { nodes, war, underLoad };
 }
 
-const reaches = (asked, node, step) =>
-  until(
-    async () => (await asked.status()).rollouts[0].nodes.find(({ name }) => name === node.name).step === step,
-    ROLLOUT_MS,
-    100,
-  );
-
 // One test, as three Tomcats take long to start.
 test('behind HAProxy no request fails in a release, a rollback, an abort or the loss of the master', async () => {
   const { nodes, war, underLoad } = await startSite();
@@ -85,21 +79,27 @@ test('behind HAProxy no request fails in a release, a rollback, an abort or the 
   });
 
   await underLoad('an abort', { shows: ['good', 'aborted'], ends: 'good' }, async () => {
-    const deploying = deploy(one, 'aborted');
-    await reaches(two, two, 'checking');
-    expect((await three.request('/rollouts/abort', { method: 'POST', signal: null })).status).toBe(200);
+    let deploying;
+    // The first node has passed, and the second has just switched.
+    await holdInHook(
+      two,
+      () => (deploying = deploy(one, 'aborted')),
+      () => three.request('/rollouts/abort?wait=false', { method: 'POST' }),
+    );
     expect(await deploying).toMatchObject({ state: 'rolled-back', reason: 'web-3 aborted it' });
   });
 
   // HAProxy drops the server of the dead agent too, beside the one that takes its turn.
   await underLoad('a killed master', { shows: ['good', 'last'], ends: 'last', leastServers: 1 }, async () => {
     expect((await two.status()).master).toBe(one.name);
-    const { revision } = await two.put('shop.war', fs.readFileSync(war('last')), '?wait=false');
-    // The origin has passed, the master is in the middle of its own turn, and the third node has yet to begin.
-    await reaches(one, one, 'checking');
-    await one.stop('SIGKILL');
+    // The origin has passed, the master has just switched, and the third node has yet to begin.
+    await holdInHook(
+      one,
+      () => two.put('shop.war', fs.readFileSync(war('last')), '?wait=false'),
+      () => one.stop('SIGKILL'),
+    );
     await until(async () => (await two.status()).rollouts.length === 0, ROLLOUT_MS, 100);
-    expect(await two.get(`/revisions/${revision.id}/rollout`)).toMatchObject({
+    expect((await two.get('/revisions')).revisions[0]).toMatchObject({
       evidence: { passed: expect.arrayContaining([two.name, three.name]), failed: [] },
     });
     await one.start();
