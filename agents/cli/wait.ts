@@ -49,7 +49,7 @@ const FATES: Partial<Record<NonNullable<Status['lastChange']>['state'], string>>
   'rolled-back': 'was rolled back',
   rejected: 'was rejected',
   waiting: 'is held',
-  superseded: 'was replaced before any node could check it',
+  superseded: 'was superseded by another change before it had passed',
 };
 
 /** What is wrong although the nodes may be in sync. */
