@@ -56,7 +56,7 @@ export type AnnouncedTurn = z.infer<typeof turn>;
 const grant = z.object({ node: nodeName, turn: turnId, go: z.boolean() });
 export type Grant = z.infer<typeof grant>;
 
-/** A rollout waits for `promote` or for a node that checks it; the way back from one, for the node that it has harmed. */
+/** A rollout waits for `promote` or for a node that checks it; the way back from one, for a node that it has harmed, or that cannot return to service. */
 const pause = z.object({ id: version, awaits: z.enum(['promote', 'checker', 'recovery']) });
 export type Pause = z.infer<typeof pause>;
 
@@ -85,6 +85,8 @@ export const serviceNews = z.object({
   inService: z.boolean(),
   /** It is in maintenance, and has left service for that. */
   resting: z.boolean(),
+  /** The hook that has failed, and is being tried again if it still matters. */
+  fault: z.object({ hook: z.enum(['drain', 'restore']), reason }).nullable(),
   health,
   /** Every check that it has is failing. */
   down: z.boolean(),
@@ -98,6 +100,7 @@ export const NOT_IN_SERVICE: ServiceNews = {
   out: false,
   inService: false,
   resting: false,
+  fault: null,
   health: 'unchecked',
   down: false,
   returned: null,

@@ -10,6 +10,7 @@ import type { Releases } from '../release/releases.js';
 import { undo } from '../release/undo.js';
 import { sizeOfChange } from '../repository/change-size.js';
 import { DeploysyncError } from '../base/errors.js';
+import { deploymentsIn } from '../repository/index/open-rollouts.js';
 import type { Replica } from '../repository/index/replica.js';
 import type { Expiry, Revision } from '../repository/index/revision.js';
 import { isDirectory, isLive, type Item } from '../repository/item.js';
@@ -97,6 +98,8 @@ async function rollbackChanges(
     const revived = (replica.history.get(target)?.expiries ?? []).filter(
       ({ deployment, at }) => at > slot.time && changes.has(deployment) && !isLive(replica.get(deployment)),
     );
+    // The target's own change is left out if it has not passed.
+    const isWhole = to !== undefined || parts.releases.fateOf(target) === 'healthy';
     if (changes.size > 0 || named !== undefined)
       return {
         target,
@@ -105,7 +108,7 @@ async function rollbackChanges(
           ...(replica.head?.expiries ?? []),
           ...revived.map((expiry) => ({ ...expiry, version: slot.id })),
         ],
-        summary: `rolled ${deployments?.join(', ') ?? 'everything'} back to ${sequenceOf(target)}`,
+        summary: `rolled ${(deployments ?? (isWhole ? ['everything'] : [...deploymentsIn(changes)].slice(0, 10))).join(', ')} back to ${sequenceOf(target)}`,
       };
   }
   const of = deployments ? ` of ${deployments.map(quoted).join(', ')}` : '';
@@ -271,6 +274,11 @@ export async function carryOut(
     replica.history.outlines().find(({ request }) => request === given.id)?.id,
   );
   if (earlier) return receiptFor(earlier, true);
+  // Whoever asks for a rollback while one is under way means that one, and not the release before it.
+  const undone = replica.head?.deployments;
+  const isSame = given.deployments?.every((name) => undone?.includes(name)) ?? true;
+  if (given.cause === 'rollback' && given.to === undefined && isSame && parts.releases.isGoingBack)
+    return receiptFor(replica.head, true);
   const origin = (source ?? peers).identity.name;
   let slot = committer.slot();
   let draft = await draftFor(parts, given, items, { slot, origin });

@@ -39,9 +39,7 @@ export const report = z
       .describe('The first two will change. `incomplete`: it stands, but some node is not healthy on it'),
     reason: z.string().nullable(),
     waitingFor,
-    serving: count
-      .nullable()
-      .describe('After a rollback, the revision whose content its deployments have again'),
+    serving: count.nullable().describe('After a rollback, the revision whose content the nodes have again'),
     evidence,
     nodes: z.array(
       z.object({

@@ -33,6 +33,7 @@ const CODES_BY_STATUS = {
     'adopted-on-both-sides',
     'no-rollout',
     'aborted',
+    'hook-failed',
   ],
   412: ['changed'],
   413: ['too-large'],

@@ -17,7 +17,7 @@ export const lifetime = z
   .string()
   .transform((text) => Math.round(parseDuration(text) ?? 0))
   .refine((ms) => ms >= 1 && ms <= LIMITS.lifetimeMs, {
-    error: `must be ${DURATION_FORMS}, up to ten years`,
+    error: `must be ${DURATION_FORMS}, from 1ms up to ten years`,
   });
 
 export function checked<Output>(schema: z.ZodType<Output>, given: unknown): Output {

@@ -61,7 +61,11 @@ export function releaseRoutes(parts: ReleaseRouteParts, withToken: RequestHandle
     token: true,
     params: z.object({ name: nodeName }),
     responses: { 200: maintenanceAnswer },
-    errors: { 404: 'No such node', 503: 'The node has been told, and has yet to finish what it was doing' },
+    errors: {
+      404: 'No such node',
+      409: 'Its `drain` hook fails, so it may still get traffic',
+      503: 'The node has been told, and has yet to finish what it was doing',
+    },
   } as const;
 
   return api(withToken)

@@ -112,7 +112,7 @@ export class Member {
     this.#cancelRetry?.();
     await this.#loop;
     try {
-      if (this.#joined) this.#publisher.markRunning(true);
+      if (this.#joined && !this.#waiting.any) this.#publisher.markRunning(true);
     } catch {
       // On a full disk the mark of at most a minute ago has to do.
     }
@@ -284,7 +284,8 @@ export class Member {
     installer.report({ following, ready: this.#ready });
     if (peers.identity.immutable && replica.head && following && immutableSince.value === null)
       immutableSince.set(time.now());
-    this.#publisher.markRunning();
+    // After a restart, an edit that is waiting would be dated no earlier than this mark.
+    if (!this.#waiting.any) this.#publisher.markRunning();
     await workspace.tidy();
   }
 

@@ -43,6 +43,7 @@ const ABORT_QUEUED = procedure(
 );
 
 const POLL_MS = 50;
+const RETRIED_MS = 10_000;
 const editId = (node: string, deployment: string) => `edit:${node}:${deployment}`;
 
 /** An operator's orders to releases. Any node takes them: each only adds to what all nodes share, so it outlasts the master. */
@@ -171,11 +172,22 @@ export class Controls {
         `there is no node named ${JSON.stringify(node)}; see "deploysync status"`,
       );
     log.warn({ node, ...signature }, signature ? 'maintenance begins' : 'maintenance ends');
-    const untold = await this.#declare(node, signature);
     const subject = () => (node === peers.identity.name ? peers : peers.get(node));
+    const [earlier, startMs] = [subject()?.announcement.service.fault, clock.monotonic()];
+    const untold = await this.#declare(node, signature);
     const deadlineMs = clock.monotonic() + (subject()?.identity.gateMs ?? 0) + LIMITS.requestMs;
     const isDue = () => (releaseLog.maintenanceOf(node) !== null) === (signature !== null);
     while (isDue() && subject()?.announcement.service.resting === (signature === null)) {
+      const fault = signature && subject()?.announcement.service.fault;
+      // An earlier failure has had time to be tried again.
+      if (
+        fault?.hook === 'drain' &&
+        (fault.reason !== earlier?.reason || clock.monotonic() - startMs > RETRIED_MS)
+      )
+        throw new DeploysyncError(
+          'hook-failed',
+          `${node} is in maintenance, but may still get traffic: ${fault.reason}; the agent keeps trying`,
+        );
       if (clock.monotonic() > deadlineMs)
         throw new DeploysyncError(
           'timeout',

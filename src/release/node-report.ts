@@ -83,7 +83,7 @@ export function reportOnNode(
   { revision, deployments, isOwn }: NodeQuestion,
 ): NodeAnswer {
   const { peers, replica, problems, hookPaths, progressLog, installer, turns } = parts;
-  const { news, service } = turns.state;
+  const { news, service, fault } = turns.state;
   if (news.maintenance) return say('maintenance');
   const recorded = hasSeen(replica.seen, revision);
   if (!recorded && foreignPeers(peers).some(({ announcement }) => announcement.head?.id === revision))
@@ -133,7 +133,10 @@ export function reportOnNode(
   const untold = hookPaths.in(deployments ?? hookPaths.deployments).length > 0 && replica.headId === revision;
   if (installer.roundNumber < sequenceOf(revision) || behind.length > 0 || untold)
     return stuck ?? say('applying');
+  if (unwell !== null && result?.outcome === 'passed')
+    return say('failed', `it had passed, and then ${unwell}`);
   if (unwell !== null) return say('unhealthy', unwell);
+  if (fault?.hook === 'restore') return say('failed', `it is out of service, as ${fault.reason}`);
   if (service === 'restoring') return { ...say('checking'), step: 'restoring' };
   const checked = result?.outcome === 'passed' || installed.some(({ checks }) => checks.length > 0);
   return say(checked ? 'healthy' : 'unchecked');

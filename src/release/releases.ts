@@ -1,4 +1,4 @@
-import type { Peer } from '../cluster/membership/peers.js';
+import { followersOf, type Peer } from '../cluster/membership/peers.js';
 import type { Installer, Standing } from '../member/installer.js';
 import type { Revision } from '../repository/index/revision.js';
 import type { Version } from '../repository/version.js';
@@ -121,6 +121,17 @@ export class Releases implements Installer {
     if (rollouts.has(id)) return 'rolling-out';
     if (history.undoing(id)) return 'rolled-back';
     return this.log.verdicts.get(id)?.passed === false ? 'superseded' : 'healthy';
+  }
+
+  /** Whether nodes are still going back from a rollout that the head has undone. */
+  get isGoingBack(): boolean {
+    const { peers, replica } = this.parts;
+    const id = replica.head?.undoes?.id;
+    const isBehind = ({ announcement: { service, rollouts } }: Pick<Peer, 'announcement'>) =>
+      service.available &&
+      (rollouts.open.some((open) => open.id === id) ||
+        service.turns.some(({ kind, revision }) => kind === 'rollback' && revision === id));
+    return id !== undefined && !this.gate.pauseOf(id) && [peers, ...followersOf(peers)].some(isBehind);
   }
 
   progressOf(id: Version) {

@@ -2,9 +2,9 @@ import type { ForeignNodes } from '../cluster/membership/foreign-nodes.js';
 import { relatedPeers, type Peers } from '../cluster/membership/peers.js';
 import type { Pause } from '../cluster/release-schemas.js';
 import type { Replica } from '../repository/index/replica.js';
-import type { Revision } from '../repository/index/revision.js';
+import { contentOf, type Revision } from '../repository/index/revision.js';
 import { sequenceOf } from '../repository/version.js';
-import { byName, type Evidence } from './evidence.js';
+import { byName, resultOf, type Evidence } from './evidence.js';
 import { NODE_REPORT, type NodeAnswer, type NodeQuestion } from './node-report.js';
 import type { Releases } from './releases.js';
 
@@ -23,7 +23,7 @@ export interface Report {
   readonly state: 'rolling-out' | 'rolling-back' | 'healthy' | 'incomplete' | 'rolled-back';
   readonly reason: string | null;
   readonly waitingFor: Exclude<Pause['awaits'], 'recovery'> | null;
-  /** After a rollback, the revision whose content its deployments have again. */
+  /** After a rollback, the revision whose content the nodes have again. */
   readonly serving: number | null;
   readonly evidence: Evidence;
   readonly nodes: readonly NodeReport[];
@@ -47,6 +47,7 @@ async function askAll(
     ...foreign.members.flatMap(({ name }) => (peers.get(name) ? [] : name)),
     ...relatedPeers(peers).map(({ identity }) => identity.name),
   ]);
+  const progress = releases.progressOf(question.revision);
   const ask = async (name: string) => {
     if (name === peers.identity.name) return releases.reportOnNode(question);
     const reply = await peers
@@ -61,7 +62,14 @@ async function askAll(
   };
   const all = Array.from(names, async (name) => {
     const answer = await ask(name);
-    return { name, ...answer, checked: answer.state === 'healthy' };
+    const vanished =
+      answer.state === 'unreachable' && progress.admitted.includes(name) && !resultOf(progress, name);
+    return {
+      name,
+      ...answer,
+      reason: vanished ? 'it went away in its turn, and may still be drained' : answer.reason,
+      checked: answer.state === 'healthy',
+    };
   });
   return (await Promise.all(all)).sort((a, b) => byName(a.name, b.name));
 }
@@ -112,7 +120,7 @@ export async function reportOn(
       ...heading,
       state: settled ? 'rolled-back' : 'rolling-back',
       reason: undoing.undoes?.reason ?? null,
-      serving: revision.previous === null ? null : sequenceOf(revision.previous),
+      serving: revision.previous === null ? null : sequenceOf(contentOf(undoing)),
       nodes: restate(['healthy', 'unchecked'], 'rolled-back'),
     };
   }
@@ -124,7 +132,9 @@ export async function reportOn(
   const unasked = !revision.gated && deployments === revision.deployments;
   const reasons = [
     ...asked.flatMap(({ name, state, reason }) =>
-      reason === null || (state === 'unhealthy' && (excused || unasked)) ? [] : `${name}: ${reason}`,
+      reason === null || state === 'unreachable' || (state === 'unhealthy' && (excused || unasked))
+        ? []
+        : `${name}: ${reason}`,
     ),
     ...(fate === 'superseded' ? ['a later change took its place before any node could check it'] : []),
     ...laterLosses(replica, revision),

@@ -14,7 +14,10 @@ import { nodesWith, resultOf } from './evidence.js';
 // The master's machine: whose turn it is, and whether a revision stands. It does no I/O, and needs
 // nothing from the last master, since each node announces its own turns.
 
-export interface NodeView extends Pick<ServiceNews, 'available' | 'turns' | 'out' | 'down' | 'returned'> {
+export interface NodeView extends Pick<
+  ServiceNews,
+  'available' | 'turns' | 'out' | 'down' | 'returned' | 'fault'
+> {
   readonly name: string;
   /** It follows this master, and is not in maintenance. Any other node matters only while it is out. */
   readonly member: boolean;
@@ -238,6 +241,16 @@ class Pass {
     return !this.#full && occupied.add(name).size <= this.#budget;
   }
 
+  /** The nodes that cannot return to service, if they take up the whole budget. */
+  #stranded(): Failure[] {
+    const stranded = this.news.nodes.flatMap(({ name, out, fault }) =>
+      out && fault?.hook === 'restore'
+        ? { node: name, reason: `it is out of service, as ${fault.reason}` }
+        : [],
+    );
+    return stranded.length < this.#budget ? [] : stranded;
+  }
+
   /** A way back that has harmed a node and helped none must not take the others down too. */
   #harms({ kind, revision }: AnnouncedTurn): boolean {
     const returns = this.news.nodes.flatMap(({ member, returned }) =>
@@ -252,7 +265,8 @@ class Pass {
     for (const node of this.news.nodes) {
       for (const turn of node.member ? node.turns : []) {
         if (turn.kind === 'rollout' || turn.step !== 'queued' || this.#isLeased(node.name, turn.id)) continue;
-        if (!node.down && this.#harms(turn)) {
+        const hopeless = turn.kind === 'rollback' && this.#stranded().length > 0 && !node.out;
+        if (!node.down && (hopeless || this.#harms(turn))) {
           if (!this.pauses.some(({ id }) => id === turn.revision))
             this.pauses.push({ id: turn.revision, awaits: 'recovery' });
         } else if (this.#fits(node)) this.#lease(node.name, turn.id);
@@ -268,9 +282,9 @@ class Pass {
     const { quietUntilMs, leftOut, longestTurnMs } = this.#watch(rollout);
     if (nowMs < quietUntilMs || !writable) return;
     const proofs = nodesWith(progress, needsPass ? 'passed' : 'unchecked', 'passed').length;
-    const vanished = leftOut.filter((each) => each.vanished);
+    const vanished = leftOut.filter((each) => each.vanished && !resultOf(progress, each.node));
     // One batch may die by chance. A release that takes its hosts down must not get them all.
-    if (proofs === 0 && vanished.length > this.#budget) return this.#rollBack(id, vanished);
+    if (vanished.length > this.#budget) return this.#rollBack(id, vanished);
     const underWay = this.leases.filter(({ turn }) => turn === id);
     if (underWay.some((lease) => !this.#turnOf(lease)?.sick)) return;
 
@@ -310,7 +324,13 @@ class Pass {
       this.#lease(node.name, id);
       nodes.push(node.name);
     }
-    if (nodes.length === 0) return void (this.#full = true);
+    if (nodes.length === 0) {
+      const [stranded, { sinceMs, servedMs }] = [this.#stranded(), this.#watch(rollout)];
+      const waitedMs = this.news.nowMs - Math.max(sinceMs, servedMs);
+      if (stranded.length > 0 && waitedMs > LIMITS.stagingWaitMs) this.#rollBack(id, stranded);
+      this.#full = true;
+      return;
+    }
     this.#note(rollout, { servedMs: this.news.nowMs });
     this.effects.push({ type: 'admit', id, nodes });
   }

@@ -19,7 +19,7 @@ import { HealthMonitor } from './health.js';
 import type { ProgressLog } from './progress-log.js';
 import type { ReleaseGate } from './release-gate.js';
 import type { ReleaseLog } from './release-log.js';
-import { durablePart, isOut, isSwitching, NO_NEWS, SERVING, step } from './turn-machine.js';
+import { durablePart, isOut, isSwitching, SERVING, step } from './turn-machine.js';
 import type { News, NodeEffect, NodeEvent, NodeState, Turn } from './turn-machine.js';
 
 export interface TurnDriverParts {
@@ -81,7 +81,7 @@ export class TurnDriver {
     const plan = peers.identity.checks;
     this.#announce = peers.claim('service');
     this.#cell = new Cell(database, 'turns', SERVING);
-    this.state = { ...this.#cell.value, news: NO_NEWS };
+    this.state = { ...SERVING, ...this.#cell.value };
     this.health = new HealthMonitor({
       ...parts,
       plan,
@@ -152,6 +152,7 @@ export class TurnDriver {
       maintenance: releaseLog.maintenanceOf(name) !== null,
       settled: this.standing.settled,
       failing,
+      error: this.health.errorOf(),
       down,
     };
   }
@@ -204,7 +205,7 @@ export class TurnDriver {
 
   #tidy(): void {
     const { peers, gate, problems, clock } = this.parts;
-    const { turns, service, returned, news } = this.state;
+    const { turns, service, returned, fault, news } = this.state;
     for (const id of this.attempts.keys())
       if (!turns.some((turn) => turn.id === id)) this.attempts.delete(id);
     const resting = isSwitching(this.state) || !peers.announcement.ready;
@@ -216,7 +217,7 @@ export class TurnDriver {
       ({ kind, step: at, revision }) => kind === 'rollback' && at === 'queued' && gate.pauseOf(revision),
     );
     if (paused) {
-      const message = `this node keeps serving revision ${sequenceOf(paused.revision)}, which was rolled back, because the version before it has failed on the nodes that went back; mend one of those, or deploy again`;
+      const message = `this node keeps serving revision ${sequenceOf(paused.revision)}, which was rolled back, because the nodes that went back are not in service again; mend one of those, or deploy again`;
       problems.report('way back', 'rollback-paused', message);
     } else problems.clear('way back');
     const { health, down } = this.health.standing;
@@ -230,7 +231,11 @@ export class TurnDriver {
         out: isOut(this.state, this.standing.available),
         inService: this.whyOutOfService === null,
         resting:
-          news.maintenance && service === 'drained' && !turns.some(({ step: at }) => at === 'switching'),
+          news.maintenance &&
+          service === 'drained' &&
+          fault?.hook !== 'drain' &&
+          !turns.some(({ step: at }) => at === 'switching'),
+        fault: fault && { ...fault, reason: cut(fault.reason) ?? '' },
         health,
         down,
         returned,
@@ -284,7 +289,7 @@ export class TurnDriver {
     const { server, problems, rollout } = this.parts;
     const error = await Promise.resolve(server?.[hook](this.changeOf(turn))).then(() => null, messageOf);
     if (this.#stopped) return;
-    const message = `${error ?? ''}${hook === 'restore' ? '; trying again' : ''}`;
+    const message = `${error ?? ''}${hook === 'restore' || this.state.news.maintenance ? '; trying again' : ''}`;
     problems.set(hook, error === null ? [] : [{ code: 'hook-failed', path: null, message }]);
     if (hook === 'restore') return this.dispatch({ type: 'restored', error });
     // A server that is down has no requests to finish.

@@ -25,17 +25,20 @@ export interface News {
   readonly settled: boolean;
   /** The checks that fail; null while one has yet to be run on the present content. */
   readonly failing: readonly string[] | null;
+  /** What the first of them said. */
+  readonly error?: string | null;
   /** All of them fail. */
   readonly down: boolean;
 }
 
 export interface NodeState {
   readonly turns: readonly Turn[];
-  /** `returning`: it is in service again, and the load balancer may have yet to notice. `stranded`: `restore` has failed. */
+  /** `returning`: it is in service again, and the load balancer may have yet to notice. `stranded`: a hook is to be tried again. */
   readonly service: 'serving' | 'draining' | 'drained' | 'restoring' | 'stranded' | 'returning';
   /** The checks that were failing when it left service, and so need not pass for it to return. */
   readonly excused: readonly string[];
   readonly returned: ServiceNews['returned'];
+  readonly fault: ServiceNews['fault'];
   readonly news: News;
 }
 
@@ -52,6 +55,7 @@ export const SERVING: NodeState = {
   service: 'serving',
   excused: [],
   returned: null,
+  fault: null,
   news: NO_NEWS,
 };
 
@@ -98,10 +102,10 @@ const disturbs = (turn: Turn) =>
  * Whether the agent has taken the node out of service, so that it takes up a place in the budget. One that is not
  * `available` does only while a hook or a check runs: it may be waiting for the very rollout that wants its place.
  */
-export function isOut({ turns, service, news }: NodeState, available = true): boolean {
+export function isOut({ turns, service, fault, news }: NodeState, available = true): boolean {
   // A turn that was called off, or cut short by a restart, leaves it out until it has been seen healthy.
   const between = service === 'draining' || (available && service === 'drained' && news.failing === null);
-  if (between && !news.maintenance && !news.down) return true;
+  if ((between || fault?.hook === 'restore') && !news.maintenance && !news.down) return true;
   if (service === 'restoring' || service === 'returning') return true;
   const costs = (turn: Turn) => disturbs(turn) && (available || !PREPARING.includes(turn.step));
   return turns.some((turn) => costs(turn) && !(news.down && turn.sick));
@@ -123,7 +127,7 @@ export function takes({ turns }: NodeState, id: Version): boolean | undefined {
 }
 
 /** What a restart must not forget: that the node has left service, and what it may hold. */
-export function durablePart({ turns, service, excused, returned }: NodeState): NodeState {
+export function durablePart({ turns, service, excused, returned, fault }: NodeState): NodeState {
   return {
     turns: turns.flatMap((turn) => {
       if (isOver(turn)) return turn;
@@ -132,6 +136,7 @@ export function durablePart({ turns, service, excused, returned }: NodeState): N
     service: service === 'serving' || service === 'returning' ? 'serving' : 'drained',
     excused,
     returned,
+    fault: service === 'draining' ? { hook: 'drain', reason: 'the agent stopped during drain' } : fault,
     news: NO_NEWS,
   };
 }
@@ -152,11 +157,12 @@ class Transition {
   service: NodeState['service'];
   excused: readonly string[];
   returned: NodeState['returned'];
+  fault: NodeState['fault'];
   news: News;
 
   constructor(state: NodeState) {
     ({ turns: this.turns, service: this.service, excused: this.excused } = state);
-    ({ returned: this.returned, news: this.news } = state);
+    ({ returned: this.returned, fault: this.fault, news: this.news } = state);
   }
 
   #at(id: string, ...steps: TurnStep[]): Turn | undefined {
@@ -220,6 +226,18 @@ class Transition {
       this.#goBack(turn, !isOver(turn) && turn.step !== 'restoring');
   }
 
+  /** A pass holds only while the check does, for as long as the rollout is open. That is what a canary is for. */
+  #learn(news: News): void {
+    const { failing: before, maintenance } = this.news;
+    this.news = news;
+    const calm = this.turns.every(isOver) && (this.service === 'serving' || this.service === 'returning');
+    const broken = news.failing?.filter((check) => before?.includes(check) === false) ?? [];
+    for (const turn of calm && !maintenance && !news.maintenance ? this.#all('done') : []) {
+      if (turn.outcome === 'passed' && turn.checks.some((check) => broken.includes(check)))
+        this.#end({ ...turn, sick: false }, `it had passed, and then ${news.error ?? 'failed'}`);
+    }
+  }
+
   #restarted(): void {
     this.turns = this.turns.flatMap((turn) => {
       if (turn.step === 'done') return turn;
@@ -231,7 +249,7 @@ class Transition {
   hear(event: NodeEvent): void {
     switch (event.type) {
       case 'news':
-        return void (this.news = event.news);
+        return this.#learn(event.news);
       case 'restarted':
         return this.#restarted();
       case 'closed':
@@ -251,6 +269,7 @@ class Transition {
       case 'restored':
         if (this.service !== 'restoring') return;
         this.service = event.error === null ? 'returning' : 'stranded';
+        this.fault = event.error === null ? null : { hook: 'restore', reason: event.error };
         this.effects.push({ type: 'rest', failed: event.error !== null });
         for (const turn of this.#all('restoring')) this.#end(turn, event.error);
         return;
@@ -303,7 +322,9 @@ class Transition {
 
   #drained(error: string | null): void {
     if (this.service !== 'draining') return;
-    this.service = 'drained';
+    this.fault = error === null ? null : { hook: 'drain', reason: error };
+    this.service = error !== null && this.news.maintenance ? 'stranded' : 'drained';
+    if (this.service === 'stranded') this.effects.push({ type: 'rest', failed: true });
     // What stands must reach the node all the same.
     for (const turn of error === null ? [] : this.#all('draining')) {
       if (turn.kind !== 'rollout') continue;
@@ -360,13 +381,17 @@ class Transition {
       this.excused = failing ?? [];
       this.effects.push({ type: 'drain', turn: leaving });
     }
+    if (maintenance && this.service === 'drained' && this.fault?.hook === 'drain') {
+      this.service = 'draining';
+      this.effects.push({ type: 'drain' });
+    }
     const isDrained = this.service === 'drained' || this.service === 'stranded';
     if (leaving && isDrained) this.#move(leaving, { step: 'switching', switched: true }, 'switch');
 
     const fit = failing !== null && !down && failing.every((check) => this.excused.includes(check));
     const [checked] = this.#all('restoring');
     if (
-      this.service === 'drained' &&
+      (this.service === 'drained' || (this.service === 'stranded' && checked)) &&
       fit &&
       !maintenance &&
       (settled || checked) &&
@@ -388,6 +413,6 @@ export function step(
   const transition = new Transition(state);
   transition.hear(event);
   transition.proceed();
-  const { turns, service, excused, returned, news, effects } = transition;
-  return { state: { turns, service, excused, returned, news }, effects };
+  const { turns, service, excused, returned, fault, news, effects } = transition;
+  return { state: { turns, service, excused, returned, fault, news }, effects };
 }

@@ -61,11 +61,11 @@ describe('the port between agents', () => {
     const closed = new Promise((resolve) =>
       link.listen({ message: ({ head }) => heads.push(head), activity() {}, closed: resolve }),
     );
-    link.send({ head: { type: 'hello', protocol: 2, cluster: 'default' } });
+    link.send({ head: { type: 'hello', protocol: 99, cluster: 'default' } });
     await closed;
     expect(heads.map(({ type }) => type)).toEqual(['hello', 'refusal']);
-    expect(heads[1].reason).toMatch(/protocol 2 .* upgrade/);
-    expect((await a.problem('peer-refused')).message).toContain('protocol 2');
+    expect(heads[1].reason).toMatch(/protocol 99 .* upgrade/);
+    expect((await a.problem('peer-refused')).message).toContain('protocol 99');
   });
 
   test('shrugs off garbage and more idle connections than its limit', async () => {

@@ -171,7 +171,10 @@ describe('Tomcat', () => {
   });
 
   test('a revision is not healthy before its WAR is unpacked, whatever the health check asks', async () => {
-    const healthCheck = { command: 'cat webapps/app/index.html >> seen', holdTime: 0 };
+    const healthCheck = {
+      command: '[ ! -s "$DEPLOYSYNC_CHANGES_FILE" ] || cat webapps/app/index.html >> seen',
+      holdTime: 0,
+    };
     const [, a] = await startTomcatNode({ 'app.war': 'one' });
     const unpack = () => {
       a.write({ 'app/index.html': a.read('app.war'), [`app/${TRACKER}`]: '' });

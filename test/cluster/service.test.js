@@ -17,6 +17,7 @@ import {
   PATIENT,
   prints,
   raise,
+  reaches,
   revision,
   startServers,
   versions,
@@ -170,4 +171,81 @@ describe('the budget', () => {
     await cluster.converged({ app: 'v1' });
     await allServe(cluster);
   });
+});
+
+describe('after a turn,', () => {
+  test('a canary whose server begins to fail is rolled back', async () => {
+    const [cluster, a] = await startServers(2);
+    expect(await deploy(a, 'v2', '--canary', '1')).toMatchObject({ code: 0 });
+    raise(a, 'dead');
+    await until(async () => (await revision(a, 2)).state === 'rolled-back');
+    expect(await revision(a, 2)).toMatchObject({
+      reason: has(/^a: it had passed, and then .*server is down/),
+      evidence: { passed: [], failed: ['a'] },
+    });
+    lower(a, 'dead');
+    await cluster.converged({ app: 'v1' });
+  });
+
+  test('a node that cannot be restored keeps its place, so trying again drains no other', async () => {
+    const [cluster, a, b] = await startServers(2);
+    for (const node of [a, b]) raise(node, 'restore-fails');
+    expect(await deploy(a, 'v2')).toMatchObject(fails('a: it is out of service, as restore exited with 1'));
+    expect(await deploy(b, 'v3')).toMatchObject(fails('restore says no'));
+    expect(eventsOf(cluster, b)).toEqual([]);
+    for (const node of [a, b]) lower(node, 'restore-fails');
+    await allServe(cluster);
+    expect(await deploy(b, 'v3')).toMatchObject({ code: 0 });
+  });
+
+  test('a rollback that is ordered while the nodes go back means that one', async () => {
+    const [cluster, a, b] = await startServers(2, { hooks: holding('drain') });
+    await deploy(a, 'v2');
+    await deploy(a, 'v3', '--canary', '1');
+    raise(a, 'hold');
+    for (const node of [a, b]) {
+      const answer = await node.request('/rollback?wait=false', { method: 'POST' });
+      expect(await answer.json()).toMatchObject({ revision: { number: 4 } });
+    }
+    lower(a, 'hold');
+    await cluster.converged({ app: 'v2' });
+  });
+});
+
+describe('maintenance', () => {
+  test('says so if drain fails, and tries it again', async () => {
+    const [cluster, a, b] = await startServers(2);
+    raise(b, 'drain-fails');
+    expect(await a.cli('maintenance', 'on', 'b')).toMatchObject(
+      fails('b is in maintenance, but may still get traffic'),
+    );
+    lower(b, 'drain-fails');
+    expect(await a.cli('maintenance', 'on', 'b')).toMatchObject({ code: 0 });
+    expect(eventsOf(cluster, b)).toEqual(['drain']);
+  });
+
+  test('of a node that is failing its turn holds up no later release', async () => {
+    const [, a, b] = await startServers(2, { healthCheck: healthCheck(PATIENT) });
+    raise(a, 'hold');
+    await a.put('app', 'slow', '?wait=false');
+    await reaches(a, 'checking');
+    await b.cli('maintenance', 'on', 'a');
+    await b.cli('rollout', 'abort', '--all');
+    expect(await deploy(b, 'v3')).toMatchObject({ code: 0 });
+    expect(versions([a, b])).toEqual(['slow', 'v3']);
+  });
+});
+
+test('an edit that waits in a freeze loses to a later rollback, also across a restart', async () => {
+  const [cluster, a, b] = await startServers(2);
+  await deploy(a, 'v2');
+  await a.cli('freeze');
+  b.write({ app: 'edited' });
+  await b.problem('change-waiting');
+  await a.cli('rollback');
+  await b.stop();
+  await b.start();
+  await a.cli('unfreeze');
+  await cluster.converged({ app: 'v1' });
+  expect(await b.keptTexts()).toEqual(['edited']);
 });

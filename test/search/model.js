@@ -144,7 +144,11 @@ function* answersOf(node, side, { broken = {} }) {
 
 function merge(world, winner, { maxFailures, broken = {} }) {
   const [ours, theirs] = [world.sides[winner], world.sides[1 - winner]];
-  const progress = broken.forgetsOtherSide ? ours.progress : joinProgress(ours.progress, theirs.progress);
+  const forgiven = theirs.progress.results.map((result) => ({ ...result, outcome: 'unchecked' }));
+  const progress = joinProgress(ours.progress, {
+    ...theirs.progress,
+    ...(broken.forgetsOtherSide && { results: forgiven }),
+  });
   let { fate } = ours;
   if (theirs.fate === 'undone') fate = 'undone';
   else if (fate === 'passed' && !broken.forgetsOtherSide) {

@@ -65,6 +65,7 @@ function run(rules, ...steps) {
 
 const open = (...given) => ({ rollouts: [rollout(...given)] });
 const ALL_PASSED = { a: 'passed', b: 'passed', c: 'passed' };
+const STRANDED = { out: true, fault: { hook: 'restore', reason: 'restore exited with 1' } };
 const ONLY_A = { checkers: ['a'] };
 
 // prettier-ignore
@@ -106,6 +107,9 @@ test.each([
   ['takes over a turn that is under way', {}, [{ inherited: [ID] }, { ...open({}, {}, { admitted: ['c'] }), nowMs: 2000, nodes: { c: { out: true, turns: [at('checking')] } } }], 'go c a-2'],
   ['and waits for a node that went away in its turn', {}, [{ ...open({}, {}, { admitted: ['c'] }), away: 'c' }], 'go c a-2'],
   ['a release that takes its hosts down is stopped', {}, [0, 6000].map((nowMs) => ({ ...open({}, {}, { admitted: ['b', 'c'] }), away: 'bc', nowMs })), 'roll-back b c'],
+  ['also after a pass', {}, [0, 6000].map((nowMs) => ({ ...open({ a: 'passed' }, {}, { admitted: ['a', 'b', 'c'] }), away: 'bc', nowMs })), 'roll-back b c'],
+  ['a node that cannot be restored ends a rollout that needs its place', {}, [0, 11_000].map((nowMs) => ({ ...open(), nowMs, nodes: { c: STRANDED } })), 'roll-back c'],
+  ['and pauses a way back', {}, [{ nodes: { a: goingBack, c: STRANDED } }], 'await recovery'],
   ['a minority decides nothing', {}, [{ ...open(ALL_PASSED), writable: false }], ''],
 ])('%s', (_rule, rules, steps, expected) => {
   expect(run(rules, ...steps)).toBe(expected);

@@ -73,6 +73,10 @@ test.each([
   ['a restart during the check checks again', CHECKING, [RESTART, news(), { ...staged(), work: false }], 'stage check'],
   ['a restart during the drain restores once the node is seen healthy', [...STAGED, go()], [RESTART, news({ failing: null }), news()], 'restore'],
   ['but not before', [...STAGED, go()], [RESTART, news({ failing: null })], ''],
+  ['a node that has passed, and then fails while the rollout is open, goes back', PASSED, [news(DOWN)], 'failed retreat stage'],
+  ['but not for another app', PASSED, [news({ failing: ['blog'] })], ''],
+  ['nor for a server that is down when the agent starts', PASSED, [RESTART, news(DOWN)], ''],
+  ['a drain for maintenance is tried again', [news({ maintenance: true })], [drained('no'), { type: 'rested' }], 'rest drain'],
   ['a turn under another check goes on meanwhile', CHECKING, [second(['blog'])], 'precheck'],
   ['one under the same check waits', CHECKING, [second(['shop'])], ''],
   ['maintenance drains, and takes no turn', [], [grant(ID, true, { maintenance: true }), drained()], 'drain'],
@@ -91,6 +95,12 @@ test.each([
   ['while it is staged', STAGED, false, true],
   ['once it may go', [...STAGED, go()], true, true],
   ['until the load balancer has had time to notice its return', PASSED.slice(0, -1), true, true],
+  [
+    'while it cannot be restored',
+    [...STAGED, go(), news({ rollouts: [] }), drained(), restored('no')],
+    true,
+    undefined,
+  ],
   ['afterwards', PASSED, false, true],
   ['on its way back from a failure', [...CHECKING, news(DOWN), checked('500')], true, false],
   [
