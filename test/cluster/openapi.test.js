@@ -56,6 +56,31 @@ async function exerciseAdoption(contract) {
   await contract.call(b, 'adopt', 200, { json: { node: 'a' } });
 }
 
+async function exerciseSteering(contract) {
+  const [, a] = await startCluster(1, { app: 'one' });
+  const call = (...args) => contract.call(a, ...args);
+  await call('checkInService', 200);
+  await call('deploy', 200, { name: 'app', dryRun: true, body: 'two' });
+  for (const [id, body] of [
+    ['promoteRollout', 'two'],
+    ['abortRollout', 'three'],
+  ]) {
+    await call(id, 409);
+    await call('deploy', 202, { name: 'app', canary: 1, body });
+    expect((await call('listRollouts', 200)).rollouts).toMatchObject([{ waitingFor: 'promote' }]);
+    await call('getStatus', 200);
+    await call(id, 200);
+  }
+  await call('freeze', 200, { json: { for: '1h', message: 'holidays' } });
+  await call('deploy', 423, { name: 'app', body: 'four' });
+  await call('beginMaintenance', 404, { name: 'nobody' });
+  await call('beginMaintenance', 200, { name: 'a' });
+  await call('checkInService', 503);
+  await call('getStatus', 200);
+  await call('endMaintenance', 200, { name: 'a' });
+  await call('unfreeze', 200);
+}
+
 test('every operation answers as the document says, in success and in failure', async () => {
   const apps = Object.fromEntries(Array.from({ length: 10 }, (_, index) => [`app${index}`, `${index}`]));
   const healthCheck = { command: '! grep -r bad webapps/site', timeout: '200ms', holdTime: 0 };
@@ -177,6 +202,7 @@ test('every operation answers as the document says, in success and in failure', 
 
   await exerciseSites(contract);
   await exerciseAdoption(contract);
+  await exerciseSteering(contract);
   expect([...contract.exercised].sort()).toEqual(
     contract.operations.map(({ operationId }) => operationId).sort(),
   );
