@@ -89,7 +89,7 @@ export function describeLastChange(parts: ReleaseStatusParts): z.infer<typeof la
       ({ origin, cause, undoes, request }) =>
         origin === name && OWN_CAUSES.has(cause) && (!undoes || request),
     );
-  const rejection = member.rejection.value;
+  const rejection = member.sender.rejection.value;
   if (rejection && rejection.number >= (latest?.number ?? 0))
     return { state: 'rejected', revision: null, reason: rejection.reason };
   if (!latest) return null;

@@ -1,19 +1,16 @@
-import { abridge } from '../base/abridge.js';
 import type { Clock } from '../base/clock.js';
 import type { Content } from '../cluster/transfer/content.js';
-import { toOfferRow, type Offer, type Ruling, type Verdict } from '../cluster/transfer/offer.js';
 import { isMaster, masterPeer, type Announcer, type Peer, type Peers } from '../cluster/membership/peers.js';
-import { OFFER, RULE_ON_HELD } from '../cluster/protocol.js';
+import { RULE_ON_HELD } from '../cluster/protocol.js';
 import type { NodeState } from '../cluster/schemas.js';
-import { causeOf, codeOf, DeploysyncError, diskFaultOf, isDiskFault } from '../base/errors.js';
-import { Cell } from '../repository/index/database.js';
+import { causeOf, codeOf, diskFaultOf, isDiskFault } from '../base/errors.js';
 import { placedBelow } from '../repository/index/placement.js';
 import { deploymentOf } from '../repository/path.js';
 import { degrades } from '../base/problems.js';
-import { hasSeen } from '../repository/version.js';
 import { catchUp, type CatchUpParts } from './catch-up.js';
 import type { Installer } from './installer.js';
-import { Outbox, type PendingOffer } from './outbox.js';
+import { OfferSender, type OfferSenderParts } from './offer-sender.js';
+import { Outbox } from './outbox.js';
 import { Publisher, type PublisherParts } from './publisher.js';
 import { refusalOf } from './refusal.js';
 import { RemovalGuard } from './removal-guard.js';
@@ -23,6 +20,7 @@ import { WaitingEdits } from './waiting-edits.js';
 
 export interface MemberParts
   extends CatchUpParts, Omit<PublisherParts, 'outbox' | 'guard' | 'repairs' | 'time' | 'waiting'> {
+  readonly own: OfferSenderParts['own'];
   readonly installer: Installer;
   readonly hookPaths: PendingHookPaths;
   readonly peers: Peers;
@@ -30,17 +28,6 @@ export interface MemberParts
   readonly clock: Clock;
   readonly majorityOnly: boolean;
   readonly localChanges: 'publish' | 'revert';
-  /** This node's own master logic. */
-  readonly own: {
-    offer(offer: Offer): Promise<Verdict>;
-    refuse(offer: Offer, reason: string): Ruling;
-  };
-}
-
-interface Deferred {
-  readonly offer: PendingOffer;
-  /** The deployments that the master would have changed. */
-  readonly changes: readonly string[];
 }
 
 /** These pass by themselves, at the next election or heartbeat. */
@@ -51,8 +38,7 @@ const FAILED_RETRY_MS = 1_000;
 /** A node's side of the cluster: one loop that catches up, offers its edits and applies. */
 export class Member {
   readonly outbox: Outbox;
-  /** Set while the last edit made here is one that the cluster did not take. `number` is the head's at the time. */
-  readonly rejection: Cell<{ number: number; reason: string } | null>;
+  readonly sender: OfferSender;
   readonly #tell: Announcer<'head' | 'tombstones' | 'state' | 'ready' | 'problems'>;
   readonly #waiting: WaitingEdits;
   readonly #guard: RemovalGuard;
@@ -66,26 +52,31 @@ export class Member {
   #joined = false;
   #ready = false;
   #publishing = false;
-  /** The master has told this offer to come back later. */
-  #deferred?: Deferred;
-  /** The version of an offer that was sent and got no answer, so that some master may have committed it. */
-  #unanswered?: string;
   #inMaintenance = false;
 
   constructor(private readonly parts: MemberParts) {
     const { database, replica, placement, content, clock, problems, peers, workspace, hookPaths, installer } =
       parts;
     this.#tell = peers.claim('head', 'tombstones', 'state', 'ready', 'problems');
-    this.rejection = new Cell(database, 'rejection', null as Member['rejection']['value']);
     this.#waiting = new WaitingEdits((name) => installer.obstacleTo(name), problems);
     this.outbox = new Outbox(database, replica, placement, content, hookPaths);
-    this.#unanswered = this.outbox.pending?.version;
     this.#guard = new RemovalGuard(database, clock, problems);
     this.#repairs = new Repairs(database, problems);
     this.#publisher = new Publisher({
       ...parts,
       outbox: this.outbox,
       guard: this.#guard,
+      repairs: this.#repairs,
+      waiting: this.#waiting,
+    });
+    this.sender = new OfferSender({
+      database,
+      peers,
+      replica,
+      replication: parts.replication,
+      own: parts.own,
+      outbox: this.outbox,
+      publisher: this.#publisher,
       repairs: this.#repairs,
       waiting: this.#waiting,
     });
@@ -146,7 +137,7 @@ export class Member {
   /** Has an edit that is waiting kept and reverted. False if there is none. */
   abortEdit(deployment: string): boolean {
     if (!this.#waiting.abort(deployment)) return false;
-    if (this.#deferred?.changes.includes(deployment)) this.#unanswered = undefined;
+    this.sender.giveUp(deployment);
     this.parts.workspace.rescan([deployment]);
     this.#wake();
     return true;
@@ -242,7 +233,10 @@ export class Member {
         'this node reaches no majority of the cluster, so its edits are held until it does',
       );
     if (refusal || (writable && following)) {
-      const deliver = () => this.#deliver(master);
+      const deliver = () => {
+        if (this.outbox.pending) this.#announce();
+        return this.sender.deliver(master, this.#refusal(master));
+      };
       await deliver();
       workspace.rescan(this.#waiting.review());
       if (!this.outbox.pending) await this.#publisher.publish(refusal !== null, deliver);
@@ -305,7 +299,7 @@ export class Member {
     const { problems, replica } = this.parts;
     const listed = problems.list();
     if (
-      (this.outbox.pending && this.outbox.pending !== this.#deferred?.offer) ||
+      this.sender.awaitsAnswer ||
       listed.some(({ code }) => code === 'disk-full' || code === 'io-error' || code === 'content-unavailable')
     )
       return false;
@@ -321,71 +315,5 @@ export class Member {
   #refusal(master: Peer | undefined): string | null {
     const { peers, replica, localChanges } = this.parts;
     return refusalOf(replica, peers.identity.immutable || master?.identity.immutable === true, localChanges);
-  }
-
-  /** Sends the offer in the outbox, if there is one, until the master has ruled on it. */
-  async #deliver(master: Peer | undefined): Promise<void> {
-    const { replica, replication } = this.parts;
-    const { pending } = this.outbox;
-    if (!pending || this.#publisher.refounded) return;
-    this.#announce();
-    if (hasSeen(replica.seen, pending.version)) return this.outbox.close(pending, null);
-    if (this.#deferred?.offer === pending && !this.#mayResend(this.#deferred, master)) return;
-    const unanswered = this.#unanswered;
-    this.#unanswered = pending.version;
-    const verdict = await this.#send(pending, master).catch((error: unknown) => {
-      if (codeOf(error) === 'content-unavailable') this.#publisher.withdraw(pending);
-      throw error;
-    });
-    if (verdict === 'behind' || 'later' in verdict) this.#unanswered = unanswered;
-    if (verdict !== 'behind' && 'later' in verdict) {
-      this.#deferred = { offer: pending, changes: verdict.later };
-      return void this.#mayResend(this.#deferred, master);
-    }
-    const reached = () =>
-      verdict !== 'behind' && (verdict.head === null || hasSeen(replica.seen, verdict.head));
-    if (master && !reached()) await replication.pull(master);
-    if (verdict === 'behind' || !reached())
-      throw new DeploysyncError('moved', 'the records changed meanwhile');
-    this.#noteVerdict(pending, verdict.rejected);
-    await this.outbox.close(pending, verdict.rejected);
-  }
-
-  /** An offer that waits for a rollout or a freeze is taken back if that is safe, to make room for other deployments' edits. */
-  #mayResend({ offer, changes }: Deferred, master: Peer | undefined): boolean {
-    const held = this.#waiting.hold(changes);
-    if (held && this.#unanswered !== offer.version) this.#publisher.withdraw(offer);
-    return !held && !(master ?? this.parts.peers).announcement.commitsPaused;
-  }
-
-  #noteVerdict(
-    { edits, damaged, withoutRecords }: PendingOffer,
-    rejected: ReadonlyMap<string, string>,
-  ): void {
-    if (damaged || withoutRecords || edits.length === 0) return;
-    const path = edits.find(({ item }) => rejected.has(item.relativePath))?.item.relativePath;
-    const number = this.parts.replica.head?.number ?? 0;
-    if (path !== undefined)
-      this.rejection.set({ number, reason: abridge(`${path}: ${rejected.get(path) ?? ''}`) });
-    else if (this.rejection.value) this.rejection.set(null);
-  }
-
-  async #send(pending: PendingOffer, master: Peer | undefined): Promise<Verdict> {
-    const offer = this.outbox.offerOf(pending);
-    const { own } = this.parts;
-    if (pending.damaged)
-      return {
-        head: offer.head,
-        rejected: this.#repairs.refuse(offer, (part, reason) => own.refuse(part, reason).rejected),
-      };
-    const refusal = pending.aborted ? 'an operator aborted the edit while it waited' : this.#refusal(master);
-    if (refusal) return own.refuse(offer, refusal);
-    if (!master) return own.offer(offer);
-    const { differences, ...heading } = offer;
-    const { body, rows } = await master.connection.request(OFFER, {
-      body: heading,
-      rows: differences.map(toOfferRow),
-    });
-    return body === 'behind' || 'later' in body ? body : { head: body.head, rejected: new Map(rows) };
   }
 }

@@ -1,5 +1,5 @@
 import { Listeners } from '../base/listeners.js';
-import { pause, type Clock } from '../base/clock.js';
+import type { Clock } from '../base/clock.js';
 import { messageOf } from '../base/errors.js';
 import { LIMITS } from '../base/limits.js';
 import type { Log } from '../base/log.js';
@@ -11,7 +11,7 @@ import type { OpenRollout } from '../repository/index/open-rollouts.js';
 import type { Placement } from '../repository/index/placement.js';
 import type { Replica } from '../repository/index/replica.js';
 import { isLive } from '../repository/item.js';
-import { sequenceOf, type Version } from '../repository/version.js';
+import { sequenceOf } from '../repository/version.js';
 import type { AppServer, ServerChange } from './app-server.js';
 import type { RolloutSettings } from './batches.js';
 import { checksFor, GENERAL_CHECK } from './checks.js';
@@ -19,6 +19,7 @@ import { HealthMonitor } from './health.js';
 import type { ProgressLog } from './progress-log.js';
 import type { ReleaseGate } from './release-gate.js';
 import type { ReleaseLog } from './release-log.js';
+import { TurnChecks, type Attempt } from './turn-checks.js';
 import { durablePart, isOut, isSwitching, SERVING, step } from './turn-machine.js';
 import type { News, NodeEffect, NodeEvent, NodeState, Turn } from './turn-machine.js';
 
@@ -42,20 +43,9 @@ export interface TurnDriverParts {
 /** These touch the content directory, and so wait for the member's loop. */
 export type DiskEffect = Extract<NodeEffect, { turn: Turn }> & { type: 'stage' | 'discard' | 'switch' };
 
-/** What the installer has made of a turn. */
-export interface Attempt {
-  readonly change: ServerChange;
-  /** Why the node may not hold what was checked, if it does not. */
-  readonly doubt: () => Promise<string | null>;
-  /** After its hook, and again after its checks. */
-  readonly ended: (error: string | null, checks?: readonly string[]) => void;
-}
-
-const PRECHECK_MS = 5_000;
 const RESTORE_RETRY_MS = 5_000;
 const BLOCKED_RETRY_MS = 5_000;
 const MOST_REST_MS = 5_000;
-const BYSTANDER_POLL_MS = 500;
 
 /** Feeds a node's turn machine, and performs its effects: the durable ones, then the others in order, then the announcement. */
 export class TurnDriver {
@@ -68,9 +58,9 @@ export class TurnDriver {
   /** The installer's word that the node can take a turn, and that it has had a round since it joined. */
   standing = { available: false, settled: false };
   readonly #announce: Announcer<'service'>;
+  readonly #turnChecks: TurnChecks;
   readonly #cell: Cell<NodeState>;
   readonly #events: NodeEvent[] = [];
-  readonly #checking = new Map<string, AbortController>();
   readonly #checks = new WeakMap<OpenRollout, string[]>();
   readonly #timers = new Map<'rest' | 'health' | 'drain', () => void>();
   #healthDueMs = Infinity;
@@ -89,6 +79,18 @@ export class TurnDriver {
       probe: async (check) => server?.probe(check, this.changeOf()),
       changed: () => this.update(),
     });
+    const { replica, placement, clock } = parts;
+    this.#turnChecks = new TurnChecks({
+      peers,
+      replica,
+      placement,
+      server,
+      clock,
+      health: this.health,
+      timeoutMs: health.timeoutMs,
+      state: () => this.state,
+      dispatch: (event) => this.dispatch(event),
+    });
     if (health.intervalMs > 0 || this.state.service !== 'serving')
       this.health.doubt([GENERAL_CHECK, ...plan.deployments.map(({ name }) => name)]);
   }
@@ -101,7 +103,7 @@ export class TurnDriver {
   stop(): void {
     this.#stopped = true;
     for (const cancel of this.#timers.values()) cancel();
-    for (const check of this.#checking.values()) check.abort();
+    this.#turnChecks.stop();
   }
 
   /** Null if the load balancer should send it traffic. Anyone may read the reason, so it names no path and quotes no check. */
@@ -259,11 +261,11 @@ export class TurnDriver {
       case 'switch':
         return void this.diskEffects.push({ type, turn });
       case 'precheck':
-        return void this.#precheck(turn);
+        return void this.#turnChecks.precheck(turn);
       case 'check':
-        return void this.#check(turn);
+        return void this.#turnChecks.check(turn, this.changeOf(turn), this.attempts.get(id));
       case 'stop-check':
-        return this.#checking.get(id)?.abort();
+        return this.#turnChecks.stop(id);
       case 'record':
         log.info({ revision: sequenceOf(id), outcome, reason: reason ?? undefined }, 'took its turn');
         return progressLog.note(id, {
@@ -295,76 +297,6 @@ export class TurnDriver {
     // A server that is down has no requests to finish.
     const waitMs = error === null && !this.health.standing.down ? rollout.drainTime : 0;
     this.#after('drain', waitMs, () => this.dispatch({ type: 'drained', error }));
-  }
-
-  /** When a file that was dropped on this node got there; undefined for any other revision. */
-  #droppedAt(id: Version): number | undefined {
-    const { replica, peers } = this.parts;
-    const { cause, origin } = replica.history.outline(id) ?? {};
-    if (cause !== 'edit' || origin !== peers.identity.name) return undefined;
-    let earliest = Infinity;
-    for (const path of replica.rollouts.get(id)?.rollbackRecords.keys() ?? [])
-      earliest = Math.min(earliest, replica.get(path)?.timestamp ?? Infinity);
-    return earliest;
-  }
-
-  async #precheck(turn: Turn): Promise<void> {
-    const { health } = this;
-    const own = turn.checks.filter((check) => health.checks.includes(check));
-    // A new deployment's check cannot pass yet. Then only a server that is down altogether is sick.
-    const checks = own.length > 0 ? own : health.checks;
-    const droppedAt = turn.kind === 'rollout' ? this.#droppedAt(turn.id) : undefined;
-    // A check that is slow to answer proves nothing, and its last result has to do.
-    const probed = droppedAt === undefined ? health.probe(checks) : undefined;
-    await Promise.race([probed, pause(this.parts.clock, PRECHECK_MS)]);
-    const failing = health.failedBefore(checks, droppedAt ?? Infinity);
-    this.dispatch({
-      type: 'prechecked',
-      id: turn.id,
-      sick: failing && (own.length > 0 || health.standing.down),
-    });
-  }
-
-  async #check(turn: Turn): Promise<void> {
-    const { server, peers, placement, replica } = this.parts;
-    const { id } = turn;
-    const attempt = this.attempts.get(id);
-    const rollout = turn.kind === 'rollout' ? replica.rollouts.get(id) : undefined;
-    const told = this.changeOf(turn);
-    const change = rollout ? { ...told, paths: [...rollout.rollbackRecords.keys()] } : told;
-    const checks = rollout
-      ? turn.checks
-      : checksFor(peers.identity.checks, change.paths, (name) => !placement.has(name));
-    const abort = new AbortController();
-    this.#checking.set(id, abort);
-    const error = await Promise.resolve(server?.awaitHealth(change, checks, abort.signal)).then(
-      () => null,
-      messageOf,
-    );
-    if (!abort.signal.aborted) this.health.note(checks, error);
-    if (error === null) await this.#awaitBystanders(abort.signal);
-    const doubt = error === null && rollout ? ((await attempt?.doubt()) ?? null) : null;
-    if (this.#checking.get(id) === abort) this.#checking.delete(id);
-    if (abort.signal.aborted) return;
-    if (doubt !== null) return this.dispatch({ type: 'blocked', id, reason: doubt });
-    attempt?.ended(error, checks);
-    this.dispatch({ type: 'checked', id, error });
-  }
-
-  /** The other checks do not judge the release, but a hook may have restarted their apps too. The node returns once they are back. */
-  async #awaitBystanders(signal: AbortSignal): Promise<void> {
-    const { clock, health: settings } = this.parts;
-    const deadlineMs = clock.monotonic() + settings.timeoutMs;
-    const busy = () => this.state.turns.flatMap(({ step: at, checks }) => (at === 'checking' ? checks : []));
-    let awaited = this.health.checks.filter((check) => this.health.isOwed(check) && !busy().includes(check));
-    while (awaited.length > 0 && !signal.aborted) {
-      await this.health.probe(awaited);
-      awaited = awaited.filter(
-        (check) => this.health.errorOf([check]) && !this.state.excused.includes(check),
-      );
-      if (awaited.length === 0 || clock.monotonic() > deadlineMs) return;
-      await pause(clock, BYSTANDER_POLL_MS);
-    }
   }
 }
 
