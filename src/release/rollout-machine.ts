@@ -55,6 +55,8 @@ export type MasterEvent =
 export interface Failure {
   readonly node: string;
   readonly reason: string;
+  /** The node never took its turn. */
+  readonly untried?: boolean;
 }
 
 export type MasterEffect =
@@ -349,8 +351,13 @@ class Pass {
     const untried = leftOut.map(({ node, reason }) => ({
       node,
       reason: `it could not try the revision: ${reason}`,
+      untried: true,
     }));
-    const away = { node: rollout.origin, reason: 'no node that checks the revision is within reach' };
+    const away = {
+      node: rollout.origin,
+      reason: 'no node that checks the revision is within reach',
+      untried: true,
+    };
     this.#rollBack(id, untried.length > 0 ? untried : [away]);
   }
 

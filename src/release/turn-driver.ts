@@ -161,11 +161,19 @@ export class TurnDriver {
 
   /** Tells the machine all that has changed around it. */
   update(): void {
-    const { rollouts, history } = this.parts.replica;
+    const { rollouts, history, pending } = this.parts.replica;
     const news = this.#news();
     const ended = this.state.turns.filter(({ kind, id }) => kind === 'rollout' && !rollouts.has(id));
     this.dispatch(
-      ...ended.map(({ id }) => ({ type: 'closed', id, undone: history.undoing(id) !== undefined }) as const),
+      ...ended.map(
+        ({ id }) =>
+          ({
+            type: 'closed',
+            id,
+            undone: history.undoing(id) !== undefined,
+            replaced: history.get(id)?.deployments?.some((name) => pending.has(name)),
+          }) as const,
+      ),
       ...(sameJson(news, this.state.news) ? [] : [{ type: 'news', news } as const]),
     );
   }

@@ -63,8 +63,8 @@ export type NodeEvent =
   | { readonly type: 'news'; readonly news: News }
   /** On a state that `durablePart` has made. */
   | { readonly type: 'restarted' }
-  /** A rollout has left this node's records. */
-  | { readonly type: 'closed'; readonly id: Version; readonly undone: boolean }
+  /** A rollout has left this node's records. `replaced`: its deployments have other content to take. */
+  | { readonly type: 'closed'; readonly id: Version; readonly undone: boolean; readonly replaced?: boolean }
   /** Content that stands waits to be applied. */
   | ({ readonly type: 'behind' } & Pick<Turn, 'id' | 'revision' | 'checks' | 'free'>)
   /** None does any more. */
@@ -212,13 +212,13 @@ class Transition {
     this.#goBack(turn, true);
   }
 
-  #closed(id: Version, undone: boolean): void {
+  #closed(id: Version, undone: boolean, replaced = false): void {
     this.news = { ...this.news, rollouts: this.news.rollouts.filter((rollout) => rollout.id !== id) };
     const turn = this.turns.find((each) => each.id === id);
     // The loop is in the middle of its switch. It is told again afterwards.
     if (!turn || turn.step === 'switching') return;
-    // Nobody waits for a dead server's check any more. The checks between releases will find it.
-    const inVain = turn.sick && turn.step === 'checking';
+    // Nobody waits any more for a dead server's check, or for one of content that is about to go. The checks between releases will find it.
+    const inVain = (turn.sick || replaced) && turn.step === 'checking';
     if (!undone && turn.switched && !isOver(turn) && !inVain)
       return void this.#move(turn, { kind: 'catch-up' });
     this.#drop(turn);
@@ -253,7 +253,7 @@ class Transition {
       case 'restarted':
         return this.#restarted();
       case 'closed':
-        return this.#closed(event.id, event.undone);
+        return this.#closed(event.id, event.undone, event.replaced);
       case 'behind': {
         const { id, revision, checks, free } = event;
         if (!this.turns.some(({ kind, step: at }) => kind !== 'rollout' && PREPARING.includes(at)))

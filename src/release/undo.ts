@@ -57,8 +57,9 @@ export async function undo(
     ({ path, before }) => before?.version === rollout.rollbackRecords.get(path)?.version,
   );
   const sameAs = exact && step?.length === rollout.rollbackRecords.size ? head.previous : null;
+  const verb = failures.some(({ untried }) => !untried) ? 'failed' : 'could not be tried';
   const why =
-    failures.length > 0 ? `failed on ${failures.map(({ node }) => node).join(', ')}` : 'was aborted';
+    failures.length > 0 ? `${verb} on ${failures.map(({ node }) => node).join(', ')}` : 'was aborted';
   const number = sequenceOf(id);
   const deployments = deploymentsIn(rollout.rollbackRecords);
   const expiries = parent && [

@@ -68,6 +68,7 @@ test.each([
   ['a lost grant drops what is staged', STAGED, [news()], 'discard'],
   ['an abort during the drain switches nothing, and restores', [...STAGED, go()], [news({ rollouts: [] }), drained()], 'discard restore'],
   ['an abort during the check goes back at once', CHECKING, [closed(true)], 'stop-check stage'],
+  ['a check ends when a merge replaces what it checks', CHECKING, [{ ...closed(false), replaced: true }], 'stop-check restore'],
   ['a node that has passed waits for its place to go back', PASSED, [closed(true)], ''],
   ['and is checked on the way', [...PASSED, closed(true)], [grant(BACK, true), prechecked(false, BACK), staged(BACK), drained(), switched(null, BACK)], 'precheck stage drain switch check'],
   ['a restart during the check checks again', CHECKING, [RESTART, news(), { ...staged(), work: false }], 'stage check'],
