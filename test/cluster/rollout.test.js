@@ -391,3 +391,19 @@ test('an app that writes a cache into its own directory as it starts passes all 
   await until(async () => (await history(a))[0] === '3 healthy');
   expect(a.read('site/index')).toBe('two');
 });
+
+test('a cluster that is restored from a store still has its canary to promote or abort', async () => {
+  const [cluster, a] = await startCluster(1, { app: 'one' }, gated(), {
+    prepare: ({ cluster: { config, root } }) =>
+      (config.stores = [{ type: 'directory', path: join(root, 'store') }]),
+  });
+  await a.put('app', 'two', '?canary=1');
+  await a.put('other', 'other');
+  await a.stop();
+  const restored = await cluster.add('restored').start();
+  await until(
+    async () => (await restored.status()).rollouts.find(({ revision }) => revision === 2)?.waitingFor,
+  );
+  expect((await restored.cli('rollout', 'abort', '2')).code).toBe(0);
+  await cluster.converged({ app: 'one', other: 'other' });
+});
