@@ -48,7 +48,7 @@ function mishapsOf({ random, network, machines, trace }) {
       },
     },
     { fells: true, happen: () => order('aborts', (controls) => controls.abort(undefined, true, SIGNATURE)) },
-    { happen: () => order('freezes', (controls) => controls.freeze(SIGNATURE, 3000)), fells: true },
+    { happen: () => order('freezes', (controls) => controls.freeze(SIGNATURE)), fells: true },
     {
       ...breaks,
       happen: () => order('begins maintenance', (controls) => controls.maintain(any().name, SIGNATURE)),
@@ -72,6 +72,7 @@ export const releases = {
     await settle();
 
     let mishap = {};
+    let thawMs;
     world.onDrain = ({ name, drained }) => {
       const out = machines.filter((machine) => machine.drained?.serving).length;
       if (drained.serving && !mishap.disturbs && out > budgetOf(batchSize, machines.length))
@@ -81,6 +82,7 @@ export const releases = {
     const steer = () => {
       for (const { name, life } of machines) {
         const { controls, releases: own, replica } = life.node;
+        if (own.log.freeze && scheduler.nowMs > thawMs) controls.freeze(null).catch(() => {});
         if (own.inMaintenance) controls.maintain(name, null).catch(() => {});
         for (const { id } of replica.rollouts.terms)
           if (own.gate.pauseOf(id) === 'promote') controls.promote(id, SIGNATURE);
@@ -88,17 +90,19 @@ export const releases = {
     };
     for (let round = 0; round < 2; round++) {
       mishap = {};
+      const anyDead = checkers.some(({ serverIsDead }) => serverIsDead);
       for (const machine of checkers) machine.serverIsDead = random.chance(0.15);
       trace(`DEAD ${checkers.filter(({ serverIsDead }) => serverIsDead).map(({ name }) => name)}`);
       const [origin, bad, dropped] = [random.pick(machines), random.chance(0.5), random.chance(0.4)];
-      // Where a file is dropped, only an earlier check can tell that the server was dead before.
-      await scheduler.runFor(dropped && origin.serverIsDead ? 2500 : 0);
+      // Where a file is dropped, only an earlier check can tell whether the server was dead before.
+      await scheduler.runFor(anyDead || (dropped && origin.serverIsDead) ? 2500 : 0);
       const canary = random.pick([undefined, undefined, 1, 2]);
       const hash = dropped ? users.dropBuild(origin, bad) : users.newBuild(bad);
       if (!dropped) deploy(origin, hash, canary, world);
       // With a bad build about, nobody could tell which of the two had failed the one check.
       if (!bad && random.chance(0.3)) users.addOnce(random.pick(machines), false);
       await scheduler.runFor(random.between(0, 2500));
+      thawMs = scheduler.nowMs + 1500;
       (mishap = random.pick(mishapsOf(world))).happen();
       await scheduler.runFor(mishap.disturbs ? random.pick([100, 4000, 9000]) : 0);
       await settle(steer);

@@ -13,11 +13,13 @@ export function simulatedServer(machine, life, world) {
     afterApply: () => work(100),
     drain() {
       machine.drained ??= { serving: !machine.serverIsDead && !isSick(machine) };
+      world.trace(`${machine.name} DRAINS, ${machine.drained.serving ? 'serving' : 'sick'}`);
       world.onDrain?.(machine);
       return work(50);
     },
     async restore() {
       await work(50);
+      world.trace(`${machine.name} IS RESTORED`);
       machine.drained = undefined;
     },
     probe: () => check(50),
