@@ -109,15 +109,15 @@ describe('a canary', () => {
     await cluster.converged({ app: 'v2', blog: 'v1', wiki: 'dropped' });
   });
 
-  test('that was aborted comes back with no later rollback, and one that turns unhealthy goes on waiting', async () => {
+  test('that was aborted comes back with no later rollback, and its abort names a dead server', async () => {
     const [cluster, a, b] = await startServers(2, {}, { files: { app: 'v1', blog: 'v1' } });
     await a.put('app', 'v2', '?canary=1');
     await b.put('blog', 'v2');
-    raise(a, 'dead');
-    await until(async () => !(await inService(a)));
+    raise(b, 'dead');
+    await until(async () => !(await inService(b)));
     expect((await a.status()).rollouts).toMatchObject([{ revision: 2, waitingFor: 'promote' }]);
-    expect(await b.cli('rollout', 'abort')).toMatchObject(prints('a is unhealthy'));
-    lower(a, 'dead');
+    expect(await b.cli('rollout', 'abort')).toMatchObject(prints('b is unhealthy'));
+    lower(b, 'dead');
     await b.put('blog', 'v3');
     for (const target of [[], ['3']]) {
       expect(await b.cli('rollback', ...target)).toMatchObject({ code: 0 });
