@@ -76,6 +76,7 @@ export const revision: z.ZodType<Revision> = z.object({
   cause: z.enum(CAUSES),
   deployments: z.array(deployment).nullable(),
   gated: z.boolean(),
+  nodes: z.array(nodeName).optional(),
   previous: version.nullable(),
   undoes: z.object({ id: version, reason: z.string(), sameAs: version.nullable() }).optional(),
   request: term.optional(),

@@ -44,6 +44,8 @@ export class Held extends DeploysyncError {
 
 /** What the master asks of `src/release/` before it commits. */
 export interface CommitGate {
+  /** This node and the members that it knows, present or away. */
+  readonly members: readonly string[];
   /** Why a change to these deployments has to wait, if it does. */
   obstacleTo(cause: Cause, deployments: readonly string[]): string | null;
   /** The rollout that the revision `id` needs, if any. Throws `Held`, or a refusal. */

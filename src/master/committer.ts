@@ -128,6 +128,7 @@ export class Committer {
       cause: draft.cause,
       deployments: deployments.size > LIMITS.namedDeployments ? null : [...deployments],
       gated: rollout !== undefined,
+      nodes: this.parts.gate.members,
       previous: draft.undoes && draft.undoes.id === from?.id ? from.previous : from && contentOf(from),
       undoes: draft.undoes,
       request: draft.request,

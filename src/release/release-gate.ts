@@ -69,7 +69,6 @@ export class ReleaseGate implements CommitGate {
     throw new DeploysyncError('frozen', `${describeFreeze(freeze)}; ${cure}`);
   }
 
-  /** This node and the members that it knows, present or away. */
   get members(): string[] {
     const { peers, foreign } = this.parts;
     return [peers.identity.name, ...foreign.members.map(({ name }) => name)];

@@ -139,8 +139,8 @@ export class Releases implements Installer {
   }
 
   /** A revision that had no rollout, or whose evidence is forgotten, has been checked by nobody. */
-  evidenceOf({ id }: Pick<Revision, 'id'>): Evidence {
+  evidenceOf({ id, nodes = [] }: Revision): Evidence {
     if (this.fateOf(id) !== 'healthy' || this.log.verdicts.has(id)) return evidenceOf(this.progressOf(id));
-    return { passed: [], failed: [], unchecked: this.gate.members.sort(byName) };
+    return { passed: [], failed: [], unchecked: nodes.toSorted(byName) };
   }
 }

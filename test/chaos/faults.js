@@ -236,7 +236,7 @@ try {
     await faults[kind](random.pick(nodes));
     await editFor(random.between(200, 1500));
     const dead = nodes.find((node) => !node.running);
-    if (dead) throw new Error(`${dead.name} ended by itself`);
+    if (dead) throw new Error(`${dead.name} ended by itself, with ${await dead.exited}`);
     if (!onlyBad) continue;
     await endRound();
     console.log(`${fault} faults, ${Math.round(performance.now() / 1000)} s`);

@@ -77,6 +77,8 @@ export interface Revision extends Attached {
   readonly deployments: readonly string[] | null;
   /** It goes to the nodes batch by batch, and is undone if it fails there. */
   readonly gated: boolean;
+  /** The members when it was made. Earlier releases recorded none. */
+  readonly nodes?: readonly string[];
   /** The revision before it, past one that was rolled back at once. */
   readonly previous: Version | null;
   /** It takes back a revision whose rollout failed or was aborted. Then it has the content of `sameAs`, if that is set. */
