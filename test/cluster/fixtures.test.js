@@ -3,7 +3,7 @@ import fs from 'node:fs';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { describe, expect, test } from 'vitest';
-import { newCluster } from '../support/cluster.js';
+import { newCluster, until } from '../support/cluster.js';
 import { succeed } from '../support/deploys.js';
 import { fingerprint } from '../support/files.js';
 import { remoteOf } from '../support/sites.js';
@@ -74,14 +74,19 @@ describe.each(fs.readdirSync(root).filter((name) => name.startsWith('mid-rollout
       ['fails', '! grep two webapps/app', 'one'],
     ])('goes on, and %s', async (_verdict, command, outcome) => {
       const cluster = newCluster({
-        hooks: { afterApply: 'cat webapps/app >> seen' },
+        hooks: { afterApply: 'cat webapps/app >> seen; while [ -e hold ]; do sleep 0.05; done' },
         healthCheck: { command, timeout: '500ms', holdTime: 0 },
         rollout: { batchSize: 1 },
         failureTimeout: '1s',
       });
       const [a, b] = [cluster.add('a'), cluster.add('b')];
       execFileSync('tar', ['xzmf', join(root, name), '-C', cluster.root]);
-      await Promise.all([a.start(), b.start()]);
+      // A node that is not there by the end of a rollout takes no part in it.
+      fs.writeFileSync(join(a.home, 'hold'), '');
+      a.spawn();
+      await until(() => fs.existsSync(join(a.home, 'seen')));
+      await b.start();
+      fs.rmSync(join(a.home, 'hold'));
       await cluster.converged({ app: outcome });
       const { revisions } = await b.get('/revisions');
       expect(revisions.find(({ number }) => number === 2)).toMatchObject(
