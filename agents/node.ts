@@ -99,13 +99,14 @@ export interface Surroundings<Disk> {
 /** Wires the election, commit and member logic of one node. It does no I/O of its own. */
 export function assembleNode<Disk extends NodeDisk>(settings: NodeSettings, world: Surroundings<Disk>) {
   const { clock, database, newId, log } = world;
-  const { name, address, ignore, immutable, gateMs, checks } = settings;
+  const { name, address, ignore, sharedPaths, immutable, gateMs, checks } = settings;
   const nodeId = new Cell(database, 'node-id', '');
   if (nodeId.value === '') nodeId.set(newId());
   const identity = {
     name,
     address,
     ignore,
+    sharedPaths,
     immutable,
     gateMs,
     checks,
@@ -117,7 +118,7 @@ export function assembleNode<Disk extends NodeDisk>(settings: NodeSettings, worl
   };
 
   const problems = new Problems(log);
-  const replica = new Replica(database, ignore, world.serverFiles);
+  const replica = new Replica(database, ignore, world.serverFiles, sharedPaths);
   const placement = openPlacement(database);
   const decisions = new DecisionLog(database, newId(), log);
   const conflicts = new ConflictLog(database, newId());

@@ -41,6 +41,8 @@ export const DESCRIPTIONS: Readonly<Record<string, string>> = {
   owner: "The user, by name or number, whom the agent's files in dir belong to.",
   group: "Their group, by name or number. Default: the owner's own.",
   ignore: 'Paths that stay on their node, in gitignore syntax. The same on every node.',
+  sharedPaths:
+    'Uploads and caches that any node may write, in gitignore syntax. No deploy or rollback touches them. The same on every node.',
   localChanges: 'What becomes of an edit on this node. revert makes it a read-only replica.',
   apply: 'swap replaces a deployment in one step. in-place keeps its directory, and replaces file by file.',
   watcher: 'How edits are noticed. Network filesystems need polling.',

@@ -121,6 +121,7 @@ function fromEnvironment(environment: NodeJS.ProcessEnv): Section {
     ...read(configSchema.shape),
     peers: list('peers'),
     ignore: list('ignore'),
+    sharedPaths: list('sharedPaths'),
     ...Object.fromEntries(sections),
     policy: layered(flagNames, read(SECTIONS.policy.shape, 'policy_')),
     stores: undefined,

@@ -68,6 +68,7 @@ export const configSchema = z.strictObject(
     owner: text('the name or number of a user').optional(),
     group: text('the name or number of a group').optional(),
     ignore: patterns.default([]),
+    sharedPaths: patterns.default([]),
     localChanges: oneOf('publish', 'revert').default('publish'),
     apply: oneOf('swap', 'in-place').default('swap'),
     watcher: oneOf('auto', 'chokidar', 'polling').default('auto'),

@@ -57,6 +57,8 @@ ${key('server', server, 'tomcat')}
 ${key('owner', owner, 'tomcat')}
 # Paths that stay on their node, in gitignore syntax. Every node has the same.
 #ignore: ['*.log']
+# Uploads, which any node may write and no deploy or rollback touches. Every node has the same.
+#sharedPaths: ['site/uploads/']
 
 # Release to one node at a time, and roll back if the server does not answer.
 #healthCheck: { url: 'http://127.0.0.1:8080/', timeout: 60s }

@@ -33,7 +33,7 @@ async function tryPorts(config: Config, keys: readonly ('listen' | 'http')[]): P
 
 function* compareWithConfig(config: Config, own: Seen): Generator<Finding> {
   const found = findingsOf('config');
-  const { name, site, policy, ignore } = own.identity;
+  const { name, site, policy, ignore, sharedPaths = [] } = own.identity;
   const differing = Object.entries({
     name: name === config.name,
     cluster: own.cluster === config.cluster,
@@ -41,6 +41,7 @@ function* compareWithConfig(config: Config, own: Seen): Generator<Finding> {
     site: site === (config.site?.name ?? null),
     policy: policy === describeSettings(config),
     ignore: samePatterns(ignore, config.ignore),
+    sharedPaths: samePatterns(sharedPaths, config.sharedPaths),
   }).flatMap(([key, same]) => (same ? [] : key));
   if (differing.length > 0)
     yield found.note(

@@ -102,6 +102,12 @@ function* compareMember(config: Config, who: string, { cluster, identity }: Seen
       'give every node the same "ignore", in the same order',
     );
   }
+  if (!samePatterns(identity.sharedPaths ?? [], config.sharedPaths)) {
+    yield problem(
+      `${who} shares ${JSON.stringify(identity.sharedPaths ?? [])}, and this node ${JSON.stringify(config.sharedPaths)}`,
+      'give every node the same "sharedPaths", in the same order',
+    );
+  }
 }
 
 function* compare(config: Examined, { address, site }: Target, seen: Seen): Generator<Finding> {

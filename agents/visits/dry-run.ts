@@ -109,7 +109,7 @@ async function rehearse(
   const layout: Profile = config.server
     ? PROFILES[config.server]({ directory, database, owner: config.fileOwner })
     : {};
-  const replica = new Replica(database, config.ignore, layout.serverFiles);
+  const replica = new Replica(database, config.ignore, layout.serverFiles, config.sharedPaths);
 
   const failures: string[] = [];
   const failed = (address: string, error: unknown) => failures.push(`${address}: ${whyNoVisit(error)}`);

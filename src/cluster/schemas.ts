@@ -72,8 +72,9 @@ export const revision: z.ZodType<Revision> = z.object({
   losers: z.array(z.object({ deployment: path, versions: z.array(itemVersion), reason: z.string() })),
   founding,
   lastMutable: landmark.nullable(),
-  ignore: z.object({ patterns: z.array(z.string()), version }),
+  ignore: z.object({ patterns: z.array(z.string()), shared: z.array(z.string()).optional(), version }),
   cause: z.enum(CAUSES),
+  minor: z.enum(['data', 'bookkeeping']).optional(),
   deployments: z.array(deployment).nullable(),
   gated: z.boolean(),
   nodes: z.array(nodeName).optional(),
@@ -283,6 +284,7 @@ export const identity = z.object({
   address: z.string().max(300),
   site: nodeName.nullable(),
   ignore: z.array(z.string()),
+  sharedPaths: z.array(z.string()).optional(),
   immutable: z.boolean(),
   /** Its coordinator is etcd. */
   fenced: z.boolean(),

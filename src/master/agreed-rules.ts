@@ -1,7 +1,7 @@
 import { forEachPaced, type Clock } from '../base/clock.js';
 import type { ForeignNodes } from '../cluster/membership/foreign-nodes.js';
 import { followersOf, type Peers } from '../cluster/membership/peers.js';
-import { ignoreRules, samePatterns } from '../repository/ignore-rules.js';
+import { ignoreRules, rulesOf, samePatterns, sameRules } from '../repository/ignore-rules.js';
 import type { Replica } from '../repository/index/replica.js';
 import { outcomeOf, type Committer } from './committer.js';
 
@@ -12,16 +12,16 @@ export interface RulesParts {
   readonly clock: Clock;
 }
 
-/** New ignore rules come into force once every node on the roster is here and has them in its config. */
+/** New `ignore` and `sharedPaths` come into force once every node on the roster is here and has them in its config. */
 export function newRulesAgreed({ replica, peers, foreign }: RulesParts): boolean {
-  const { ignore: patterns } = peers.identity;
+  const rules = rulesOf(peers.identity);
   const { writable, state } = peers.announcement;
-  if (!replica.head || !writable || samePatterns(replica.head.ignore.patterns, patterns)) return false;
+  if (!replica.head || !writable || sameRules(replica.head.ignore, rules)) return false;
   // A file that becomes ignored is left as it is, so every node applies its last version first.
   if (state === 'syncing' || replica.rollouts.any) return false;
   const agreeing = followersOf(peers).filter(
     ({ identity, announcement }) =>
-      samePatterns(identity.ignore, patterns) &&
+      sameRules(rulesOf(identity), rules) &&
       announcement.head?.id === replica.headId &&
       announcement.state !== 'syncing',
   );
@@ -32,9 +32,9 @@ export function newRulesAgreed({ replica, peers, foreign }: RulesParts): boolean
 export async function commitAgreedRules(parts: RulesParts, committer: Committer): Promise<void> {
   if (!newRulesAgreed(parts)) return;
   const { replica, peers, clock } = parts;
-  const { ignore: patterns, name } = peers.identity;
+  const rules = rulesOf(peers.identity);
   const slot = committer.slot();
-  const ignores = ignoreRules(patterns);
+  const ignores = ignoreRules(rules.patterns);
   const changes = new Map<string, null>();
   await forEachPaced(
     clock,
@@ -45,8 +45,10 @@ export async function commitAgreedRules(parts: RulesParts, committer: Committer)
     outcome: outcomeOf(changes),
     cause: 'rules',
     checked: false,
-    origin: name,
-    message: 'changed the ignore rules',
-    ignore: { patterns, version: slot.id },
+    origin: peers.identity.name,
+    message: samePatterns(rules.patterns, replica.rules.patterns)
+      ? 'changed the shared paths'
+      : 'changed the ignore rules',
+    ignore: { ...rules, version: slot.id },
   });
 }

@@ -8,11 +8,12 @@ import { DeploysyncError } from '../base/errors.js';
 import type { ConflictLog } from '../repository/index/conflict-log.js';
 import type { DecisionLog } from '../repository/index/decision-log.js';
 import type { Replica } from '../repository/index/replica.js';
-import { contentOf, type RecordChanges, type Revision } from '../repository/index/revision.js';
+import { contentOf, type Cause, type RecordChanges, type Revision } from '../repository/index/revision.js';
 import { isDirectory, isFile, isLive } from '../repository/item.js';
 import type { Log } from '../base/log.js';
 import { LIMITS } from '../base/limits.js';
 import { deploymentOf, parentOf } from '../repository/path.js';
+import { minorKindOf } from '../repository/shared-paths.js';
 import type { Problems } from '../base/problems.js';
 import { hasSeen, seenOf, unionOf, unseenIn, versionOf, type Version } from '../repository/version.js';
 import { attach } from './attachments.js';
@@ -44,6 +45,9 @@ export interface Slot {
   readonly number: number;
   readonly time: number;
 }
+
+/** What an operator has ordered is a release, whatever it changes. */
+const UNORDERED: readonly Cause[] = ['edit', 'merge', 'site'];
 
 /** For changes that no policy was asked about. */
 export function outcomeOf(changes: RecordChanges): Draft['outcome'] {
@@ -92,6 +96,8 @@ export class Committer {
   async commit(slot: Slot, draft: Draft): Promise<Revision> {
     const { replica, replication, content, majority, peers, coordinator, backingStores, log } = this.parts;
     const { outcome, merged } = draft;
+    const { from, id, number, time } = slot;
+    const minor = from && UNORDERED.includes(draft.cause) ? minorKindOf(outcome.changes, replica) : undefined;
     const rollout = this.parts.gate.admit(slot.id, draft, outcome.changes);
     const rollouts = [...(merged?.rollouts ?? []), ...(rollout ? [rollout] : [])];
     this.#checkTree(outcome.changes);
@@ -109,7 +115,6 @@ export class Committer {
     await majority.confirm();
     await replication.keepLosers([outcome, ...(merged?.revisions ?? [])], outcome.changes);
 
-    const { from, id, number, time } = slot;
     const landmark = { id, time };
     const unchanged = draft.lastMutable === undefined ? (from?.lastMutable ?? null) : draft.lastMutable;
     const deployments = new Set(Array.from(outcome.changes.keys(), deploymentOf));
@@ -124,8 +129,9 @@ export class Committer {
       losers: outcome.losers,
       founding: from?.founding ?? (draft.cause === 'site' ? { ...landmark, bySite: true } : landmark),
       lastMutable: from && !peers.identity.immutable ? landmark : unchanged,
-      ignore: draft.ignore ?? from?.ignore ?? { patterns: replica.configuredIgnore, version: id },
+      ignore: draft.ignore ?? from?.ignore ?? { ...replica.rules, version: id },
       cause: draft.cause,
+      minor,
       deployments: deployments.size > LIMITS.namedDeployments ? null : [...deployments],
       gated: rollout !== undefined,
       nodes: this.parts.gate.members,

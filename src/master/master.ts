@@ -6,6 +6,7 @@ import type { Comparison } from '../cluster/transfer/replication.js';
 import { pathOf, type Difference } from '../repository/difference.js';
 import { codeOf, DeploysyncError, messageOf } from '../base/errors.js';
 import { deploymentsIn } from '../repository/index/open-rollouts.js';
+import { rulesOf } from '../repository/ignore-rules.js';
 import { isFile } from '../repository/item.js';
 import { LIMITS } from '../base/limits.js';
 import { deploymentOf } from '../repository/path.js';
@@ -122,7 +123,8 @@ export class Master {
       .asMaster<Verdict>(async () => {
         if (!this.#isCurrent(offer)) return 'behind';
         const slot = this.#committer.slot();
-        const { name: origin, ignore: patterns } = (source ?? peers).identity;
+        const { identity } = source ?? peers;
+        const origin = identity.name;
         const founds = replica.head === null;
         const outcome = await this.#arbitrate(offer, origin, { version: slot.id, source });
         if (outcome.changes.size === 0) this.#committer.record(outcome);
@@ -130,7 +132,7 @@ export class Master {
           changed = [...deploymentsIn(outcome.changes)];
           if (this.#paused) throw new Held();
           const message = describeChanges(outcome.changes, replica);
-          const ignore = founds ? { patterns, version: slot.id } : undefined;
+          const ignore = founds ? { ...rulesOf(identity), version: slot.id } : undefined;
           await this.#committer.commit(slot, {
             outcome,
             cause: 'edit',

@@ -9,10 +9,13 @@ export function checkSettings(peers: Peers, replica: Replica, problems: Problems
   let master: Identity | undefined;
   peers.onChange(() => {
     const found: Problem[] = [];
-    const { ignore, policy } = peers.identity;
-    const inForce = replica.head?.ignore.patterns ?? ignore;
-    if (!samePatterns(inForce, ignore)) {
-      const message = `this node's ignore rules are ${JSON.stringify(ignore)}, but the cluster's ${JSON.stringify(inForce)} hold until every node's config agrees`;
+    const { ignore, sharedPaths = [], policy } = peers.identity;
+    for (const [what, own, inForce] of [
+      ['ignore rules', ignore, replica.rules.patterns],
+      ['sharedPaths', sharedPaths, replica.rules.shared ?? []],
+    ] as const) {
+      if (samePatterns(inForce, own)) continue;
+      const message = `this node's ${what} are ${JSON.stringify(own)}, but the cluster's ${JSON.stringify(inForce)} hold until every node's config agrees`;
       found.push({ code: 'ignore-mismatch', path: null, message });
     }
     // The last master's settings count until there is a new one, so that the election can see who differs.

@@ -23,7 +23,7 @@ export async function unpackBatch(
   rows: readonly ItemRow[],
 ): Promise<Unpacked> {
   const whole = batch.whole === 'all' ? null : new Set(batch.whole);
-  const ignores = ignoreRules(replica.head?.ignore.patterns ?? replica.configuredIgnore);
+  const ignores = ignoreRules(replica.rules.patterns);
   const parcels = new Map<string, Parcel & { items: Map<string, Item> }>();
   const obstacles = new Map<string, Obstacle>();
   await forEachPaced(clock, rows, (row) => {

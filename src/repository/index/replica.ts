@@ -1,7 +1,15 @@
 import { DeploysyncError } from '../../base/errors.js';
-import { ignoreRules, samePatterns, type Ignores } from '../ignore-rules.js';
+import {
+  ignoreRules,
+  matcherOf,
+  rulesOf,
+  samePatterns,
+  type Ignores,
+  type PathRules,
+} from '../ignore-rules.js';
 import { isDirectory, isLive, pathOfItem, type Item } from '../item.js';
 import { fromRow, toRow } from '../item-row.js';
+import type { Shares } from '../shared-paths.js';
 import { hasSeen, seenOf, unionOf, type Seen, type Version } from '../version.js';
 import { below, Cell, type Database, type Table } from './database.js';
 import { History, type Change } from './history.js';
@@ -53,12 +61,14 @@ export class Replica {
   readonly #listeners: ((revision: Revision) => void)[] = [];
   #knowledge?: { head: Revision | null; value: Knowledge };
   #rules?: { patterns: readonly string[]; ignores: Ignores };
+  #shared?: { patterns: readonly string[]; shares: Shares };
 
-  /** `configuredIgnore` holds only until the cluster is founded. `serverFiles` are node-local whatever its rules. */
+  /** The configured rules hold only until the cluster is founded. `serverFiles` are node-local whatever its rules. */
   constructor(
     private readonly database: Database,
-    readonly configuredIgnore: readonly string[],
+    private readonly configuredIgnore: readonly string[],
     private readonly serverFiles?: Ignores,
+    private readonly configuredShared?: readonly string[],
   ) {
     this.history = new History(database);
     this.pending = new Pending(database);
@@ -108,9 +118,28 @@ export class Replica {
     return this.#state.value.totals;
   }
 
+  /** Those in force. */
+  get rules(): PathRules {
+    return (
+      this.head?.ignore ?? rulesOf({ ignore: this.configuredIgnore, sharedPaths: this.configuredShared })
+    );
+  }
+
+  get sharesAny(): boolean {
+    return (this.rules.shared?.length ?? 0) > 0;
+  }
+
+  /** The same function for as long as `sharedPaths` is the same. */
+  get shares(): Shares {
+    const { shared: patterns = [] } = this.rules;
+    if (!this.#shared || !samePatterns(this.#shared.patterns, patterns))
+      this.#shared = { patterns, shares: matcherOf(patterns) };
+    return this.#shared.shares;
+  }
+
   /** The same function for as long as the rules in force are the same. */
   get ignores(): Ignores {
-    const patterns = this.head?.ignore.patterns ?? this.configuredIgnore;
+    const { patterns } = this.rules;
     if (!this.#rules || !samePatterns(this.#rules.patterns, patterns)) {
       const [rules, { serverFiles }] = [ignoreRules(patterns), this];
       const ignores: Ignores = serverFiles

@@ -1,3 +1,4 @@
+import type { PathRules } from '../ignore-rules.js';
 import type { Item } from '../item.js';
 import type { Seen, Version } from '../version.js';
 import type { Gap } from './knowledge.js';
@@ -71,8 +72,10 @@ export interface Revision extends Attached {
   readonly founding: Founding;
   /** The latest revision, the founding aside, that a mutable master made. */
   readonly lastMutable: Landmark | null;
-  readonly ignore: { readonly patterns: readonly string[]; readonly version: Version };
+  readonly ignore: PathRules & { readonly version: Version };
   readonly cause: Cause;
+  /** It is no release: it changes only shared paths, or besides those only version-control metadata. */
+  readonly minor?: 'data' | 'bookkeeping';
   /** Those that it changed; null if they are too many to name. */
   readonly deployments: readonly string[] | null;
   /** It goes to the nodes batch by batch, and is undone if it fails there. */
