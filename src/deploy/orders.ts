@@ -10,16 +10,16 @@ import type { Releases } from '../release/releases.js';
 import { undo } from '../release/undo.js';
 import { sizeOfChange } from '../repository/change-size.js';
 import { DeploysyncError } from '../base/errors.js';
-import { deploymentsIn } from '../repository/index/open-rollouts.js';
 import type { Replica } from '../repository/index/replica.js';
 import type { Expiry, Revision } from '../repository/index/revision.js';
 import { isDirectory, isLive, type Item } from '../repository/item.js';
 import { LIMITS } from '../base/limits.js';
 import { deploymentOf, parentOf } from '../repository/path.js';
-import { sequenceOf, type Version } from '../repository/version.js';
+import type { Version } from '../repository/version.js';
 import { expiryTerms, quoted, refusal } from './entries.js';
 import type { Past } from './past.js';
 import { changesTowards, replacing } from './replace.js';
+import { rollbackChanges } from './rollback.js';
 
 /** A change that an operator asks for. Its items travel beside it. */
 export const order = z.object({
@@ -73,46 +73,6 @@ export function refuseIfImmutable(
       'immutable',
       'the cluster is immutable; its content comes only from its founding or its git source',
     );
-}
-
-async function rollbackChanges(
-  parts: OrderParts,
-  { to, deployments }: Order,
-  slot: Slot,
-  origin: string,
-  chosen?: Version,
-) {
-  const { past, replica } = parts;
-  const named = chosen ?? (to === undefined ? undefined : past.find(to).id);
-  for (const target of named === undefined ? past.before(deployments) : [named]) {
-    const expired = new Set(past.expiredSince(target));
-    const inScope = (name: string) => deployments?.includes(name) ?? !expired.has(name);
-    const way = [...(await past.soundWayTo(target, to !== undefined))].filter(([path]) =>
-      inScope(deploymentOf(path)),
-    );
-    const changes = await changesTowards(new Map(way), parts, slot, origin);
-    const unknown = deployments?.find((name) => !replica.get(name) && !changes.has(name));
-    if (unknown !== undefined && to !== undefined)
-      throw refusal('not-found', `there is no deployment ${quoted(unknown)}`);
-    // A preview that comes back before its time is still one.
-    const revived = (replica.history.get(target)?.expiries ?? []).filter(
-      ({ deployment, at }) => at > slot.time && changes.has(deployment) && !isLive(replica.get(deployment)),
-    );
-    // The target's own change is left out if it has not passed.
-    const isWhole = to !== undefined || parts.releases.fateOf(target) === 'healthy';
-    if (changes.size > 0 || named !== undefined)
-      return {
-        target,
-        changes,
-        expiries: [
-          ...(replica.head?.expiries ?? []),
-          ...revived.map((expiry) => ({ ...expiry, version: slot.id })),
-        ],
-        summary: `rolled ${(deployments ?? (isWhole ? ['everything'] : [...deploymentsIn(changes)].slice(0, 10))).join(', ')} back to ${sequenceOf(target)}`,
-      };
-  }
-  const of = deployments ? ` of ${deployments.map(quoted).join(', ')}` : '';
-  throw refusal('not-found', `history holds no earlier healthy revision${of}`);
 }
 
 async function replacementChanges(
