@@ -1,7 +1,9 @@
 import { Readable } from 'node:stream';
 import type { Content } from '../src/cluster/transfer/content.js';
+import { checkArchive } from '../src/deploy/check-archives.js';
 import { Intake } from '../src/deploy/intake.js';
 import type { ArbiterParts } from '../src/master/arbiter.js';
+import { storedFile } from '../src/repository/archive/random-access.js';
 import type { ContentStore } from '../src/repository/store/content-store.js';
 
 /** Lets a merge policy read stored files, and store new ones. */
@@ -20,6 +22,7 @@ export function mergeBytes(parts: {
     async write(path, bytes) {
       const intake = new Intake(store, signal);
       const part = await intake.file({ path, size: bytes.length }, Readable.from([bytes]));
+      checkArchive(path, () => storedFile(store, part));
       await intake.flush();
       return part;
     },

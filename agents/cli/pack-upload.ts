@@ -12,11 +12,12 @@ import {
 } from 'node:fs';
 import { writeFile } from 'node:fs/promises';
 import { basename, join, resolve } from 'node:path';
+import { checkArchive } from '../../src/deploy/check-archives.js';
 import { checkName, EntryTree, quoted, refusal, type Bytes } from '../../src/deploy/entries.js';
 import { unpackTar } from '../../src/deploy/unpack-tar.js';
 import { MOST_HASHES_ASKED, UPLOAD_FORMAT, type UploadLine } from '../../src/deploy/upload-format.js';
 import { forSystem } from '../../src/repository/disk/tree.js';
-import { isArchiveName, isTruncatedZip } from '../../src/repository/disk/truncated-zip.js';
+import { openedFile } from '../../src/repository/archive/random-access.js';
 import { causeOf, DeploysyncError } from '../../src/base/errors.js';
 import { fromBytes } from '../../src/repository/path.js';
 import { partOf, type Part } from '../../src/repository/store/objects.js';
@@ -39,8 +40,8 @@ function cut(source: string | Buffer, path: string): LocalFile {
   const fd = openSync(source, 'r');
   try {
     const { size } = fstatSync(fd);
-    if (isArchiveName(path) && isTruncatedZip(fd, size))
-      throw refusal('incomplete-archive', `${quoted(path)} is a zip archive without its end`);
+    // This spares an upload. The node checks those inside a deployment, as only it knows which are ignored.
+    if (!path.includes('/')) checkArchive(path, () => openedFile(fd, size));
     const chunks: Part[] = [];
     for (const batches = splitFile(fd, size); ;) {
       const { done, value } = batches.next();

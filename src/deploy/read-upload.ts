@@ -1,7 +1,4 @@
-import { isArchiveName } from '../repository/disk/truncated-zip.js';
-import { codeOf } from '../base/errors.js';
 import { parseJson } from '../base/parse-json.js';
-import { MAX_CHUNK_BYTES } from '../repository/store/chunker.js';
 import type { ContentStore } from '../repository/store/content-store.js';
 import type { Part } from '../repository/store/objects.js';
 import { ByteReader } from './byte-reader.js';
@@ -39,15 +36,9 @@ export async function readUpload(
       yield bytes;
     }
   }
-  const known = async (file: Part & { path: string }): Promise<Part> => {
-    const { hash, size, path } = file;
-    const storedBytes =
-      size > MAX_CHUNK_BYTES
-        ? store.treeOf(hash)?.chunks.reduce((sum, chunk) => sum + chunk.size, 0)
-        : store.read(hash, true)?.bytes.length;
-    if (storedBytes !== size || !store.isWhole(file)) throw missing(path);
-    // The store also has what was refused, and files of other names.
-    return isArchiveName(path) ? intake.file(file, store.blocksOf(file)) : { hash, size };
+  const known = ({ hash, size, path }: Part & { path: string }): Part => {
+    if (!intake.has({ hash, size })) throw missing(path);
+    return { hash, size };
   };
 
   const first = await nextLine();
@@ -63,11 +54,7 @@ export async function readUpload(
     tree.admit(line);
     if (line.type !== 'file') continue;
     const { chunks, path } = line;
-    const part = await (
-      chunks === null ? known(line) : intake.file(line, chunksOf({ ...line, chunks }))
-    ).catch((error: unknown) =>
-      Promise.reject(codeOf(error) === 'content-unavailable' ? missing(path) : (error as Error)),
-    );
+    const part = chunks === null ? known(line) : await intake.file(line, chunksOf({ ...line, chunks }));
     if (part.hash !== line.hash || part.size !== line.size)
       throw refusal('bad-upload', `${quoted(path)} changed while it was uploaded`);
     tree.fill(line, part);

@@ -2,6 +2,7 @@ import { every, forEachPaced, type Clock } from '../base/clock.js';
 import type { ClusterTime } from '../cluster/membership/cluster-time.js';
 import { isMaster, type Peers } from '../cluster/membership/peers.js';
 import { ByteReader } from '../deploy/byte-reader.js';
+import { checkArchives } from '../deploy/check-archives.js';
 import { EntryTree } from '../deploy/entries.js';
 import { Intake, itemsOf } from '../deploy/intake.js';
 import { changesTowards, replacing } from '../deploy/replace.js';
@@ -168,6 +169,7 @@ export class GitSource {
       }
       fill(entry, await intake.file(entry, bytes));
     });
+    await checkArchives(tree, store, this.parts.replica.ignores, signal);
     await intake.flush();
     this.#stored = stored;
     return itemsOf(tree, peers.identity.name);

@@ -3,6 +3,7 @@ import type { Request, RequestHandler, Response, Router } from 'express';
 import { z } from 'zod';
 import type { ClusterTime } from '../cluster/membership/cluster-time.js';
 import { hash } from '../cluster/schemas.js';
+import { checkArchives } from '../deploy/check-archives.js';
 import { checkName, EntryTree, refusal } from '../deploy/entries.js';
 import { Intake, itemsOf } from '../deploy/intake.js';
 import type { DeployService } from '../deploy/deploy-service.js';
@@ -149,6 +150,8 @@ export function deployRoutes(parts: DeployRouteParts, withToken: RequestHandler)
       uploads += 1;
       const intake = new Intake(store, signal);
       const { tree, note } = await read(intake).finally(() => (uploads -= 1));
+      // An export holds what a cluster has accepted already.
+      if (!note) await checkArchives(tree, store, replica.ignores, signal);
       await intake.flush();
       const { expires, maxIdle: idleMs = null } = given;
       const latest = expires === undefined ? null : time.now() + expires;
@@ -294,7 +297,7 @@ export function deployRoutes(parts: DeployRouteParts, withToken: RequestHandler)
       },
       ({ query, request, response }) =>
         upload(response, 'import', query, (intake) =>
-          unpackTar(bodyOf(request), null, (entry, bytes, exported) => intake.file(entry, bytes, exported)),
+          unpackTar(bodyOf(request), null, (entry, bytes) => intake.file(entry, bytes)),
         ),
     );
 }

@@ -1,5 +1,6 @@
 import { closeSync } from 'node:fs';
 import { DeploysyncError } from '../../base/errors.js';
+import { requireWholeArchive } from '../archive/archive-fault.js';
 import { requireSpace } from '../file-io.js';
 import type { Placed } from '../index/placement.js';
 import { isFile, isLive, sameOnDisk } from '../item.js';
@@ -14,7 +15,6 @@ import { readItem } from './read-item.js';
 import type { Relinks } from './relinks.js';
 import type { Finding, Surveyor } from './survey.js';
 import { signatureOf } from './tree.js';
-import { isArchiveName, isTruncatedZip } from './truncated-zip.js';
 
 /** Where a scan puts the bytes that it reads. */
 export type ScanStore = Pick<ContentStore, 'addFile' | 'beginWrite' | 'listenerFor' | 'directory'>;
@@ -134,11 +134,7 @@ export class FindingsReader {
     }
     if (size > LIMITS.fileBytes)
       throw new DeploysyncError('too-large', `it is larger than the limit of ${LIMITS.fileBytes} bytes`);
-    if (!takeAnything && isArchiveName(path) && isTruncatedZip(fd, size)) {
-      throw new DeploysyncError(
-        'incomplete-archive',
-        'it is a zip archive without its end; its deployment ships once it is whole',
-      );
-    }
+    if (!takeAnything)
+      requireWholeArchive(path, fd, size, () => this.parts.surveyor.placement.get(path)?.item);
   }
 }
