@@ -1,7 +1,9 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { codeOf, DeploysyncError, messageOf } from '../../src/base/errors.js';
+import { LIMITS } from '../../src/base/limits.js';
 import { DURATION_FORMS, parseDuration } from '../../src/base/units.js';
 import type { Status } from '../../src/http/status.js';
+import type { Unscanned } from '../../src/inspect/unscanned.js';
 import { configError } from '../config/config-error.js';
 import { Client, type ClientOptions } from './client.js';
 import { describeWait } from './describe-release.js';
@@ -15,6 +17,10 @@ export interface WaitOptions extends ClientOptions {
 }
 
 const POLL_MS = 50;
+const MOST_NAMED = 5;
+const UNSHIPPED: readonly string[] = ['open-for-writing', 'unsettled', 'change-waiting'];
+/** These stay on their node for good, so there is nothing to wait for. */
+const NOT_SYNCED: readonly string[] = ['temporary-file', 'unsupported-type'];
 const POLL_TIMEOUT_MS = 5_000;
 
 /** The nodes that `wait` waits for. */
@@ -29,8 +35,28 @@ export function whyNotInSync(status: Status): string | null {
   if (rollout) return describeWait((paused ?? rollout).revision, paused?.waitingFor ?? null);
   const behind = presentIn(status).find(({ state, role }) => state !== 'in-sync' || role === 'joining');
   if (!behind) return null;
-  const problem = problems.find(({ node }) => node === behind.name);
-  return `${behind.name} is ${behind.state === 'in-sync' ? 'joining' : behind.state}${problem ? ` (${problem.path === null ? '' : `${problem.path}: `}${problem.message})` : ''}`;
+  const own = problems.filter(({ node }) => node === behind.name);
+  // The first may be a standing note, and not what differs.
+  const named = own.filter(({ code }, index) => index === 0 || UNSHIPPED.includes(code)).slice(0, MOST_NAMED);
+  const causes = named.map(({ path, message }) => `${path === null ? '' : `${path}: `}${message}`).join('; ');
+  return `${behind.name} is ${behind.state === 'in-sync' ? 'joining' : behind.state}${causes && ` (${causes})`}`;
+}
+
+/** The watchers do not see every write, so the nodes look for themselves. */
+async function whyNotEqual(client: Client): Promise<string | null> {
+  let found: Unscanned;
+  try {
+    found = await client.json('GET', '/unscanned', {
+      timeoutMs: LIMITS.requestMs + POLL_TIMEOUT_MS,
+    });
+  } catch (error) {
+    // An agent of the first release.
+    if (codeOf(error) === 'not-found') return null;
+    throw error;
+  }
+  const [[differing], [silent]] = [found.differing, found.unanswered];
+  if (differing) return `${differing.path} has changed on ${differing.node}, and has yet to ship`;
+  return silent ? `${silent.node} has not looked through its directory: ${silent.reason}` : null;
 }
 
 /** What keeps the server beside this node from starting. Other nodes and rollouts do not. */
@@ -92,7 +118,10 @@ function conclude(status: Status, { json, local, strict }: WaitOptions): void {
   // With --local the server has yet to start, so its health says nothing.
   const warnings = local ? [] : warningsOf(status);
   if (strict && warnings.length > 0) throw new DeploysyncError('failed', warnings.join('; '));
-  for (const warning of warnings) printNote(`deploysync: warning: ${warning}`);
+  const unsynced = local ? [] : status.problems.filter(({ code }) => NOT_SYNCED.includes(code));
+  const notes = unsynced.map(({ node, path, message }) => `${path ?? ''} is only on ${node}: ${message}`);
+  for (const warning of [...warnings, ...notes.slice(0, MOST_NAMED)])
+    printNote(`deploysync: warning: ${warning}`);
 }
 
 export async function waitForSync(options: WaitOptions): Promise<void> {
@@ -100,6 +129,7 @@ export async function waitForSync(options: WaitOptions): Promise<void> {
   if (timeoutMs === undefined) throw configError(`--timeout must be ${DURATION_FORMS}`);
   const client = await Client.from(options);
   const deadlineMs = performance.now() + timeoutMs;
+  let looked = options.local === true;
   for (let said; ; await sleep(POLL_MS)) {
     let reason;
     let needsOperator = false;
@@ -114,7 +144,13 @@ export async function waitForSync(options: WaitOptions): Promise<void> {
       if (options.strict && isHeld(status))
         throw new DeploysyncError('failed', warningsOf(status).join('; '));
       reason = options.local ? await whyNotReady(client, status) : whyNotInSync(status);
-      if (reason === null) return conclude(status, options);
+      if (reason === null && looked) return conclude(status, options);
+      // What they have found ships, and the status after that counts.
+      reason ??= await whyNotEqual(client);
+      if (reason === null) {
+        looked = true;
+        continue;
+      }
       needsOperator = !options.local && status.rollouts.some(({ waitingFor }) => waitingFor !== null);
     } catch (error) {
       // The agent may be starting.

@@ -32,6 +32,10 @@ export const LIMITS = {
   commitRequestMs: 3_600_000,
   /** For a request that a bandwidth limit may hold up. */
   transferRequestMs: 600_000,
+  /** A file that has been open or changing for so long holds no later change back. */
+  busyMs: 10_000,
+  /** For a change that waits for the rest of its burst, in other deployments. */
+  burstMs: 300_000,
   stagingWaitMs: 10_000,
   /** For a node's turn in a rollout, on top of its own timeouts. */
   rolloutNodeMs: 600_000,

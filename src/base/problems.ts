@@ -18,6 +18,8 @@ const EFFECTS = {
   'disk-failed': 'degraded',
   'open-for-writing': 'none',
   unsettled: 'none',
+  'temporary-file': 'none',
+  'working-directory': 'none',
   'writers-unseen': 'none',
   'watch-limit': 'none',
   'disk-full': 'degraded',

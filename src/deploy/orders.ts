@@ -16,6 +16,7 @@ import { isDirectory, isLive, type Item } from '../repository/item.js';
 import { LIMITS } from '../base/limits.js';
 import { deploymentOf, parentOf } from '../repository/path.js';
 import type { Version } from '../repository/version.js';
+import { isShared } from '../repository/shared-paths.js';
 import { expiryTerms, quoted, refusal } from './entries.js';
 import type { Past } from './past.js';
 import { changesTowards, replacing } from './replace.js';
@@ -100,7 +101,13 @@ async function replacementChanges(
   }
   const wanted = replacing(replica, given.deployments ?? replica.deployments(), items);
   return {
-    changes: await changesTowards(wanted, parts, slot, origin),
+    changes: await changesTowards(
+      wanted,
+      parts,
+      slot,
+      origin,
+      given.cause === 'import' ? 'import' : 'deploy',
+    ),
     expiries: expiriesFor(given, replica.head?.expiries ?? [], slot),
     summary: undefined,
   };
@@ -120,7 +127,13 @@ async function resolutionChanges(
       `the directory of ${quoted(root)} is gone; put it back first, or keep what is live`,
     );
   return {
-    changes: await changesTowards(replacing(replica, [root], items), parts, slot, origin),
+    changes: await changesTowards(
+      replacing(replica, [root], items),
+      parts,
+      slot,
+      origin,
+      isShared(replica.shares, items[0] ?? replica.get(root)) ? 'resolve' : 'back',
+    ),
     expiries: replica.head?.expiries ?? [],
     summary: `resolved the conflict on ${root}`,
   };

@@ -1,47 +1,46 @@
 import { forEachPaced, type Clock } from '../base/clock.js';
 import type { Slot } from '../master/committer.js';
+import { mtimeToDeploy, mtimeToRestore } from '../repository/distinct-mtime.js';
 import type { Replica } from '../repository/index/replica.js';
 import { isFile, isLive, sameContent, tombstoneOf, type Item } from '../repository/item.js';
 import { parentOf } from '../repository/path.js';
+import { spareShared, type Purpose } from '../repository/spare-shared.js';
+import { isEcho } from '../repository/version.js';
 
-const SECOND_MS = 1000;
-const secondOf = (ms = 0) => Math.floor(ms / SECOND_MS);
-
-/**
- * Servers and caches notice a new version by its mtime, some only to the second, and Tomcat waits for
- * one in the future. Reproducible builds give every version the same.
- */
-function noticeable(item: Item, current: Item | null, now: number): Item {
+/** With an mtime by which servers and caches can tell it from the other versions. */
+function noticeable(item: Item, { history }: Replica, current: Item | null, purpose: Purpose | 'resolve', now: number): Item {
   if (!isFile(item)) return item;
   if (isFile(current) && current.hash === item.hash) return { ...item, mtime: current.mtime };
-  const choices = [Math.min(item.mtime ?? now, now), now, now - SECOND_MS];
-  return {
-    ...item,
-    mtime: choices.find((ms) => !isFile(current) || secondOf(ms) !== secondOf(current.mtime)),
-  };
+  const { mtime = now } = item;
+  if (purpose === 'back' || purpose === 'resolve') return { ...item, mtime: mtimeToRestore(mtime, current, now) };
+  const { version = '' } = current ?? {};
+  const wentBack = isEcho(version) || history.outline(version)?.cause === 'rollback';
+  return { ...item, mtime: mtimeToDeploy(mtime, current, wentBack, now) };
 }
 
 /**
  * The record changes that give each path in `wanted` that item, or with null remove it. What has the
- * right content already is left alone, so that no server redeploys it. Node-local paths are left out.
+ * right content already is left alone, so that no server redeploys it. Node-local paths are left out, and shared ones spared.
  */
 export async function changesTowards(
   wanted: ReadonlyMap<string, Item | null>,
   { replica, clock }: { replica: Replica; clock: Clock },
   { id: version, time }: Slot,
   origin: string,
+  purpose: Purpose | 'resolve' = 'back',
 ): Promise<Map<string, Item>> {
   const { ignores } = replica;
   const changes = new Map<string, Item>();
   const isLocal = (item: Item) =>
     ignores(item.relativePath, item.directory) ||
     (item.relativePath.includes('/') && ignores(parentOf(item.relativePath), true));
-  await forEachPaced(clock, wanted, ([path, given]) => {
+  const allowed = purpose === 'resolve' ? wanted : spareShared(wanted, replica, purpose);
+  await forEachPaced(clock, allowed, ([path, given]) => {
     const current = replica.get(path);
     const item = isLive(given) && !isLocal(given) ? given : null;
     if (sameContent(item, current)) return;
     const next = item
-      ? { ...noticeable(item, current, time), originatingNode: origin, timestamp: time }
+      ? { ...noticeable(item, replica, current, purpose, time), originatingNode: origin, timestamp: time }
       : current && tombstoneOf(current, origin, time);
     if (next) changes.set(path, { ...next, version });
   });

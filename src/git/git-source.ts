@@ -115,7 +115,7 @@ export class GitSource {
             const mirrored = replica.deployments().filter((name) => inGit.has(name) || !previews.has(name));
             await committer.commit(slot, {
               outcome: outcomeOf(
-                await changesTowards(replacing(replica, mirrored, items), this.parts, slot, origin),
+                await changesTowards(replacing(replica, mirrored, items), this.parts, slot, origin, 'deploy'),
               ),
               cause: 'git',
               // A founding has nothing to go back to, and the servers may be waiting for it to start.

@@ -3,6 +3,7 @@ import type { RequestHandler, Response, Router } from 'express';
 import { z } from 'zod';
 import type { VerifyEvent } from '../inspect/findings.js';
 import { located, type Located } from '../inspect/locate.js';
+import { unscanned, type Unscanned } from '../inspect/unscanned.js';
 import type { VerifyRequest } from '../inspect/verify.js';
 import { LIMITS } from '../base/limits.js';
 import { pathFault } from '../repository/path.js';
@@ -11,6 +12,7 @@ import { yesOrNo } from './input.js';
 
 export interface InspectRouteParts {
   readonly locate: (path: string) => Promise<Located>;
+  readonly findUnscanned: () => Promise<Unscanned>;
   readonly verify: (request: VerifyRequest) => Promise<void>;
 }
 
@@ -43,7 +45,10 @@ function streamTo(response: Response): Pick<VerifyRequest, 'tell' | 'signal'> {
   return { tell, signal };
 }
 
-export function inspectRoutes({ locate, verify }: InspectRouteParts, withToken: RequestHandler): Router {
+export function inspectRoutes(
+  { locate, findUnscanned, verify }: InspectRouteParts,
+  withToken: RequestHandler,
+): Router {
   return api(withToken)
     .add(
       {
@@ -55,6 +60,16 @@ export function inspectRoutes({ locate, verify }: InspectRouteParts, withToken: 
         responses: { 200: located },
       },
       ({ query }) => locate(query.path),
+    )
+    .add(
+      {
+        id: 'findUnscanned',
+        method: 'get',
+        path: '/unscanned',
+        summary: 'Has every node look through its directory now, for changes that have not shipped',
+        responses: { 200: unscanned },
+      },
+      () => findUnscanned(),
     )
     .add(
       {

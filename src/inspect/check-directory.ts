@@ -1,5 +1,6 @@
 import { hashOfContent, type Damage } from '../repository/disk/known-damage.js';
 import { survey } from '../repository/disk/survey.js';
+import { TemporaryFiles } from '../repository/disk/temporary-files.js';
 import { Tree } from '../repository/disk/tree.js';
 import { causeOf, codeOf } from '../base/errors.js';
 import { isLive, pathOfItem, type Item } from '../repository/item.js';
@@ -28,7 +29,9 @@ async function checkChanges(parts: InspectParts, checking: Checking): Promise<vo
   const { workspace, placement, replica, problems, member } = parts;
   const tree = new Tree(workspace.parts.directory);
   const pace = new Pace(checking.signal, tree.release);
-  const surveyor = { tree, pace, placement, ignores: workspace.ignores, owns: workspace.parts.layout.owns };
+  const { kindOf: temporaryKindOf } = new TemporaryFiles(replica);
+  const { owns } = workspace.parts.layout;
+  const surveyor = { tree, pace, placement, ignores: workspace.ignores, owns, temporaryKindOf };
   const placed = placement.children('').map(({ item }) => pathOfItem(item));
   const offered = new Set(member.outbox.pending?.deployments);
   for (const name of new Set([...workspace.deployments(), ...placed, ...replica.pending.deployments()])) {

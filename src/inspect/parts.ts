@@ -20,6 +20,7 @@ export interface InspectParts {
   readonly replica: Replica;
   readonly placement: Placement;
   readonly member: Member;
+  readonly releases: { readonly inMaintenance: boolean };
   readonly workspace: DiskWorkspace;
   readonly store: ContentStore;
   readonly content: Content;

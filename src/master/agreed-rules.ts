@@ -1,6 +1,7 @@
 import { forEachPaced, type Clock } from '../base/clock.js';
 import type { ForeignNodes } from '../cluster/membership/foreign-nodes.js';
 import { followersOf, type Peers } from '../cluster/membership/peers.js';
+import type { Announcement } from '../cluster/schemas.js';
 import { ignoreRules, rulesOf, samePatterns, sameRules } from '../repository/ignore-rules.js';
 import type { Replica } from '../repository/index/replica.js';
 import { outcomeOf, type Committer } from './committer.js';
@@ -12,18 +13,22 @@ export interface RulesParts {
   readonly clock: Clock;
 }
 
+/** A busy file keeps its node from being in sync, and the new rules may be its cure. */
+const isSyncing = ({ state, problems }: Announcement) =>
+  state === 'syncing' && !problems.some(({ code }) => code === 'open-for-writing' || code === 'unsettled');
+
 /** New `ignore` and `sharedPaths` come into force once every node on the roster is here and has them in its config. */
 export function newRulesAgreed({ replica, peers, foreign }: RulesParts): boolean {
   const rules = rulesOf(peers.identity);
-  const { writable, state } = peers.announcement;
+  const { writable } = peers.announcement;
   if (!replica.head || !writable || sameRules(replica.head.ignore, rules)) return false;
   // A file that becomes ignored is left as it is, so every node applies its last version first.
-  if (state === 'syncing' || replica.rollouts.any) return false;
+  if (isSyncing(peers.announcement) || replica.rollouts.any) return false;
   const agreeing = followersOf(peers).filter(
     ({ identity, announcement }) =>
       sameRules(rulesOf(identity), rules) &&
       announcement.head?.id === replica.headId &&
-      announcement.state !== 'syncing',
+      !isSyncing(announcement),
   );
   return foreign.members.every((entry) => agreeing.some(({ identity }) => identity.name === entry.name));
 }

@@ -7,9 +7,10 @@ import { pathOf, type Difference } from '../repository/difference.js';
 import { codeOf, DeploysyncError, messageOf } from '../base/errors.js';
 import { deploymentsIn } from '../repository/index/open-rollouts.js';
 import { rulesOf } from '../repository/ignore-rules.js';
-import { isFile } from '../repository/item.js';
+import { isDirectory, isFile, type Item } from '../repository/item.js';
 import { LIMITS } from '../base/limits.js';
 import { deploymentOf } from '../repository/path.js';
+import { ancestorsOf } from '../repository/shared-paths.js';
 import { hasSeen, seenOf } from '../repository/version.js';
 import { commitAgreedRules, newRulesAgreed, type RulesParts } from './agreed-rules.js';
 import { arbitrate, type ArbiterContext } from './arbiter.js';
@@ -198,13 +199,18 @@ export class Master {
     if (head === replica.headId) return true;
     if (head === null || !replica.head || !hasSeen(replica.seen, head)) return false;
     const steps = replica.history.stepsBetween(head, replica.head.id, LIMITS.itemsPerChange);
-    const offered = new Set(differences.map(pathOf).map(deploymentOf));
+    const paths = new Set(differences.map(pathOf));
+    const offered = new Set([...paths].map(deploymentOf));
+    const above = new Set(replica.sharesAny ? [...paths].flatMap(ancestorsOf) : []);
+    // Uploads come all the time, and must not turn every other offer back.
+    const meets = (path: string, item: Item | null) =>
+      paths.has(path) || (above.has(path) && !isDirectory(item)) || ancestorsOf(path).some((each) => paths.has(each));
     return (
       steps?.every(
         ({ revision, changes }) =>
           revision.parents.length === 1 &&
           revision.ignore.version !== revision.id &&
-          ![...changes.keys()].some((path) => offered.has(deploymentOf(path))),
+          ![...changes].some(([path, item]) => offered.has(deploymentOf(path)) && (revision.minor !== 'data' || !replica.shares(path, item?.directory ?? false) || meets(path, item))),
       ) ?? false
     );
   }

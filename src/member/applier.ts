@@ -4,9 +4,12 @@ import type { Problems } from '../base/problems.js';
 import type { Database } from '../repository/index/database.js';
 import type { Placement } from '../repository/index/placement.js';
 import type { Replica } from '../repository/index/replica.js';
-import type { RecordChanges, Revision } from '../repository/index/revision.js';
+import type { Cause, RecordChanges, Revision } from '../repository/index/revision.js';
 import { isLive, sameOnDisk, type Item } from '../repository/item.js';
-import { byDeployment } from '../repository/path.js';
+import { byDeployment, deploymentOf } from '../repository/path.js';
+import { DataApplier } from './data-applier.js';
+import { codeAmong } from '../repository/shared-paths.js';
+import { spareShared } from '../repository/spare-shared.js';
 import type { Failure, Plan, Staged, Workspace } from '../repository/workspace.js';
 
 export interface ApplierParts {
@@ -31,11 +34,14 @@ export interface Work extends Plan {
   readonly head: Revision | null;
   readonly records: RecordChanges;
   readonly pinned: RecordChanges | undefined;
+  /** The paths that are held at another version than their records have. */
+  readonly held: RecordChanges | undefined;
   readonly stamp: number;
   /** What has become ignored is left alone, not removed. */
   readonly forgotten: readonly string[];
 }
 
+const ORDERED: readonly (Cause | undefined)[] = ['deploy', 'undeploy', 'import', 'rollback', 'resolve', 'git'];
 const FIRST_RETRY_MS = 250;
 const LAST_RETRY_MS = 5_000;
 
@@ -46,16 +52,27 @@ export class Applier {
   readonly #busy = new Set<string>();
   /** Each holds until the deployment's pending paths get another stamp. */
   readonly #vetoed = new Map<string, number>();
-  readonly #pinned = new Map<string, Pick<Work, 'pinned' | 'stamp'>>();
+  /** Those that are level although paths of theirs are pending: pinned ones, or data. */
+  readonly #level = new Map<string, Pick<Work, 'pinned' | 'stamp'> & Pick<Replica, 'shares'>>();
+  readonly data: DataApplier;
 
-  constructor(private readonly parts: ApplierParts) {}
+  constructor(private readonly parts: ApplierParts) {
+    const dataIn = (deployment: string) => this.#wanted(deployment, parts.pinnedTo(deployment)).data;
+    this.data = new DataApplier({ ...parts, dataIn });
+  }
 
-  /** Whether the deployment is as it should be on this node. */
+  /** Whether the deployment is as it should be on this node, its data aside. */
   isLevel(deployment: string): boolean {
     const { replica, pinnedTo } = this.parts;
     if (!replica.pending.has(deployment)) return true;
-    const last = this.#pinned.get(deployment);
-    return last?.stamp === replica.pending.stampOf(deployment) && last.pinned === pinnedTo(deployment);
+    const last = this.#level.get(deployment);
+    const isCurrent = last?.stamp === replica.pending.stampOf(deployment) && last.shares === replica.shares;
+    return isCurrent && last.pinned === pinnedTo(deployment);
+  }
+
+  /** A local change to it is under way. That ends soon, one way or another. */
+  isBusy(deployment: string): boolean {
+    return this.#busy.has(deployment);
   }
 
   /** It cannot be applied for now. */
@@ -71,7 +88,7 @@ export class Applier {
   async due(): Promise<string[]> {
     const { replica, workspace, pinnedTo } = this.parts;
     const { pending } = replica;
-    for (const deployment of this.#pinned.keys()) if (!pinnedTo(deployment)) this.#pinned.delete(deployment);
+    for (const deployment of this.#level.keys()) if (!pending.has(deployment)) this.#level.delete(deployment);
     for (const deployment of this.#failed.keys()) if (!pending.has(deployment)) this.#succeed(deployment);
     for (const [deployment, stamp] of this.#vetoed)
       if (!pending.has(deployment) || (!pinnedTo(deployment) && pending.stampOf(deployment) !== stamp))
@@ -107,7 +124,7 @@ export class Applier {
     return plans.filter(({ targets }) => targets.size > 0);
   }
 
-  #finish({ deployment, head, records, pinned, stamp, forgotten }: Work): void {
+  #finish({ deployment, head, records, pinned, held, stamp, forgotten }: Work): void {
     const { replica, placement } = this.parts;
     for (const path of forgotten) placement.delete(path);
     // This node may have committed, as the master, while it was applying.
@@ -115,13 +132,14 @@ export class Applier {
       replica.head !== head && !sameOnDisk(records.get(path), replica.get(path));
     replica.pending.retain(
       deployment,
-      (path) => !records.has(path) || pinned?.has(path) === true || moved(path),
+      (path) => !records.has(path) || held?.has(path) === true || moved(path),
     );
-    if (!pinned) return;
     const current = replica.pending.stampOf(deployment) === stamp;
     // Each of these differs from its record now, whether or not it did before.
-    replica.pending.add([...records.keys()].filter((path) => pinned.has(path)));
-    if (current) this.#pinned.set(deployment, { pinned, stamp: replica.pending.stampOf(deployment) });
+    if (held) replica.pending.add([...records.keys()].filter((path) => held.has(path)));
+    const { shares, pending } = replica;
+    if (current && (pinned ?? replica.sharesAny))
+      this.#level.set(deployment, { pinned, shares, stamp: pending.stampOf(deployment) });
   }
 
   /** The plans stay undone until their deployments change again. */
@@ -176,18 +194,47 @@ export class Applier {
     this.parts.problems.clear(`apply ${deployment}`);
   }
 
+  /** What a node that is pinned holds in place of the records. Uploads go on, unless the deployment is not to be there. */
+  #held(deployment: string, pinned: RecordChanges, paths?: readonly string[]): RecordChanges {
+    const { replica } = this.parts;
+    const ownPaths = paths ?? [...pinned.keys()].filter((path) => deploymentOf(path) === deployment);
+    const own = new Map(ownPaths.map((path) => [path, pinned.get(path) ?? null]));
+    if (!replica.sharesAny || !own.has(deployment) || isLive(own.get(deployment)))
+      return spareShared(own, replica, 'back');
+    return new Map([...replica.subtree(deployment).map(({ relativePath }) => [relativePath, null] as const), ...own]);
+  }
+
+  /** What the deployment's pending paths must become: those of its release, and its data. */
+  #wanted(deployment: string, pinned: RecordChanges | undefined, pinnedPaths?: readonly string[]) {
+    const { replica, placement } = this.parts;
+    const { shares, ignores, pending } = replica;
+    const held = pinned && this.#held(deployment, pinned, pinnedPaths);
+    const records = new Map<string, Item | null>();
+    for (const path of [...pending.in(deployment), ...(held?.keys() ?? [])])
+      records.set(path, held?.has(path) ? (held.get(path) ?? null) : replica.get(path));
+    const data = new Map<string, Item | null>();
+    if (!replica.sharesAny) return { held, records, data };
+    const code = new Set(codeAmong(records, { shares, get: (path) => placement.get(path)?.item }));
+    for (const [path, record] of records) {
+      if (code.has(path) || held?.has(path) || ignores(path, record?.directory ?? false)) continue;
+      data.set(path, isLive(record) ? record : null);
+      records.delete(path);
+    }
+    return { held, records, data };
+  }
+
   #plan(deployment: string, pinned: RecordChanges | undefined, pinnedPaths: readonly string[] = []): Work {
     const { replica, placement } = this.parts;
-    const { ignores, head, pending } = replica;
-    const records = new Map<string, Item | null>();
+    const { ignores, head, pending, history } = replica;
+    const { held, records } = this.#wanted(deployment, pinned, pinnedPaths);
+    const versions = new Set<string | undefined>();
     const targets = new Map<string, Item | null>();
     const forgotten: string[] = [];
     const anyPlaced = placement.has(deployment);
-    for (const path of new Set([...pending.in(deployment), ...pinnedPaths])) {
-      const record = pinned?.has(path) ? (pinned.get(path) ?? null) : replica.get(path);
+    for (const [path, record] of records) {
       const placed = anyPlaced ? placement.get(path) : undefined;
       const item = isLive(record) ? record : placed?.item;
-      records.set(path, record);
+      versions.add(record?.version?.split('~')[0]);
       if (item && ignores(path, item.directory)) forgotten.push(path);
       else if (!sameOnDisk(record, placed?.item)) targets.set(path, isLive(record) ? record : null);
     }
@@ -199,6 +246,8 @@ export class Applier {
       head,
       records,
       pinned,
+      held,
+      ordered: pinned !== undefined || [...versions].some((id) => id && ORDERED.includes(history.outline(id)?.cause)),
       forgotten,
       stamp: pending.stampOf(deployment),
     };

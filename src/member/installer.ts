@@ -9,6 +9,8 @@ export interface Standing {
   readonly ready: boolean;
   /** The deployments that must be left as they are, until the cluster has ruled on them. */
   readonly waits: (deployment: string) => boolean;
+  /** The same for their shared paths, which an edit that waits for a rollout does not hold up. */
+  readonly dataWaits: (deployment: string) => boolean;
 }
 
 /** Takes the records to the content directory and the app server, in step with the other nodes. `src/release/` is one. */

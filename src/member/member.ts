@@ -235,11 +235,12 @@ export class Member {
     if (refusal || (writable && following)) {
       const deliver = () => {
         if (this.outbox.pending) this.#announce();
-        return this.sender.deliver(master, this.#refusal(master));
+        return this.sender.deliver(master, this.#refusal(master, this.outbox.pending?.data));
       };
       await deliver();
       workspace.rescan(this.#waiting.review());
-      if (!this.outbox.pending) await this.#publisher.publish(refusal !== null, deliver);
+      const sendsData = this.#refusal(master, true) !== null || (writable && following);
+      if (!this.outbox.pending) await this.#publisher.publish(refusal !== null, deliver, sendsData);
       workspace.rescan(this.#waiting.review());
       this.#joined = true;
       this.#publishing = false;
@@ -261,7 +262,7 @@ export class Member {
     const { installer, workspace } = this.parts;
     [this.#inMaintenance, this.#joined, this.#ready] = [true, false, true];
     const standing = { following: await this.#follow(master), ready: true };
-    await installer.run({ ...standing, waits: () => true });
+    await installer.run({ ...standing, waits: () => true, dataWaits: () => true });
     installer.report(standing);
     await workspace.tidy();
   }
@@ -270,8 +271,9 @@ export class Member {
   async #apply(following: boolean): Promise<void> {
     const { peers, replica, workspace, immutableSince, time, installer } = this.parts;
     if (!this.#joined) return workspace.tidy();
-    const waits = (name: string) => this.#waits(name);
-    await installer.run({ following, ready: this.#ready, waits });
+    const dataWaits = (name: string) => this.#waits(name);
+    const waits = (name: string) => this.#waiting.has(name) || dataWaits(name);
+    await installer.run({ following, ready: this.#ready, waits, dataWaits });
     const offered = new Set(this.outbox.pending?.deployments);
     this.#repairs.review((name) => !offered.has(name) && installer.isLevel(name));
     this.#ready ||= this.#caughtUp();
@@ -286,8 +288,7 @@ export class Member {
   /** Whether a deployment must be left as it is on disk, until the cluster has ruled on it. */
   #waits(deployment: string): boolean {
     const { pending } = this.outbox;
-    if (this.#publisher.refounded || this.#guard.holds(deployment) || this.#waiting.has(deployment))
-      return true;
+    if (this.#publisher.refounded || this.#guard.holds(deployment)) return true;
     return (
       pending !== null &&
       (this.#publisher.unjoined.has(deployment) || pending.deployments.includes(deployment))
@@ -312,8 +313,10 @@ export class Member {
     );
   }
 
-  #refusal(master: Peer | undefined): string | null {
-    const { peers, replica, localChanges } = this.parts;
+  /** `localChanges: revert` locks the code, and lets uploads through. */
+  #refusal(master: Peer | undefined, data = false): string | null {
+    const { peers, replica } = this.parts;
+    const localChanges = data ? 'publish' : this.parts.localChanges;
     return refusalOf(replica, peers.identity.immutable || master?.identity.immutable === true, localChanges);
   }
 }

@@ -4,6 +4,7 @@ import type { Peer, Peers } from '../cluster/membership/peers.js';
 import { OFFER } from '../cluster/protocol.js';
 import { toOfferRow, type Offer, type Ruling, type Verdict } from '../cluster/transfer/offer.js';
 import type { Replication } from '../cluster/transfer/replication.js';
+import { isBookkeeping } from '../repository/bookkeeping.js';
 import { Cell, type Database } from '../repository/index/database.js';
 import type { Replica } from '../repository/index/replica.js';
 import { hasSeen } from '../repository/version.js';
@@ -88,16 +89,17 @@ export class OfferSender {
 
   /** An offer that waits for a rollout or a freeze is taken back if that is safe, to make room for other deployments' edits. */
   #mayResend({ offer, changes }: Deferred, master: Peer | undefined): boolean {
+    // Data waits only for a store, or where it comes with a removed directory.
     const held = this.parts.waiting.hold(changes);
     if (held && this.#unanswered !== offer.version) this.parts.publisher.withdraw(offer);
     return !held && !(master ?? this.parts.peers).announcement.commitsPaused;
   }
 
   #noteVerdict(
-    { edits, damaged, withoutRecords }: PendingOffer,
+    { edits, damaged, withoutRecords, data }: PendingOffer,
     rejected: ReadonlyMap<string, string>,
   ): void {
-    if (damaged || withoutRecords || edits.length === 0) return;
+    if (damaged || withoutRecords || data || edits.every(({ item }) => isBookkeeping(item.relativePath))) return;
     const path = edits.find(({ item }) => rejected.has(item.relativePath))?.item.relativePath;
     const number = this.parts.replica.head?.number ?? 0;
     if (path !== undefined)

@@ -1,13 +1,14 @@
 import type { Content } from '../cluster/transfer/content.js';
 import type { Offer } from '../cluster/transfer/offer.js';
+import { isBookkeeping } from '../repository/bookkeeping.js';
 import type { Difference } from '../repository/difference.js';
 import { Cell, type Database } from '../repository/index/database.js';
 import { PagedList } from '../repository/index/paged-list.js';
 import { place, UNKNOWN_SIGNATURE, type Placement } from '../repository/index/placement.js';
 import type { Replica } from '../repository/index/replica.js';
-import { isLive, sameBytes, sameContent, sameOnDisk, type Item } from '../repository/item.js';
+import { isDirectory, isLive, sameBytes, sameContent, sameOnDisk, type Item } from '../repository/item.js';
 import { fromRow, fromRowOrNull, toRow, toRowOrNull, type ItemRow } from '../repository/item-row.js';
-import { byDeployment, deploymentOf } from '../repository/path.js';
+import { byDeployment, deploymentOf, isAtOrBelow } from '../repository/path.js';
 import type { Version } from '../repository/version.js';
 import type { Edit } from '../repository/workspace.js';
 import type { PendingHookPaths } from './pending-hook-paths.js';
@@ -15,6 +16,8 @@ import type { PendingHookPaths } from './pending-hook-paths.js';
 export interface PendingOffer extends Pick<Offer, 'version' | 'occasion' | 'withoutRecords'> {
   /** Also those without edits, whose untouched copies a join shows to the policy. */
   readonly deployments: readonly string[];
+  /** Its edits are to shared paths, and say nothing of the rest of their deployments. */
+  readonly data?: boolean;
   /** Its edits are damage, which this node rejects by itself. */
   readonly damaged?: boolean;
   /** An operator has aborted its edits while they waited, so this node rejects them too. */
@@ -90,7 +93,7 @@ export class Outbox {
   }
 
   /** The offer against the records as they are now. */
-  offerOf({ version, occasion, withoutRecords, deployments, edits }: PendingOffer): Offer {
+  offerOf({ version, occasion, withoutRecords, deployments, edits, data }: PendingOffer): Offer {
     const { replica, placement } = this;
     const { ignores } = replica;
     const differences: Difference[] = [];
@@ -116,8 +119,12 @@ export class Outbox {
           previous: before,
         });
       }
+      // A directory above the uploads may have been removed, and is then one decision with all that is in it.
+      const isAbove = (path: string) => editsIn.get(deployment)?.some(({ item }) => isAtOrBelow(item.relativePath, path));
+      const whole = !data || [...pending].some((path) => !isDirectory(replica.get(path)) && isDirectory(placement.get(path)?.item) && isAbove(path));
       for (const path of pending) {
         const ours = replica.get(path);
+        if (!whole && !replica.shares(path, ours?.directory ?? false)) continue;
         const placed = placement.get(path)?.item;
         const theirs = isLive(placed) && !ignores(path, placed.directory) ? placed : null;
         if (!sameContent(ours, theirs))
@@ -152,9 +159,9 @@ export class Outbox {
       }
       for (const deployment of new Set(Array.from(agreed, deploymentOf)))
         replica.pending.retain(deployment, (path) => !agreed.has(path));
-      replica.pending.add(differing);
+      replica.pending.add(differing, offer.data ? [] : undefined);
       // A node with no records has changed nothing for its server by showing what it has.
-      if (!offer.withoutRecords) this.hookPaths.add(agreed, 'unvetted');
+      if (!offer.withoutRecords && !offer.data && ![...agreed].every(isBookkeeping)) this.hookPaths.add(agreed, 'unvetted');
       this.#store(null);
     });
   }

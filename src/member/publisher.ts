@@ -11,7 +11,7 @@ import type { PendingOffer, Outbox } from './outbox.js';
 import type { RemovalGuard } from './removal-guard.js';
 import type { Repairs } from './repairs.js';
 import type { WaitingEdits } from './waiting-edits.js';
-import type { Edit, Scanned, Workspace } from '../repository/workspace.js';
+import { isPage, type Edit, type Scanned, type Workspace } from '../repository/workspace.js';
 
 export interface PublisherParts {
   readonly name: string;
@@ -28,13 +28,16 @@ export interface PublisherParts {
   readonly log: Log;
 }
 
-type OfferKind = Pick<PendingOffer, 'occasion' | 'withoutRecords'>;
+type OfferKind = Pick<PendingOffer, 'occasion' | 'withoutRecords' | 'data'>;
 type Outgoing = Pick<Scanned, 'deployment' | 'edits' | 'damage'>;
 
 const AS_NEWCOMER: OfferKind = { occasion: 'join', withoutRecords: true };
 const AS_JOINER: OfferKind = { occasion: 'join', withoutRecords: false };
 const AS_MEMBER: OfferKind = { occasion: 'live', withoutRecords: false };
-const OFFER_KINDS = [AS_NEWCOMER, AS_JOINER, AS_MEMBER];
+const DATA_OF_JOINER: OfferKind = { ...AS_JOINER, data: true };
+const DATA_OF_MEMBER: OfferKind = { ...AS_MEMBER, data: true };
+/** Data first: a page may name an upload. */
+const OFFER_KINDS = [AS_NEWCOMER, DATA_OF_JOINER, AS_JOINER, DATA_OF_MEMBER, AS_MEMBER];
 const RUNNING_MARK_MS = 60_000;
 
 /** Turns what a scan found into offers: it knows which deployments have yet to join, and dates the edits. */
@@ -150,22 +153,28 @@ export class Publisher {
   }
 
   /** Scans, and posts one offer after another; `deliver` must have closed each before the next. */
-  async publish(reverting: boolean, deliver: () => Promise<void>): Promise<void> {
+  async publish(reverting: boolean, deliver: () => Promise<void>, sendsData = true): Promise<void> {
     const { workspace, guard, replica, outbox, database, repairs, waiting } = this.parts;
     // Whatever misses the founding would be reverted in an immutable cluster.
-    const scanned = await workspace.scan({ takeAnything: reverting, together: replica.head === null });
+    const scanned = await workspace.scan({
+      takeAnything: reverting,
+      together: replica.head === null,
+      withData: sendsData,
+      isUnrecorded: (name) => this.#kindOf(name) === AS_NEWCOMER,
+    });
     const found = scanned.flatMap((each) => {
-      const damage = this.#damageOf(each);
-      const fate = waiting?.sort(
-        each.deployment,
-        each.edits.length > 0 && damage === undefined && !reverting,
-      );
+      const { deployment, edits, data, partial } = each;
+      const damage = data ? undefined : this.#damageOf(each);
+      // Such a scan says nothing of an edit that is waiting.
+      const isBeside = data === true || (partial === true && edits.length === 0);
+      const edited = edits.length > 0 && damage === undefined && !reverting;
+      const fate = isBeside ? 'goes' : waiting?.sort(deployment, edited, edited ? this.#aheadOf(each) : []);
       if (fate === 'waits') each.done();
       const refusal = damage === undefined ? fate === 'aborted' && 'aborted' : 'damaged';
-      return fate === 'waits' ? [] : { ...each, damage, refusal, kind: this.#kindOf(each.deployment) };
+      return fate === 'waits' ? [] : { ...each, damage, refusal, kind: this.#kindOf(deployment, data) };
     });
     if (!reverting && found.length > 0)
-      this.#reviewRemovals(found.filter(({ refusal }) => refusal !== 'aborted'));
+      this.#reviewRemovals(found.filter(({ refusal, data }) => refusal !== 'aborted' && !data));
     for (const each of found) if (guard.holds(each.deployment)) each.done();
 
     for (const [refusal, kind] of (['damaged', 'aborted', false] as const).flatMap((bad) =>
@@ -182,7 +191,7 @@ export class Publisher {
       );
       if (batch.length === 0) continue;
       if (this.refounded || workspace.replacement()) return;
-      const showsCopies = kind.occasion === 'join' && !refusal;
+      const showsCopies = kind.occasion === 'join' && !refusal && !kind.data;
       const offered = batch.filter(
         ({ deployment, edits }) =>
           edits.length > 0 || (showsCopies && replica.pending.in(deployment).length > 0),
@@ -196,13 +205,26 @@ export class Publisher {
         repairs.list();
       }
       for (const each of batch) {
-        this.#unjoined.delete(each.deployment);
-        guard.offered(each.deployment);
+        if (!each.data) {
+          this.#unjoined.delete(each.deployment);
+          guard.offered(each.deployment);
+        }
         each.done();
       }
       await deliver();
       if (outbox.pending) return;
     }
+  }
+
+  /** The deployments whose rollouts a symlink or a page must not overtake. */
+  #aheadOf({ deployment, linksInto = [] }: Scanned): readonly string[] {
+    const { replica, waiting, name } = this.parts;
+    if (!isPage(deployment)) return linksInto;
+    const own = replica.rollouts.terms.filter(({ id }) => {
+      const { cause, origin } = replica.history.outline(id) ?? {};
+      return cause === 'edit' && origin === name;
+    });
+    return [...own.flatMap(({ id }) => replica.rollouts.deploymentsOf(id)), ...(waiting?.deployments ?? [])];
   }
 
   #reviewRemovals(found: readonly Outgoing[]): void {
@@ -221,7 +243,7 @@ export class Publisher {
   #post(kind: OfferKind, refusal: 'damaged' | 'aborted' | false, offered: readonly Outgoing[]): void {
     const { outbox, repairs } = this.parts;
     if (offered.length === 0) return;
-    for (const { deployment, damage } of offered)
+    for (const { deployment, damage } of kind.data ? [] : offered)
       if (damage === undefined) repairs.end(deployment);
       else repairs.begin(deployment, damage);
     const heading = {
@@ -244,15 +266,16 @@ export class Publisher {
       outbox.withdraw(pending);
       if (pending.withoutRecords) for (const name of pending.deployments) this.#unrecorded.put(name, name);
     });
-    if (pending.occasion === 'join') for (const name of pending.deployments) this.#unjoined.add(name);
+    if (pending.occasion === 'join' && !pending.data) for (const name of pending.deployments) this.#unjoined.add(name);
     // A later version of the term would say that this one had been seen.
     this.#term = this.parts.newId();
     workspace.rescan(pending.deployments);
   }
 
-  #kindOf(deployment: string): OfferKind {
-    if (!this.#unjoined.has(deployment)) return AS_MEMBER;
-    return this.#unrecorded.get(deployment) === undefined ? AS_JOINER : AS_NEWCOMER;
+  #kindOf(deployment: string, data = false): OfferKind {
+    if (!this.#unjoined.has(deployment)) return data ? DATA_OF_MEMBER : AS_MEMBER;
+    if (this.#unrecorded.get(deployment) !== undefined) return AS_NEWCOMER;
+    return data ? DATA_OF_JOINER : AS_JOINER;
   }
 
   #itemOf(

@@ -7,10 +7,29 @@ export class WaitingEdits {
   /** They are to be scanned again, and stay as they are until then. */
   readonly #released = new Map<string, 'goes' | 'aborted'>();
 
+  /** The deployments that each may point into, and so must not overtake. */
+  readonly #follows = new Map<string, readonly string[]>();
+
   constructor(
-    private readonly obstacleTo: (deployment: string) => string | null,
+    private readonly ownObstacleTo: (deployment: string) => string | null,
     private readonly problems: Problems,
   ) {}
+
+  #obstacleAhead(deployment: string): string | null {
+    for (const other of this.#follows.get(deployment) ?? []) {
+      const reason = other === deployment ? null : this.ownObstacleTo(other);
+      if (reason !== null) return `it may point into ${other}, and ${reason}`;
+    }
+    return null;
+  }
+
+  #obstacleTo(deployment: string): string | null {
+    return this.ownObstacleTo(deployment) ?? this.#obstacleAhead(deployment);
+  }
+
+  get deployments(): string[] {
+    return [...this.#waiting.keys()];
+  }
 
   has(deployment: string): boolean {
     return this.#waiting.has(deployment) || this.#released.has(deployment);
@@ -27,7 +46,7 @@ export class WaitingEdits {
   hold(deployments: readonly string[]): boolean {
     let any = false;
     for (const deployment of deployments) {
-      const reason = this.obstacleTo(deployment);
+      const reason = this.ownObstacleTo(deployment);
       if (reason !== null && this.#released.get(deployment) !== 'aborted')
         this.#waiting.set(deployment, reason);
       any ||= reason !== null;
@@ -36,13 +55,17 @@ export class WaitingEdits {
   }
 
   /** What becomes of a deployment that has just been scanned. */
-  sort(deployment: string, edited: boolean): 'goes' | 'waits' | 'aborted' {
+  sort(deployment: string, edited: boolean, follows: readonly string[] = []): 'goes' | 'waits' | 'aborted' {
     const aborted = this.#released.get(deployment) === 'aborted';
     this.#released.delete(deployment);
-    const reason = edited && this.#waiting.has(deployment) ? this.obstacleTo(deployment) : null;
-    if (reason !== null) this.#waiting.set(deployment, reason);
-    else this.#waiting.delete(deployment);
-    if (reason !== null) return 'waits';
+    this.#follows.set(deployment, follows);
+    const obstacle = this.#waiting.has(deployment) ? this.#obstacleTo(deployment) : this.#obstacleAhead(deployment);
+    if (edited && !aborted && obstacle !== null) {
+      this.#waiting.set(deployment, obstacle);
+      return 'waits';
+    }
+    this.#waiting.delete(deployment);
+    this.#follows.delete(deployment);
     return aborted && edited ? 'aborted' : 'goes';
   }
 
@@ -50,7 +73,7 @@ export class WaitingEdits {
   review(): string[] {
     const free: string[] = [];
     for (const deployment of this.#waiting.keys()) {
-      const reason = this.obstacleTo(deployment);
+      const reason = this.#obstacleTo(deployment);
       if (reason !== null) this.#waiting.set(deployment, reason);
       else if (this.#release(deployment, 'goes')) free.push(deployment);
     }

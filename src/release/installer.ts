@@ -4,6 +4,7 @@ import type { Peers } from '../cluster/membership/peers.js';
 import { Applier, type ApplierParts, type Work } from '../member/applier.js';
 import type { Standing } from '../member/installer.js';
 import type { PendingHookPaths } from '../member/pending-hook-paths.js';
+import { isBookkeeping } from '../repository/bookkeeping.js';
 import { deploymentsIn, type OpenRollout } from '../repository/index/open-rollouts.js';
 import type { RecordChanges, Revision } from '../repository/index/revision.js';
 import { byDeployment, deploymentOf } from '../repository/path.js';
@@ -53,6 +54,7 @@ export class ContentInstaller {
   #held?: { readonly id: string; readonly change: Switch };
   /** What was staged again after a change of master has been vetted. */
   #vetted?: string;
+  #putOff?: { readonly id: string; readonly sinceMs: number };
   #tickets = 0;
   #wake?: () => void;
   #stopped = false;
@@ -71,7 +73,8 @@ export class ContentInstaller {
     this.wake();
   }
 
-  noteRevision({ gated, undoes, cause, deployments }: Revision): void {
+  noteRevision({ gated, undoes, cause, deployments, minor }: Revision): void {
+    if (minor) return;
     const atOnce = !gated && !undoes && cause !== 'merge';
     if (!deployments && !atOnce) this.#atOnce.clear();
     for (const name of deployments ?? this.parts.replica.pending.deployments())
@@ -105,15 +108,28 @@ export class ContentInstaller {
     if (!head) return;
     // Records that are not the master's may have a rollout open that is over. A turn that has begun still ends.
     const current = standing.following || !replica.rollouts.any;
+    if (current) await this.applier.data.run(standing.dataWaits);
     if (current && !this.parts.inMaintenance() && (await this.#applyWithoutTurn(standing)))
       this.roundNumber = head.number;
+    const putOff: DiskEffect[] = [];
     while (!this.#stopped) {
       const effect = turns.diskEffects.shift();
-      if (effect) await this.#perform(effect, standing);
+      if (effect && (await this.#awaitsEdit(effect))) putOff.push(effect);
+      else if (effect) await this.#perform(effect, standing);
       else if (this.#held) await new Promise<void>((resolve) => (this.#wake = resolve));
-      else return;
+      else return void turns.diskEffects.push(...putOff);
     }
     await this.#held?.change.abandon();
+  }
+
+  /** A local change that is under way ships or is set aside within moments, so the turn waits for that and is not left out. */
+  async #awaitsEdit({ type, turn }: DiskEffect): Promise<boolean> {
+    const { replica, clock } = this.parts;
+    if (type !== 'stage' || turn.kind !== 'rollout' || !this.#isAt(turn, 'staging')) return false;
+    if (this.#putOff?.id !== turn.id) this.#putOff = { id: turn.id, sinceMs: clock.monotonic() };
+    const inTime = clock.monotonic() - this.#putOff.sinceMs < 1.5 * LIMITS.busyMs;
+    await this.applier.due();
+    return inTime && replica.rollouts.deploymentsOf(turn.id).some((name) => this.applier.isBusy(name));
   }
 
   /** The deployments that have something to apply or to tell the server, and that no rollout's turn is about to see to. */
@@ -158,7 +174,9 @@ export class ContentInstaller {
         needsTurn(name) && known?.stamp === pending.stampOf(name) && known.pinned === this.#pinnedTo(name)
       );
     };
-    const plans = this.#plan(differing.filter((name) => !isKnown(name)));
+    const all = this.#plan(differing.filter((name) => !isKnown(name)));
+    const isMinor = ({ targets, pinned }: Work) => !pinned && [...targets.keys()].every(isBookkeeping);
+    const plans = all.filter((plan) => !isMinor(plan));
     const later = plans.filter(({ deployment }) => needsTurn(deployment));
     const still = new Set(differing.filter(isKnown));
     this.#behind = new Map([
@@ -183,12 +201,19 @@ export class ContentInstaller {
       plans.filter((plan) => !needsTurn(plan.deployment)),
       untold.filter((name) => !needsTurn(name)),
     ];
+    await this.#applyUnseen(all.filter(isMinor));
     if (now.length + nowUntold.length > 0)
       await this.#switchAtOnce(this.#switchOf(now, nowUntold), head.number);
     for (const name of replica.head === head ? this.#atOnce : [])
       if (!pending.has(name) && hookPaths.in([name]).length === 0 && !standing.waits(name))
         this.#atOnce.delete(name);
     return true;
+  }
+
+  /** For what the server has no need to hear of. */
+  async #applyUnseen(minor: readonly Work[]): Promise<void> {
+    const plans = minor.map((plan) => ({ ...plan, inPlace: true }));
+    if (plans.length > 0) await this.applier.switchOver(plans, await this.parts.workspace.stage(plans), () => undefined);
   }
 
   async #switchAtOnce(change: Switch, number: number): Promise<void> {
@@ -242,8 +267,8 @@ export class ContentInstaller {
 
   /** A check may have seen a file that was dropped over one of the release's. What the app writes beside them is no matter. */
   async #doubtOf(paths: Iterable<string>, { waits }: Standing): Promise<string | null> {
-    const { workspace } = this.parts;
-    for (const [name, own] of byDeployment(paths, (path) => path)) {
+    const { workspace, replica } = this.parts;
+    for (const [name, own] of byDeployment([...paths].filter((path) => !isBookkeeping(path) && !replica.shares(path, true)), (path) => path)) {
       const edited = waits(name) || (await workspace.busy(name).catch(() => true));
       if (edited && !(await workspace.holdsAsPlaced(own).catch(() => false)))
         return this.#describeObstacle(name);

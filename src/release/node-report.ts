@@ -1,5 +1,5 @@
 import { z } from 'zod';
-import type { Problems } from '../base/problems.js';
+import type { ProblemCode, Problems } from '../base/problems.js';
 import { foreignPeers } from '../cluster/membership/foreign-nodes.js';
 import type { Peers } from '../cluster/membership/peers.js';
 import { procedure, shape } from '../cluster/protocol.js';
@@ -57,6 +57,17 @@ export const OBSTACLES: readonly string[] = [
   'rollback-paused',
 ];
 
+/** These name a deployment, and keep no change from it for long. */
+const NO_OBSTACLES: readonly ProblemCode[] = [
+  'unsupported-type',
+  'unhealthy',
+  'open-for-writing',
+  'unsettled',
+  'incomplete-archive',
+  'temporary-file',
+  'working-directory',
+];
+
 export interface NodeReportParts {
   readonly peers: Peers;
   readonly replica: Replica;
@@ -96,10 +107,7 @@ export function reportOnNode(
     .find(({ code, path }) =>
       path === null
         ? OBSTACLES.includes(code)
-        : recorded &&
-          behind.includes(deploymentOf(path)) &&
-          code !== 'unsupported-type' &&
-          code !== 'unhealthy',
+        : recorded && behind.includes(deploymentOf(path)) && !NO_OBSTACLES.includes(code) && !replica.shares(path, false),
     );
   const stuck =
     obstacle && say('stuck', (obstacle.path === null ? '' : `${obstacle.path}: `) + obstacle.message);

@@ -4,11 +4,13 @@ import type { ForeignNodes } from '../cluster/membership/foreign-nodes.js';
 import { followersOf, masterPeer, type Peers } from '../cluster/membership/peers.js';
 import type { Pause } from '../cluster/release-schemas.js';
 import { Held, type CommitGate, type Draft } from '../master/commit-gate.js';
+import { isBookkeeping } from '../repository/bookkeeping.js';
 import { deploymentsIn, type OpenRollout } from '../repository/index/open-rollouts.js';
 import type { Replica } from '../repository/index/replica.js';
 import type { Cause, RecordChanges } from '../repository/index/revision.js';
 import { isLive } from '../repository/item.js';
 import { deploymentOf } from '../repository/path.js';
+import { codeAmong } from '../repository/shared-paths.js';
 import { sequenceOf, type Version } from '../repository/version.js';
 import type { RolloutSettings } from './batches.js';
 import { checksFor, hasChecks } from './checks.js';
@@ -33,6 +35,12 @@ export const isOrder = (cause: Cause | undefined): boolean => ORDERS.some((each)
 function describeFreeze({ by, message, until }: Notice): string {
   const end = until === null ? '' : ` until ${new Date(until).toISOString()}`;
   return `${by} has frozen the cluster${end}${message === null ? '' : `: ${message}`}`;
+}
+
+/** The changes but for those to data, which neither wait for a rollout nor go back with one. */
+function releaseIn(changes: RecordChanges, replica: Replica): RecordChanges {
+  if (!replica.sharesAny) return changes;
+  return new Map(codeAmong(changes, replica).map((path) => [path, changes.get(path) ?? null]));
 }
 
 /** Says which changes must wait or are refused, and which need a rollout. Every node can ask it; the master's answer counts. */
@@ -115,19 +123,22 @@ export class ReleaseGate implements CommitGate {
     return inBatches || checkers.length > 0 || present.some(({ gateMs }) => gateMs !== null);
   }
 
-  admit(id: Version, draft: Draft, changes: RecordChanges): OpenRollout | undefined {
+  admit(id: Version, draft: Draft, all: RecordChanges): OpenRollout | undefined {
     const { replica } = this.parts;
     const { cause, undoes, canary = null } = draft;
     if (undoes) return undefined;
     if (!draft.ignoreFreeze) this.refuseIfFrozen(cause);
+    const changes = releaseIn(all, replica);
     const paths = [...changes.keys()];
+    const takenOver = replica.rollouts.touchedBy(paths);
+    const isMinor = all.size > 0 && !isOrder(cause) && !draft.rollbackRecords && paths.every(isBookkeeping);
+    if (replica.head && isMinor && takenOver.length === 0) return undefined;
     const obstacle = this.obstacleTo(cause, paths);
     if (obstacle !== null) {
       const deployments = [...deploymentsIn(changes)];
       throw new Held(obstacle, () => this.obstacleTo(cause, deployments) === null);
     }
     const own = draft.rollbackRecords ?? new Map(paths.map((path) => [path, replica.get(path)]));
-    const takenOver = replica.rollouts.touchedBy(paths);
     const inherited = takenOver.flatMap(({ rollbackRecords }) => [...rollbackRecords]);
     // Nobody has checked those. Only a change that replaces them may stand unchecked.
     const named = deploymentsIn(changes);

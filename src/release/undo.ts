@@ -4,6 +4,7 @@ import { outcomeOf, type Committer } from '../master/committer.js';
 import { deploymentsIn } from '../repository/index/open-rollouts.js';
 import type { Replica } from '../repository/index/replica.js';
 import { isLive, tombstoneOf, type Item } from '../repository/item.js';
+import { spareShared } from '../repository/spare-shared.js';
 import { echoOf, sequenceOf, type Version } from '../repository/version.js';
 import type { Failure } from './rollout-machine.js';
 
@@ -42,7 +43,7 @@ export async function undo(
   const parent = history.get(failed?.parents[0]);
   const gapsIfUndone = rollout.basis === id ? failed?.gapsIfUndone : undefined;
   const changes = new Map<string, Item | null>();
-  for (const [path, healthy] of rollout.rollbackRecords) {
+  for (const [path, healthy] of spareShared(rollout.rollbackRecords, replica, 'back')) {
     const tried = replica.get(path);
     // Echoes with the old timestamps, so that an edit made during the rollout wins any conflict with this.
     const back = isLive(healthy) ? healthy : tried && tombstoneOf(tried, name, parent?.time ?? 0, slot.time);
@@ -56,7 +57,7 @@ export async function undo(
   const exact = step?.every(
     ({ path, before }) => before?.version === rollout.rollbackRecords.get(path)?.version,
   );
-  const sameAs = exact && step?.length === rollout.rollbackRecords.size ? head.previous : null;
+  const sameAs = exact && step?.length === rollout.rollbackRecords.size && changes.size === step.length ? head.previous : null;
   const verb = failures.some(({ untried }) => !untried) ? 'failed' : 'could not be tried';
   const why =
     failures.length > 0 ? `${verb} on ${failures.map(({ node }) => node).join(', ')}` : 'was aborted';

@@ -18,6 +18,12 @@ export interface Edit {
 export interface Scanned {
   readonly deployment: string;
   readonly edits: readonly Edit[];
+  /** They are to shared paths, and ship apart from the rest of the deployment. */
+  readonly data?: boolean;
+  /** Only some of its paths were looked at. */
+  readonly partial?: boolean;
+  /** The other deployments that its new symlinks lead into. */
+  readonly linksInto?: readonly string[];
   /** Set if nobody made them on purpose, and says how that is known. They must not be offered. */
   readonly damage?: string;
   /** Joins the transaction that places the edits. It is set where there are any, and may be without. */
@@ -25,13 +31,22 @@ export interface Scanned {
   done(): void;
 }
 
+/** A file at the top of a document root, which may name any other. */
+export const isPage = (path: string): boolean => /^[^/]+\.(?:[sx]?html?|php|jsp|aspx?|m?js|css)$/i.test(path);
+
 /** What a deployment's paths must become. Null removes one. */
 export interface Plan {
   readonly deployment: string;
   readonly targets: ReadonlyMap<string, Item | null>;
   /** Its paths need not switch together. */
   readonly inPlace?: boolean;
+  /** For shared files, which succeed or fail one by one: the path that all the targets lie at or below. It names the plan's failure. */
+  readonly root?: string;
+  /** An operator has ordered this version, so local changes that cannot ship give way to it, and are kept. */
+  readonly ordered?: boolean;
 }
+
+export const rootOf = ({ root, deployment }: Plan): string => root ?? deployment;
 
 /** `edited`: a path changed since the scan, which makes it a local edit to be scanned first. */
 export type Failure = Problem | 'edited';
@@ -54,6 +69,10 @@ export interface ScanManner {
   readonly takeAnything: boolean;
   /** No deployment is given while another is still settling. */
   readonly together: boolean;
+  /** False while changes to shared paths could not be offered. */
+  readonly withData?: boolean;
+  /** The cluster has yet to hear of this deployment, so it is given only if its top directory is. */
+  readonly isUnrecorded?: (deployment: string) => boolean;
 }
 
 /** The content directory, as a member sees it. */

@@ -155,6 +155,7 @@ test('every operation answers as the document says, in success and in failure', 
   for (const path of ['site', 'site/index', 'site/link', 'later', 'nothing'])
     await call('locate', 200, { path });
   await call('locate', 400, { path: '../outside' });
+  await call('findUnscanned', 200);
 
   await call('approveRemovals', 409);
   for (const id of ['rejectRemovals', 'approveRemovals']) {

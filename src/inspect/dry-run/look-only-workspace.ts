@@ -18,7 +18,7 @@ import type { Plan, ScanManner, Scanned, Staged, Workspace } from '../../reposit
 
 export interface LookOnlyParts extends Omit<
   ScannerParts,
-  'store' | 'hints' | 'watching' | 'relinks' | 'damage' | 'check'
+  'store' | 'hints' | 'dataHints' | 'changed' | 'displacedLinks' | 'watching' | 'relinks' | 'damage' | 'check'
 > {
   /** The node's own, which is only read. */
   readonly stateDirectory: string;
@@ -74,6 +74,10 @@ export class LookOnlyWorkspace implements Workspace {
       ...parts,
       check: this.#check,
       hints: this.#hints,
+      dataHints: new Hints(settleMs, () => undefined),
+      changed: () => undefined,
+      displacedLinks: () => 0,
+      lookOnly: true,
       store: hashingOnly(parts.emptyDirectory),
       watching: { entering: () => undefined, unreliable: false },
       relinks: this.#relinks,

@@ -10,7 +10,15 @@ import { deploymentOf } from '../path.js';
 import type { Problems } from '../../base/problems.js';
 import type { ContentStore } from '../store/content-store.js';
 import type { Kept } from '../store/kept.js';
-import type { Plan, ScanManner, Scanned, Staged, Workspace } from '../workspace.js';
+import {
+  rootOf,
+  type Plan,
+  type ScanManner,
+  type Scanned,
+  type Staged,
+  type Workspace,
+} from '../workspace.js';
+import { deferRemovals, requireOrder } from './apply-order.js';
 import { ContentDirectory } from './content-directory.js';
 import { DamageCheck } from './damage-check.js';
 import { Displaced } from './displaced.js';
@@ -19,6 +27,7 @@ import { ALIVE_INTERVAL_MS } from './incidents.js';
 import { Intent } from './intent.js';
 import { KnownDamage } from './known-damage.js';
 import type { Layout, Owner } from './layout.js';
+import { LocalChanges } from './local-changes.js';
 import { buildPreview } from './preview.js';
 import { probeFilesystem } from './probe.js';
 import { Relinks } from './relinks.js';
@@ -26,7 +35,7 @@ import { Scanner } from './scanner.js';
 import type { Workbench } from './workbench.js';
 import { SCRATCH_BYTES } from './stage-file.js';
 import { Staging } from './staging.js';
-import { isUnchanged } from './survey.js';
+import { isUnchanged, survey } from './survey.js';
 import type { Swap } from './swap.js';
 import { Switchover } from './switchover.js';
 import { Tree } from './tree.js';
@@ -66,7 +75,9 @@ export class DiskWorkspace implements Workspace {
   readonly relinks: Relinks;
   readonly #root: ContentDirectory;
   readonly #hints: Hints;
+  readonly #dataHints: Hints;
   readonly #watching: Watching;
+  readonly #local: LocalChanges;
   readonly #scanner: Scanner;
   readonly #check: DamageCheck;
   readonly #timers: NodeJS.Timeout[];
@@ -86,29 +97,69 @@ export class DiskWorkspace implements Workspace {
     const relinks = (this.relinks = new Relinks(database));
     this.#displaced = new Displaced(database, kept, problems);
     const hints = (this.#hints = new Hints(settleMs, () => this.settled.tell()));
+    const dataHints = (this.#dataHints = new Hints(settleMs, () => this.settled.tell()));
     const check = (this.#check = new DamageCheck({ ...parts, root: this.#root, hints }));
     const probe = () => problems.set('probe', probeFilesystem(directory, check.incidents.witnessPath));
     this.#timers = [
       setInterval(() => check.incidents.alive(), ALIVE_INTERVAL_MS).unref(),
       setInterval(probe, PROBE_INTERVAL_MS).unref(),
     ];
-    const hint = (path: string) => {
-      if (this.ignores(path, false) && this.ignores(path, true)) return;
-      const name = deploymentOf(path);
-      if (layout.owns?.(name) && !parts.placement.has(name)) return;
-      const first = !hints.changing;
-      hints.event(path);
-      check.incidents.alive();
-      if (first) this.settled.tell();
-    };
-    this.#watching = new Watching({ ...parts, kind: parts.watcher, hint, rescan: () => this.rescan() });
-    this.#scanner = new Scanner({ ...parts, hints, check, damage, relinks, watching: this.#watching });
+    const changed = (path: string) => this.#changed(path);
+    this.#watching = new Watching({
+      ...parts,
+      kind: parts.watcher,
+      hint: changed,
+      rescan: () => this.rescan(),
+    });
+    this.#scanner = new Scanner({
+      ...parts,
+      hints,
+      dataHints,
+      changed,
+      check,
+      damage,
+      relinks,
+      watching: this.#watching,
+      displacedLinks: (path, inode) => this.#displaced.linksTo(path, inode),
+    });
+    this.#local = new LocalChanges(this.#scanner, { ...parts, hints });
+  }
+
+  #isShared(path: string): boolean {
+    const { replica } = this.parts;
+    return replica.head !== null && replica.shares(path, path.includes('/'));
+  }
+
+  #hintsFor(path: string): Hints {
+    return this.#isShared(path) ? this.#dataHints : this.#hints;
+  }
+
+  #changed(path: string): void {
+    const { layout, placement } = this.parts;
+    const { temporaries, activity, busy } = this.#scanner;
+    if (this.ignores(path, false) && this.ignores(path, true)) return;
+    const name = deploymentOf(path);
+    if (layout.owns?.(name) && !placement.has(name)) return;
+    const guess = temporaries.guess(path);
+    const temporary = guess && !placement.has(path) ? guess : null;
+    const wasSettled = !this.unsettled;
+    // It may be a directory of that name.
+    if (temporary === 'editor') return this.#hintsFor(path).aside(path, false);
+    if (this.#isShared(path)) this.#dataHints.touch(path);
+    else {
+      activity.note(path);
+      const kind = temporary ?? busy.kindOf(path);
+      if (kind) this.#hints.aside(path, kind !== 'app');
+      else this.#hints.event(path);
+    }
+    this.#check.incidents.alive();
+    if (wasSettled) this.settled.tell();
   }
 
   readonly ignores: Ignores = (path, directory) => this.#check.ignores(path, directory);
 
   get unsettled(): boolean {
-    return this.#hints.changing;
+    return this.#hints.changing || this.#dataHints.changing;
   }
 
   deployments(): string[] {
@@ -157,8 +208,9 @@ export class DiskWorkspace implements Workspace {
     const settled = new Set(found.map(({ deployment }) => deployment));
     const changing = (name: string) =>
       !settled.has(name) && (this.#hints.get(name)?.changingSinceMs ?? null) !== null;
-    return found.filter(({ deployment, edits }) => {
-      const hint = edits.length > 0 && companionsOf(deployment).some(changing) && this.#hints.get(deployment);
+    return found.filter(({ deployment, edits, data }) => {
+      const hint =
+        edits.length > 0 && !data && companionsOf(deployment).some(changing) && this.#hints.get(deployment);
       if (!hint) return true;
       // Both are due at the same moment, so that one scan takes them.
       const dueMs = Math.max(...companionsOf(deployment).map((name) => this.#hints.get(name)?.dueMs ?? 0));
@@ -180,7 +232,7 @@ export class DiskWorkspace implements Workspace {
       return true;
     }
     for (const name of [deployment, ...(this.parts.layout.companionsOf?.(deployment) ?? [])])
-      if (await this.#scanner.busy(name)) return true;
+      if (await this.#local.underWay(name)) return true;
     return false;
   }
 
@@ -203,11 +255,52 @@ export class DiskWorkspace implements Workspace {
     }
   }
 
+  /** Compares all of the directory with the placement now, and has what no watch event has told of scanned. Returns one such path. Call it `inTurn`. */
+  async findUnscanned(): Promise<string | null> {
+    const { placement, replica } = this.parts;
+    // An upload may lie in a tree that has just been swapped out.
+    if (!this.#intent.open)
+      await this.#atWorkbench((workbench) => this.#displaced.revisit(workbench, replica.sharesAny, true));
+    const names = [...this.deployments(), ...placement.children('').map(({ item }) => item.relativePath)];
+    const { findings } = await survey(names, this.#scanner.surveyor());
+    const unseen = findings.filter(
+      ({ placed, observed }) => !(placed && observed && this.relinks.explains(placed, observed)),
+    );
+    const isExpected = (path: string) =>
+      this.#isShared(path) && this.#dataHints.get(deploymentOf(path))?.differs;
+    const first = unseen.find(({ path }) => !isExpected(path));
+    for (const { path } of unseen) this.#hintsFor(path).differs(path);
+    if (unseen.length > 0) this.settled.tell();
+    return first?.path ?? null;
+  }
+
   async stage(plans: readonly Plan[]): Promise<Staged> {
+    const { first, last } = deferRemovals(plans, this.parts.placement, this.parts.directory);
+    const staged = await this.#stage(first);
+    if (last.length === 0) return staged;
+    const named = (some: readonly Plan[], all: readonly Plan[]) =>
+      all.filter(({ deployment }) => some.some((plan) => plan.deployment === deployment));
+    return {
+      ...staged,
+      plans: named(staged.plans, plans),
+      switchOver: async (alongside) => {
+        const failures = await staged.switchOver((done) =>
+          alongside(done.filter((plan) => named([plan], last).length === 0)),
+        );
+        const removals = await this.#stage(last.filter(({ deployment }) => !failures.has(deployment)));
+        return new Map([
+          ...failures,
+          ...(await removals.switchOver((done) => alongside(named(done, plans)))),
+        ]);
+      },
+    };
+  }
+
+  async #stage(plans: readonly Plan[]): Promise<Staged> {
     this.#check.lookAround();
     await this.#recover();
     this.#leftovers = true;
-    const edited = (path: string) => this.#hints.routine(path);
+    const edited = (path: string) => this.#hintsFor(path).routine(path);
     const workbench = this.#workbench();
     const switchover = new Switchover({
       ...this.parts,
@@ -218,6 +311,8 @@ export class DiskWorkspace implements Workspace {
       volumes: this.#check.volumes,
       doubts: (deployment) => this.#check.doubts(deployment),
       edited,
+      clearanceFor: (plan) => this.#local.clearanceFor(plan),
+      requireOrder: (plan) => requireOrder(plan, workbench.live, this.parts.replica),
     });
     await switchover.stage(plans);
     return {
@@ -229,9 +324,9 @@ export class DiskWorkspace implements Workspace {
         const failures = await switchover.switchOver(alongside);
         this.#leftovers = false;
         // Watches follow inodes, so new directories are watched only once a scan has been through them.
-        for (const { deployment, targets } of plans) {
-          const path = targets.size === 1 ? [...targets.keys()][0] : undefined;
-          this.#hints.routine(path ?? deployment, this.parts.settleMs);
+        for (const plan of plans) {
+          const [path = rootOf(plan)] = plan.targets.size === 1 ? plan.targets.keys() : [];
+          this.#hintsFor(path).routine(path, this.parts.settleMs);
         }
         return failures;
       },
@@ -281,6 +376,7 @@ export class DiskWorkspace implements Workspace {
       await this.#atWorkbench(async (workbench) => {
         // A sweep ends the note, and so must first account for what a crash left of it.
         if (this.relinks.open) await this.#recover();
+        await this.#displaced.revisit(workbench, this.parts.replica.sharesAny);
         await this.#displaced.sweep(workbench, pressed);
         workbench.staging.vacate();
       });
@@ -318,6 +414,8 @@ export class DiskWorkspace implements Workspace {
       placement,
       store,
       ignores: replica.ignores,
+      shares: replica.shares,
+      temporaryKindOf: this.#scanner.temporaries.kindOf,
       owner,
       pace,
       relinks: this.relinks,

@@ -1,17 +1,19 @@
-import { chmodSync, closeSync, linkSync, renameSync, rmdirSync, unlinkSync, type Stats } from 'node:fs';
+import { chmodSync, chownSync, linkSync, mkdirSync, renameSync, rmdirSync, unlinkSync, type Stats } from 'node:fs';
 import { causeOf } from '../../base/errors.js';
 import { Cell, type Database } from '../index/database.js';
-import { isFile, type Item } from '../item.js';
-import { childOf, parentOf } from '../path.js';
+import { isDirectory, isFile, type Item } from '../item.js';
+import { childOf, deploymentOf, parentOf } from '../path.js';
 import type { Problems } from '../../base/problems.js';
 import type { Kept } from '../store/kept.js';
-import { native } from './native.js';
+import { ancestorsOf } from '../shared-paths.js';
+import { hasWriter } from './busy-paths.js';
 import { readItem } from './read-item.js';
 import { asideOf } from './rename-into-place.js';
 import { observe } from './survey.js';
 import type { Workbench } from './workbench.js';
 import type { Swap } from './swap.js';
-import { isSpecial, type Tree } from './tree.js';
+import { isSpecial, modeOf, type Tree } from './tree.js';
+import { listOccupants } from './working-directories.js';
 
 interface Entry {
   readonly slot: string;
@@ -19,10 +21,13 @@ interface Entry {
 }
 
 /** What is lost with the process. Without it, a file counts as known if the store has its bytes. */
-type Memory = Pick<Swap, 'carried' | 'replaced'>;
+type Memory = Pick<Swap, 'carried' | 'replaced' | 'evicted'>;
 
 /** For readers that have a displaced directory open. */
 const GRACE_MS = 15_000;
+/** A request that began before the swap may still write an upload into the old tree. */
+const REVISITS_MS = [700, 3_000, 8_000];
+const OCCUPIED_RETRY_MS = 2_000;
 const MOST_WAITING_TREES = 64;
 
 /** Calls `visit` for all at and below `path`, children first. `unlock` makes read-only directories writable. */
@@ -45,14 +50,22 @@ async function walk(
   if (workbench.pace.due) await workbench.pace.rest();
 }
 
-function hasWriter(tree: Tree, path: string): boolean {
-  const fd = tree.openFile(path);
-  try {
-    return native()?.hasWriter(fd) === true;
-  } finally {
-    closeSync(fd);
+/** For an upload that was written into a new directory of an old tree. A deployment that has gone gets none. */
+function makeDirectoriesFor(path: string, staged: string, { live, staging, placement }: Workbench): void {
+  if (!isDirectory(placement.get(deploymentOf(path))?.item)) return;
+  const slot = deploymentOf(staged);
+  for (const above of ancestorsOf(path).reverse()) {
+    const inSlot = staged.slice(0, Math.max(0, staged.length - (path.length - above.length)));
+    const old = inSlot.length >= slot.length && !live.stat(above) ? staging.stat(inSlot) : null;
+    if (!old || !live.statDirectory(parentOf(above))) continue;
+    mkdirSync(live.entry(above));
+    if (process.getuid?.() === 0) chownSync(live.directory(above), old.uid, old.gid);
+    chmodSync(live.directory(above), modeOf(old));
   }
 }
+
+const isTree = ({ slot }: Entry, { staging }: Workbench) =>
+  [slot, asideOf(slot)].some((name) => staging.stat(name)?.isDirectory());
 
 /** What swaps took out of the content directory. Each is searched for late writes before it goes. */
 export class Displaced {
@@ -61,6 +74,7 @@ export class Displaced {
   /** The hashes that only a sweep has put in the store. If keeping them fails, the next must not take them for history. */
   readonly #unkept = new Set<string>();
   readonly #dueMs = new Map<string, number>();
+  readonly #revisitsMs = new Map<string, number[]>();
   readonly #startedAtMs = performance.now();
 
   constructor(
@@ -75,8 +89,10 @@ export class Displaced {
   expect(swaps: readonly Swap[]): void {
     if (swaps.length === 0) return;
     this.#entries.set([...this.#entries.value, ...swaps.map(({ slot, path }) => ({ slot, path }))]);
-    for (const { slot, carried, replaced, old } of swaps) {
-      this.#memories.set(slot, { carried, replaced });
+    for (const { slot, carried, replaced, evicted, old } of swaps) {
+      this.#memories.set(slot, { carried, replaced, evicted });
+      if (old?.isDirectory())
+        this.#revisitsMs.set(slot, REVISITS_MS.map((ms) => performance.now() + ms));
       this.#dueMs.set(slot, performance.now() + (old?.isDirectory() ? GRACE_MS : 0));
     }
   }
@@ -88,8 +104,30 @@ export class Displaced {
     return entries.filter(({ slot }, index) => pressed || index < over || dueMs(slot) <= performance.now());
   }
 
+  #toRevisit(): Entry[] {
+    return this.#entries.value.filter(({ slot }) => (this.#revisitsMs.get(slot)?.[0] ?? Infinity) <= performance.now());
+  }
+
   get anyDue(): boolean {
-    return this.#due(false).length > 0;
+    return this.#due(false).length + this.#toRevisit().length > 0;
+  }
+
+  /** How many of the old trees hold this file too. */
+  linksTo(path: string, inode: number): number {
+    return [...this.#memories.values()].filter(({ carried }) => carried.get(path) === inode).length;
+  }
+
+  /** Looks into the trees that have been displaced lately, or with `all` into every one, for what was left behind in them. */
+  async revisit(workbench: Workbench, sharesAny: boolean, all = false): Promise<void> {
+    const entries = all ? this.#entries.value.filter(({ slot }) => this.#revisitsMs.has(slot)) : this.#toRevisit();
+    if (entries.length === 0) return;
+    const occupied = listOccupants(entries, this.problems);
+    for (const entry of entries) {
+      const later = (this.#revisitsMs.get(entry.slot) ?? []).filter((ms) => ms > performance.now());
+      this.#revisitsMs.set(entry.slot, occupied.has(entry.slot) ? [performance.now() + OCCUPIED_RETRY_MS] : later);
+      // The sweep tries again, and lists what fails.
+      if (sharesAny) await this.#search(entry, workbench, () => undefined).catch(() => undefined);
+    }
   }
 
   /** Right after an exchange: repeats in the new tree what was done to the old one since it was linked. */
@@ -135,7 +173,8 @@ export class Displaced {
         const free = current
           ? memory?.carried.get(path) === current.ino && current.mtimeMs <= stats.ctimeMs
           : !placement.get(path);
-        if (!memory || memory.replaced.has(stats.ino)) return unknown(staged, path, stats);
+        if (!memory || memory.replaced.has(stats.ino) || memory.evicted.has(path)) return unknown(staged, path, stats);
+        if (free && workbench.shares(path, false)) makeDirectoriesFor(path, staged, workbench);
         const hasPlace = free && path !== root && live.stat(parentOf(path))?.isDirectory();
         if (!hasPlace) return unknown(staged, path, stats);
         (current ? renameSync : linkSync)(staging.entry(staged), live.entry(path));
@@ -149,11 +188,15 @@ export class Displaced {
   /** Removes those whose grace is over, or with `pressed` all. */
   async sweep(workbench: Workbench, pressed: boolean): Promise<void> {
     const swept: Entry[] = [];
-    const due = this.#due(pressed);
+    const waiting = this.#entries.value.slice(-MOST_WAITING_TREES);
+    const overdue = this.#due(pressed);
+    const inUse = overdue.filter((entry) => !pressed && waiting.includes(entry) && isTree(entry, workbench));
+    // A process would find its working directory empty.
+    const occupied = inUse.length > 0 ? listOccupants(inUse, this.problems) : new Set<string>();
+    for (const slot of occupied) this.#dueMs.set(slot, performance.now() + OCCUPIED_RETRY_MS);
+    const due = overdue.filter(({ slot }) => !occupied.has(slot));
     // A file that was displaced by itself shares nothing with its successor.
-    const trees = due.filter(({ slot }) =>
-      [slot, asideOf(slot)].some((name) => workbench.staging.stat(name)?.isDirectory()),
-    );
+    const trees = due.filter((entry) => isTree(entry, workbench));
     workbench.relinks.begin(
       workbench,
       trees.map(({ path }) => path),
@@ -193,8 +236,10 @@ export class Displaced {
     });
     await this.kept.keep(
       [...late.keys()],
-      () =>
-        'it was node-local, or written just as the cluster replaced it, and has no place in the new version',
+      ({ relativePath }) =>
+        this.#memories.get(slot)?.evicted.has(relativePath)
+          ? 'it was changed here and could not ship, and a deploy or rollback has replaced it'
+          : 'it was node-local, or written just as the cluster replaced it, and has no place in the new version',
     );
     for (const { hash = '' } of late.keys()) this.#unkept.delete(hash);
     for (const { ino, mtimeMs } of late.values()) this.#memories.get(slot)?.replaced.set(ino, mtimeMs);
@@ -231,6 +276,8 @@ export class Displaced {
     for (const slot of slots) {
       this.#memories.delete(slot);
       this.#dueMs.delete(slot);
+      this.#revisitsMs.delete(slot);
+      this.problems.clear(`occupied ${slot}`);
     }
     if (this.#entries.value.some(({ slot }) => slots.has(slot)))
       this.#entries.set(this.#entries.value.filter(({ slot }) => !slots.has(slot)));

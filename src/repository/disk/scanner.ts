@@ -1,23 +1,26 @@
-import { sizeOfChange } from '../change-size.js';
-import { causeOf, codeOf, isAbsence, diskFaultOf, messageOf } from '../../base/errors.js';
+import { LIMITS } from '../../base/limits.js';
+import { Pace } from '../../base/pace.js';
+import type { Problem, Problems } from '../../base/problems.js';
 import type { Database } from '../index/database.js';
 import { place, type Placed, type Placement } from '../index/placement.js';
 import type { Replica } from '../index/replica.js';
-import { sameOnDisk } from '../item.js';
-import { LIMITS } from '../../base/limits.js';
-import { Pace } from '../../base/pace.js';
-import { parentOf } from '../path.js';
-import type { Problem, Problems } from '../../base/problems.js';
-import type { ScanManner, Scanned } from '../workspace.js';
-import type { DamageCheck, Doubt } from './damage-check.js';
-import { rottenAmong } from './diagnose.js';
+import { deploymentOf } from '../path.js';
+import type { Edit, ScanManner, Scanned } from '../workspace.js';
+import { Activity } from './activity.js';
+import { Bursts, pauseFor } from './bursts.js';
+import { BusyPaths } from './busy-paths.js';
+import type { DamageCheck } from './damage-check.js';
+import { DataScanner } from './data-scanner.js';
 import { placeDirectories, UserWrites, type SyncedDirectories } from './durable.js';
-import { FindingsReader, type ScanStore } from './findings-reader.js';
+import type { ScanStore } from './findings-reader.js';
 import type { Hint, Hints } from './hints.js';
 import type { KnownDamage } from './known-damage.js';
 import type { Layout } from './layout.js';
+import { targetOf } from './links.js';
+import { PROBLEM_RETRY_MS, ReleaseScanner, type Look } from './release-scanner.js';
 import type { Relinks } from './relinks.js';
-import { survey, type Finding, type Survey, type Surveyor } from './survey.js';
+import type { Surveyor } from './survey.js';
+import { TemporaryFiles } from './temporary-files.js';
 import { Tree } from './tree.js';
 import type { Watching } from './watching.js';
 
@@ -29,6 +32,12 @@ export interface ScannerParts {
   readonly placement: Placement;
   readonly store: ScanStore;
   readonly hints: Hints;
+  /** For shared paths. */
+  readonly dataHints: Hints;
+  /** Takes word of a write that the watcher cannot have seen. */
+  readonly changed: (path: string) => void;
+  /** How many names the agent has given a file in the trees that it has displaced. */
+  readonly displacedLinks: (path: string, inode: number) => number;
   readonly layout: Layout;
   readonly watching: Pick<Watching, 'entering' | 'unreliable'>;
   readonly relinks: Relinks;
@@ -36,62 +45,55 @@ export interface ScannerParts {
   readonly check: DamageCheck;
   readonly problems: Problems;
   readonly signal: AbortSignal;
+  /** Nothing in the content directory may be changed. */
+  readonly lookOnly?: boolean;
 }
 
-/** A deployment must be quiet for one settle time for each path that changed lately, up to this many. */
-const MOST_SETTLE_TIMES = 10;
-/** After this long a change that does not settle is listed, and no longer holds up incoming ones. */
-const PATIENCE_MS = 10_000;
-const WRITER_RETRY_MS = 250;
-const PROBLEM_RETRY_MS = 1_000;
-/** Mounting the volume again is noticed at once. */
-const VOLUME_RETRY_MS = 10_000;
-
-/** What one deployment is read with. */
-interface Round {
+/** What one scan works with. */
+export interface Round extends ScanManner {
   readonly surveyor: Surveyor;
-  readonly takeAnything: boolean;
   /** New signatures of what has not changed. */
   readonly refreshed: Map<string, Placed | null>;
   readonly writes: UserWrites;
-  /** Set if something has befallen the deployment. */
-  readonly doubted: Doubt | null;
 }
 
-interface Read extends Pick<Scanned, 'edits' | 'damage'> {
+/** The edits of one deployment, with their bytes in the store. */
+export interface Read extends Pick<Scanned, 'edits' | 'damage' | 'data'> {
   readonly directories: SyncedDirectories;
+  /** Those that stay once the edits have shipped, and those of its busy paths. */
+  readonly problems: Problem[];
+  readonly busy?: Problem[];
+  /** The paths to look at again, and whether some of them are changes that have not shipped. */
+  readonly watched: string[];
+  readonly differs: boolean;
 }
 
-/** Null if the file merely changed or went while it was read. */
-function problemOf(path: string, error: unknown): Problem | null {
-  const code = codeOf(error);
-  if (code === 'changed' || code === 'ELOOP' || code === 'EINVAL' || code === 'EISDIR' || isAbsence(error))
-    return null;
-  if (
-    code === 'open-for-writing' ||
-    code === 'incomplete-archive' ||
-    code === 'too-large' ||
-    code === 'corrupt'
-  )
-    return { code, path, message: messageOf(error) };
-  const fault = diskFaultOf(error);
-  const inReading = error instanceof Error && 'syscall' in error && error.syscall === 'read';
-  if (fault && !inReading) return { code: fault, path, message: `cannot store it: ${causeOf(error)}` };
-  return {
-    code: 'unreadable',
-    path,
-    message: `cannot read it: ${causeOf(error)}; its deployment waits until the agent's user may read it`,
-  };
-}
+type Result = Read & Pick<Look, 'hint' | 'events'> & { readonly partial: boolean };
 
-/** Finds the edits in deployments that have settled, and puts their bytes in the store. */
+/** After so many tries a burst ships without the part that was written to again while it was read. */
+const MOST_REREADS = 3;
+
+/** Finds the edits that have settled. What changed in one burst is given in one scan, whatever deployments it lies in. */
 export class Scanner {
-  /** The file that held each deployment up last time: checking it first spares reading the rest again. */
-  readonly #blockers = new WeakMap<Hint, Problem>();
+  readonly activity: Activity;
+  readonly busy: BusyPaths;
+  readonly temporaries: TemporaryFiles;
+  readonly #bursts: Bursts;
+  readonly #releases: ReleaseScanner;
+  readonly #data: DataScanner;
+  #rereads = 0;
 
-  constructor(private readonly parts: ScannerParts) {}
+  constructor(private readonly parts: ScannerParts) {
+    const pauseMs = pauseFor(parts.settleMs);
+    this.activity = new Activity(pauseMs);
+    this.busy = new BusyPaths(this.activity, pauseMs);
+    this.temporaries = new TemporaryFiles(parts.replica);
+    this.#bursts = new Bursts(parts.settleMs);
+    this.#releases = new ReleaseScanner(parts, this.busy, this.#bursts);
+    this.#data = new DataScanner(parts);
+  }
 
-  #surveyor(): Surveyor {
+  surveyor(): Surveyor {
     const { directory, placement, check, signal, watching } = this.parts;
     const tree = new Tree(directory);
     return {
@@ -99,6 +101,7 @@ export class Scanner {
       placement,
       ignores: check.ignores,
       owns: this.parts.layout.owns,
+      temporaryKindOf: this.temporaries.kindOf,
       pace: new Pace(signal, tree.release),
       entering(path, stats) {
         check.entering(tree, path, stats);
@@ -108,84 +111,156 @@ export class Scanner {
     };
   }
 
-  async busy(deployment: string): Promise<boolean> {
-    const hint = this.parts.hints.get(deployment);
-    if (!hint || performance.now() - (hint.changingSinceMs ?? -Infinity) > PATIENCE_MS) return false;
-    return (await survey(hint.paths, this.#surveyor())).findings.length > 0;
-  }
-
-  async scan({ takeAnything, together }: ScanManner): Promise<Scanned[]> {
-    const { hints, store, database, placement, problems, check } = this.parts;
-    const anyDue = hints.all().some(({ dueMs }) => dueMs <= performance.now());
-    if (anyDue) check.lookAround();
-    const surveyor = this.#surveyor();
-    const refreshed = new Map<string, Placed | null>();
+  async scan(manner: ScanManner): Promise<Scanned[]> {
+    const { hints, dataHints, store, database, placement, check } = this.parts;
+    if (hints.due().length + dataHints.due().length === 0) return [];
+    check.lookAround();
+    this.activity.prune();
+    const surveyor = this.surveyor();
     const stored = store.beginWrite();
     const writes = new UserWrites(surveyor, check.volumes.directories);
-    const read: (Read & { hint: Hint; events: number; lasting: Problem[] })[] = [];
-    for (const hint of hints.all()) {
-      if (anyDue && hint.dueMs <= performance.now()) {
+    const round: Round = { ...manner, surveyor, writes, refreshed: new Map() };
+    const read: Result[] = [];
+    let burst: Look[];
+    try {
+      burst = await this.#settled(round);
+      for (const look of burst) {
+        const { hint, events } = look;
+        const result = await this.#releases.read(look, round);
+        if (result) read.push({ ...result, hint, events, partial: !hint.paths.has(hint.deployment) });
+      }
+      for (const hint of manner.withData === false ? [] : dataHints.due()) {
         const { events } = hint;
-        const doubted = check.doubtOf(hint.deployment, surveyor.tree);
-        // Late or lost events may name only a part of the change.
-        if (this.parts.watching.unreliable || doubted) hint.paths = new Set([hint.deployment]);
-        const own = { ...surveyor, rereads: doubted?.rereads };
-        const found = await survey(hint.paths, own);
-        const result = await this.#read(hint, found, {
-          surveyor: own,
-          takeAnything,
-          refreshed,
-          writes,
-          doubted,
-        }).finally(surveyor.tree.release);
-        if (result) read.push({ ...result, hint, events, lasting: found.problems });
+        const result = await this.#data.read(hint, round);
+        if (result) read.push({ ...result, hint, events, partial: true });
       }
-      if (
-        performance.now() - (hint.changingSinceMs ?? Infinity) > PATIENCE_MS &&
-        performance.now() - hint.lastEventMs < PROBLEM_RETRY_MS &&
-        !this.#blockers.has(hint) &&
-        !check.doubts(hint.deployment)
-      ) {
-        const message =
-          'it keeps changing, and ships only once it is quiet; add what the app server writes there to "ignore"';
-        problems.report(`scan ${hint.deployment}`, 'unsettled', message, hint.deployment);
-      }
+    } finally {
+      surveyor.tree.release();
     }
     const edited = read.some(({ edits }) => edits.length > 0);
-    const [stamped] = await Promise.all([
-      writes.any && writes.finish(check.incidents),
-      edited && stored.flush(),
-    ]);
-    if (refreshed.size > 0)
-      database.transaction(() => refreshed.forEach((placed, path) => place(placement, path, placed)));
+    const [stamped] = await Promise.all([writes.any && writes.finish(check.incidents), edited && stored.flush()]);
+    if (round.refreshed.size > 0)
+      database.transaction(() => round.refreshed.forEach((placed, path) => place(placement, path, placed)));
     // The events of the last slice have yet to be delivered.
     if (edited) await surveyor.pace.rest();
     if (read.length > 0) check.lookAround();
-    const undisturbed = read.filter(({ hint, events }) => hint.events === events);
-    if (together && this.#awaitOthers(new Set(undisturbed.map(({ hint }) => hint)))) return [];
-    const record =
-      ({ deployment }: Hint, directories: SyncedDirectories) =>
-      () => {
-        check.scanned(deployment);
+    const undisturbed = read.filter(({ hint, events, data }) =>
+      data ? !check.doubts(hint.deployment) : hint.events === events,
+    );
+    if (manner.together && this.#awaitOthers(new Set(undisturbed.map(({ hint }) => hint)))) return [];
+    return this.#inOrder(undisturbed, burst).map((result) => {
+      const { hint, edits, damage, data, partial, directories } = result;
+      const record = () => {
+        if (!data) check.scanned(hint.deployment);
         placeDirectories(placement, directories);
         if (stamped) stamped(directories.get(''));
       };
-    return undisturbed.map(({ hint, events, edits, damage, directories, lasting }) => ({
-      deployment: hint.deployment,
-      edits,
-      damage,
-      record: directories.size > 0 || check.doubts(hint.deployment) ? record(hint, directories) : undefined,
-      done: () => {
-        problems.set(`scan ${hint.deployment}`, lasting);
-        if (hint.events !== events) return;
-        hints.remove(hint);
-        for (const { path, code } of lasting)
-          hints.routine(
-            code === 'bad-path' ? hint.deployment : (path ?? ''),
-            code === 'unreadable' ? PROBLEM_RETRY_MS : 60_000,
-          );
-      },
-    }));
+      return {
+        deployment: hint.deployment,
+        edits,
+        damage,
+        data,
+        partial,
+        linksInto: [...new Set(this.#linkedBy(edits).map(deploymentOf))],
+        record: directories.size > 0 || check.doubts(hint.deployment) ? record : undefined,
+        done: () => this.#done(result),
+      };
+    });
+  }
+
+  /** Looks at the deployments that are due, and returns those whose burst has ended. */
+  async #settled(round: Round): Promise<Look[]> {
+    const { hints, problems, check } = this.parts;
+    const due = new Set(hints.due());
+    // The parts of a burst are due within a moment of each other.
+    const isPart = (hint: Hint) =>
+      hint.found && !this.#releases.isBlocked(hint) && this.#bursts.readyAtMs(hint) <= performance.now();
+    const looks: Look[] = [];
+    for (const hint of due.size > 0 ? hints.all().filter((each) => due.has(each) || isPart(each)) : []) {
+      const look = await this.#releases.look(hint, round);
+      if (look) looks.push(look);
+    }
+    const quiet = new Set(looks.filter((look) => this.#releases.isQuiet(look, round)));
+    const unchanged = new Set([...quiet].flatMap(({ hint }) => (hint.found ? [] : hint)));
+    const moving = hints
+      .all()
+      .filter((hint) => !unchanged.has(hint) || hint.lastUploadMs > -Infinity)
+      .filter((hint) => Math.max(hint.lastEventMs, hint.lastUploadMs) > -Infinity || hint.found);
+    return looks.filter((look) => {
+      const { hint } = look;
+      const { deployment, found, changingSinceMs } = hint;
+      const holder = quiet.has(look) && found ? this.#bursts.holderOf(hint, moving) : undefined;
+      if (quiet.has(look) && !holder) return true;
+      if (holder) {
+        hint.heldUntilMs = holder.untilMs;
+        this.#releases.wait(look, holder.untilMs - performance.now());
+      }
+      const long = performance.now() - (changingSinceMs ?? Infinity) > LIMITS.busyMs;
+      if (long && !this.#releases.isBlocked(hint) && !check.doubts(deployment) && look.sorted.going.length > 0) {
+        const message = holder
+          ? `it ships together with ${holder.deployment}, which is still changing`
+          : 'it keeps changing, and ships only once it is quiet; add what the app server writes there to "ignore"';
+        problems.report(`scan ${deployment}`, 'unsettled', message, deployment);
+      }
+      return false;
+    });
+  }
+
+  /** The paths in other deployments that the edits' symlinks lead to. */
+  #linkedBy(edits: readonly Edit[]): string[] {
+    return edits.flatMap(({ path, after }) => {
+      const target = after ? targetOf(after.item, this.parts.directory) : undefined;
+      return target === undefined || deploymentOf(target) === deploymentOf(path) ? [] : target;
+    });
+  }
+
+  /** Puts off what must not ship before something else that this scan has not got. */
+  #inOrder(results: readonly Result[], burst: readonly Look[]): readonly Result[] {
+    const { hints, placement, settleMs } = this.parts;
+    const given = new Set(results.map(({ hint }) => hint));
+    const isLive = ({ hint }: Pick<Look, 'hint'>) => hint.found && hint.lastEventMs > -Infinity;
+    const torn = burst.some((look) => isLive(look) && !given.has(look.hint) && !this.#releases.isBlocked(look.hint));
+    const rereads = torn && this.#rereads < MOST_REREADS;
+    if (burst.some(isLive)) this.#rereads = rereads ? this.#rereads + 1 : 0;
+    const isOnItsWay = (path: string) => {
+      const hint = hints.get(deploymentOf(path));
+      if (!hint || placement.has(path)) return false;
+      return given.has(hint) ? this.busy.isAside(path) : hint.changingSinceMs !== null || this.busy.isAside(path);
+    };
+    return results.filter((result) => {
+      const { hint, edits, damage, data } = result;
+      if (data || damage !== undefined || edits.length === 0) return true;
+      const target = this.#linkedBy(edits).find(isOnItsWay);
+      if (target === undefined && !(rereads && isLive(result))) return true;
+      hint.changingSinceMs ??= performance.now();
+      hints.postpone(hint, target === undefined ? settleMs : PROBLEM_RETRY_MS);
+      if (target !== undefined) {
+        const message = `a new symlink leads to ${target}, so it ships once that has`;
+        this.parts.problems.report(`scan ${hint.deployment}`, 'unsettled', message, hint.deployment);
+      }
+      return false;
+    });
+  }
+
+  #done({ hint, events, edits, data, problems: lasting, busy = [], watched, differs }: Result): void {
+    const { hints, dataHints, problems } = this.parts;
+    const { deployment } = hint;
+    problems.set(`${data ? 'data' : 'scan'} ${deployment}`, lasting);
+    if (data) {
+      dataHints.finish(hint, watched, differs || hint.events !== events);
+      const next = differs && lasting.length === 0 ? dataHints.get(deployment) : undefined;
+      if (next) dataHints.postpone(next, Math.min(this.parts.settleMs, next.dueMs - performance.now()));
+    } else {
+      problems.set(`busy ${deployment}`, busy);
+      for (const { path } of edits) this.activity.shipped(path);
+      if (hint.events !== events) return;
+      hints.finish(hint, watched, differs);
+    }
+    for (const { path, code } of lasting)
+      (data ? dataHints : hints).routine(
+        code === 'bad-path' ? deployment : (path ?? ''),
+        code === 'unreadable' ? PROBLEM_RETRY_MS : 60_000,
+      );
   }
 
   /** Puts the settled deployments off until the others are due, if any are still settling. */
@@ -194,107 +269,9 @@ export class Scanner {
     const now = performance.now();
     const settling = hints
       .all()
-      .filter((hint) => !settled.has(hint) && now - (hint.changingSinceMs ?? -Infinity) < PATIENCE_MS);
+      .filter((hint) => !settled.has(hint) && now - (hint.changingSinceMs ?? -Infinity) < LIMITS.busyMs);
     const delayMs = settling.reduce((longest, hint) => Math.max(longest, hint.dueMs - now), 0);
     for (const hint of settling.length > 0 ? settled : []) hints.postpone(hint, delayMs);
     return settling.length > 0;
-  }
-
-  /** How much longer the deployment must be quiet. A tree that is renamed in or out counts as one path. */
-  #remainingMs(hint: Hint, findings: readonly Finding[]): number {
-    const { settleMs } = this.parts;
-    const now = Date.now();
-    const sinceEventMs = performance.now() - hint.lastEventMs;
-    const removed = new Set(findings.flatMap(({ path, observed }) => (observed ? [] : path)));
-    let quietMs = sinceEventMs;
-    let recent = 0;
-    for (const { path, observed, changedAt } of findings) {
-      const ageMs = now - (observed?.ctimeMs ?? changedAt);
-      // A ctime in the future comes from another clock, and tells nothing.
-      if (ageMs > -settleMs) quietMs = Math.min(quietMs, ageMs);
-      const changedLately =
-        ageMs < sinceEventMs + MOST_SETTLE_TIMES * settleMs && Math.abs(ageMs) < PATIENCE_MS;
-      if (observed ? changedLately : !removed.has(parentOf(path))) recent += 1;
-    }
-    return Math.min(MOST_SETTLE_TIMES, Math.max(1, recent)) * settleMs - quietMs;
-  }
-
-  /** Null if the deployment cannot ship yet. */
-  async #read(hint: Hint, found: Survey, round: Round): Promise<Read | null> {
-    const { hints, problems, settleMs, watching, check, replica, signal } = this.parts;
-    const { surveyor, writes } = round;
-    const { tree } = surveyor;
-    const { findings } = found;
-    const missing = check.missingVolumes(hint.deployment, findings, tree);
-    check.shortWrites.note(hint.deployment, findings);
-    let suspects =
-      round.doubted && missing.length === 0 ? await check.suspects(hint, findings, surveyor) : undefined;
-    const wait = (delayMs: number, ...listed: Problem[]) => {
-      hint.changingSinceMs ??= performance.now();
-      // A deployment that cannot ship for other reasons must not keep incoming changes out for good.
-      if (round.doubted && suspects?.size === 0 && !found.incomplete) round.doubted.clear();
-      const [[path, reason] = []] = suspects ?? [];
-      if (reason && (listed.length > 0 || performance.now() - hint.changingSinceMs > PATIENCE_MS))
-        listed.push({
-          code: 'damaged',
-          path: hint.deployment,
-          message: `${path ?? ''} ${reason}; it is repaired once it can be read and is quiet`,
-        });
-      if (listed.length > 0) problems.set(`scan ${hint.deployment}`, listed);
-      hints.postpone(hint, Math.max(delayMs, hint.dueMs - performance.now()));
-      return null;
-    };
-    if (missing.length > 0) return wait(VOLUME_RETRY_MS, ...missing);
-    if (found.incomplete) return wait(PROBLEM_RETRY_MS, ...found.problems);
-    if (findings.length === 0) return { edits: [], directories: await writes.add([], found.moved) };
-    const remainingMs = this.#remainingMs(hint, findings);
-    if (remainingMs > 0) return wait(remainingMs);
-    if (sizeOfChange(findings, ({ placed }) => placed !== undefined) > LIMITS.itemsPerChange) {
-      const message = `${findings.length} items changed at once, and the limit is ${LIMITS.itemsPerChange}, or fewer with long paths; add them in parts`;
-      return wait(60_000, { code: 'too-many-items', path: hint.deployment, message });
-    }
-    const suspected = (suspects ??= await check.suspects(hint, findings, surveyor));
-    // Damage is repaired a deployment at a time, so all that differs in it has to be known.
-    const knowsTooLittle = () => suspected.size > 0 && !hint.paths.has(hint.deployment);
-    const widen = () => {
-      hint.paths = new Set([hint.deployment]);
-      return wait(0);
-    };
-    if (knowsTooLittle()) return widen();
-
-    const reading = new FindingsReader({ ...this.parts, ...round, suspected: suspected.size > 0 }, hint);
-    let result: Read;
-    try {
-      reading.tryBlocker(findings, this.#blockers.get(hint));
-      this.#blockers.delete(hint);
-      const directories = await writes.add(findings, found.moved);
-      const edits = await reading.read(findings);
-      for (const [path, reason] of rottenAmong(findings, edits)) suspected.set(path, reason);
-      if (knowsTooLittle()) return widen();
-      // What the cluster has anyway does no harm, however it came here.
-      const damaged = edits.find(
-        ({ path, after }) => suspected.has(path) && !sameOnDisk(replica.get(path), after?.item),
-      );
-      if (!damaged && suspected.size > 0) reading.checkAll(edits);
-      result = {
-        edits,
-        directories,
-        damage: damaged && `${damaged.path} ${suspected.get(damaged.path) ?? ''}`,
-      };
-    } catch (error) {
-      signal.throwIfAborted();
-      const problem = problemOf(reading.path, error);
-      if (!problem) return wait(settleMs);
-      this.#blockers.set(hint, problem);
-      return wait(problem.code === 'open-for-writing' ? WRITER_RETRY_MS : PROBLEM_RETRY_MS, problem);
-    } finally {
-      tree.release();
-    }
-    if (!watching.unreliable) return result;
-    const summary = (all: readonly Finding[]) =>
-      JSON.stringify(all.map((finding) => [finding.path, finding.observed?.ctimeMs]));
-    return summary((await survey(hint.paths, surveyor)).findings) === summary(findings)
-      ? result
-      : wait(settleMs);
   }
 }

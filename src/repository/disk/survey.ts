@@ -8,10 +8,11 @@ import { childOf, inTreeOrder, nameOf, parentOf, pathFault, subtrees } from '../
 import type { Problem } from '../../base/problems.js';
 import { bornAtMs } from './content-directory.js';
 import type { Layout } from './layout.js';
+import type { TemporaryFiles } from './temporary-files.js';
 import { isSpecial, modeOf, type Tree } from './tree.js';
 
 /** The part of `Stats` that a scan needs; a whole one weighs five times as much. */
-export interface Observed extends Pick<Stats, 'ino' | 'mode' | 'size' | 'mtimeMs' | 'ctimeMs'> {
+export interface Observed extends Pick<Stats, 'ino' | 'nlink' | 'mode' | 'size' | 'mtimeMs' | 'ctimeMs'> {
   readonly type: 'file' | 'directory' | 'symlink';
   /** Zero where the system does not say. */
   readonly bornAtMs: number;
@@ -27,8 +28,15 @@ export interface Finding {
   readonly changedAt: number;
 }
 
+/** An uploader's file, which is not content until it gets its real name. */
+export interface Temporary {
+  readonly path: string;
+  readonly observed: Observed;
+}
+
 export interface Survey {
   readonly findings: Finding[];
+  readonly temporaries: Temporary[];
   /** Directories that are as they were placed, but for being another inode. */
   readonly moved: string[];
   readonly problems: Problem[];
@@ -42,6 +50,8 @@ export interface Surveyor {
   readonly ignores: Ignores;
   readonly pace: Pace;
   readonly owns?: Layout['owns'];
+  /** With none, every name is content. */
+  readonly temporaryKindOf?: TemporaryFiles['kindOf'];
   /** Called before a directory is listed, so that a watch misses nothing that the listing does. */
   readonly entering?: (path: string, stats: Stats) => void;
   /** Makes a finding of a file that looks unchanged. */
@@ -70,8 +80,8 @@ function typeOf(stats: Stats): Observed['type'] {
 }
 
 export function observe(stats: Stats): Observed {
-  const { ino, mode, size, mtimeMs, ctimeMs } = stats;
-  return { type: typeOf(stats), ino, mode, size, mtimeMs, ctimeMs, bornAtMs: bornAtMs(stats) };
+  const { ino, nlink, mode, size, mtimeMs, ctimeMs } = stats;
+  return { type: typeOf(stats), ino, nlink, mode, size, mtimeMs, ctimeMs, bornAtMs: bornAtMs(stats) };
 }
 
 /** The topmost paths that cover `hints` and whose parents are directories both on disk and in the placement. */
@@ -101,7 +111,7 @@ function rootsOf(hints: Iterable<string>, { tree, placement }: Surveyor): string
 /** Compares everything at and below the hinted paths with the placement. It reads no file. */
 export async function survey(hints: Iterable<string>, surveyor: Surveyor): Promise<Survey> {
   const { tree, placement, ignores, pace, entering, listings = new Map<string, Set<string>>() } = surveyor;
-  const result: Survey = { findings: [], moved: [], problems: [], incomplete: false };
+  const result: Survey = { findings: [], temporaries: [], moved: [], problems: [], incomplete: false };
   const { findings, problems } = result;
 
   const gone = (all: readonly Placed[], changedAt: number) => {
@@ -149,6 +159,10 @@ export async function survey(hints: Iterable<string>, surveyor: Surveyor): Promi
       unreadable(path, error, placed !== undefined);
       return;
     }
+    const temporary =
+      stats && !placed && surveyor.temporaryKindOf?.(path, stats, Math.max(arrivedAt, stats.ctimeMs));
+    if (stats && temporary === 'upload') result.temporaries.push({ path, observed: observe(stats) });
+    if (temporary) return;
     if (stats?.isDirectory()) return visitDirectory(path, placed, stats, arrivedAt);
     const changedAt = Math.max(arrivedAt, stats?.ctimeMs ?? parentChangedAt);
     if (stats && (!placed || !isUnchanged(placed, stats) || surveyor.rereads?.(placed)))

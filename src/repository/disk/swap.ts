@@ -14,7 +14,8 @@ import {
 import { codeOf, DeploysyncError } from '../../base/errors.js';
 import { UNKNOWN_SIGNATURE, type Placed } from '../index/placement.js';
 import { isDirectory, isFile, isLive, tombstoneOf, type Item } from '../item.js';
-import { childOf, nameOf, parentOf } from '../path.js';
+import { childOf, isAtOrBelow, nameOf, parentOf } from '../path.js';
+import type { Clearance } from './local-changes.js';
 import type { Workbench } from './workbench.js';
 import { fileTime, stageFile } from './stage-file.js';
 import { isUnchanged } from './survey.js';
@@ -50,6 +51,8 @@ export class Swap {
   readonly carried = new Map<string, number>();
   /** The mtime of each inode that is replaced or removed. */
   readonly replaced = new Map<number, number>();
+  /** The local changes that are taken out, to be kept. */
+  readonly evicted = new Set<string>();
   /** What was at the path when it was last checked. */
   old: Stats | null = null;
   /** A mode that the top directory can get only once it is in place. */
@@ -63,6 +66,7 @@ export class Swap {
     /** In tree order. */
     readonly targets: ReadonlyMap<string, Item | null>,
     private readonly workbench: Workbench,
+    readonly clearance: Pick<Clearance, 'own' | 'evicts'>,
   ) {
     this.slot = workbench.staging.newSlotFor(path);
   }
@@ -132,7 +136,8 @@ export class Swap {
     this.old = live.stat(this.path);
     const root = placement.get(this.path);
     if (this.old) await this.#visit(this.path, root, this.old, 'stays');
-    else if (isLive(root?.item) && this.targets.get(this.path) !== null) throw new Edited(this.path);
+    else if (isLive(root?.item) && this.targets.get(this.path) !== null && !this.clearance.evicts)
+      throw new Edited(this.path);
 
     for (const [path, old] of [...this.#directories].reverse()) {
       this.#finishDirectory(path, old, batch);
@@ -142,14 +147,21 @@ export class Swap {
   }
 
   async #visit(path: string, placed: Placed | undefined, stats: Stats, parent: Fate): Promise<void> {
-    const { live, placement, ignores, pace, relinks } = this.workbench;
+    const { live, placement, ignores, temporaryKindOf, pace, relinks } = this.workbench;
+    const { own, evicts } = this.clearance;
     const target = this.targets.get(path);
     const untouched = parent === 'stays' && target === undefined;
-    const local = ignores(path, stats.isDirectory());
+    const local =
+      ignores(path, stats.isDirectory()) || own.has(path) || (!placed && temporaryKindOf(path, stats) !== null);
     const husk = placed?.item.removed === true && stats.isDirectory();
     const unchanged = placed !== undefined && (isUnchanged(placed, stats) || relinks.explains(placed, stats));
     const known = unchanged || husk || local || isSpecial(stats);
-    if (!known && !untouched) throw this.#inTheWay(path);
+    const leadsToOwn = stats.isDirectory() && [...own].some((each) => isAtOrBelow(each, path));
+    if (!known && !untouched && !leadsToOwn) {
+      const error = this.#inTheWay(path);
+      if (!evicts || !(error instanceof Edited)) throw error;
+      this.evicted.add(path);
+    }
     if (!stats.isDirectory()) {
       const hasPlace = path !== this.path && parent !== 'overwritten' && !target;
       if (hasPlace && (local || untouched)) {
@@ -180,7 +192,7 @@ export class Swap {
     }
     for (const { item } of children.values()) {
       const rewritten = this.targets.get(item.relativePath) ?? this.#directories.has(item.relativePath);
-      if (isLive(item) && rewritten) throw new Edited(item.relativePath);
+      if (isLive(item) && rewritten && !evicts) throw new Edited(item.relativePath);
     }
     if (this.#directories.has(path)) {
       this.#directories.set(path, stats);

@@ -2,15 +2,17 @@ import { chmodSync, constants } from 'node:fs';
 import { causeOf, codeOf, DeploysyncError, isAbsence, isDiskFault, isDiskFull } from '../../base/errors.js';
 import { requireSpace } from '../file-io.js';
 import type { Database } from '../index/database.js';
-import { place, type Placed } from '../index/placement.js';
+import { place, UNKNOWN_SIGNATURE, type Placed } from '../index/placement.js';
 import { isDirectory, isFile, isLive, tombstoneOf, type FileItem } from '../item.js';
 import { inTreeOrder, parentOf, subtrees } from '../path.js';
-import type { Failure, Plan } from '../workspace.js';
+import { rootOf, type Failure, type Plan } from '../workspace.js';
+import { inRanks, rankOf } from './apply-order.js';
 import type { Displaced } from './displaced.js';
 import { placeDirectories, type SyncedDirectories } from './durable.js';
 import type { Incidents } from './incidents.js';
 import { placeRemoded, setModes, type FinalMode, type Intent } from './intent.js';
 import type { Layout } from './layout.js';
+import type { Clearance } from './local-changes.js';
 import { asideOf, renameIntoPlace } from './rename-into-place.js';
 import { isUnchanged } from './survey.js';
 import type { Workbench } from './workbench.js';
@@ -34,6 +36,9 @@ export interface SwitchoverParts {
   /** The placement may not describe the deployment, which has to be scanned first. */
   readonly doubts: (deployment: string) => boolean;
   readonly edited: (path: string) => void;
+  readonly clearanceFor: (plan: Plan) => Promise<Clearance>;
+  /** Throws if the plan would show a symlink or a page before what it points to. */
+  readonly requireOrder: (plan: Plan) => void;
 }
 
 interface Work {
@@ -41,6 +46,7 @@ interface Work {
   readonly swaps: Swap[];
   /** Directories that only change their mode, or that become husks as a volume holds them in place. */
   readonly remoded: Placed[];
+  readonly spared: Clearance['spared'];
 }
 
 const AT_MOUNT_POINT =
@@ -100,15 +106,16 @@ export class Switchover {
   }
 
   /** One changed path is one rename; several are one exchange of the whole deployment, unless a volume holds that in place. */
-  #workFor(plan: Plan): Work {
+  #workFor(plan: Plan, clearance: Clearance): Work {
     const { workbench, volumes } = this.parts;
+    const { spared } = clearance;
     const inPlace = this.parts.inPlace || plan.inPlace === true || volumes.anchors(plan.deployment);
-    const targets = inTreeOrder(plan.targets, ([path]) => path);
+    const targets = inTreeOrder(clearance.targets, ([path]) => path);
     if (!inPlace && targets.length > 1)
-      return { plan, swaps: [new Swap(plan.deployment, new Map(targets), workbench)], remoded: [] };
-    const work: Work = { plan, swaps: [], remoded: [] };
+      return { plan, swaps: [new Swap(plan.deployment, new Map(targets), workbench, clearance)], remoded: [], spared };
+    const work: Work = { plan, swaps: [], remoded: [], spared };
     const staysDirectory = (path: string) => {
-      const [target, placed] = [plan.targets.get(path), workbench.placement.get(path)?.item];
+      const [target, placed] = [clearance.targets.get(path), workbench.placement.get(path)?.item];
       return volumes.anchors(path)
         ? placed?.directory === true && (!isLive(target) || target.directory)
         : isDirectory(target) && isDirectory(placed);
@@ -120,7 +127,7 @@ export class Switchover {
     )) {
       const [path, item] = run[0];
       const placed = workbench.placement.get(path);
-      if (!placed || !staysDirectory(path)) work.swaps.push(new Swap(path, new Map(run), workbench));
+      if (!placed || !staysDirectory(path)) work.swaps.push(new Swap(path, new Map(run), workbench, clearance));
       else if (!item)
         work.remoded.push({ item: tombstoneOf(placed.item, '', 0), signature: placed.signature });
       else
@@ -129,11 +136,7 @@ export class Switchover {
           signature: [placed.signature[0], constants.S_IFDIR | (item.mode ?? 0), 0, 0],
         });
     }
-    // In place, what is new arrives before what is old goes.
-    work.swaps.sort(
-      (a, b) => Number(plan.targets.get(a.path) === null) - Number(plan.targets.get(b.path) === null),
-    );
-    return work;
+    return { ...work, swaps: inRanks(work.swaps, ({ path, targets }) => rankOf(path, targets, workbench.placement)) };
   }
 
   /** Runs a step for each deployment. One that fails drops out, and the others go on. */
@@ -145,30 +148,31 @@ export class Switchover {
         if (running) await running;
       } catch (error) {
         if (this.#made.size === 0) signal.throwIfAborted();
-        const { deployment } = work.plan;
+        const root = rootOf(work.plan);
         const moved = error instanceof Edited || isAbsence(error);
-        if (moved) edited(error instanceof Edited ? error.path : deployment);
-        this.#failures.set(deployment, moved ? 'edited' : problemOf(deployment, error));
+        if (moved) edited(error instanceof Edited ? error.path : root);
+        this.#failures.set(root, moved ? 'edited' : problemOf(root, error));
         this.#abandoned.push(...work.swaps.filter((swap) => !this.#made.has(swap)));
       }
     }
     workbench.live.release();
     workbench.staging.release();
-    this.#works = this.#works.filter(({ plan }) => !this.#failures.has(plan.deployment));
+    this.#works = this.#works.filter(({ plan }) => !this.#failures.has(rootOf(plan)));
   }
 
   async stage(plans: readonly Plan[]): Promise<void> {
-    const { obtain, layout, volumes } = this.parts;
+    const { obtain, layout, volumes, clearanceFor, workbench } = this.parts;
     const batch = this.#batch;
-    const filesOf = (plan: Plan) => [...plan.targets.values()].filter(isFile);
-    const lacking = await obtain(plans.flatMap(filesOf));
-    const rankOf = layout.rankOf ?? (() => 0);
-    this.#works = plans.toSorted((a, b) => rankOf(a) - rankOf(b)).map((plan) => this.#workFor(plan));
+    const ranked = inRanks(plans, (plan) => rankOf(rootOf(plan), plan.targets, workbench.placement));
+    for (const plan of inRanks(ranked, layout.rankOf ?? (() => 0)))
+      this.#works.push(this.#workFor(plan, await clearanceFor(plan)));
+    const filesOf = (swaps: readonly Swap[]) => swaps.flatMap(({ targets }) => [...targets.values()].filter(isFile));
+    const lacking = await obtain(filesOf(this.swaps));
     await this.#forEach(async ({ plan, swaps }) => {
       if (this.parts.doubts(plan.deployment)) throw new Edited(plan.deployment);
       if (layout.owns?.(plan.deployment))
         throw new DeploysyncError('servers-own', 'the app server has unpacked an archive under that name');
-      const files = filesOf(plan);
+      const files = filesOf(swaps);
       const error = lacking.size > 0 && lacking.get(files.find(({ hash }) => lacking.has(hash))?.hash ?? '');
       if (error) throw error;
       const anchored = swaps.find(({ path }) => volumes.anchors(path));
@@ -265,6 +269,7 @@ export class Switchover {
       });
       const renamed = new SyncBatch(this.#filesystems);
       await this.#forEach(async (work) => {
+        this.parts.requireOrder(work.plan);
         try {
           for (const { path, mode } of unlocked.get(work) ?? [])
             chmodSync(live.directory(path), mode | 0o700);
@@ -280,6 +285,8 @@ export class Switchover {
       const [stamped] = await Promise.all([incidents.stamp(), renamed.finish()]);
       database.transaction(() => {
         for (const swap of this.#made) swap.placed.forEach((placed, path) => place(placement, path, placed));
+        for (const [path, item] of this.#works.flatMap(({ spared }) => [...spared]))
+          place(placement, path, item && { item, signature: UNKNOWN_SIGNATURE });
         placeRemoded(
           workbench,
           works.flatMap((work) => work.remoded),
@@ -341,7 +348,8 @@ export class Switchover {
     const { path, slot, old } = swap;
     // The last look. A write between it and the rename is found in the displaced copy, and kept.
     const now = live.stat(path);
-    if (now?.ino !== old?.ino || (!now?.isDirectory() && now?.ctimeMs !== old?.ctimeMs))
+    const written = !now?.isDirectory() && now?.ctimeMs !== old?.ctimeMs;
+    if (now?.ino !== old?.ino || (written && !swap.evicted.has(path)))
       throw new Edited(path);
     renameIntoPlace(live, path, staging, slot);
     this.#made.add(swap);

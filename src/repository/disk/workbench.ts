@@ -1,10 +1,12 @@
 import type { Ignores } from '../ignore-rules.js';
 import type { Placement } from '../index/placement.js';
 import type { Pace } from '../../base/pace.js';
+import type { Shares } from '../shared-paths.js';
 import type { ContentStore } from '../store/content-store.js';
 import type { Owner } from './layout.js';
 import type { Relinks } from './relinks.js';
 import type { Staging } from './staging.js';
+import type { TemporaryFiles } from './temporary-files.js';
 import type { Tree } from './tree.js';
 
 /** What it takes to find out how far a round had got. */
@@ -17,6 +19,8 @@ export interface Workbench {
   readonly placement: Placement;
   readonly store: ContentStore;
   readonly ignores: Ignores;
+  readonly shares: Shares;
+  readonly temporaryKindOf: TemporaryFiles['kindOf'];
   readonly owner: Owner | undefined;
   readonly pace: Pace;
   readonly relinks: Relinks;

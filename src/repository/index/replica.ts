@@ -9,7 +9,7 @@ import {
 } from '../ignore-rules.js';
 import { isDirectory, isLive, pathOfItem, type Item } from '../item.js';
 import { fromRow, toRow } from '../item-row.js';
-import type { Shares } from '../shared-paths.js';
+import { codeAmong, type Shares } from '../shared-paths.js';
 import { hasSeen, seenOf, unionOf, type Seen, type Version } from '../version.js';
 import { below, Cell, type Database, type Table } from './database.js';
 import { History, type Change } from './history.js';
@@ -180,7 +180,7 @@ export class Replica {
   /**
    * Moves the head by `steps`, unless it has left `from` since the caller looked.
    * `seen` replaces what the steps would add up to; `alongside` joins the transaction.
-   * `rollouts` are open afterwards. Any other stays open unless the steps change its deployments or undo it.
+   * `rollouts` are open afterwards. Any other stays open unless the steps undo it, or change more than the data in its deployments.
    */
   advance(
     from: Version | null,
@@ -194,14 +194,15 @@ export class Replica {
       const { rollouts = [] } = options;
       const unseen = rollouts.filter(({ id }) => !hasSeen(seen, id));
       for (const step of steps) {
+        const released = head && this.sharesAny ? codeAmong(step.changes, this) : undefined;
         const changes = this.#write(step, totals, head === null);
         this.history.add(step.revision, head ? { base: head.id, changes } : undefined);
-        this.pending.add(changes.map((change) => change.path));
+        this.pending.add(changes.map((change) => change.path), released ?? undefined);
         for (const { before, after } of changes)
           if (!after) forgotten = including(forgotten, before?.version);
         const refounds = head !== null && head.founding.id !== step.revision.founding.id;
         if (refounds) refoundings += 1;
-        const ended = refounds ? this.rollouts.terms : this.rollouts.touchedBy(step.changes.keys());
+        const ended = refounds ? this.rollouts.terms : this.rollouts.touchedBy(released ?? step.changes.keys());
         const ids = [...ended.map(({ id }) => id), step.revision.undoes?.id ?? ''];
         this.rollouts.close(ids.filter((id) => !rollouts.some((open) => open.id === id)));
         head = step.revision;
