@@ -9,7 +9,16 @@ export function addConflictCommands(program: Command): void {
     'list concurrent changes, and how each pair was settled',
   )
     .option('--open', 'only those that await a ruling')
+    .option('--unacknowledged', 'only those that took files off the servers, and are still a problem')
     .action(async (options: PageOptions) => (await import('./conflicts.js')).showConflicts(options));
+
+  clientCommand(
+    conflicts,
+    'ack [path]',
+    'end the problem of conflicts that took files off the servers',
+  ).action(async (path: string | undefined, _options, command: Command) =>
+    (await import('./conflicts.js')).acknowledgeConflicts(path, command.optsWithGlobals()),
+  );
 
   clientCommand(conflicts, 'resolve <path>', 'rule on an open conflict')
     .option('--use <node>', "make that node's version live")

@@ -22,7 +22,16 @@ function describeOutcome({ state, outcome, policy, versions }: ConflictEntry): s
   return `${outcome === 'chosen' && winner ? `${winner} won` : outcome}, by ${state === 'resolved' ? 'an operator' : policy}`;
 }
 
-export function showConflicts(options: PageOptions & { open?: boolean }): Promise<void> {
+const filesIn = (count: number) => `${count} ${count === 1 ? 'file' : 'files'}`;
+
+function describeLoss({ lost }: ConflictEntry): string {
+  if (!lost) return '-';
+  return `${filesIn(lost.files)}, kept on ${lost.nodes.join(', ')}${lost.acknowledged ? '; acknowledged' : ''}`;
+}
+
+export function showConflicts(
+  options: PageOptions & { open?: boolean; unacknowledged?: boolean },
+): Promise<void> {
   const columns = {
     TIME: ({ time }) => formatTime(time),
     PATH: ({ path }) => path,
@@ -31,15 +40,25 @@ export function showConflicts(options: PageOptions & { open?: boolean }): Promis
     VERSION: ({ versions }) => describeVersion(versions[0]),
     'OTHER VERSION': ({ versions }) => describeVersion(versions[1]),
     OUTCOME: describeOutcome,
+    'TAKEN OFF': describeLoss,
   } satisfies Columns<ConflictEntry>;
-  const whenEmpty = options.open ? 'No conflict is open.' : 'No conflicts.';
-  return showList(
-    'conflicts',
-    options,
-    whenEmpty,
-    columns,
-    options.open ? '/conflicts?state=open&' : undefined,
-  );
+  const { open, unacknowledged } = options;
+  const query = `${open ? 'state=open&' : ''}${unacknowledged ? 'unacknowledged=true&' : ''}`;
+  const whenEmpty =
+    query === '' ? 'No conflicts.' : `No conflict is ${unacknowledged ? 'unacknowledged' : 'open'}.`;
+  return showList('conflicts', options, whenEmpty, columns, query === '' ? undefined : `/conflicts?${query}`);
+}
+
+export async function acknowledgeConflicts(path: string | undefined, options: PageOptions): Promise<void> {
+  const client = await Client.from(options);
+  const answer = await client.json<{ acknowledged: ConflictEntry[] }>('POST', '/conflicts/ack', {
+    json: { path },
+  });
+  if (options.json) return printJson(answer);
+  if (answer.acknowledged.length === 0) return printLine('No conflict is unacknowledged.');
+  for (const { lost } of answer.acknowledged)
+    if (lost)
+      printLine(`Acknowledged ${lost.path}: ${filesIn(lost.files)}, kept on ${lost.nodes.join(', ')}.`);
 }
 
 export async function resolveConflict(

@@ -152,3 +152,11 @@ groups:
         annotations:
           summary: '{{ $labels.job }} has open conflicts: {{ $value }}'
           description: Run "deploysync conflicts", and resolve each.
+
+      - alert: DeploysyncConflictLoss
+        expr: max by (job) (deploysync_problems{code="conflict-loss"}) > 0
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: 'A conflict took files off the servers of {{ $labels.job }}'
+          description: Run "deploysync status" to see where they are kept, and then "deploysync conflicts ack".

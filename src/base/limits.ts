@@ -61,6 +61,7 @@ export const LIMITS = {
   storeCallMs: 120_000,
   masterQueue: 256,
   conflictsStored: 2_000,
+  lossProblems: 20,
   /** For all the answers of a merge policy at one commit. */
   mergePolicyMs: 10_000,
   mergeBytes: 64 * MiB,

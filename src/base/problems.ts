@@ -54,6 +54,7 @@ const EFFECTS = {
   'secret-file': 'none',
   certificate: 'none',
   conflict: 'none',
+  'conflict-loss': 'none',
   'site-unreachable': 'none',
   'site-mismatch': 'none',
   'site-held': 'none',

@@ -122,6 +122,9 @@ export const conflict: z.ZodType<Conflict> = z.object({
     }),
   ),
   revision: version,
+  shared: z.boolean().optional(),
+  lost: z.object({ path, files: count, nodes: z.array(origin) }).optional(),
+  closedAt: time.optional(),
 });
 
 export const nodeState = z.enum(['in-sync', 'syncing', 'degraded']);

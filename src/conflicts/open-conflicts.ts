@@ -2,18 +2,22 @@ import { z } from 'zod';
 import type { Clock } from '../base/clock.js';
 import type { Content } from '../cluster/transfer/content.js';
 import { gossip, sharedEntry } from '../cluster/membership/gossip.js';
-import { type Announcer, isMaster, type Peers } from '../cluster/membership/peers.js';
+import { type Announcer, isMaster, masterPeer, type Peer, type Peers } from '../cluster/membership/peers.js';
 import { procedure, shape } from '../cluster/protocol.js';
 import * as is from '../cluster/schemas.js';
 import { messageOf } from '../base/errors.js';
-import type { ConflictLog, Sides } from '../repository/index/conflict-log.js';
+import type { Conflict, ConflictLog, Sides } from '../repository/index/conflict-log.js';
 import { isFile } from '../repository/item.js';
 import { fromRow, toRow } from '../repository/item-row.js';
 import type { Log } from '../base/log.js';
 import type { Problems } from '../base/problems.js';
+import { describeLosses } from './describe-losses.js';
 
 /** The items of an open conflict's versions, one version after another, and how many each has. Null if the node lacks them. */
 const SIDES = procedure('conflict-sides', shape(is.term), shape(z.array(is.count).nullable(), is.itemRow));
+
+/** Has the master fetch what the asking node has changed in the list. */
+const PULL = procedure('conflict-pull', shape(z.null()), shape(z.null()));
 
 export interface OpenConflictsParts {
   readonly peers: Peers;
@@ -26,7 +30,7 @@ export interface OpenConflictsParts {
 
 const RETRY_MS = 5_000;
 
-/** Spreads the list of conflicts, and has every node hold both versions of each open one. */
+/** Spreads the list of conflicts, reports those that await an operator, and has every node hold both versions of each open one. */
 export class OpenConflicts {
   /** Those whose items and bytes are all here. */
   #complete = new Set<string>();
@@ -34,16 +38,37 @@ export class OpenConflicts {
   #notBeforeMs = 0;
   #seen?: object;
   readonly #announce: Announcer<'openConflicts'>;
+  readonly #pull: (peer: Peer, evenUnannounced: boolean) => Promise<void>;
+  #described?: readonly Conflict[];
 
   constructor(private readonly parts: OpenConflictsParts) {
     const { peers, conflicts } = parts;
     this.#announce = peers.claim('openConflicts');
-    gossip(peers, 'conflictMark', conflicts.shared, sharedEntry(is.conflict));
+    this.#pull = gossip(peers, 'conflictMark', conflicts.shared, sharedEntry(is.conflict));
+    peers.serve(PULL, async (_request, peer) => {
+      await this.#pull(peer, true);
+      this.#reportLosses();
+      return { body: null };
+    });
+    // A rejection makes no revision, so nothing else would announce it before the loser is in sync again.
+    conflicts.recorded.add(() => peers.changed());
     peers.serve(SIDES, ({ body }) => {
       const sides = conflicts.sidesOf(body);
       return { body: sides?.map(({ length }) => length) ?? null, rows: sides?.flat().map(toRow) };
     });
     peers.onChange(() => this.#update());
+  }
+
+  /** Makes a change to the list as the master has it. If that is out of reach, gossip brings it later. */
+  async amend<Result>(change: () => Result): Promise<Result> {
+    const { peers } = this.parts;
+    const master = masterPeer(peers);
+    if (master) await this.#pull(master, true).catch(() => undefined);
+    const result = change();
+    this.#reportLosses();
+    peers.changed();
+    await master?.connection.request(PULL, { body: null }).catch(() => undefined);
+    return result;
   }
 
   /** From this node, or from any that has them. */
@@ -62,6 +87,13 @@ export class OpenConflicts {
     return conflicts.sidesOf(id);
   }
 
+  #reportLosses(): void {
+    const { peers, conflicts, problems } = this.parts;
+    const listed = isMaster(peers) ? conflicts.unacknowledged : undefined;
+    if (listed !== this.#described) problems.set('conflict-losses', describeLosses(listed ?? []));
+    this.#described = listed;
+  }
+
   #update(): void {
     const { peers, conflicts, problems, clock, log } = this.parts;
     const { open } = conflicts;
@@ -75,6 +107,7 @@ export class OpenConflicts {
         `the conflict on ${newest.path}${more} awaits a ruling; see "deploysync conflicts"`,
       );
     else problems.clear('conflicts');
+    this.#reportLosses();
 
     const changed = this.#seen !== conflicts.shared.seen;
     const incomplete = open.some(({ id }) => !this.#complete.has(id));

@@ -1,23 +1,47 @@
+import type { ClusterTime } from '../cluster/membership/cluster-time.js';
 import { quoted, refusal } from '../deploy/entries.js';
 import type { Order } from '../deploy/orders.js';
 import { DeploysyncError } from '../base/errors.js';
 import type { Conflict, ConflictLog } from '../repository/index/conflict-log.js';
 import type { Item } from '../repository/item.js';
-import { deploymentOf } from '../repository/path.js';
+import { deploymentOf, isAtOrBelow } from '../repository/path.js';
 import type { OpenConflicts } from './open-conflicts.js';
 
 export interface ResolveParts {
   readonly conflicts: ConflictLog;
   readonly openConflicts: OpenConflicts;
+  readonly time: ClusterTime;
 }
 
-/** Those at a path, or on all that it stands or falls with, newest first. */
-export function openAt({ conflicts }: ResolveParts, given: string): Conflict[] {
-  const path = given.replace(/\/+$/, '');
-  const { root } = conflicts.open.find((conflict) => [conflict.path, conflict.root].includes(path)) ?? {};
+const trimmed = (path: string) => path.replace(/\/+$/, '');
+
+/**
+ * Those at a path, or on all that it stands or falls with, newest first. Keeping what is live also
+ * answers those that are settled and unacknowledged.
+ */
+export function openAt({ conflicts }: ResolveParts, given: string, keepLive: boolean): Conflict[] {
+  const path = trimmed(given);
+  const among = [...new Set([...conflicts.open, ...(keepLive ? conflicts.unacknowledged : [])])];
+  const { root } = among.find((each) => [each.path, each.root, each.lost?.path].includes(path)) ?? {};
   if (root === undefined)
     throw refusal('not-found', `no conflict on ${quoted(path)} is open; "deploysync conflicts" lists them`);
-  return conflicts.open.filter((conflict) => conflict.root === root);
+  return among.filter((conflict) => conflict.root === root);
+}
+
+/** Ends the problem of the conflicts that took files off the servers: all, or those at or below a path. */
+export function acknowledge({ conflicts, time }: ResolveParts, given?: string): Conflict[] {
+  const path = given === undefined ? undefined : trimmed(given);
+  const named = conflicts.unacknowledged.filter(
+    (each) => path === undefined || [each.path, each.lost?.path ?? ''].some((at) => isAtOrBelow(at, path)),
+  );
+  if (path !== undefined && named.length === 0)
+    throw refusal(
+      'not-found',
+      `no conflict on ${quoted(path)} awaits an acknowledgement; "deploysync conflicts --unacknowledged" lists those that do`,
+    );
+  const closed = named.map((conflict) => ({ ...conflict, closedAt: time.now() }));
+  conflicts.update(closed);
+  return closed;
 }
 
 /** The order that makes `node`'s latest version among the conflicts live, with its items. */
@@ -44,12 +68,16 @@ export async function orderToUse(
   return { order: { cause: 'resolve', deployments: [deploymentOf(root)], root }, items };
 }
 
-export function close({ conflicts }: ResolveParts, open: readonly Conflict[], node?: string): void {
-  for (const conflict of open) {
-    const versions = conflict.versions.map((version) => ({
-      ...version,
-      won: node === undefined ? version.won : version.node === node,
-    }));
-    conflicts.shared.set(conflict.id, { ...conflict, state: 'resolved', versions });
-  }
+export function close({ conflicts, time }: ResolveParts, open: readonly Conflict[], node?: string): void {
+  conflicts.update(
+    open.map((conflict) => ({
+      ...conflict,
+      state: conflict.state === 'open' ? 'resolved' : conflict.state,
+      closedAt: time.now(),
+      versions: conflict.versions.map((version) => ({
+        ...version,
+        won: node === undefined ? version.won : version.node === node,
+      })),
+    })),
+  );
 }

@@ -2,8 +2,9 @@ import { randomBytes } from 'node:crypto';
 import type { RequestHandler, Router } from 'express';
 import { z } from 'zod';
 import { count, occasion } from '../cluster/schemas.js';
-import { close, openAt, orderToUse, type ResolveParts } from '../conflicts/resolve.js';
+import { acknowledge, close, openAt, orderToUse, type ResolveParts } from '../conflicts/resolve.js';
 import type { DeployService } from '../deploy/deploy-service.js';
+import type { Conflict } from '../repository/index/conflict-log.js';
 import { deploymentOf } from '../repository/path.js';
 import { ANSWERS_WITH_REPORT, awaitAnswer, sendAnswer, writeOptions, type AnswerParts } from './answer.js';
 import { api, type Sent } from './api.js';
@@ -42,12 +43,36 @@ const conflict = z
         }),
       )
       .describe("The deciding side's first"),
+    lost: z
+      .object({
+        path: z.string().describe('The first of them'),
+        files: count,
+        nodes: z.array(z.string()).describe('Where they are kept'),
+        acknowledged: z.boolean(),
+      })
+      .optional()
+      .describe('The files that it took off the servers'),
   })
   .meta({ id: 'Conflict' });
 export type ConflictEntry = Sent<typeof conflict>;
 
+function entryOf({ id, path, time, occasion, policy, state, outcome, versions, lost, closedAt }: Conflict) {
+  return {
+    id,
+    path,
+    deployment: deploymentOf(path),
+    time: iso(time),
+    occasion,
+    policy,
+    state,
+    outcome,
+    versions: versions.map((version) => ({ ...version, time: iso(version.time) })),
+    lost: lost && { ...lost, nodes: [...lost.nodes], acknowledged: closedAt !== undefined },
+  };
+}
+
 export function conflictRoutes(parts: ConflictRouteParts, withToken: RequestHandler): Router {
-  const { conflicts, deploys, replica } = parts;
+  const { conflicts, openConflicts, deploys, replica } = parts;
   return api(withToken)
     .add(
       {
@@ -55,27 +80,38 @@ export function conflictRoutes(parts: ConflictRouteParts, withToken: RequestHand
         method: 'get',
         path: '/conflicts',
         summary: 'Concurrent changes, and how each pair was settled',
-        query: pageQuery.extend({ state: state.optional() }),
+        query: pageQuery.extend({
+          state: state.optional(),
+          unacknowledged: yesOrNo
+            .default(false)
+            .describe('Only those that took files off the servers, and are still a problem'),
+        }),
         responses: { 200: z.object({ conflicts: z.array(conflict), next: nextCursor }) },
       },
       ({ query }) => {
+        const among = query.unacknowledged ? conflicts.unacknowledged : conflicts.all;
         const { entries, next } = pageOfList(
           query,
-          conflicts.all.filter((each) => (query.state ?? each.state) === each.state),
+          among.filter((each) => (query.state ?? each.state) === each.state),
         );
-        const listed = entries.map(({ id, path, time, occasion, policy, state, outcome, versions }) => ({
-          id,
-          path,
-          deployment: deploymentOf(path),
-          time: iso(time),
-          occasion,
-          policy,
-          state,
-          outcome,
-          versions: versions.map((version) => ({ ...version, time: iso(version.time) })),
-        }));
-        return { conflicts: listed, next };
+        return { conflicts: entries.map(entryOf), next };
       },
+    )
+    .add(
+      {
+        id: 'acknowledgeConflicts',
+        method: 'post',
+        path: '/conflicts/ack',
+        summary: 'End the problem of conflicts that took files off the servers',
+        description: 'It changes no content, and an open conflict stays open.',
+        body: z.object({ path: z.string().optional().describe('Only those at or below it') }),
+        bodyInQuery: true,
+        responses: { 200: z.object({ acknowledged: z.array(conflict) }) },
+        errors: { 404: 'No such conflict on that path' },
+      },
+      async ({ body: { path } }) => ({
+        acknowledged: (await openConflicts.amend(() => acknowledge(parts, path))).map(entryOf),
+      }),
     )
     .add(
       {
@@ -100,7 +136,7 @@ export function conflictRoutes(parts: ConflictRouteParts, withToken: RequestHand
       async ({ body: { path, use, keepLive, message, check, ignoreFreeze }, response }) => {
         if (keepLive === (use !== undefined))
           throw new HttpError(400, 'bad-request', 'give either use or keepLive');
-        const open = openAt(parts, path);
+        const open = await openConflicts.amend(() => openAt(parts, path, keepLive));
         const chosen = use === undefined ? undefined : await orderToUse(parts, open, use);
         const { head } = replica;
         const receipt = chosen
@@ -119,7 +155,8 @@ export function conflictRoutes(parts: ConflictRouteParts, withToken: RequestHand
           wait: true,
           deployments: chosen?.order.deployments ?? [],
         });
-        if (keepLive || answer.state === 'healthy' || answer.state === 'incomplete') close(parts, open, use);
+        if (keepLive || answer.state === 'healthy' || answer.state === 'incomplete')
+          await openConflicts.amend(() => close(parts, open, use));
         sendAnswer(response, answer, true);
       },
     );

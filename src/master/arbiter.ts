@@ -14,6 +14,7 @@ import {
   contestsIn,
   rulingByTime,
   rulingByWeight,
+  SIDES,
   WEIGHT,
   type Contest,
   type Ruling,
@@ -34,7 +35,7 @@ export interface ArbiterParts {
 
 export interface ArbiterContext extends Omit<
   ReconcileContext,
-  'policy' | 'conflictScope' | 'rulings' | 'subtree'
+  'policy' | 'conflictScope' | 'rulings' | 'subtree' | 'records'
 > {
   /** Who has the other side's bytes. */
   readonly source?: Supplier;
@@ -48,7 +49,7 @@ export interface Verdict extends Outcome {
   readonly conflicts: readonly ConflictNote[];
 }
 
-const SIDES = ['ours', 'theirs'] as const;
+const MOST_KEEPERS = 5;
 
 function bytesFor({ bytes }: ArbiterParts, { dry, source }: ArbiterContext): MergeBytes {
   const none = () => Promise.reject(new Error('it needs the files, which a dry run does not send'));
@@ -86,12 +87,14 @@ function describe(
   contest: Contest,
   ruling: Ruling,
   policy: string,
+  lost: readonly Item[],
   context: ArbiterContext,
 ): Conflict | undefined {
   const [first] = contest.conflicts;
+  const [file] = lost;
   // Nobody has lost anything where a side only restated what the other had seen.
-  if (!first || SIDES.some((side) => !contest[side].latest || contest[side].weight === WEIGHT.ECHO))
-    return undefined;
+  const restates = (side: Side) => !contest[side].latest || contest[side].weight === WEIGHT.ECHO;
+  if (!first || (!file && SIDES.some(restates))) return undefined;
   const versionOf = (side: Side): ConflictVersion => {
     const item = first[side];
     return {
@@ -101,6 +104,11 @@ function describe(
       ...(isLive(item) ? { type: typeOf(item), size: item.size, hash: item.hash } : { type: 'removed' }),
     };
   };
+  const losers = ruling.instead === 'removal' ? SIDES.map((side) => versionOf(side).node) : undefined;
+  const nodes = [...new Set(losers ?? lost.map(({ originatingNode }) => originatingNode))].slice(
+    0,
+    MOST_KEEPERS,
+  );
   const bases = SIDES.map((side) => basisOf(contest[side].latest?.version) || contest[side].latest?.version);
   return {
     id: hash('sha256', JSON.stringify([contest.root, ...bases.sort()])).slice(0, 16),
@@ -113,6 +121,8 @@ function describe(
     outcome: ruling.instead === 'removal' ? 'removed' : ruling.instead ? 'merged' : 'chosen',
     versions: SIDES.map(versionOf),
     revision: context.version,
+    ...(contest.shared && { shared: true }),
+    ...(file && { lost: { path: file.relativePath, files: lost.length, nodes } }),
   };
 }
 
@@ -129,7 +139,14 @@ export async function arbitrate(
   context: ArbiterContext,
 ): Promise<Verdict> {
   const { replica, content, policy, conflictScope, mergePolicy } = parts;
-  const given = { ...context, policy, conflictScope, subtree: (path: string) => replica.subtree(path) };
+  const given = {
+    ...context,
+    policy,
+    conflictScope,
+    shares: context.shares ?? (replica.sharesAny ? replica.shares : undefined),
+    subtree: (path: string) => replica.subtree(path),
+    records: () => replica.all(),
+  };
   const rulings = await rule(
     parts,
     context.refusal === undefined ? contestsIn(differences, given) : [],
@@ -138,12 +155,9 @@ export async function arbitrate(
   const outcome = reconcile(differences, { ...given, rulings });
   const conflicts: ConflictNote[] = [];
   for (const [contest, ruling] of outcome.rulings) {
-    const conflict = describe(
-      contest,
-      ruling,
-      ruling.overruled ? 'the synchronization policy' : mergePolicy.name,
-      context,
-    );
+    const ruler = contest.forced ? 'the rule for shared paths' : mergePolicy.name;
+    const by = ruling.overruled ? 'the synchronization policy' : ruler;
+    const conflict = describe(contest, ruling, by, outcome.losses.get(contest) ?? [], context);
     if (!conflict) continue;
     const open = conflict.state === 'open' && !context.dry;
     const sides = open ? SIDES.map((side) => itemsOn(side, contest.root, differences, replica)) : undefined;

@@ -11,7 +11,7 @@ import {
 } from '../repository/item.js';
 import { LIMITS } from '../base/limits.js';
 import type { MergePolicy } from '../sync-policy/merge-policy.js';
-import type { Contest, Ruling, Side } from './contests.js';
+import { opposite, type Contest, type Ruling, type Side } from './contests.js';
 
 export interface NamedMergePolicy {
   /** As in the config; a module's file name. */
@@ -30,8 +30,6 @@ export interface Asking extends NamedMergePolicy {
   /** By `clock.monotonic`. */
   readonly deadlineMs: number;
 }
-
-const opposite = (side: Side): Side => (side === 'ours' ? 'theirs' : 'ours');
 
 function tooLarge(size: number): void {
   if (size > LIMITS.mergeBytes)

@@ -1,6 +1,8 @@
 import { askPolicy, describeOrder, type Answer } from '../sync-policy/ask-policy.js';
+import { isBookkeeping } from '../repository/bookkeeping.js';
 import type { Order } from '../repository/item.js';
 import type { SynchronizationPolicy } from '../sync-policy/synchronization-policy.js';
+import { rulingOnCheckout, type ChangedCode } from './checkouts.js';
 import {
   contestsAmong,
   rulingByTime,
@@ -9,12 +11,11 @@ import {
   type Contest,
   type Ruling,
 } from './contests.js';
+import type { Lanes } from './lanes.js';
 import { isConflict, isContested, type Setting, type Unit } from './units.js';
 
 export interface Rules extends Setting {
   readonly policy: SynchronizationPolicy;
-  /** Rejects every change with this reason, and asks no policy. */
-  readonly refusal?: string;
   /** The merge policy's, by each contest's root. With none, the later change wins. */
   readonly rulings?: ReadonlyMap<string, Ruling>;
 }
@@ -24,6 +25,8 @@ export interface Judgement {
   readonly answers: Map<Unit, Answer>;
   /** How each contest ends. The policy may have overruled the merge policy. */
   readonly rulings: Map<Contest, Ruling & { readonly overruled?: boolean }>;
+  /** The units that a conflict has decided. */
+  readonly contested: Set<Unit>;
   /** Between sites: why the deployment is not taken at all. */
   readonly held?: { readonly unit: Unit; readonly answer: Answer };
 }
@@ -31,13 +34,15 @@ export interface Judgement {
 /** A node with no records is dated by its files: a directory's own mtime only says when it was unpacked. */
 function dateOf(unit: Unit): number | undefined {
   const files = unit.order === 'unproven' ? unit.all.filter(({ theirs }) => theirs?.hash !== undefined) : [];
-  return standOf(files.length > 0 ? files : unit.all, 'theirs').latest?.timestamp;
+  const real = files.filter(({ path }) => !isBookkeeping(path));
+  const dating = [real, files].find(({ length }) => length > 0) ?? unit.deciding;
+  return standOf(dating, 'theirs').latest?.timestamp;
 }
 
 /** A ruling that changes our version is put to the policy as a win of theirs. */
 const changesOurs = (ruling?: Ruling) => ruling?.pick === 'theirs' || ruling?.instead !== undefined;
 
-function judge(unit: Unit, order: Order, ruling: Ruling | undefined, given: Rules): Answer {
+export function judge(unit: Unit, order: Order, ruling: Ruling | undefined, given: Rules): Answer {
   if (given.refusal !== undefined) return { accepted: false, reason: given.refusal };
   const { root, kind } = unit;
   if (!root.theirs) return { accepted: false, reason: 'never having held an item is not a removal' };
@@ -61,49 +66,47 @@ function judge(unit: Unit, order: Order, ruling: Ruling | undefined, given: Rule
 
 const contestsOnlyAMode = (unit: Unit) => isContested(unit) && !isConflict(unit);
 
-function bindTogether(units: readonly Unit[], answers: Map<Unit, Answer>): void {
-  // An untouched old copy is no change of theirs, so rejecting it says nothing about their changes.
-  const binds = (unit: Unit) => unit.order !== 'stale' && !contestsOnlyAMode(unit);
-  const refused = units.find((unit) => binds(unit) && answers.get(unit)?.accepted === false);
-  const won = units.find(isConflict);
-  if (!refused && !won) return;
-  const accepted = !refused;
-  const reason = refused
-    ? `a deployment stands or falls whole, and ${refused.root.path} was rejected`
-    : `a deployment stands or falls whole, and this side won the conflict on ${won?.root.path ?? ''}`;
-  for (const unit of units) {
-    if ((answers.get(unit)?.accepted ?? false) !== accepted) answers.set(unit, { accepted, reason });
-  }
+// An untouched old copy is no change of theirs, so rejecting it says nothing about their changes.
+const binds = (unit: Unit) => unit.order !== 'stale' && !contestsOnlyAMode(unit);
+
+function answerAll(units: readonly Unit[], answers: Map<Unit, Answer>, answer: Answer): void {
+  for (const unit of units)
+    if ((answers.get(unit)?.accepted ?? false) !== answer.accepted) answers.set(unit, answer);
 }
 
-/** Asks the policy about each of a deployment's units. */
-export function judgeDeployment(deployment: string, units: readonly Unit[], given: Rules): Judgement {
-  const contests = contestsAmong(deployment, units, given);
-  const rulings: Judgement['rulings'] = new Map();
-  for (const contest of given.refusal === undefined ? new Set(contests.values()) : [])
-    rulings.set(
-      contest,
-      given.rulings?.get(contest.root) ?? rulingByWeight(contest) ?? rulingByTime(contest),
-    );
+/** Gives all units one answer if any is rejected or wins a conflict. Returns that one. */
+function bindTogether(units: readonly Unit[], answers: Map<Unit, Answer>, whole: string): Unit | undefined {
+  const refused = units.find((unit) => binds(unit) && answers.get(unit)?.accepted === false);
+  const cause = refused ?? units.find(isConflict);
+  if (!cause) return undefined;
+  const { path } = cause.root;
+  const what = refused ? `${path} was rejected` : `this side won the conflict on ${path}`;
+  answerAll(units, answers, { accepted: !refused, reason: `${whole} stands or falls whole, and ${what}` });
+  return cause;
+}
 
-  const answers = new Map<Unit, Answer>();
+/** Answers each unit that the other side has a say in. Between sites, returns the first that is refused. */
+function ask(
+  units: readonly Unit[],
+  rulingOn: (unit: Unit) => Ruling | undefined,
+  given: Rules,
+  answers: Map<Unit, Answer>,
+): Judgement['held'] {
   for (const unit of units) {
     if (!unit.order) continue;
-    const contest = contests.get(unit);
-    const ruling = contest && rulings.get(contest);
+    const ruling = rulingOn(unit);
     const answer = judge(unit, unit.order, ruling, given);
     const loses = ruling !== undefined && !changesOurs(ruling);
     // Every site must end a conflict in the same way, or not at all.
     if (given.occasion === 'site' && (ruling?.failed || (!answer.accepted && !loses && unit.root.theirs)))
-      return {
-        answers,
-        rulings,
-        held: { unit, answer: { ...answer, failed: answer.failed ?? ruling?.failed } },
-      };
+      return { unit, answer: { ...answer, failed: answer.failed ?? ruling?.failed } };
     answers.set(unit, ruling?.failed ? { ...answer, failed: true } : answer);
   }
-  if (given.conflictScope === 'deployment') bindTogether(units, answers);
+  return undefined;
+}
 
+/** Brings the rulings into line with what the policy has answered. */
+function overrule({ answers, rulings }: Judgement, given: Rules): void {
   for (const [contest, ruling] of rulings) {
     const said = contest.units.filter(isConflict).flatMap((unit) => answers.get(unit) ?? []);
     const accepted = said.every((answer) => answer.accepted);
@@ -114,5 +117,63 @@ export function judgeDeployment(deployment: string, units: readonly Unit[], give
       for (const unit of contest.units)
         if (answers.has(unit)) answers.set(unit, { accepted: false, reason: said[0]?.reason ?? '' });
   }
-  return { answers, rulings };
+}
+
+/** One repository's metadata comes whole from one side. The policy can refuse it, but not accept what has lost. */
+function judgeCheckout(
+  units: readonly Unit[],
+  ruling: Ruling | undefined,
+  given: Rules,
+  { answers, contested }: Judgement,
+): Judgement['held'] {
+  const reason = `version-control metadata is not blended, and ${ruling?.reason ?? ''}`;
+  if (ruling) for (const unit of units) contested.add(unit);
+  if (ruling?.pick === 'ours') {
+    for (const unit of units) if (unit.order) answers.set(unit, { accepted: false, reason });
+    return undefined;
+  }
+  const held = ask(units, () => ruling, given, answers);
+  if (!held && !bindTogether(units, answers, 'version-control metadata') && ruling)
+    answerAll(units, answers, { accepted: true, reason });
+  return held;
+}
+
+/** Asks the policy about each of a deployment's units. `elsewhere` speaks for a checkout of the whole directory. */
+export function judgeDeployment(lanes: Lanes, given: Rules, elsewhere: ChangedCode): Judgement {
+  const { code, data, checkouts } = lanes;
+  const contests = contestsAmong(lanes, given);
+  const rulings: Judgement['rulings'] = new Map();
+  for (const contest of given.refusal === undefined ? new Set(contests.values()) : [])
+    rulings.set(
+      contest,
+      given.rulings?.get(contest.root) ?? rulingByWeight(contest) ?? rulingByTime(contest),
+    );
+  const answers = new Map<Unit, Answer>();
+  const judgement = {
+    answers,
+    rulings,
+    contested: new Set([...rulings.keys()].flatMap(({ units }) => units)),
+  };
+
+  const rulingOn = (unit: Unit) => {
+    const contest = contests.get(unit);
+    return contest && rulings.get(contest);
+  };
+  const held = ask([...code, ...data], rulingOn, given, answers);
+  if (held) return { ...judgement, held };
+  const binding = given.conflictScope === 'deployment' && bindTogether(code, answers, 'a deployment');
+  overrule(judgement, given);
+  for (const unit of code)
+    if (!answers.has(unit) && unit.all.some(({ theirsNew }) => theirsNew))
+      answers.set(unit, { accepted: false, reason: `the cluster has removed ${unit.root.path} meanwhile` });
+
+  const bound: Ruling | undefined = binding
+    ? { pick: answers.get(binding)?.accepted ? 'theirs' : 'ours', reason: 'it goes with its deployment' }
+    : undefined;
+  for (const [root, units] of checkouts) {
+    const ruling = bound ?? rulingOnCheckout(root, units, { code, answers, elsewhere }, given);
+    const refused = judgeCheckout(units, ruling, given, judgement);
+    if (refused) return { ...judgement, held: refused };
+  }
+  return judgement;
 }

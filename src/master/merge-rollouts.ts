@@ -3,11 +3,13 @@ import type { Replica } from '../repository/index/replica.js';
 import type { RecordChanges } from '../repository/index/revision.js';
 import { sameContent, type Item } from '../repository/item.js';
 import { deploymentOf } from '../repository/path.js';
+import { isShared, type Shares } from '../repository/shared-paths.js';
 import { hasSeen, type Version } from '../repository/version.js';
 import type { Draft } from './commit-gate.js';
 
 interface Merging {
   readonly replica: Replica;
+  readonly shares: Shares;
   /** Of the merge's revision. */
   readonly id: Version;
   /** Where the other side's records differ from ours. */
@@ -25,10 +27,11 @@ interface Merging {
  */
 export async function mergeRollouts(
   rollouts: readonly OpenRollout[],
-  { replica, id, theirs, changes, changesWith }: Merging,
+  { replica, shares, id, theirs, changes, changesWith }: Merging,
 ): Promise<{ carried: OpenRollout[]; blended?: Pick<Draft, 'rollbackRecords' | 'canary'> }> {
   const at = (records: RecordChanges, path: string) =>
     records.has(path) ? records.get(path) : replica.get(path);
+  const isData = (path: string) => isShared(shares, at(changes, path) ?? at(theirs, path));
   const carried: OpenRollout[] = [];
   const blended = new Map<string, Item | null>();
   let canary: number | undefined;
@@ -41,9 +44,12 @@ export async function mergeRollouts(
       ...within(changes).map(([path]) => [path, replica.get(path)] as const),
       ...(await changesWith(new Map([...within(theirs), ...within(rollout.rollbackRecords)]))),
     ]);
+    // Uploads are no part of the release, unless the way back removes their deployment.
+    for (const [path, item] of rollbackRecords)
+      if (isData(path) && sameContent(item, at(changes, path))) rollbackRecords.delete(path);
     if ([...rollbackRecords].every(([path, item]) => sameContent(item, at(changes, path)))) continue;
     const paths = [...theirs.keys(), ...changes.keys()].filter((path) => own.has(deploymentOf(path)));
-    if (paths.every((path) => sameContent(at(theirs, path), at(changes, path))))
+    if (paths.every((path) => isData(path) || sameContent(at(theirs, path), at(changes, path))))
       carried.push({ ...rollout, basis: id, rollbackRecords });
     else {
       for (const [path, item] of rollbackRecords) blended.set(path, item);

@@ -1,6 +1,6 @@
 import type { Peers } from '../cluster/membership/peers.js';
 import type { Comparison } from '../cluster/transfer/replication.js';
-import { ignoreRules } from '../repository/ignore-rules.js';
+import { ignoreRules, matcherOf } from '../repository/ignore-rules.js';
 import { Knowledge } from '../repository/index/knowledge.js';
 import type { RecordChanges, Revision } from '../repository/index/revision.js';
 import { isLive, type Item } from '../repository/item.js';
@@ -37,6 +37,7 @@ export async function merge(
     hasSeen(other.seen, ours.ignore.version) && !hasSeen(replica.seen, other.head.ignore.version);
   const ignore = theirRulesAreLater ? other.head.ignore : ours.ignore;
   const ignores = ignoreRules(ignore.patterns);
+  const shares = matcherOf(ignore.shared ?? []);
   const ignored = (item: Item | null) => item !== null && ignores(item.relativePath, item.directory);
 
   const settle = async (records: RecordChanges) => {
@@ -56,6 +57,7 @@ export async function merge(
     const outcome = await arbitrate(parts, differences, {
       occasion: 'merge',
       node,
+      shares,
       source: holder.peer,
       version: slot.id,
       now: slot.time,
@@ -70,6 +72,7 @@ export async function merge(
   gate.makeWayForMerge([...outcome.changes.keys()], new Map(undone));
   const { carried, blended } = await mergeRollouts(open.rollouts, {
     replica,
+    shares,
     id: slot.id,
     theirs: other.records,
     changes: outcome.changes,

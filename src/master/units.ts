@@ -1,12 +1,17 @@
 import { pathOf, type Difference } from '../repository/difference.js';
 import type { ChangeKind, Occasion } from '../repository/index/decision-log.js';
 import { isDirectory, isLive, sameContent, sameOnDisk, type Order } from '../repository/item.js';
-import { inTreeOrder, subtrees } from '../repository/path.js';
+import { deploymentOf, subtrees } from '../repository/path.js';
+import type { Shares } from '../repository/shared-paths.js';
+
+type Run = readonly [Difference, ...Difference[]];
 
 /** One decision's worth: an item, or a directory that came, went or changed type with all below it. */
 export interface Unit {
   readonly root: Difference;
   readonly all: readonly Difference[];
+  /** Those of them that order, date and weigh it. The metadata and uploads among the rest only go along. */
+  readonly deciding: readonly Difference[];
   readonly kind: ChangeKind;
   /** Null where the other side is only behind. */
   readonly order: Order | null;
@@ -17,6 +22,9 @@ export interface Setting {
   readonly conflictScope: 'deployment' | 'file';
   /** For a node with no records: whether the cluster has, or has removed, the deployment. */
   readonly withoutRecords?: { knows(deployment: string): boolean };
+  readonly shares?: Shares;
+  /** Rejects every change with this reason, and asks no policy. */
+  readonly refusal?: string;
 }
 
 function kindOf({ ours, theirs }: Difference): ChangeKind {
@@ -54,14 +62,14 @@ export function matters(difference: Difference): boolean {
   return !sameContent(ours, theirs) || (theirsNew && !oursNew && !sameOnDisk(ours, theirs));
 }
 
-/** A deployment's differences, in tree order. */
-export function unitsOf(deployment: string, differences: readonly Difference[], given: Setting): Unit[] {
-  return subtrees(
-    inTreeOrder(differences.filter(matters), pathOf),
-    pathOf,
-    ({ ours, theirs }) => isDirectory(ours) !== isDirectory(theirs),
-  ).map((all) => {
-    const kind = kindOf(all[0]);
-    return { root: all[0], all, kind, order: orderOf(all, kind, deployment, given) };
-  });
+/** It is a directory on one side only, so nothing below it is on both. */
+export const reshapes = ({ ours, theirs }: Difference): boolean => isDirectory(ours) !== isDirectory(theirs);
+
+export function unitOf(all: Run, given: Setting, deciding: readonly Difference[] = all): Unit {
+  const [root] = all;
+  const kind = kindOf(root);
+  return { root, all, deciding, kind, order: orderOf(deciding, kind, deploymentOf(root.path), given) };
 }
+
+/** Cuts differences in tree order into the runs that make a unit each. */
+export const runsOf = (sorted: readonly Difference[]): Run[] => subtrees(sorted, pathOf, reshapes);

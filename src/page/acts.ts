@@ -157,6 +157,11 @@ export async function ruleOnHeld(client: Client, ruling: 'approve' | 'reject'): 
   return { tone: 'good', text };
 }
 
+export async function acknowledge(client: Client, path: string): Promise<Outcome> {
+  const { acknowledged } = await post<{ acknowledged: unknown[] }>(client, 'conflicts/ack', { path });
+  return { tone: 'good', text: `Acknowledged ${counted(acknowledged.length, 'conflict')}.` };
+}
+
 export async function download(client: Client, { id, path, type, size }: KeptEntry): Promise<Outcome> {
   if (size > MOST_DOWNLOAD_BYTES)
     throw new Error(

@@ -31,6 +31,7 @@ export class Feed {
   readonly decisions: Paged<List<'decisions', DecisionEntry>>;
   readonly conflicts: Paged<List<'conflicts', ConflictEntry>>;
   readonly openConflicts: Paged<List<'conflicts', ConflictEntry>>;
+  readonly losses: Paged<List<'conflicts', ConflictEntry>>;
   readonly kept: Paged<List<'kept', KeptEntry>>;
   readonly #stream: EventStream;
   #news = true;
@@ -42,6 +43,7 @@ export class Feed {
     this.decisions = new Paged(source, 'decisions', 5);
     this.conflicts = new Paged(source, 'conflicts', 5);
     this.openConflicts = new Paged(source, 'conflicts', 5, { state: 'open' });
+    this.losses = new Paged(source, 'conflicts', 5, { unacknowledged: 'true' });
     this.kept = new Paged(source, 'kept', 5);
     this.#stream = new EventStream(source.client, () => this.refresh());
     document.addEventListener('visibilitychange', () => this.refresh());
@@ -90,6 +92,7 @@ export class Feed {
         ...lists.filter(({ error }) => all || error !== null),
       ];
       if (status.openConflicts > 0) due.push(this.openConflicts);
+      if (status.problems.some(({ code }) => code === 'conflict-loss')) due.push(this.losses);
       await Promise.all(due.map((list) => list.load()));
       // The verdict rests on the grid, so it is no fresher than that.
       if (this.grid.error !== null) throw new Error(this.grid.error);

@@ -137,6 +137,8 @@ function caveats(
       'open-conflicts',
       `${counted(openConflicts, 'conflict')} ${openConflicts === 1 ? 'waits' : 'wait'} for your ruling`,
     );
+  if (problems.some(({ code }) => code === 'conflict-loss'))
+    add('losses', 'a conflict took files off the servers');
   for (const { name, state, queue, held } of sites) {
     if (state === 'connecting') add('sites', `site ${name} has yet to answer`, undefined, 'moving');
     else if (state !== 'online' && state !== 'incoming') add('sites', `site ${name} is ${state}`);

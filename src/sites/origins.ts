@@ -16,6 +16,7 @@ export function withOrigins(conflict: Conflict, rename: (origin: string) => stri
   return {
     ...conflict,
     versions: conflict.versions.map((version) => ({ ...version, node: rename(version.node) })),
+    ...(conflict.lost && { lost: { ...conflict.lost, nodes: conflict.lost.nodes.map(rename) } }),
   };
 }
 

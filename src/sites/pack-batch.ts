@@ -81,6 +81,7 @@ export async function packBatch(
       whole,
       push,
       ignore: [...(replica.head?.ignore.patterns ?? [])],
+      shared: replica.rules.shared && [...replica.rules.shared],
       conflicts: settled.map((conflict) => withOrigins(conflict, (origin) => abroad(origin, site))),
     },
     rows: [...rows.values()],

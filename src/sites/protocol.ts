@@ -16,6 +16,8 @@ const batch = z.object({
   push: z.boolean(),
   /** The sender has no records of what these match, and that is no removal. */
   ignore: z.array(z.string()),
+  /** The sender's `sharedPaths`. What either site shares is data to both, so that they end a conflict alike. */
+  shared: z.array(z.string()).optional(),
   /** Those that the rows settle. */
   conflicts: z.array(is.conflict),
 });

@@ -177,6 +177,8 @@ test('every operation answers as the document says, in success and in failure', 
   );
   await cluster.converged();
   expect((await scrape(b)).open_conflicts).toBe(1);
+  await call('acknowledgeConflicts', 200, { json: {} });
+  await call('acknowledgeConflicts', 404, { json: { path: 'nothing' } });
   await call('resolveConflict', 200, { json: { path, use: 'b' } });
   await call('resolveConflict', 404, { json: { path, keepLive: true } });
 

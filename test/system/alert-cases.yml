@@ -149,6 +149,18 @@ tests:
           - { labels: '{alertname="DeploysyncOpenConflicts", job="j"}', value: 1 }
       - { eval_time: 34m, expr: *firing, exp_samples: [] }
 
+  - name: a conflict that took files off the servers alerts until it is acknowledged
+    interval: 1m
+    input_series:
+      - { series: 'deploysync_problems{job="j", instance="a", code="conflict-loss"}', values: 0 1x7 0 }
+    promql_expr_test:
+      - { eval_time: 4m, expr: *firing, exp_samples: [] }
+      - eval_time: 7m
+        expr: *firing
+        exp_samples:
+          - { labels: '{alertname="DeploysyncConflictLoss", job="j"}', value: 1 }
+      - { eval_time: 9m, expr: *firing, exp_samples: [] }
+
   - name: a server that stays unhealthy alerts, unless it is in maintenance
     interval: 1m
     input_series:

@@ -1,9 +1,9 @@
-import { order } from '../acts.js';
+import { acknowledge, order } from '../acts.js';
 import type { ConflictEntry } from '../answers.js';
 import type { Act } from '../desk.js';
 import { h, type Child, type View } from '../dom.js';
 import type { Scene } from '../scene.js';
-import { bytes, listed, number } from '../words.js';
+import { bytes, counted, listed, number } from '../words.js';
 import { mark } from './marks.js';
 import { actButton, facts, name, pagedList, section, time } from './parts.js';
 
@@ -96,6 +96,42 @@ export function openConflicts(scene: Scene): Child {
     'Open conflicts',
     facts(`${number(status.openConflicts)} for you to rule on`),
     pagedList('open conflicts', feed.openConflicts, entries, 'None.'),
+  );
+}
+
+function loss(scene: Scene, { id, path, lost, time: at }: ConflictEntry): View {
+  const { path: first = path, files = 0, nodes = [] } = lost ?? {};
+  const act = (): Act => ({
+    question: 'Acknowledge this conflict?',
+    verb: 'Acknowledge',
+    explain: () =>
+      h('p', {}, name(first), ' stays off the servers, and is no longer a problem. The kept copies stay.'),
+    doing: 'Acknowledging the conflict…',
+    failed: 'Could not acknowledge the conflict',
+    run: () => acknowledge(scene.client, first),
+  });
+  return h(
+    'li',
+    { key: id, class: 'with-button' },
+    h(
+      'div',
+      {},
+      h('p', {}, name(first)),
+      facts(counted(files, 'file'), `kept on ${listed(nodes)}`, time(at)),
+    ),
+    actButton(scene, 'Acknowledge…', act, { 'aria-label': `Acknowledge: ${listed([first])}` }),
+  );
+}
+
+export function losses(scene: Scene): Child {
+  const { status, feed } = scene;
+  if (!status.problems.some(({ code }) => code === 'conflict-loss')) return null;
+  const entries = feed.losses.body?.conflicts.map((conflict) => loss(scene, conflict));
+  return section(
+    'losses',
+    'Taken off the servers',
+    facts('by conflicts; if these are uploads, list their directory under sharedPaths'),
+    pagedList('conflicts that took files off the servers', feed.losses, entries, 'None.'),
   );
 }
 

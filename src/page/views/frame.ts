@@ -3,7 +3,7 @@ import { h, type Child, type View } from '../dom.js';
 import type { Page, Scene } from '../scene.js';
 import { verdictOf, type Tone } from '../verdict.js';
 import { bytes, counted } from '../words.js';
-import { conflicts, openConflicts } from './conflicts.js';
+import { conflicts, losses, openConflicts } from './conflicts.js';
 import { deployments } from './deployments.js';
 import { dialog, notices, tokenForm } from './dialog.js';
 import { freeze } from './freeze.js';
@@ -88,6 +88,7 @@ const sections = (scene: Scene): Child => [
   queued(scene),
   held(scene),
   openConflicts(scene),
+  losses(scene),
   deployments(scene),
   problems(scene),
   sites(scene),

@@ -1,6 +1,7 @@
 import type { Item } from '../item.js';
 import { fromRow, toRow, type ItemRow } from '../item-row.js';
 import { LIMITS } from '../../base/limits.js';
+import { Listeners } from '../../base/listeners.js';
 import type { Version } from '../version.js';
 import type { Database, Table } from './database.js';
 import type { Occasion } from './decision-log.js';
@@ -21,7 +22,7 @@ export interface Conflict {
   readonly id: string;
   /** The first path on which the sides conflict. */
   readonly path: string;
-  /** What stands or falls whole: the deployment, or with `conflictScope: file` the path. */
+  /** What stands or falls whole: the deployment, or the path if it is shared or `conflictScope` is `file`. */
   readonly root: string;
   readonly time: number;
   readonly occasion: Occasion;
@@ -33,7 +34,16 @@ export interface Conflict {
   readonly versions: readonly ConflictVersion[];
   /** The revision that it went into, if it made one. */
   readonly revision: Version;
+  /** It is about shared paths, and not about code. */
+  readonly shared?: boolean;
+  /** The files that it took off the servers: the first, how many, and nodes that have kept them. */
+  readonly lost?: { readonly path: string; readonly files: number; readonly nodes: readonly string[] };
+  /** When an operator acknowledged or resolved it, or a later conflict on the same shared file took its place. */
+  readonly closedAt?: number;
 }
+
+export const isUnacknowledged = ({ lost, closedAt }: Conflict): boolean =>
+  lost !== undefined && closedAt === undefined;
 
 /** All that each version has at and below the root. */
 export type Sides = readonly (readonly Item[])[];
@@ -46,21 +56,34 @@ export interface ConflictNote {
 
 const newestFirst = (a: Conflict, b: Conflict) => b.time - a.time || (a.id < b.id ? 1 : -1);
 
-/** Open ones go last, so that no flood of others pushes them out. */
+/**
+ * Those that await an operator go last, so that no flood of others pushes them out. One that has just been closed
+ * counts as new, or it would be gone before the other nodes had heard of that.
+ */
 function surplus(entries: SharedEntry<Conflict>[]): SharedEntry<Conflict>[] {
   if (entries.length <= LIMITS.conflictsStored) return [];
-  const isOpen = ({ value }: SharedEntry<Conflict>) => Number(value.state === 'open');
+  const urgency = (each: Conflict) => (each.state === 'open' ? 2 : Number(isUnacknowledged(each)));
+  const dateOf = ({ time, closedAt = time }: Conflict) => Math.max(time, closedAt);
   return entries
-    .sort((a, b) => isOpen(b) - isOpen(a) || newestFirst(a.value, b.value))
+    .sort(
+      ({ value: a }, { value: b }) => urgency(b) - urgency(a) || dateOf(b) - dateOf(a) || newestFirst(a, b),
+    )
     .slice(LIMITS.conflictsStored);
 }
+
+/** A cache file that every node rewrites awaits an operator once, and not once for each time. */
+const repeats = (later: Conflict, old: Conflict) =>
+  later.path === old.path &&
+  (old.state !== 'open' || later.state === 'open') &&
+  (!isUnacknowledged(old) || (later.lost?.files === 1 && old.lost?.files === 1));
 
 /** The cluster's latest conflicts, and the items of the open ones. */
 export class ConflictLog {
   readonly shared: SharedMap<Conflict>;
+  readonly recorded = new Listeners();
   readonly #ids: Table<string>;
   readonly #sides: Table<ItemRow[][]>;
-  #listed?: { of: object; all: Conflict[]; open: Conflict[] };
+  #listed?: { of: object; all: Conflict[]; open: Conflict[]; unacknowledged: Conflict[] };
 
   constructor(
     private readonly database: Database,
@@ -77,7 +100,12 @@ export class ConflictLog {
         .entries()
         .map(({ value }) => value)
         .sort(newestFirst);
-      this.#listed = { of: this.shared.seen, all, open: all.filter(({ state }) => state === 'open') };
+      this.#listed = {
+        of: this.shared.seen,
+        all,
+        open: all.filter(({ state }) => state === 'open'),
+        unacknowledged: all.filter(isUnacknowledged),
+      };
     }
     return this.#listed;
   }
@@ -91,15 +119,31 @@ export class ConflictLog {
     return this.#lists.open;
   }
 
+  /** Those that took files off the servers, until an operator has seen that. */
+  get unacknowledged(): readonly Conflict[] {
+    return this.#lists.unacknowledged;
+  }
+
   /** One that is listed already stays as it is. */
   record(notes: readonly ConflictNote[]): void {
     if (notes.length === 0) return;
+    const awaiting = new Set([...this.open, ...this.unacknowledged].filter(({ shared }) => shared));
     this.database.transaction(() => {
       for (const { conflict, sides } of notes) {
         if (this.shared.get(conflict.id)) continue;
+        for (const old of conflict.shared ? awaiting : [])
+          if (repeats(conflict, old))
+            this.shared.set(old.id, { ...old, state: 'settled', closedAt: conflict.time });
         this.shared.set(conflict.id, conflict);
         if (sides) this.holdSides(conflict.id, sides);
       }
+    });
+    this.recorded.tell();
+  }
+
+  update(conflicts: readonly Conflict[]): void {
+    this.database.transaction(() => {
+      for (const conflict of conflicts) this.shared.set(conflict.id, conflict);
     });
   }
 
