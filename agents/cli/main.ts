@@ -80,7 +80,7 @@ clientCommand(program, 'wait', 'wait until every reachable node is in sync')
 
 writeCommand(program, 'deploy <path...>', 'deploy files or directories to every node, as one revision')
   .option('--as <name>', 'the name to deploy one path under')
-  .option('--extract', 'deploy each tar or tar.gz as a directory')
+  .option('--extract', 'deploy each zip or tar as a directory')
   .option('--expires <duration>', 'remove it after this long')
   .option('--max-idle <duration>', 'remove it once it has had no update for this long')
   .action(async (paths: string[], options: DeployOptions) =>

@@ -14,11 +14,12 @@ import { writeFile } from 'node:fs/promises';
 import { basename, join, resolve } from 'node:path';
 import { checkArchive } from '../../src/deploy/check-archives.js';
 import { checkName, EntryTree, quoted, refusal, type Bytes } from '../../src/deploy/entries.js';
-import { unpackTar } from '../../src/deploy/unpack-tar.js';
+import { unpackArchive } from '../../src/deploy/unpack-archive.js';
 import { MOST_HASHES_ASKED, UPLOAD_FORMAT, type UploadLine } from '../../src/deploy/upload-format.js';
 import { forSystem } from '../../src/repository/disk/tree.js';
 import { openedFile } from '../../src/repository/archive/random-access.js';
 import { causeOf, DeploysyncError } from '../../src/base/errors.js';
+import { Pace } from '../../src/base/pace.js';
 import { fromBytes } from '../../src/repository/path.js';
 import { partOf, type Part } from '../../src/repository/store/objects.js';
 import { splitFile } from '../../src/repository/store/split-file.js';
@@ -34,7 +35,7 @@ interface LocalFile {
 
 export type LocalTree = EntryTree<LocalFile>;
 
-const TAR_NAME = /\.(?:tar|tar\.gz|tgz)$/i;
+const ARCHIVE_SUFFIX = /(?:\.(?:tar|zip|[wjers]ar))?(?:\.(?:t?(?:gz|xz|zst|bz2?|lz|lzo)|zstd|lzma|lz4|z))?$/i;
 
 function cut(source: string | Buffer, path: string): LocalFile {
   const fd = openSync(source, 'r');
@@ -88,7 +89,7 @@ export async function gather(
     throw configError('--as names one deployment, so it takes one path');
   const tree: LocalTree = new EntryTree();
   let spooled = 0;
-  const spool = async ({ path }: { path: string }, bytes: Bytes) => {
+  const keep = async ({ path }: { path: string }, bytes: Bytes) => {
     const file = join(scratch(), String(spooled++));
     await writeFile(file, bytes);
     return cut(file, path);
@@ -97,13 +98,20 @@ export async function gather(
     const own = basename(resolve(given));
     try {
       const extract = options.extract === true && !statSync(given).isDirectory();
-      const name = checkName(options.as ?? (extract ? own.replace(TAR_NAME, '') : own));
+      const name = checkName(options.as ?? (extract ? own.replace(ARCHIVE_SUFFIX, '') : own));
       if (tree.entries.has(name))
         throw configError(`two of the paths would both be deployed as ${quoted(name)}`);
-      if (!extract) addPath(tree, given, name);
-      for (const { entry, content } of extract
-        ? (await unpackTar(createReadStream(given), name, spool)).tree.entries.values()
-        : []) {
+      if (!extract) {
+        addPath(tree, given, name);
+        continue;
+      }
+      const spool = { directory: scratch(), pace: new Pace() };
+      const unpacked = await unpackArchive(
+        { bytes: createReadStream(given), file: given, spool },
+        name,
+        keep,
+      );
+      for (const { entry, content } of unpacked.tree.entries.values()) {
         tree.admit(entry);
         if (entry.type === 'file' && content) tree.fill(entry, content);
       }

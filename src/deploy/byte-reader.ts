@@ -36,6 +36,10 @@ export class ByteReader {
     }
   }
 
+  async skipRest(): Promise<void> {
+    while ((await this.peek(1)).length > 0) this.#held = Buffer.alloc(0);
+  }
+
   async read(length: number): Promise<Buffer> {
     const pieces: Buffer[] = [];
     for await (const piece of this.stream(length)) pieces.push(piece);

@@ -27,6 +27,19 @@ export const expiryTerms = z.object({
 
 export type Bytes = AsyncIterable<Buffer> | Iterable<Buffer>;
 
+/** An entry as a tar or zip has it, yet to be checked. */
+export interface ArchiveEntry {
+  /** By node-tar's names. */
+  readonly type: string;
+  readonly path: string;
+  readonly linkPath: string;
+  readonly mode: number;
+  readonly mtime: number;
+  readonly size: number;
+  /** Must be read to its end before the next entry. */
+  readonly bytes: Bytes;
+}
+
 export const refusal = (code: string, cause: string): Error =>
   new DeploysyncError(code, `${cause}; nothing was changed`);
 

@@ -7,7 +7,7 @@ import { inTreeOrder } from '../repository/path.js';
 import type { ContentStore } from '../repository/store/content-store.js';
 import { tarBlocks } from '../repository/store/tar-blocks.js';
 import { quoted } from './entries.js';
-import { EXPORT_FORMAT, EXPORT_PREFIX } from './unpack-tar.js';
+import { EXPORT_FORMAT, EXPORT_PREFIX } from './unpack-archive.js';
 
 const BLOCK = 512;
 

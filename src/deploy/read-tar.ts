@@ -1,25 +1,11 @@
-import { pipeline, Readable } from 'node:stream';
-import { createGunzip } from 'node:zlib';
 import { Header } from 'tar/header';
-import { codeOf, messageOf } from '../base/errors.js';
 import { LIMITS } from '../base/limits.js';
 import { fromBytes } from '../repository/path.js';
 import { ByteReader } from './byte-reader.js';
-import { refusal, type Bytes } from './entries.js';
+import { refusal, type ArchiveEntry, type Bytes } from './entries.js';
 
 // node-tar decodes the headers. Its parser is not used, as that turns names into UTF-8 text with a
 // loss, and takes an archive that is cut off between two entries for a whole one.
-
-export interface TarEntry {
-  readonly type: string;
-  readonly path: string;
-  readonly linkPath: string;
-  readonly mode: number;
-  readonly mtime: number;
-  readonly size: number;
-  /** Must be read to its end before the next entry. */
-  readonly bytes: Bytes;
-}
 
 const BLOCK = 512;
 const TYPE_AT = 156;
@@ -27,28 +13,13 @@ const TYPE_AT = 156;
 const MOST_META_BYTES = 8 * 1024 * 1024;
 const MOST_TRAILING_BYTES = 16 * 1024 * 1024;
 
+/** The other keys are passed over, such as the extended attributes that macOS records, which may be hundreds. */
+const USED_KEY = /^(?:path|linkpath|size|mtime|GNU\.sparse\.(?:major|size|map))$/;
+
 const bad = (cause: string) => refusal('bad-archive', `the archive ${cause}`);
-const cutOff = () => bad('is cut off, or is not a tar');
+const cutOff = () => bad('is cut off');
 const textOf = (bytes: Buffer) =>
   fromBytes(bytes.subarray(0, bytes.includes(0) ? bytes.indexOf(0) : undefined));
-
-async function* gunzipped(source: Bytes): AsyncGenerator<Buffer> {
-  const reader = new ByteReader(source, cutOff);
-  const start = await reader.peek(2);
-  if (start[0] !== 0x1f || start[1] !== 0x8b) {
-    yield* reader.stream();
-    return;
-  }
-  try {
-    yield* pipeline(
-      Readable.from(reader.stream()),
-      createGunzip({ chunkSize: 256 * 1024 }),
-      () => undefined,
-    ) as AsyncIterable<Buffer>;
-  } catch (error) {
-    throw codeOf(error)?.startsWith('Z_') ? bad(`is damaged or cut off: ${messageOf(error)}`) : error;
-  }
-}
 
 /** Each record is `LENGTH KEY=VALUE\n`. */
 function paxRecords(bytes: Buffer): [string, string][] {
@@ -72,22 +43,29 @@ function decode(block: Buffer) {
   } catch {
     // It is not a header either way.
   }
-  throw bad('is damaged, or is not a tar or tar.gz');
+  return undefined;
 }
 
-/** The entries of a tar or tar.gz. It throws unless the archive is whole. `onComment` gets a global pax comment. */
+/** A tar with no entries is only zeros. */
+export const beginsAsTar = (start: Buffer): boolean =>
+  start.length >= BLOCK &&
+  (!start.subarray(0, BLOCK).some(Boolean) || decode(start.subarray(0, BLOCK)) !== undefined);
+
+/** The entries of a tar. It throws unless the archive is whole. `onComment` gets a global pax comment. */
 export async function* readTar(
   source: Bytes,
   onComment: (comment: string) => void,
-): AsyncGenerator<TarEntry> {
-  const reader = new ByteReader(gunzipped(source), cutOff);
-  let extended = new Map<string, string>();
+): AsyncGenerator<ArchiveEntry> {
+  const reader = new ByteReader(source, cutOff);
+  const extended = new Map<string, string>();
   for (let headers = 0; ; headers++) {
     if (headers > 4 * LIMITS.itemsPerChange)
       throw refusal('too-large', `a deploy holds at most ${LIMITS.itemsPerChange} entries`);
     const block = await reader.read(BLOCK);
     if (block.every((byte) => byte === 0)) break;
-    const { type, mode, mtime, size: given } = decode(block);
+    const header = decode(block);
+    if (!header) throw bad('has a damaged header');
+    const { type, mode, mtime, size: given } = header;
     const meta = /Extended|^NextFile/.test(type);
     const size = meta || type === 'Directory' ? given : Number(extended.get('size') ?? given);
     if (!Number.isSafeInteger(size) || size < 0 || (meta && size > MOST_META_BYTES))
@@ -97,7 +75,7 @@ export async function* readTar(
       if (type === 'GlobalExtendedHeader') onComment(new Map(paxRecords(bytes)).get('comment') ?? '');
       else if (type === 'NextFileHasLongPath') extended.set('path', textOf(bytes));
       else if (type === 'NextFileHasLongLinkpath') extended.set('linkpath', textOf(bytes));
-      else extended = new Map([...extended, ...paxRecords(bytes)].slice(-100));
+      else for (const [key, value] of paxRecords(bytes)) if (USED_KEY.test(key)) extended.set(key, value);
     } else {
       const prefix = block.toString('latin1', 257, 263) === 'ustar\0' ? textOf(block.subarray(345, 500)) : '';
       const seconds = Number(extended.get('mtime') ?? Number(mtime) / 1000);
@@ -117,7 +95,7 @@ export async function* readTar(
     }
     await reader.read(-size & (BLOCK - 1));
   }
-  // Reading on checks gzip's sum, and that no second archive follows unnoticed.
+  // Reading on checks the compression's sum, and that no second archive follows unnoticed.
   let trailing = 0;
   for await (const piece of reader.stream())
     if ((trailing += piece.length) > MOST_TRAILING_BYTES || piece.some(Boolean))

@@ -10,7 +10,7 @@ import type { DeployService } from '../deploy/deploy-service.js';
 import type { Order, Receipt } from '../deploy/orders.js';
 import { dryRun, type DryRun } from '../deploy/dry-run.js';
 import { readUpload } from '../deploy/read-upload.js';
-import { unpackTar, type ExportNote } from '../deploy/unpack-tar.js';
+import { unpackArchive, type ExportNote } from '../deploy/unpack-archive.js';
 import { MOST_HASHES_ASKED } from '../deploy/upload-format.js';
 import { LIMITS } from '../base/limits.js';
 import type { ContentStore } from '../repository/store/content-store.js';
@@ -70,7 +70,9 @@ const deployOptions = orderOptions.extend({
   maxIdle: lifetime.optional().describe('Undeploy it once it has gone this long without a change'),
 });
 const putOptions = deployOptions.extend({
-  extract: yesOrNo.default(false).describe('The body is a tar or tar.gz, to unpack as a directory'),
+  extract: yesOrNo
+    .default(false)
+    .describe('The body is a zip or a tar, compressed or not, to unpack as a directory'),
 });
 const names = z
   .union([z.string(), z.array(z.string()).min(1)])
@@ -91,6 +93,11 @@ const nameInPath = z.object({
 });
 
 type Upload = { tree: EntryTree<Part>; note?: ExportNote };
+
+const unpack = (request: Request, name: string | null, intake: Intake): Promise<Upload> =>
+  unpackArchive({ bytes: bodyOf(request), spool: intake.spool }, name, (entry, bytes) =>
+    intake.file(entry, bytes),
+  );
 
 /** The routes that change content. Each makes one revision or none, and answers with how it went on every node. */
 export function deployRoutes(parts: DeployRouteParts, withToken: RequestHandler): Router {
@@ -201,9 +208,7 @@ export function deployRoutes(parts: DeployRouteParts, withToken: RequestHandler)
       },
       ({ params: { name }, query, request, response }) =>
         upload(response, 'deploy', query, (intake) =>
-          query.extract
-            ? unpackTar(bodyOf(request), name, (entry, bytes) => intake.file(entry, bytes))
-            : oneFile(request, name, intake),
+          query.extract ? unpack(request, name, intake) : oneFile(request, name, intake),
         ),
     )
     .add(
@@ -296,8 +301,6 @@ export function deployRoutes(parts: DeployRouteParts, withToken: RequestHandler)
         upload: { media: 'application/x-tar' },
       },
       ({ query, request, response }) =>
-        upload(response, 'import', query, (intake) =>
-          unpackTar(bodyOf(request), null, (entry, bytes) => intake.file(entry, bytes)),
-        ),
+        upload(response, 'import', query, (intake) => unpack(request, null, intake)),
     );
 }

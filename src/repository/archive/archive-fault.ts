@@ -8,6 +8,8 @@ import { openedFile, type RandomAccess } from './random-access.js';
 const ALWAYS_ZIP = /\.(?:war|jar|ear|zip)$/i;
 /** Other formats have these names too: RAR, SAP's archives, sysstat's reports. */
 const OFTEN_ZIP = /\.(?:rar|sar|har|par|kar|nar|mar|aar|car|esa|wab|eba|cba|jpi|hpi|amp|lpkg)$/i;
+/** Only reading all of one would show that it is whole, but it may be seen to be a pointer. */
+const OTHER_ARCHIVE = /\.(?:tar(?:\.(?:gz|xz|zst|bz2))?|tgz|txz|tzst|tbz2|7z)$/i;
 /** Test suites keep archives that are broken on purpose. The deployment's own name does not count. */
 const AMONG_FIXTURES = /\/(?:tests?|__tests__|specs?|test[-_]?data|fixtures?|__fixtures__)\//i;
 
@@ -21,12 +23,12 @@ const COPIED_MTIME_MS = 2000;
 const NO_END = 'is a zip archive without its end';
 
 export const isArchivePath = (path: string): boolean =>
-  (ALWAYS_ZIP.test(path) || OFTEN_ZIP.test(path)) && !AMONG_FIXTURES.test(path);
+  [ALWAYS_ZIP, OFTEN_ZIP, OTHER_ARCHIVE].some((suffix) => suffix.test(path)) && !AMONG_FIXTURES.test(path);
 
 /** Whether a file that has no end record was to be a zip. */
 export function beginsAsZip(file: RandomAccess, path = ''): boolean {
   const head = file.read(0, 64);
-  const text = head.toString('latin1');
+  const text = head.toString('latin1').replace(/\0+$/, '');
   const begins = (start: string) => start.startsWith(text.slice(0, start.length));
   if (ZIP_STARTS.some(begins)) return true;
   if (ALWAYS_ZIP.test(path) && LAUNCHER_STARTS.some(begins)) return true;
@@ -40,10 +42,9 @@ export function beginsAsZip(file: RandomAccess, path = ''): boolean {
  * whatever its name, and an empty one inside a deployment is a placeholder.
  */
 export function archiveFault(path: string, file: RandomAccess): string | null {
-  if (file.size === 0) return path.includes('/') ? null : NO_END;
   const head = file.read(0, MOST_POINTER_BYTES);
   if (pointedTo(head)) return 'is a Git LFS pointer, not the archive itself, which `git lfs pull` fetches';
-  if (findZip(file)) return null;
+  if (OTHER_ARCHIVE.test(path) || (file.size === 0 && path.includes('/')) || findZip(file)) return null;
   // Some uploaders give a file its full size first.
   return !head.some(Boolean) || beginsAsZip(file, path) ? NO_END : null;
 }
@@ -59,7 +60,7 @@ export function requireWholeArchive(
   const fault = archiveFault(path, openedFile(fd, size));
   if (fault)
     throw new DeploysyncError('incomplete-archive', `it ${fault}; its deployment ships once it is whole`);
-  const before = size === 0 ? placed() : undefined;
+  const before = size === 0 && !OTHER_ARCHIVE.test(path) ? placed() : undefined;
   if (!isFile(before) || before.size === 0) return;
   const { mtimeMs, ctimeMs } = fstatSync(fd);
   if (ctimeMs - mtimeMs < COPIED_MTIME_MS)

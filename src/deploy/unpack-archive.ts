@@ -1,8 +1,17 @@
 import { z } from 'zod';
 import { parseJson } from '../base/parse-json.js';
 import { childOf, isAtOrBelow, pathFault } from '../repository/path.js';
-import { EntryTree, expiryTerms, quoted, refusal, type Bytes, type FileEntry } from './entries.js';
-import { readTar } from './read-tar.js';
+import {
+  EntryTree,
+  expiryTerms,
+  quoted,
+  refusal,
+  type ArchiveEntry,
+  type Bytes,
+  type FileEntry,
+} from './entries.js';
+import { withoutMacMetadata } from './mac-metadata.js';
+import { readArchive, type ArchiveSource } from './read-archive.js';
 
 export const EXPORT_FORMAT = 1;
 
@@ -57,22 +66,19 @@ function withoutWrapper<Content>(tree: EntryTree<Content>, name: string): EntryT
 }
 
 /**
- * Reads a tar as the deployment `name`, or with null as a whole content directory. `take` puts a
+ * Reads a tar or zip as the deployment `name`, or with null as a whole content directory. `take` puts a
  * file's bytes somewhere. Only the latter may have symlinks that lead out, as a content directory may.
  */
-export async function unpackTar<Content>(
-  source: Bytes,
+export async function unpackArchive<Content>(
+  source: ArchiveSource,
   name: string | null,
-  take: (entry: FileEntry, bytes: Bytes, exported: boolean) => Promise<Content>,
+  take: (entry: FileEntry, bytes: Bytes) => Promise<Content>,
 ): Promise<{ tree: EntryTree<Content>; note?: ExportNote }> {
   const tree = new EntryTree<Content>();
   const pathOf = (given: string) =>
     inside(given) === '' ? (name ?? '') : childOf(name ?? '', inside(given));
   let note: ExportNote | undefined;
-  for await (const { type, mode, mtime, size, bytes, linkPath, ...given } of readTar(
-    source,
-    (comment) => (note ??= noteIn(comment)),
-  )) {
+  async function add({ type, mode, mtime, size, bytes, linkPath, ...given }: ArchiveEntry) {
     const path = pathOf(given.path);
     const isFile = type === 'File' || type === 'ContiguousFile';
     if (!isFile && size > 0 && type !== 'SparseFile')
@@ -87,7 +93,7 @@ export async function unpackTar<Content>(
     } else if (isFile) {
       const entry = { type: 'file', path, mode: mode & 0o1777, mtime, size } as const;
       tree.admit(entry);
-      tree.fill(entry, await take(entry, bytes, note !== undefined));
+      tree.fill(entry, await take(entry, bytes));
     } else if (type === 'SymbolicLink') tree.admit({ type: 'symlink', path, target: linkPath });
     else if (type === 'Link') {
       const { entry, content } = tree.entries.get(pathOf(linkPath)) ?? {};
@@ -101,6 +107,19 @@ export async function unpackTar<Content>(
         `${quoted(given.path)} is a ${type}; only files, directories and links can be deployed`,
       );
   }
+  await readArchive(
+    source,
+    (comment) => (note ??= noteIn(comment)),
+    async (entries) => {
+      // An export gives back all that the cluster held.
+      const wanted = withoutMacMetadata(
+        entries,
+        () => !note,
+        (bytes) => tree.count(bytes),
+      );
+      for await (const entry of wanted) await add(entry);
+    },
+  );
   const unwrapped = name === null ? tree : withoutWrapper(tree, name);
   // An archive of an empty directory is most likely a build that has failed.
   if (name === null ? tree.entries.size === 0 && !note : unwrapped.entries.size <= 1)
