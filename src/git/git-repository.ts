@@ -1,11 +1,13 @@
-import { existsSync, mkdirSync, rmSync } from 'node:fs';
+import { createHash } from 'node:crypto';
+import { existsSync, mkdirSync, readdirSync, rmSync } from 'node:fs';
+import { rm } from 'node:fs/promises';
 import { join } from 'node:path';
 import { simpleGit } from 'simple-git';
 import { ByteReader } from '../deploy/byte-reader.js';
 import type { Bytes } from '../deploy/entries.js';
 import { DeploysyncError, messageOf } from '../base/errors.js';
 import { LIMITS } from '../base/limits.js';
-import { fromBytes } from '../repository/path.js';
+import { fromBytes, parentOf } from '../repository/path.js';
 import { startGroup } from '../base/process-group.js';
 import { REMOTE, remoteEnvironment, withoutCredentials } from './credentials.js';
 
@@ -16,11 +18,21 @@ export interface GitEntry {
   readonly path: string;
 }
 
+interface Running {
+  readonly input?: string;
+  readonly env?: NodeJS.ProcessEnv;
+  readonly silenceMs?: number;
+}
+
+export const [SYMLINK, EXECUTABLE, SUBMODULE] = ['120000', '100755', '160000'];
 const SILENCE_MS = 60_000;
 const MOST_LISTING_BYTES = 1024 * 1024;
+const SUBMODULES = 'submodules';
 const TARGET = 'refs/deploysync/target';
+const ALL_REFS = ['refs/heads/*:refs/source/heads/*', 'refs/tags/*:refs/source/tags/*'];
 const isCommitId = (ref: string) => /^(?:[0-9a-f]{40}|[0-9a-f]{64})$/i.test(ref);
 export const mayBeCommit = (ref: string): boolean => /^[0-9a-f]{7,64}$/i.test(ref);
+const commandIn = (args: string[]) => args.find((arg) => !/^-|=/.test(arg)) ?? '';
 /** What would point git at another repository, should the agent be started from a git hook. */
 const FOREIGN =
   /^(?:DEPLOYSYNC_|GIT_(?:DIR|WORK_TREE|INDEX_FILE|OBJECT_DIRECTORY|NAMESPACE|COMMON_DIR|TRACE))/;
@@ -31,7 +43,7 @@ export class GitRepository {
 
   constructor(
     private readonly directory: string,
-    private readonly url: string,
+    readonly url: string,
     private readonly signal: AbortSignal,
   ) {
     const inherited = Object.entries(process.env).filter(([name]) => !FOREIGN.test(name));
@@ -48,19 +60,28 @@ export class GitRepository {
     return (await git.env(this.#environment).raw(args)).trim();
   }
 
+  #withRemote(): NodeJS.ProcessEnv {
+    return { ...this.#environment, ...remoteEnvironment(this.url, this.#environment) };
+  }
+
   /** Not through simple-git, whose timeout would end git and leave its helpers waiting on the remote. */
-  async #remote(command: string[], ...refs: string[]): Promise<string> {
-    const env = { ...this.#environment, ...remoteEnvironment(this.url, this.#environment) };
-    const output = await this.#read(
-      [...command, '--', REMOTE, ...refs],
-      { env, silenceMs: SILENCE_MS },
-      async (reader) => {
-        const start = await reader.peek(MOST_LISTING_BYTES);
-        if (start.length >= MOST_LISTING_BYTES) throw new DeploysyncError('git', 'too many refs match');
-        return start;
-      },
-    );
-    return output.toString();
+  #remote(command: string[], ...refs: string[]): Promise<string> {
+    return this.#output([...command, '--', REMOTE, ...refs], {
+      env: this.#withRemote(),
+      silenceMs: SILENCE_MS,
+    });
+  }
+
+  #output(args: string[], options: Running = {}): Promise<string> {
+    return this.#read(args, options, async (reader) => {
+      const start = await reader.peek(MOST_LISTING_BYTES);
+      if (start.length >= MOST_LISTING_BYTES)
+        throw new DeploysyncError(
+          'git',
+          `git ${commandIn(args)} lists more than ${MOST_LISTING_BYTES} bytes`,
+        );
+      return fromBytes(start);
+    });
   }
 
   #fetch(...refspecs: string[]): Promise<string> {
@@ -96,17 +117,93 @@ export class GitRepository {
     }
     if (!mayBeCommit(ref)) return '';
     // No server gives a commit by a short id, and some give none by its full one.
-    if ((await this.#commitOf(ref)) === '')
-      await this.#fetch('refs/heads/*:refs/source/heads/*', 'refs/tags/*:refs/source/tags/*');
+    if ((await this.#commitOf(ref)) === '') await this.#fetch(...ALL_REFS);
     return this.#commitOf(ref);
+  }
+
+  async #create(): Promise<void> {
+    if (existsSync(join(this.directory, 'HEAD'))) return;
+    mkdirSync(this.directory, { recursive: true, mode: 0o700 });
+    await this.#run('init', '--bare', '--quiet');
+  }
+
+  /** Fetches the commit that a submodule is pinned to. No branch may lead to it, and a server may give only what one does. */
+  async obtain(commit: string): Promise<void> {
+    await this.#create();
+    if ((await this.#run('rev-parse', '--verify', '--quiet', TARGET)) === commit) return;
+    try {
+      await this.#fetch(`${commit}:${TARGET}`);
+    } catch (error) {
+      if (!/unadvertised|not our ref/.test(messageOf(error)))
+        throw new DeploysyncError(
+          'git',
+          `${messageOf(error)}\nlet the agent's user fetch it, or add it to \`ignore\``,
+        );
+      await this.#fetch(...ALL_REFS);
+      if ((await this.#commitOf(commit)) === '')
+        throw new DeploysyncError('git', `its remote has no commit ${commit}; push that commit there`);
+      await this.#run('update-ref', TARGET, commit);
+    }
+  }
+
+  /** The copy of a submodule's remote, which lies inside this one. */
+  submodule(url: string): GitRepository {
+    const name = createHash('sha256').update(url).digest('hex').slice(0, 32);
+    return new GitRepository(join(this.directory, SUBMODULES, name), url, this.signal);
+  }
+
+  dropSubmodulesBut(used: Iterable<GitRepository>): void {
+    const parent = join(this.directory, SUBMODULES);
+    const kept = new Set(Array.from(used, ({ directory }) => directory));
+    for (const name of existsSync(parent) ? readdirSync(parent) : [])
+      if (!kept.has(join(parent, name))) rmSync(join(parent, name), { recursive: true, force: true });
+  }
+
+  /** The URL of each submodule as .gitmodules has it, by its path. */
+  async submoduleUrls(commit: string): Promise<Map<string, string>> {
+    const blob = await this.#run('rev-parse', '--verify', '--quiet', `${commit}:.gitmodules`);
+    if (blob === '') return new Map();
+    const listing = await this.#output(['config', '--no-includes', '--blob', blob, '--list', '-z']);
+    const values = new Map(
+      listing.split('\0').map((line) => [line.split('\n', 1)[0] ?? '', line.slice(line.indexOf('\n') + 1)]),
+    );
+    const urls = new Map<string, string>();
+    for (const [key, path] of values) {
+      const url = /^submodule\..*\.path$/.test(key) && values.get(key.replace(/path$/, 'url'));
+      if (url) urls.set(path.replace(/\/$/, ''), url);
+    }
+    return urls;
+  }
+
+  /** Has git-lfs download the files of these pointers. It fetches by commit, so it is given one that holds only them. */
+  async fetchLfs(pointers: readonly string[]): Promise<void> {
+    await this.#output(['lfs', 'version']).catch(() => {
+      throw new DeploysyncError('git', 'git-lfs is not installed; install it on every node');
+    });
+    const input = pointers.map((object) => `100644 blob ${object}\t${object}\n`).join('');
+    const tree = (await this.#output(['mktree'], { input })).trim();
+    const author = ['-c', 'user.name=deploysync', '-c', 'user.email=deploysync@localhost'];
+    const commit = await this.#output([...author, 'commit-tree', '--no-gpg-sign', '-m', 'pointers', tree]);
+    const settings = ['storage=lfs', 'fetchinclude=', 'fetchexclude=', 'fetchrecentalways=false'];
+    await this.#read(
+      [...settings.flatMap((setting) => ['-c', `lfs.${setting}`]), 'lfs', 'fetch', REMOTE, commit.trim()],
+      { env: this.#withRemote() },
+      (reader) => reader.skipRest(),
+    );
+  }
+
+  /** Where `fetchLfs` has put a file. */
+  lfsFile(hash: string): string {
+    return join(this.directory, 'lfs/objects', hash.slice(0, 2), hash.slice(2, 4), hash);
+  }
+
+  dropLfsFiles(): Promise<void> {
+    return rm(join(this.directory, 'lfs'), { recursive: true, force: true });
   }
 
   /** The commit that a branch, tag or commit id stands for now. */
   async resolve(ref: string): Promise<{ commit: string; subject: string }> {
-    if (!existsSync(join(this.directory, 'HEAD'))) {
-      mkdirSync(this.directory, { recursive: true, mode: 0o700 });
-      await this.#run('init', '--bare', '--quiet');
-    }
+    await this.#create();
     const commit = await this.#find(ref);
     if (commit === '') throw new DeploysyncError('git', `the remote has no branch, tag or commit ${ref}`);
     return { commit, subject: await this.#run('log', '-1', '--format=%s', commit, '--') };
@@ -125,11 +222,7 @@ export class GitRepository {
   /** simple-git holds all output in memory, as text. Names and files are bytes, of any size. */
   async #read<Result>(
     args: string[],
-    {
-      input = '',
-      env = this.#environment,
-      silenceMs,
-    }: { input?: string; env?: NodeJS.ProcessEnv; silenceMs?: number },
+    { input = '', env = this.#environment, silenceMs }: Running,
     read: (reader: ByteReader) => Promise<Result>,
   ): Promise<Result> {
     const { child, ended, kill } = await startGroup('git', args, {
@@ -147,7 +240,8 @@ export class GitRepository {
       silence.refresh();
     });
     child.stdin.end(input);
-    const failure = (how: string) => new DeploysyncError('git', `${complaint}\ngit ${args[0] ?? ''} ${how}`);
+    const failure = (how: string) =>
+      new DeploysyncError('git', `${complaint}\ngit ${commandIn(args)} ${how}`);
     try {
       const result = await read(new ByteReader(child.stdout, () => failure('ended early')));
       const how = await ended;
@@ -157,6 +251,16 @@ export class GitRepository {
       clearTimeout(silence);
       kill('was stopped');
     }
+  }
+
+  /** The submodule that `path` is, or lies in. */
+  async submoduleAt(commit: string, path: string): Promise<{ path: string; object: string } | undefined> {
+    for (let above = path; above !== ''; above = parentOf(above)) {
+      const line = await this.#output(['--literal-pathspecs', 'ls-tree', '-z', commit, '--', above]);
+      const [mode, , object = ''] = line.split(/\s/);
+      if (line !== '') return mode === SUBMODULE ? { path: above, object } : undefined;
+    }
+    return undefined;
   }
 
   /** All below `path` in a commit, parents first, with paths that start there. */

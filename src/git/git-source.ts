@@ -1,23 +1,17 @@
-import { every, forEachPaced, type Clock } from '../base/clock.js';
+import { every, type Clock } from '../base/clock.js';
 import type { ClusterTime } from '../cluster/membership/cluster-time.js';
 import { isMaster, type Peers } from '../cluster/membership/peers.js';
-import { ByteReader } from '../deploy/byte-reader.js';
-import { checkArchives } from '../deploy/check-archives.js';
-import { EntryTree } from '../deploy/entries.js';
-import { Intake, itemsOf } from '../deploy/intake.js';
+import { itemsOf } from '../deploy/intake.js';
 import { changesTowards, replacing } from '../deploy/replace.js';
 import { outcomeOf } from '../master/committer.js';
 import type { Master } from '../master/master.js';
 import type { Replica } from '../repository/index/replica.js';
-import type { Item } from '../repository/item.js';
 import { codeOf } from '../base/errors.js';
-import { LIMITS } from '../base/limits.js';
-import { fromBytes } from '../repository/path.js';
 import type { Problems } from '../base/problems.js';
 import type { ContentStore } from '../repository/store/content-store.js';
 import type { Leases } from '../repository/store/leases.js';
-import type { Part } from '../repository/store/objects.js';
-import { GitRepository, type GitEntry } from './git-repository.js';
+import { CommitReader } from './commit-reader.js';
+import { GitRepository } from './git-repository.js';
 
 export interface GitSettings {
   readonly url: string;
@@ -41,14 +35,12 @@ export interface GitSourceParts {
   readonly signal: AbortSignal;
 }
 
-const [SYMLINK, EXECUTABLE] = ['120000', '100755'];
 const MOST_SUBJECT_CHARS = 200;
 
 /** While this node is the master, makes each new commit of a ref a revision. */
 export class GitSource {
   readonly #repository: GitRepository;
-  /** The last commit's files, by git's name for their bytes, so that only new ones are read. */
-  #stored = new Map<string, Part>();
+  readonly #reader: CommitReader;
   #polling?: Promise<void>;
   /** The commit that an operator aborted while it waited. */
   #aborted?: string;
@@ -60,6 +52,7 @@ export class GitSource {
   ) {
     const { peers, clock, problems, signal } = parts;
     this.#repository = new GitRepository(settings.directory, settings.url, signal);
+    this.#reader = new CommitReader(this.#repository, parts);
     let leading = false;
     peers.onChange(() => {
       const was = leading;
@@ -102,7 +95,7 @@ export class GitSource {
     if (taken() || this.#aborted === commit) return;
     await leases
       .during(async () => {
-        const items = await this.#read(commit);
+        const items = itemsOf(await this.#reader.read(commit, path), peers.identity.name);
         await master.change(
           async (committer) => {
             // Another master may have brought a later commit since this one was looked up.
@@ -134,44 +127,5 @@ export class GitSource {
         this.#aborted = commit;
       });
     await this.#repository.tidy();
-  }
-
-  /** A submodule becomes an empty directory, as in a checkout. */
-  async #read(commit: string): Promise<Item[]> {
-    const { store, signal, peers, time, clock } = this.parts;
-    const listed = await this.#repository.list(commit, this.settings.path);
-    const intake = new Intake(store, signal);
-    const tree = new EntryTree<Part>();
-    const stored = new Map<string, Part>();
-    const fileOf = ({ path, mode, size }: GitEntry) =>
-      ({ type: 'file', path, size, mode: mode === EXECUTABLE ? 0o755 : 0o644, mtime: time.now() }) as const;
-    const fill = (entry: GitEntry, part: Part) => {
-      stored.set(entry.object, part);
-      tree.fill(fileOf(entry), part);
-    };
-    const unread: GitEntry[] = [];
-    await forEachPaced(clock, listed, (entry) => {
-      if (entry.mode === SYMLINK) unread.push(entry);
-      else if (entry.mode.startsWith('100')) {
-        tree.admit(fileOf(entry));
-        const part = this.#stored.get(entry.object);
-        if (part && store.isWhole(part)) fill(entry, part);
-        else unread.push(entry);
-      } else tree.admit({ type: 'directory', path: entry.path, mode: 0o755 });
-    });
-    await this.#repository.blobs(unread, async (entry, bytes) => {
-      if (entry.mode === SYMLINK) {
-        const target =
-          entry.size > LIMITS.linkTargetBytes
-            ? ''
-            : fromBytes(await new ByteReader(bytes, Error).read(entry.size));
-        return tree.admit({ type: 'symlink', path: entry.path, target });
-      }
-      fill(entry, await intake.file(entry, bytes));
-    });
-    await checkArchives(tree, store, this.parts.replica.ignores, signal);
-    await intake.flush();
-    this.#stored = stored;
-    return itemsOf(tree, peers.identity.name);
   }
 }

@@ -4,8 +4,8 @@ import { join } from 'node:path';
 import { writeTree } from './files.js';
 
 /** An empty git repository beside the cluster's nodes. */
-export function newRemote(cluster) {
-  const directory = join(cluster.root, 'remote');
+export function newRemote(cluster, name = 'remote') {
+  const directory = join(cluster.root, name);
   const git = (...args) =>
     execFileSync('git', ['-c', 'user.name=test', '-c', 'user.email=test@localhost', ...args], {
       cwd: directory,
