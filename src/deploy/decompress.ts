@@ -58,7 +58,10 @@ export async function* decompressed(
   { name, command, limit }: Compression,
   file: string,
 ): AsyncGenerator<Buffer> {
-  if (!command) return yield* gunzipped(source);
+  if (!command) {
+    yield* gunzipped(source);
+    return;
+  }
   const [program, ...args] = command;
   const byHand = `run \`${command.join(' ')} < ${forShell(file)} > unpacked.tar\` and send that under the same deployment name`;
   // The program needs none of the agent's secrets, and takes options from variables such as XZ_OPT.
