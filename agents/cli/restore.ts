@@ -1,9 +1,10 @@
 import {
   chmodSync,
-  createWriteStream,
+  closeSync,
   lstatSync,
   mkdirSync,
   mkdtempSync,
+  openSync,
   readdirSync,
   renameSync,
   rmSync,
@@ -11,8 +12,8 @@ import {
 } from 'node:fs';
 import type { IncomingMessage } from 'node:http';
 import { dirname, join, resolve } from 'node:path';
-import { pipeline } from 'node:stream/promises';
 import { causeOf, DeploysyncError } from '../../src/base/errors.js';
+import { SparseWriter } from '../../src/repository/holes.js';
 import { parentOf, pathFault } from '../../src/repository/path.js';
 import { configError } from '../config/config-error.js';
 import { Client, type ClientOptions } from './client.js';
@@ -51,6 +52,16 @@ async function extract(response: IncomingMessage, directory: string): Promise<vo
   if (fault) throw new Error(fault);
 }
 
+async function download(response: IncomingMessage, file: string): Promise<void> {
+  const fd = openSync(file, 'wx');
+  try {
+    const writer = new SparseWriter(fd);
+    for await (const piece of response) writer.write(piece as Buffer);
+  } finally {
+    closeSync(fd);
+  }
+}
+
 /** Downloads beside the target and renames, so that the target appears whole or not at all. */
 async function restore(
   route: string,
@@ -73,7 +84,7 @@ async function restore(
       await extract(response, content);
       renameSync(pick(content), target);
     } else {
-      await pipeline(response, createWriteStream(content));
+      await download(response, content);
       const mtime = new Date(Number(response.headers['deploysync-mtime']));
       chmodSync(content, Number(response.headers['deploysync-mode']) & 0o777);
       utimesSync(content, mtime, mtime);

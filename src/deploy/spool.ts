@@ -3,7 +3,8 @@ import { closeSync, openSync, unlinkSync } from 'node:fs';
 import { join } from 'node:path';
 import { LIMITS } from '../base/limits.js';
 import type { Pace } from '../base/pace.js';
-import { requireSpace, writeAll } from '../repository/file-io.js';
+import { requireSpace } from '../repository/file-io.js';
+import { SparseWriter } from '../repository/holes.js';
 import { refusal, type Bytes } from './entries.js';
 
 const SPACE_CHECK_BYTES = 4 * 1024 * 1024;
@@ -33,13 +34,14 @@ export async function withSpool<Result>(
   const fd = writing(() => openSync(file, 'wx+', 0o600));
   try {
     unlinkSync(file);
+    const writer = new SparseWriter(fd);
     let size = 0;
     for await (const piece of bytes) {
       if ((size % SPACE_CHECK_BYTES) + piece.length >= SPACE_CHECK_BYTES)
         requireSpace(directory, SPACE_CHECK_BYTES);
       if ((size += piece.length) > LIMITS.fileBytes)
         throw refusal('too-large', `${what} is larger than the limit of ${LIMITS.fileBytes} bytes`);
-      writing(() => writeAll(fd, piece));
+      writing(() => writer.write(piece));
       if (pace.due) await pace.rest();
     }
     return await use(fd, size);

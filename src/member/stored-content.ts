@@ -31,7 +31,7 @@ const REPLACED = new Set(['changed', 'EISDIR', 'ELOOP', 'ENXIO', 'ESPIPE']);
 /** The real `Content`: the store, filled from peers and mended from the content directory. */
 export class StoredContent implements Content {
   /** What the last fetch had no room for. */
-  #shortBytes = 0;
+  #short: readonly FileItem[] = [];
 
   constructor(private readonly parts: StoredContentParts) {}
 
@@ -55,7 +55,7 @@ export class StoredContent implements Content {
     const lost = lacking.size > 0 ? files.filter(({ hash }) => lacking.has(hash)) : [];
     const full = [...lacking.values()].find(isDiskFull);
     if (full) {
-      this.#shortBytes = lost.reduce((sum, file) => sum + file.size, 0);
+      this.#short = lost;
       problems.report(
         'store',
         'disk-full',
@@ -100,10 +100,15 @@ export class StoredContent implements Content {
   /** Clears the full-disk problem once what was refused would fit. */
   recheckSpace(): void {
     const { store, problems } = this.parts;
-    if (this.#shortBytes === 0) return;
+    if (this.#short.length === 0) return;
     try {
-      requireSpace(store.directory, this.#shortBytes);
-      this.#shortBytes = 0;
+      // A sparse file may have arrived, though its length would never fit.
+      const lacking = this.#short.filter(({ hash }) => !store.has(hash));
+      requireSpace(
+        store.directory,
+        lacking.reduce((sum, file) => sum + file.size, 0),
+      );
+      this.#short = [];
       problems.clear('store');
     } catch (error) {
       if (!isDiskFull(error)) throw error;

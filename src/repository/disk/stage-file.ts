@@ -1,6 +1,6 @@
 import { closeSync, constants, fchmodSync, fstatSync, futimesSync, openSync } from 'node:fs';
 import { openDirect } from '../direct-io.js';
-import { writeAll } from '../file-io.js';
+import { SparseWriter } from '../holes.js';
 import type { Signature } from '../index/placement.js';
 import type { FileItem } from '../item.js';
 import { MAX_CHUNK_BYTES } from '../store/chunker.js';
@@ -32,8 +32,9 @@ export async function stageFile(
     if (bulk)
       await store.copyTo({ fd, direct: openDirect(address, constants.O_WRONLY) }, item, scratch, pace);
     else {
+      const writer = new SparseWriter(fd);
       for (const block of store.blocksOf(item, scratch)) {
-        writeAll(fd, block);
+        writer.write(block);
         if (pace.due) await pace.rest();
       }
     }

@@ -1,6 +1,5 @@
 import { chmodSync, constants } from 'node:fs';
 import { causeOf, codeOf, DeploysyncError, isAbsence, isDiskFault, isDiskFull } from '../../base/errors.js';
-import { requireSpace } from '../file-io.js';
 import type { Database } from '../index/database.js';
 import { place, UNKNOWN_SIGNATURE, type Placed } from '../index/placement.js';
 import { isDirectory, isFile, isLive, tombstoneOf, type FileItem } from '../item.js';
@@ -112,7 +111,12 @@ export class Switchover {
     const inPlace = this.parts.inPlace || plan.inPlace === true || volumes.anchors(plan.deployment);
     const targets = inTreeOrder(clearance.targets, ([path]) => path);
     if (!inPlace && targets.length > 1)
-      return { plan, swaps: [new Swap(plan.deployment, new Map(targets), workbench, clearance)], remoded: [], spared };
+      return {
+        plan,
+        swaps: [new Swap(plan.deployment, new Map(targets), workbench, clearance)],
+        remoded: [],
+        spared,
+      };
     const work: Work = { plan, swaps: [], remoded: [], spared };
     const staysDirectory = (path: string) => {
       const [target, placed] = [clearance.targets.get(path), workbench.placement.get(path)?.item];
@@ -127,7 +131,8 @@ export class Switchover {
     )) {
       const [path, item] = run[0];
       const placed = workbench.placement.get(path);
-      if (!placed || !staysDirectory(path)) work.swaps.push(new Swap(path, new Map(run), workbench, clearance));
+      if (!placed || !staysDirectory(path))
+        work.swaps.push(new Swap(path, new Map(run), workbench, clearance));
       else if (!item)
         work.remoded.push({ item: tombstoneOf(placed.item, '', 0), signature: placed.signature });
       else
@@ -136,7 +141,10 @@ export class Switchover {
           signature: [placed.signature[0], constants.S_IFDIR | (item.mode ?? 0), 0, 0],
         });
     }
-    return { ...work, swaps: inRanks(work.swaps, ({ path, targets }) => rankOf(path, targets, workbench.placement)) };
+    return {
+      ...work,
+      swaps: inRanks(work.swaps, ({ path, targets }) => rankOf(path, targets, workbench.placement)),
+    };
   }
 
   /** Runs a step for each deployment. One that fails drops out, and the others go on. */
@@ -166,7 +174,8 @@ export class Switchover {
     const ranked = inRanks(plans, (plan) => rankOf(rootOf(plan), plan.targets, workbench.placement));
     for (const plan of inRanks(ranked, layout.rankOf ?? (() => 0)))
       this.#works.push(this.#workFor(plan, await clearanceFor(plan)));
-    const filesOf = (swaps: readonly Swap[]) => swaps.flatMap(({ targets }) => [...targets.values()].filter(isFile));
+    const filesOf = (swaps: readonly Swap[]) =>
+      swaps.flatMap(({ targets }) => [...targets.values()].filter(isFile));
     const lacking = await obtain(filesOf(this.swaps));
     await this.#forEach(async ({ plan, swaps }) => {
       if (this.parts.doubts(plan.deployment)) throw new Edited(plan.deployment);
@@ -185,15 +194,16 @@ export class Switchover {
   }
 
   #requireSpace(swaps: readonly Swap[]): void {
-    const neededBytes = new Map<string, number>();
+    const { staging, store } = this.parts.workbench;
+    const needed = new Map<string, FileItem[]>();
     for (const { path, targets } of swaps) {
-      const filesystem = this.parts.workbench.staging.filesystemOf(path);
-      let bytes = neededBytes.get(filesystem) ?? 0;
-      for (const item of targets.values()) bytes += item?.size ?? 0;
-      neededBytes.set(filesystem, bytes);
+      const filesystem = staging.filesystemOf(path);
+      const files = needed.get(filesystem) ?? [];
+      for (const item of targets.values()) if (isFile(item)) files.push(item);
+      needed.set(filesystem, files);
     }
-    for (const [filesystem, bytes] of neededBytes) {
-      requireSpace(filesystem, bytes);
+    for (const [filesystem, files] of needed) {
+      store.requireSpaceFor(filesystem, files);
       if (!this.#filesystems.includes(filesystem)) this.#filesystems.push(filesystem);
     }
   }
@@ -349,8 +359,7 @@ export class Switchover {
     // The last look. A write between it and the rename is found in the displaced copy, and kept.
     const now = live.stat(path);
     const written = !now?.isDirectory() && now?.ctimeMs !== old?.ctimeMs;
-    if (now?.ino !== old?.ino || (written && !swap.evicted.has(path)))
-      throw new Edited(path);
+    if (now?.ino !== old?.ino || (written && !swap.evicted.has(path))) throw new Edited(path);
     renameIntoPlace(live, path, staging, slot);
     this.#made.add(swap);
     if (now && now.nlink > 1) relinks.changed(now, staging.stat(slot) ?? staging.stat(asideOf(slot)));

@@ -1,15 +1,18 @@
 import { createHash } from 'node:crypto';
 import { closeSync, ftruncateSync } from 'node:fs';
 import { Listeners } from '../../base/listeners.js';
-import { codeOf, DeploysyncError } from '../../base/errors.js';
+import { codeOf, DeploysyncError, isDiskFull } from '../../base/errors.js';
 import type { Database, Table } from '../index/database.js';
 import type { Pace } from '../../base/pace.js';
+import { requireSpace, writeAll } from '../file-io.js';
+import { dataIn } from '../holes.js';
 import type { FileItem } from '../item.js';
 import type { BulkFile } from '../write-behind.js';
 import { MAX_CHUNK_BYTES, MIN_CHUNK_BYTES } from './chunker.js';
 import { isSound, partsIn, type Part, type StoredObject } from './objects.js';
 import { Packs } from './packs.js';
 import { splitFile } from './split-file.js';
+import { isZeroChunk } from './zero-chunks.js';
 
 /** A blob, a file's list, or a blob that was written in bulk and is best read so. */
 type Kind = 'b' | 'l' | 'k';
@@ -81,14 +84,29 @@ export class ContentStore {
     this.packs.closeReader();
   }
 
-  /** Writes a large file's bytes to `file` past the page cache, and closes its direct handle. */
+  /** Writes a large file's bytes to `file` past the page cache, with holes for its zeros, and closes its direct handle. */
   async copyTo(file: BulkFile, item: FileItem, scratch: Buffer, pace: Pace): Promise<void> {
     const { packs } = this;
     const { behind } = packs;
     try {
-      let position = 0;
+      let [position, written, sparse] = [0, 0, false];
       for (const block of this.blocksOf(item, scratch)) {
-        if (block.length > 0) position += behind.write(file, [block], position);
+        const runs = dataIn(block, position);
+        for (const [start, end] of runs) {
+          const run = block.subarray(start, end);
+          if (!sparse && (run.length < block.length || written < position)) {
+            // XFS allocates ahead of a write that extends a file, and would fill the holes.
+            ftruncateSync(file.fd, item.size);
+            sparse = true;
+          }
+          if (runs.length > 1 && run.length < LEAST_BULK_BYTES) writeAll(file.fd, run, position + start);
+          else {
+            if (behind.full) await behind.room();
+            behind.write(file, [run], position + start);
+          }
+          written += run.length;
+        }
+        position += block.length;
         if (behind.full || pace.due || packs.readingAhead) await pace.rest();
         await packs.readingAhead;
         await behind.room();
@@ -97,6 +115,20 @@ export class ContentStore {
       await behind.finish(file).finally(() => file.direct !== undefined && closeSync(file.direct));
     }
     ftruncateSync(file.fd, item.size);
+  }
+
+  /** Refuses files that would not fit in `directory`. Only then does it look for their holes, which take no room. */
+  requireSpaceFor(directory: string, files: readonly Part[]): void {
+    const bytes = files.reduce((sum, { size }) => sum + size, 0);
+    try {
+      requireSpace(directory, bytes);
+    } catch (error) {
+      if (!isDiskFull(error)) throw error;
+      let holeBytes = 0;
+      for (const { hash } of files.filter(({ size }) => size > MAX_CHUNK_BYTES))
+        for (const chunk of this.treeOf(hash)?.chunks ?? []) if (isZeroChunk(chunk)) holeBytes += chunk.size;
+      requireSpace(directory, bytes - holeBytes);
+    }
   }
 
   locate(hash: string): Location | undefined {
@@ -335,7 +367,8 @@ export class ContentStore {
     let filled = 0;
     for (const chunk of chunks) {
       if (scratch && this.packs.readingAhead) yield block.subarray(0, 0);
-      if (!this.read(chunk.hash, false, block.subarray(filled))) break;
+      if (isZeroChunk(chunk)) block.fill(0, filled, filled + chunk.size);
+      else if (!this.read(chunk.hash, false, block.subarray(filled))) break;
       if ((filled += chunk.size) < full.length) continue;
       whole.update(full);
       yield full;

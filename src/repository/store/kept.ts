@@ -2,7 +2,8 @@ import { randomBytes } from 'node:crypto';
 import { closeSync, openSync, readdirSync, readFileSync, rmSync, statSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { z } from 'zod';
-import { fsyncFd, fsyncPath, makeDurableDirectory, requireSpace, writeAll } from '../file-io.js';
+import { fsyncFd, fsyncPath, makeDurableDirectory, requireSpace } from '../file-io.js';
+import { SparseWriter } from '../holes.js';
 import { isFile, pathOfItem, typeOf, type Item } from '../item.js';
 import type { Log } from '../../base/log.js';
 import { Pace } from '../../base/pace.js';
@@ -39,10 +40,7 @@ export class Kept {
   /** One entry for each topmost item, or for the whole deployment where those are many. */
   async keep(items: readonly Item[], reasonOf: (item: Item) => string): Promise<void> {
     if (items.length === 0) return;
-    requireSpace(
-      this.directory,
-      items.reduce((sum, item) => sum + (item.size ?? 0), 0),
-    );
+    this.store.requireSpaceFor(this.directory, items.filter(isFile));
     for (const [deployment, group] of byDeployment(inTreeOrder(items, pathOfItem), pathOfItem)) {
       const trees = subtrees(group, pathOfItem);
       if (trees.length > MOST_ENTRIES_PER_DEPLOYMENT && group[0])
@@ -81,13 +79,13 @@ export class Kept {
     const pace = new Pace();
     const fd = openSync(this.fileOf(id), 'wx', 0o600);
     try {
-      let size = 0;
+      const writer = new SparseWriter(fd);
       for (const block of blocks) {
-        writeAll(fd, block);
-        size += block.length;
+        writer.write(block);
         if (pace.due) await pace.rest();
       }
       await fsyncFd(fd);
+      const { size } = writer;
       const entry: KeptEntry = { id, path, time: new Date().toISOString(), reason, type, size, mode, mtime };
       writeFileSync(this.#noteOf(id), `${JSON.stringify(entry)}\n`, { mode: 0o600 });
       await fsyncPath(this.#noteOf(id));

@@ -1,8 +1,10 @@
 import { createHash } from 'node:crypto';
 import { readSync } from 'node:fs';
 import { DeploysyncError } from '../../base/errors.js';
+import { hasHoles } from '../holes.js';
 import { MAX_CHUNK_BYTES, nextCut } from './chunker.js';
 import { blobOf, partOf, treeOf, type Part, type StoredObject } from './objects.js';
+import { nextSparseChunk } from './zero-chunks.js';
 import { zipCuts } from './zip-cuts.js';
 
 const BLOCK_BYTES = 1024 * 1024;
@@ -35,6 +37,7 @@ export function* splitFile(fd: number, size: number): Generator<StoredObject[], 
   const whole = createHash('sha256');
   const chunks: Part[] = [];
   const cuts = zipCuts(fd, size);
+  const sparse = hasHoles(fd, size);
   for (let position = 0, held = 0, forcedCut = 0; position < size;) {
     const blockStart = position - held;
     const end = held + fill(held, position);
@@ -44,9 +47,12 @@ export function* splitFile(fd: number, size: number): Generator<StoredObject[], 
     let start = 0;
     while (position === size ? start < end : end - start >= MAX_CHUNK_BYTES) {
       if (forcedCut === blockStart + start) forcedCut = cuts.next().value ?? size;
-      const cut = nextCut(block, start, Math.min(end, forcedCut - blockStart));
-      blobs.push(blobOf(block.subarray(start, cut)));
-      start = cut;
+      const limit = Math.min(end, forcedCut - blockStart);
+      const blob = sparse
+        ? nextSparseChunk(block, start, limit, blockStart + start)
+        : blobOf(block.subarray(start, nextCut(block, start, limit)));
+      blobs.push(blob);
+      start += blob.bytes.length;
     }
     chunks.push(...blobs.map(partOf));
     yield blobs;
