@@ -89,7 +89,11 @@ export async function prepareDirectory(config: Config) {
     now = () => node.time.now();
     // What features and routes choose from. Each declares the parts that it uses.
     const parts = { ...node, ...node.disk, log, signal, clock: systemClock };
-    const { past, deploys, stop: stopDeploys } = plugDeploys({ ...parts, rivalOf: profile.rivalOf });
+    const {
+      past,
+      deploys,
+      stop: stopDeploys,
+    } = plugDeploys({ ...parts, database, rivalOf: profile.rivalOf });
     const inspection = plugInspection({ ...parts, config });
     serveGrid(parts);
     const tally = new Tally({ ...parts, decisionsAtStart: node.decisions });

@@ -26,13 +26,21 @@ export async function showList(
     await Client.from(options)
   ).json<Record<string, unknown>>('GET', route + query.toString());
   if (options.json) return printJson(body);
-  const entries = body[key] as never[];
+  printList(body[key] as never[], body.next, whenEmpty, columns);
+}
+
+function printList<Entry>(
+  entries: readonly Entry[],
+  next: unknown,
+  whenEmpty: string,
+  columns: Columns<Entry>,
+): void {
   if (entries.length === 0) return printLine(whenEmpty);
   printTable(
     Object.keys(columns),
     entries.map((entry) => Object.values(columns).map((cell) => cell(entry))),
   );
-  if (typeof body.next === 'string') printLine(`There are more: add --cursor ${body.next}`);
+  if (typeof next === 'string') printLine(`There are more: add --cursor ${next}`);
 }
 
 export function showDecisions(options: PageOptions): Promise<void> {
@@ -57,27 +65,44 @@ export function showKept(options: PageOptions): Promise<void> {
   } satisfies Columns<KeptEntry>);
 }
 
-export function showHistory(options: PageOptions & { deployment?: string }): Promise<void> {
+const MOST_MINOR_ROWS = 10;
+
+/** Unless told otherwise, it keeps a flood of uploads from pushing the releases off the page. */
+export async function showHistory(
+  options: PageOptions & { deployment?: string; releases?: boolean; all?: boolean },
+): Promise<void> {
   const deployment = options.deployment?.replace(/\/$/, '');
   // An agent that has yet to be upgraded sends no evidence.
   const columns = {
     REVISION: ({ number }) => String(number),
     TIME: ({ time }) => formatTime(time),
     FROM: ({ origin }) => origin,
-    STATE: ({ state, evidence }) => (state === 'healthy' && !evidence?.passed.length ? 'unchecked' : state),
+    STATE: ({ state, evidence, minor }) =>
+      state === 'healthy' && !evidence?.passed.length ? (minor ?? 'unchecked') : state,
     EVIDENCE: ({ evidence }) =>
       evidence && evidence.passed.length + evidence.failed.length > 0 ? describeEvidence(evidence) : '-',
     CHANGE: ({ message, reason }) => (reason === null ? message : `${message} (${reason})`),
   } satisfies Columns<Omit<RevisionEntry, 'evidence'> & Partial<RevisionEntry>>;
-  if (deployment === undefined) return showList('revisions', options, 'No revisions yet.', columns);
-  const route = `/revisions?${new URLSearchParams({ deployment }).toString()}&`;
-  return showList(
-    'revisions',
-    options,
-    `No revision in the history has changed ${deployment}.`,
-    columns,
-    route,
+  const route = (minor: boolean) =>
+    `/revisions?${new URLSearchParams({ ...(deployment !== undefined && { deployment }), minor: String(minor) }).toString()}&`;
+  const what = options.releases ? 'release' : 'revision';
+  const whenEmpty =
+    deployment === undefined ? `No ${what}s yet.` : `No ${what} in the history has changed ${deployment}.`;
+  const isPlain = !(options.json ?? options.releases ?? options.all ?? options.limit ?? options.cursor);
+  if (!isPlain) return showList('revisions', options, whenEmpty, columns, route(!options.releases));
+
+  const client = await Client.from(options);
+  const read = (minor: boolean) =>
+    client.json<{ revisions: RevisionEntry[]; next: string | null }>('GET', route(minor));
+  const page = await read(true);
+  const minors = page.revisions.filter(({ minor }) => minor);
+  if (minors.length <= MOST_MINOR_ROWS) return printList(page.revisions, page.next, whenEmpty, columns);
+  const releases = await read(false);
+  const shown = [...minors.slice(0, MOST_MINOR_ROWS), ...releases.revisions].sort(
+    (a, b) => b.number - a.number,
   );
+  printList(shown, releases.next, whenEmpty, columns);
+  printLine('Older revisions of only data or bookkeeping are left out: add --all');
 }
 
 export function showDeployments(options: PageOptions): Promise<void> {
@@ -101,8 +126,16 @@ function describeSide(side: ChangeEntry['before']): string {
 }
 
 /** With one revision, what it changed. */
-export function showDiff(first: string, second: string | undefined, options: PageOptions): Promise<void> {
-  const route = `/revisions/${encodeURIComponent(second ?? first)}/diff?${second === undefined ? '' : `from=${encodeURIComponent(first)}&`}`;
+export function showDiff(
+  first: string,
+  second: string | undefined,
+  options: PageOptions & { deployment?: string },
+): Promise<void> {
+  const query = new URLSearchParams({
+    ...(second !== undefined && { from: first }),
+    ...(options.deployment !== undefined && { deployment: options.deployment.replace(/\/$/, '') }),
+  });
+  const route = `/revisions/${encodeURIComponent(second ?? first)}/diff?${query.toString()}&`;
   const columns = {
     CHANGE: ({ change }) => change,
     PATH: ({ path }) => path,

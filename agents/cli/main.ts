@@ -94,7 +94,7 @@ writeCommand(program, 'undeploy <name...>', 'remove deployments from every node'
 writeCommand(
   program,
   'rollback [rev]',
-  'go back to a revision (default: the previous one that was not rolled back)',
+  'go back to a revision (default: the one before the last release that stood)',
 )
   .option('--deployment <name>', 'only this deployment')
   .action(async (revision: string | undefined, options: WriteOptions) =>
@@ -107,10 +107,11 @@ listCommand(program, 'deployments', 'list what is deployed').action(async (optio
   (await import('./lists.js')).showDeployments(options),
 );
 
-listCommand(program, 'diff <rev> [rev]', 'list what a revision changed, or what differs between two').action(
-  async (first: string, second: string | undefined, options: PageOptions) =>
+listCommand(program, 'diff <rev> [rev]', 'list what a revision changed, or what differs between two')
+  .option('--deployment <name>', 'only in this deployment')
+  .action(async (first: string, second: string | undefined, options: PageOptions) =>
     (await import('./lists.js')).showDiff(first, second, options),
-);
+  );
 
 clientCommand(program, 'export <file>', 'write all content as a tar; "-" is standard output')
   .option('--revision <rev>', 'default: the last one that stands')
@@ -140,6 +141,8 @@ clientCommand(kept, 'restore <id>', 'write a kept file or directory to a new pat
 
 const history = listCommand(program, 'history', 'list the revisions')
   .option('--deployment <name>', 'only those that changed this deployment')
+  .option('--releases', 'none that changed only shared paths or version-control metadata')
+  .option('--all', 'every one of those, however many')
   .action(async (options: PageOptions) => (await import('./lists.js')).showHistory(options));
 
 clientCommand(history, 'restore <rev>', 'write what a revision overwrote or removed to a new directory')

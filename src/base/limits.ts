@@ -15,6 +15,12 @@ export const LIMITS = {
   /** The history that a node takes over at a join or a merge. */
   revisionsSent: 1000,
   historyBytesSent: 32 * MiB,
+  /** The earlier versions of each deployment that outlast `history.revisions`, and the revisions that they take in all. */
+  versionsKept: 5,
+  versionRevisions: 20_000,
+  versionRevisionBytes: 128 * MiB,
+  /** Deployments for which a node remembers how far back history reaches, beside those that it still holds. */
+  horizons: 50_000,
   connections: 256,
   requestsPerPeer: 64,
   nodes: 128,

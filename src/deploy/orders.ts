@@ -177,17 +177,10 @@ async function refuseIfChanged(
   { ifRevision, deployments }: Order,
 ): Promise<void> {
   if (ifRevision === undefined) return;
-  const since = past.find(ifRevision);
-  const changes = await past.changesBetween(since.id, replica.headId ?? since.id);
-  const changed = changes
-    .map(({ path }) => deploymentOf(path))
-    .find((name) => deployments?.includes(name) ?? true);
+  const { deployment: changed, number } = await past.changedSince(ifRevision, deployments);
   if (changed === undefined) return;
   const cure = `see "deploysync history --deployment", and try again with revision ${replica.head?.number ?? 0}`;
-  throw new DeploysyncError(
-    'changed',
-    `${quoted(changed)} has changed since revision ${since.number}; ${cure}`,
-  );
+  throw new DeploysyncError('changed', `${quoted(changed)} has changed since revision ${number}; ${cure}`);
 }
 
 /** The revision that an order comes to, with no changes if the cluster has its content. Throws what refuses it. */

@@ -1,11 +1,21 @@
 import type { Slot } from '../master/committer.js';
 import { deploymentsIn } from '../repository/index/open-rollouts.js';
+import type { Replica } from '../repository/index/replica.js';
+import type { Expiry } from '../repository/index/revision.js';
 import { isLive } from '../repository/item.js';
 import { deploymentOf } from '../repository/path.js';
 import { sequenceOf, type Version } from '../repository/version.js';
 import { quoted, refusal } from './entries.js';
 import type { Order, OrderParts } from './orders.js';
 import { changesTowards } from './replace.js';
+
+/** If the revision is forgotten, the deployment's last change before it tells. */
+function expiryAt({ history }: Replica, target: Version, name: string): Expiry[] {
+  const changed = ({ deployments }: { deployments: readonly string[] | null }) =>
+    deployments?.includes(name) ?? true;
+  const revision = history.get(target) ?? history.get(history.outlinesFrom(target).find(changed)?.id);
+  return revision?.expiries.filter(({ deployment }) => deployment === name) ?? [];
+}
 
 export async function rollbackChanges(
   parts: OrderParts,
@@ -16,20 +26,22 @@ export async function rollbackChanges(
 ) {
   const { past, replica } = parts;
   const named = chosen ?? (to === undefined ? undefined : past.find(to).id);
-  for (const target of named === undefined ? past.before(deployments) : [named]) {
-    const expired = new Set(past.expiredSince(target));
-    const inScope = (name: string) => deployments?.includes(name) ?? !expired.has(name);
-    const way = [...(await past.soundWayTo(target, to !== undefined))].filter(([path]) =>
-      inScope(deploymentOf(path)),
+  const candidates =
+    named === undefined ? past.before(deployments) : [{ target: named, changed: deployments }];
+  for (const { target, changed } of candidates) {
+    const expired = new Set(deployments ? [] : past.expiredSince(target));
+    const way = [...(await past.soundWayTo(target, { deployments: changed }, to !== undefined))].filter(
+      ([path]) => !expired.has(deploymentOf(path)),
     );
     const changes = await changesTowards(new Map(way), parts, slot, origin);
     const unknown = deployments?.find((name) => !replica.get(name) && !changes.has(name));
     if (unknown !== undefined && to !== undefined)
       throw refusal('not-found', `there is no deployment ${quoted(unknown)}`);
     // A preview that comes back before its time is still one.
-    const revived = (replica.history.get(target)?.expiries ?? []).filter(
-      ({ deployment, at }) => at > slot.time && changes.has(deployment) && !isLive(replica.get(deployment)),
-    );
+    const revived = [...deploymentsIn(changes)]
+      .filter((name) => changes.has(name) && !isLive(replica.get(name)))
+      .flatMap((name) => expiryAt(replica, target, name))
+      .filter(({ at }) => at > slot.time);
     // The target's own change is left out if it has not passed.
     const isWhole = to !== undefined || parts.releases.fateOf(target) === 'healthy';
     if (changes.size > 0 || named !== undefined)

@@ -9,7 +9,7 @@ import { checkName } from '../deploy/entries.js';
 import { exportHeader, tarOf } from '../deploy/export.js';
 import type { Past } from '../deploy/past.js';
 import { reportOn, type ReportParts } from '../release/report.js';
-import type { Change } from '../repository/index/history.js';
+import type { Change, Outline } from '../repository/index/history.js';
 import type { Revision } from '../repository/index/revision.js';
 import { isLive, sameContent, typeOf, type Item } from '../repository/item.js';
 import { LIMITS } from '../base/limits.js';
@@ -44,7 +44,7 @@ function describeRevision(
   revision: Revision,
   { replica: { history }, releases }: ReportParts,
 ): RevisionEntry {
-  const { id, number, time, origin, message, parents, cause, deployments, git } = revision;
+  const { id, number, time, origin, message, parents, cause, minor, deployments, git } = revision;
   const reason = history.undoing(id)?.undoes?.reason ?? null;
   const commit = cause === 'git' ? (git?.commit ?? null) : null;
   return {
@@ -55,6 +55,7 @@ function describeRevision(
     message,
     parents,
     cause,
+    minor: minor ?? null,
     deployments,
     commit,
     state: releases.fateOf(id),
@@ -122,7 +123,7 @@ export function historyRoutes(parts: HistoryRouteParts, withToken: RequestHandle
   const { replica, past, leases } = parts;
 
   /** A revision that changed too many to name is asked for its paths. */
-  const changes = ({ id, deployments }: Revision, name: string) =>
+  const changes = ({ id, deployments }: Outline, name: string) =>
     deployments?.includes(name) ??
     replica.history.changesOf(id)?.some(({ path }) => deploymentOf(path) === name) ??
     true;
@@ -160,6 +161,7 @@ export function historyRoutes(parts: HistoryRouteParts, withToken: RequestHandle
         summary: 'The history, newest first',
         query: pageQuery.extend({
           deployment: z.string().transform(checkName).optional().describe('Only those that changed it'),
+          minor: yesOrNo.default(true).describe('False: only releases, and no data or bookkeeping'),
         }),
         responses: { 200: z.object({ revisions: z.array(revisionEntry), next: nextCursor }) },
       },
@@ -167,9 +169,12 @@ export function historyRoutes(parts: HistoryRouteParts, withToken: RequestHandle
         const { entries, next } = pageOf(
           query,
           function* (cursor) {
-            for (const revision of replica.history.newestFirst(cursor))
-              if (query.deployment === undefined || changes(revision, query.deployment))
-                yield describeRevision(revision, parts);
+            for (const outline of replica.history.outlinesFrom(cursor)) {
+              if (outline.minor && !query.minor) continue;
+              if (query.deployment !== undefined && !changes(outline, query.deployment)) continue;
+              const revision = replica.history.get(outline.id);
+              if (revision) yield describeRevision(revision, parts);
+            }
           },
           ({ id }) => id,
         );
@@ -206,6 +211,8 @@ export function historyRoutes(parts: HistoryRouteParts, withToken: RequestHandle
         params: revisionInPath,
         query: pageQuery.extend({
           from: revisionName.optional().describe('The revision to compare with, if not its parent'),
+          deployment: z.string().transform(checkName).optional().describe('Only the changes in it'),
+          minor: yesOrNo.default(true).describe('False: leave shared paths and bookkeeping out'),
         }),
         responses: {
           200: z.object({
@@ -219,7 +226,7 @@ export function historyRoutes(parts: HistoryRouteParts, withToken: RequestHandle
       async ({ params, query }) => {
         const to = past.find(params.revision);
         const from = query.from === undefined ? (to.parents[0] ?? null) : past.find(query.from).id;
-        const { entries, next } = pageOfList(query, await past.changesBetween(from, to.id));
+        const { entries, next } = pageOfList(query, await past.changesBetween(from, to.id, query));
         return {
           from: from === null ? null : sequenceOf(from),
           to: to.number,
@@ -239,9 +246,14 @@ export function historyRoutes(parts: HistoryRouteParts, withToken: RequestHandle
         responses: { 200: { media: 'application/x-tar' } },
       },
       async ({ params, response }) => {
-        const { id, parents } = past.find(params.revision);
+        const {
+          id,
+          parents: [parent],
+        } = past.find(params.revision);
         // A merge replaced different things on each side, and this node's own step has its side's.
-        const changes = replica.history.changesOf(id) ?? (await past.changesBetween(parents[0] ?? null, id));
+        const changes =
+          replica.history.changesOf(id) ??
+          (parent === undefined ? [] : await past.changesBetween(parent, id));
         const items = changes.flatMap(({ before, after }) =>
           isLive(before) && !sameContent(before, after) ? [before] : [],
         );

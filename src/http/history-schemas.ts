@@ -13,6 +13,12 @@ export const revisionEntry = z
     message: z.string(),
     parents: z.array(z.string()).describe('Their ids; a merge has two'),
     cause: z.enum(CAUSES),
+    minor: z
+      .enum(['data', 'bookkeeping'])
+      .nullable()
+      .describe(
+        'Null for a release. `data`: it changed only shared paths. `bookkeeping`: besides those, only version-control metadata',
+      ),
     deployments: z.array(z.string()).nullable().describe('Those that it changed; null if too many to name'),
     commit: z.string().nullable().describe('Of a revision from git'),
     state: z

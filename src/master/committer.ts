@@ -8,7 +8,7 @@ import { DeploysyncError } from '../base/errors.js';
 import type { ConflictLog } from '../repository/index/conflict-log.js';
 import type { DecisionLog } from '../repository/index/decision-log.js';
 import type { Replica } from '../repository/index/replica.js';
-import { contentOf, type Cause, type RecordChanges, type Revision } from '../repository/index/revision.js';
+import { contentOf, UNORDERED, type RecordChanges, type Revision } from '../repository/index/revision.js';
 import { isDirectory, isFile, isLive } from '../repository/item.js';
 import type { Log } from '../base/log.js';
 import { LIMITS } from '../base/limits.js';
@@ -45,9 +45,6 @@ export interface Slot {
   readonly number: number;
   readonly time: number;
 }
-
-/** What an operator has ordered is a release, whatever it changes. */
-const UNORDERED: readonly Cause[] = ['edit', 'merge', 'site'];
 
 /** For changes that no policy was asked about. */
 export function outcomeOf(changes: RecordChanges): Draft['outcome'] {

@@ -5,14 +5,10 @@ import type { Replica } from '../repository/index/replica.js';
 import type { Item } from '../repository/item.js';
 import { Pace } from '../base/pace.js';
 import type { Problems } from '../base/problems.js';
-import {
-  collectGarbage,
-  pruneHistory,
-  type Eviction,
-  type Retention,
-} from '../repository/store/collect-garbage.js';
+import { collectGarbage, type Eviction } from '../repository/store/collect-garbage.js';
 import type { ContentStore } from '../repository/store/content-store.js';
 import type { Kept } from '../repository/store/kept.js';
+import { pruneHistory, type Retention } from '../repository/store/retention.js';
 import type { StoredContent } from './stored-content.js';
 
 export interface UpkeepParts {
@@ -32,12 +28,15 @@ export interface UpkeepParts {
 }
 
 const HOUR_MS = 3_600_000;
+/** Pruning looks at all of history, so one that many deployments have made long grows by this much in between. */
+const PRUNING_GROWTH = 1.02;
 const RETRY_MS = 10_000;
 const LEAST_WORTHWHILE_BYTES = 1024 * 1024;
 
 /** Retention, garbage collection and repair. It runs in the member's loop, between its other steps. */
 export class Upkeep {
   #prunedAt: string | null = null;
+  #pruneFrom = 0;
   #dropped = false;
   #collectedAtBytes = 0;
   #collectedAtMs = performance.now();
@@ -49,9 +48,11 @@ export class Upkeep {
   async run(): Promise<void> {
     const { replica, placement, store, content, kept, retention, signal, lock } = this.parts;
     if (store.damaged) await content.mend(replica.all());
-    if (this.#prunedAt !== replica.headId) {
+    if (this.#prunedAt !== replica.headId && replica.history.outlines().length >= this.#pruneFrom) {
       this.#dropped = pruneHistory(replica, retention) || this.#dropped;
       this.#prunedAt = replica.headId;
+      const { length } = replica.history.outlines();
+      this.#pruneFrom = length > 2 * retention.revisions + 100 ? length * PRUNING_GROWTH : 0;
     }
     if (performance.now() - this.#expiredAtMs > Math.min(HOUR_MS, retention.keptTimeMs / 2)) {
       await this.#cleanUp('kept', () => {
@@ -73,6 +74,7 @@ export class Upkeep {
           new Pace(signal),
         );
         this.#dropped = false;
+        this.#pruneFrom = Math.min(this.#pruneFrom, replica.history.outlines().length * PRUNING_GROWTH);
         this.#collectedAtBytes = store.addedBytes;
         this.#collectedAtMs = performance.now();
       };

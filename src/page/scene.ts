@@ -8,6 +8,7 @@ export type Changes = Paged<List<'changes', ChangeEntry>>;
 /** What the reader has opened, which outlasts every update. */
 export class Choices {
   allNodes = false;
+  releasesOnly = false;
   problemPage = 0;
   /** By name. */
   readonly deployments = new Set<string>();

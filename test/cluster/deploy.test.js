@@ -371,12 +371,13 @@ describe('history', () => {
   test('a master that joined later rolls back with the history of another node', async () => {
     const [cluster, a] = await startCluster(1, { app: 'one' });
     await a.put('app', 'two');
-    const b = await cluster.add('b').start();
+    // With no room for history, it takes no old bytes over when it joins.
+    const b = await cluster.add('b', { history: { maxBytes: 0 } }).start();
     await a.stop();
     await until(async () => (await b.status()).master === 'b');
     expect(await b.cli('rollback')).toMatchObject({
       code: 1,
-      stderr: expect.stringContaining('no node within reach holds'),
+      stderr: expect.stringContaining('no node within reach'),
     });
     await a.start();
     expect((await b.cli('rollback')).code).toBe(0);

@@ -261,6 +261,11 @@ test('old content is evicted to a lower store, comes back for a rollback, and is
 
   expect(bytesBelow(join(backup, 'objects'))).toBeGreaterThan(7e6);
   for (let round = 0; round < 12; round++) await a.put('note', String(round));
+  // However busy another deployment is, the store keeps what this one's last versions need.
+  expect((await a.cli('rollback', '3', '--deployment', 'app')).code).toBe(0);
+  expect(a.read('app')).toBe(versions[2]);
+  for (let round = 0; round < 12; round++) await a.put('app', String(round));
+  await a.put('app', versions[0]);
   await until(() => bytesBelow(join(backup, 'objects')) < 2.5e6);
   await level(a);
   await wipe(a);

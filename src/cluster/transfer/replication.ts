@@ -9,6 +9,7 @@ import { fromRow, toRow, type ItemRow } from '../../repository/item-row.js';
 import { jsonBytes, leastBytesOf } from '../../base/json-bytes.js';
 import { LIMITS } from '../../base/limits.js';
 import { deploymentOf } from '../../repository/path.js';
+import { versionsOf } from '../../repository/store/retention.js';
 import { hasSeen, unseenIn, type Seen, type Version } from '../../repository/version.js';
 import { forEachPaced, type Clock } from '../../base/clock.js';
 import type { Received } from '../transport/connection.js';
@@ -62,6 +63,9 @@ export interface ReplicationParts {
 /** A reply's head stays within one frame, beside a last page of rows, so that an agent which knows no slices can read it. */
 const HEAD_BYTES = LIMITS.frameBytes - 1024 * 1024;
 
+/** Where not all revisions can be sent, this many come before those of each deployment's own versions. */
+const NEWEST_FIRST = 100;
+
 const NO_ROLLOUTS: RemoteRollouts = { rollouts: [], revisions: [] };
 
 const filesOf = (rollouts: readonly OpenRollout[]) =>
@@ -96,7 +100,10 @@ export class Replication {
     const { history } = replica;
     const bundle = new RevisionBundle(roomBytes);
     const unseen = history.outlines().filter(({ id }) => hasSeen(within, id) && !hasSeen(theirSeen, id));
-    await forEachPaced(clock, unseen, ({ id, hasLosers }) => {
+    const first = new Set(versionsOf(replica).map(({ id }) => id));
+    for (const { id } of unseen.slice(0, NEWEST_FIRST)) first.add(id);
+    const ranked = unseen.toSorted((a, b) => Number(first.has(b.id)) - Number(first.has(a.id)));
+    await forEachPaced(clock, ranked, ({ id, hasLosers }) => {
       const revision = bundle.cutBy && !hasLosers ? undefined : history.get(id);
       if (revision) bundle.add(revision);
     });

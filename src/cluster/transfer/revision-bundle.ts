@@ -19,7 +19,7 @@ export class RevisionBundle {
 
   constructor(private roomBytes: number = LIMITS.historyBytesSent) {}
 
-  /** Newest first. Once the bundle is cut, only those with losers matter. */
+  /** The most wanted first. Once the bundle is cut, only those with losers matter. */
   add(revision: Revision): void {
     if (this.#taken.length >= LIMITS.revisionsSent) this.cutBy = 'count';
     if (!this.cutBy && (this.roomBytes -= jsonBytes(revision) + 1) < 0 && this.#taken.length > 0)
@@ -28,10 +28,10 @@ export class RevisionBundle {
     else this.#taken.push(revision);
   }
 
-  /** The oldest stands for those left out, so that a node still keeps what lost a conflict in them. */
+  /** The last stands for those left out, so that a node still keeps what lost a conflict in them. */
   get revisions(): Revision[] {
-    const oldest = this.#taken.at(-1);
-    if (!oldest || !this.cutBy) return this.#taken;
-    return this.#taken.with(-1, { ...oldest, losers: distinctLosers([oldest, ...this.#leftOut]) });
+    const last = this.#taken.at(-1);
+    if (!last || !this.cutBy) return this.#taken;
+    return this.#taken.with(-1, { ...last, losers: distinctLosers([last, ...this.#leftOut]) });
   }
 }

@@ -9,9 +9,9 @@ const CHANGES_PER_PAGE = 10;
 /** The node may have to read every record, or ask a peer. */
 const DIFF_MS = 60_000;
 
-/** Starts to read what leads to `revision`: from its parent, or from `from`. */
+/** Starts to read what leads to `revision`: from its parent, or what a rollback from `from` would change. */
 export function readChanges(source: Source, revision: string, from?: string): Changes {
-  const query: Record<string, string> = from === undefined ? {} : { from };
+  const query: Record<string, string> = from === undefined ? {} : { from, minor: 'false' };
   const changes: Changes = new Paged(source, `revisions/${revision}/diff`, CHANGES_PER_PAGE, query, DIFF_MS);
   changes.reload();
   return changes;

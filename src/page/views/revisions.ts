@@ -4,7 +4,7 @@ import type { Scene } from '../scene.js';
 import { listed, shortened } from '../words.js';
 import { changeList, readChanges } from './changes.js';
 import { icon, mark } from './marks.js';
-import { actButton, facts, message, pagedList, section, time } from './parts.js';
+import { actButton, button, facts, message, pagedList, section, time } from './parts.js';
 import { rollBackTo } from './rollback.js';
 
 /** Who has checked it. That a revision stands says nothing of that. */
@@ -19,7 +19,7 @@ function evidenceOf({ state, evidence: { passed, failed, unchecked } }: Revision
 }
 
 function entry(scene: Scene, revision: RevisionEntry): View {
-  const { id, number, origin, cause, commit, state, reason } = revision;
+  const { id, number, origin, cause, commit, state, reason, minor } = revision;
   const { choices, status, changed } = scene;
   const changes = choices.changes.get(id);
   const current = id === status.revision?.id;
@@ -49,7 +49,10 @@ function entry(scene: Scene, revision: RevisionEntry): View {
             state === 'rolling-out' && mark('moving', 'Rolling out'),
             state === 'healthy' && current && mark('good', 'Current'),
             state === 'superseded' && mark('quiet', 'Superseded'),
-            ...evidenceOf(revision),
+            minor && mark('quiet', minor === 'data' ? 'Data' : 'Bookkeeping'),
+            ...(minor && revision.evidence.passed.length + revision.evidence.failed.length === 0
+              ? []
+              : evidenceOf(revision)),
             `${cause} from ${origin}`,
             commit?.slice(0, 10),
             time(revision.time),
@@ -65,6 +68,7 @@ function entry(scene: Scene, revision: RevisionEntry): View {
           changeList(changes),
           state === 'healthy' &&
             !current &&
+            !minor &&
             actButton(scene, `Roll back to revision ${number}…`, () => rollBackTo(scene, revision)),
         ),
     ),
@@ -74,10 +78,16 @@ function entry(scene: Scene, revision: RevisionEntry): View {
 export function revisions(scene: Scene): View {
   const list = scene.feed.revisions;
   const entries = list.body?.revisions.map((revision) => entry(scene, revision));
+  const { choices } = scene;
+  const toggle = () => {
+    choices.releasesOnly = !choices.releasesOnly;
+    list.filter({ minor: String(!choices.releasesOnly) });
+  };
+  const isMixed = choices.releasesOnly || list.body?.revisions.some(({ minor }) => minor) === true;
   return section(
     'revisions',
     'Revisions',
-    null,
+    isMixed && button(choices.releasesOnly ? 'Show data too' : 'Show only releases', toggle),
     pagedList('revisions', list, entries, 'None yet.', 'timeline'),
   );
 }

@@ -31,7 +31,7 @@ export function rollBackTo(scene: Scene, { id, number }: RevisionEntry): Act {
       h(
         'p',
         {},
-        'Every node gets the content of that revision, except what has expired since. This makes a new revision, so you can come back.',
+        'Every node gets the content of that revision, except what has expired since. Shared paths stay as they are. This makes a new revision, so you can come back.',
       ),
       changeList(changes),
       scene.feed.status?.revision?.id !== from &&
@@ -53,6 +53,6 @@ export const rollBackDeployment = (scene: Scene, deployment: string): Act => ({
       {},
       'Every node gets ',
       name(deployment),
-      ' as it was before its last change; if that change added it, it is removed. This makes a new revision, so you can come back.',
+      ' as it was before its last release; if that release added it, it is removed. This makes a new revision, so you can come back.',
     ),
 });

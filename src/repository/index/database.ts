@@ -25,6 +25,8 @@ export const TABLES = [
   'intent',
   'revisions',
   'steps',
+  'links',
+  'horizons',
   'decisions',
   'objects',
   'rollback-records',

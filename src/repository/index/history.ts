@@ -1,10 +1,15 @@
-import type { Item } from '../item.js';
+import { isBookkeeping } from '../bookkeeping.js';
+import { matcherOf, samePatterns } from '../ignore-rules.js';
+import { isLive, sameContent, type Item } from '../item.js';
 import { fromRowOrNull, toRowOrNull, type ItemRow } from '../item-row.js';
 import { jsonBytes } from '../../base/json-bytes.js';
 import { LIMITS } from '../../base/limits.js';
-import type { Version } from '../version.js';
+import { deploymentOf } from '../path.js';
+import { isShared, type Shares } from '../shared-paths.js';
+import { sequenceOf, type Version } from '../version.js';
 import type { Codec, Database, Table } from './database.js';
-import type { Revision, Step } from './revision.js';
+import { Line, thinned, type Link } from './line.js';
+import { UNORDERED, type Revision, type Step } from './revision.js';
 
 export interface Change {
   readonly path: string;
@@ -15,6 +20,15 @@ export interface Change {
 export interface StoredStep {
   readonly base: Version;
   readonly changes: readonly Change[];
+}
+
+/** What steps, given newest first, do together. */
+export function composed(steps: Iterable<StoredStep>): Change[] {
+  const net = new Map<string, Change>();
+  for (const { changes } of steps)
+    for (const change of changes)
+      net.set(change.path, { ...(net.get(change.path) ?? change), before: change.before });
+  return [...net.values()];
 }
 
 type StepRow = [base: Version, changes: [before: ItemRow | null, after: ItemRow | null][]];
@@ -37,19 +51,34 @@ export const STEP_CODEC: Codec<StoredStep, StepRow> = {
 /** The small fields of a revision, by which it is searched for. */
 export interface Outline extends Pick<
   Revision,
-  'id' | 'number' | 'founding' | 'cause' | 'request' | 'origin' | 'gated'
+  | 'id'
+  | 'number'
+  | 'parents'
+  | 'previous'
+  | 'founding'
+  | 'cause'
+  | 'minor'
+  | 'deployments'
+  | 'request'
+  | 'origin'
+  | 'gated'
 > {
   readonly undoes?: Version;
   readonly hasLosers: boolean;
 }
 
 function outlineOf(revision: Revision): Outline {
-  const { id, number, founding, cause, request, origin, gated, undoes, losers } = revision;
+  const { id, number, parents, previous, founding, cause, minor, deployments } = revision;
+  const { request, origin, gated, undoes, losers } = revision;
   return {
     id,
     number,
+    parents,
+    previous,
     founding,
     cause,
+    minor,
+    deployments,
     request,
     origin,
     gated,
@@ -66,29 +95,87 @@ function keyOf(id: Version): string {
 
 /** The revisions that this node still remembers, and the steps by which its own records moved. */
 export class History {
+  readonly line: Line;
   readonly #revisions: Table<Revision>;
   readonly #steps: Table<StoredStep>;
-  /** By key. It may name more than the table holds, after a drop or a transaction that failed. */
+  /** By key. */
   readonly #outlines = new Map<string, Outline>();
+  #sorted?: readonly Outline[];
+  /** Since the outlines were read, so a transaction that fails may have left them wrong. */
+  #written = false;
   /** Each side of a partition may have rolled a revision back. */
   readonly #undoings = new Map<Version, Version[]>();
+  readonly #bytes = new WeakMap<Outline, number>();
+  readonly #cancelling = new WeakMap<Link, { first: Link; cancels: boolean }>();
+  #shared?: { patterns: readonly string[]; shares: Shares };
 
-  constructor(private readonly database: Database) {
+  constructor(
+    private readonly database: Database,
+    private readonly headId: () => Version | null,
+  ) {
     this.#revisions = database.table('revisions');
     this.#steps = database.table('steps', STEP_CODEC);
-    for (const revision of this.#revisions.values()) this.#index(revision);
+    this.line = new Line(database, (id) => {
+      const step = this.stepTo(id);
+      const revision = step && this.get(id);
+      return revision && this.#linkOf(revision, step);
+    });
+    const read = () => {
+      this.#written = false;
+      this.#outlines.clear();
+      this.#undoings.clear();
+      this.#sorted = undefined;
+      for (const revision of this.#revisions.values()) this.#index(revision);
+    };
+    read();
+    database.onAbort(() => this.#written && read());
   }
 
   #index(revision: Revision): void {
-    this.#outlines.set(keyOf(revision.id), outlineOf(revision));
+    const outline = outlineOf(revision);
+    this.#outlines.set(keyOf(revision.id), outline);
+    const newest = this.#sorted?.[0];
+    this.#sorted =
+      newest && newest.number < outline.number ? [outline].concat(this.#sorted ?? []) : undefined;
     const { id: undone } = revision.undoes ?? {};
     if (undone) this.#undoings.set(undone, [...(this.#undoings.get(undone) ?? []), revision.id]);
   }
 
+  /** By the rules of its time. Removing a deployment is never minor. */
+  #isMinor({ path, before, after }: Change, { ignore: { shared: patterns = [] } }: Revision): boolean {
+    if (isBookkeeping(path)) return true;
+    if (patterns.length === 0 || (!path.includes('/') && !isLive(after))) return false;
+    if (!this.#shared || !samePatterns(this.#shared.patterns, patterns))
+      this.#shared = { patterns, shares: matcherOf(patterns) };
+    return isShared(this.#shared.shares, after ?? before);
+  }
+
+  #linkOf(revision: Revision, { base, changes }: StoredStep): Link {
+    const { id, number, founding, parents, minor, cause } = revision;
+    if (sequenceOf(base) >= number || (this.outline(base)?.founding ?? founding).id !== founding.id)
+      return { id, base: null, deployments: [] };
+    // The step of a node that skipped revisions, or was on the other side of a merge, is more than its revision says.
+    const isOwn = base === parents[0];
+    const isOrdered = isOwn && !UNORDERED.includes(cause);
+    const deployments = new Set<string>();
+    for (const change of isOwn && minor ? [] : changes) {
+      const name = deploymentOf(change.path);
+      if (!deployments.has(name) && (isOrdered || !this.#isMinor(change, revision))) deployments.add(name);
+    }
+    return { id, base, deployments: [...deployments] };
+  }
+
   add(revision: Revision, step?: StoredStep): void {
+    this.#written = true;
     this.#revisions.put(keyOf(revision.id), revision);
+    if (step) {
+      const link = this.#linkOf(revision, step);
+      if (link.base === null && step.base === this.headId()) this.line.restart();
+      // A store may give a step back, but the line goes on below the whole run that was dropped.
+      if (!this.line.get(revision.id)?.dropped) this.line.put(link);
+      this.#steps.put(keyOf(revision.id), step);
+    }
     this.#index(revision);
-    if (step) this.#steps.put(keyOf(revision.id), step);
   }
 
   get(id: Version | null | undefined): Revision | undefined {
@@ -104,16 +191,25 @@ export class History {
     return this.#outlines.get(keyOf(id));
   }
 
-  /** Newest first. A revision may weigh a megabyte, so what looks at all of history looks at these. Call it outside a transaction. */
-  outlines(): Outline[] {
-    for (const key of this.#outlines.keys()) if (!this.#revisions.has(key)) this.#outlines.delete(key);
-    for (const [undone, ids] of this.#undoings)
-      if (!ids.some((id) => this.#outlines.has(keyOf(id)))) this.#undoings.delete(undone);
-    return [...this.#outlines].sort(([a], [b]) => (a < b ? 1 : -1)).map(([, outline]) => outline);
+  /** Newest first. A revision may weigh a megabyte, so what looks at all of history looks at these. */
+  outlines(): readonly Outline[] {
+    this.#sorted ??= [...this.#outlines].sort(([a], [b]) => (a < b ? 1 : -1)).map(([, outline]) => outline);
+    return this.#sorted;
   }
 
-  newestFirst(from?: Version): Iterable<Revision> {
-    return this.#revisions.values({ reverse: true, from: from && keyOf(from) });
+  /** From where `id` is or was. */
+  outlinesFrom(id?: Version): readonly Outline[] {
+    return id === undefined ? this.outlines() : this.outlines().filter((each) => keyOf(each.id) <= keyOf(id));
+  }
+
+  newestFirst(): Iterable<Revision> {
+    return this.#revisions.values({ reverse: true });
+  }
+
+  /** Where its step starts; null if this node holds none. */
+  baseOf(id: Version): Version | null {
+    const link = this.line.get(id);
+    return (link?.dropped ? null : link?.base) ?? this.stepTo(id)?.base ?? null;
   }
 
   hasStep(id: Version): boolean {
@@ -150,14 +246,75 @@ export class History {
     return steps.reverse();
   }
 
-  /** `spared` loses only its step, and stays in the list. */
-  drop(ids: readonly Version[], spared?: Version | null): void {
+  /** Of the revision as it is stored. */
+  bytesOf(id: Version): number {
+    const outline = this.outline(id);
+    if (!outline) return 0;
+    const bytes = this.#bytes.get(outline) ?? jsonBytes(this.get(id) ?? null);
+    this.#bytes.set(outline, bytes);
+    return bytes;
+  }
+
+  /** The undoing of a failed revision, or the revision that an undoing takes back. */
+  partnerOf(id: Version): Version | undefined {
+    const partner = this.outline(id)?.undoes ?? this.#undoings.get(id)?.find((each) => this.outline(each));
+    return partner !== undefined && this.outline(partner) ? partner : undefined;
+  }
+
+  /** Whether its step and its partner's together change no release. An undoing may go back further, or only in part. */
+  cancels(id: Version): boolean {
+    const partner = this.partnerOf(id);
+    if (partner === undefined) return false;
+    const [failed, undoing] = this.outline(id)?.undoes ? [partner, id] : [id, partner];
+    const [first, last] = [this.line.get(failed), this.line.get(undoing)];
+    if (!first || !last || first.dropped || last.dropped) return false;
+    const known = this.#cancelling.get(last);
+    if (known?.first === first) return known.cancels;
+    const revision = this.get(undoing);
+    const net = composed([this.stepTo(undoing), this.stepTo(failed)].filter((step) => step !== undefined));
+    const cancels =
+      revision !== undefined &&
+      net.every((change) => sameContent(change.before, change.after) || this.#isMinor(change, revision));
+    this.#cancelling.set(last, { first, cancels });
+    return cancels;
+  }
+
+  /** The line from `id` down, as it is once the steps that are `going` have gone and only the revisions `staying` are left. */
+  thinnedFrom(id: Version | null, going: ReadonlySet<Version>, staying: readonly Outline[]) {
+    const line = this.line.from(id);
+    const leaving = new Set(line.flatMap((link) => (going.has(link.id) ? link.id : [])));
+    const anchors = new Set(staying.flatMap((outline) => [outline.id, outline.previous]));
+    const cancels = (each: Version) => leaving.has(this.partnerOf(each) ?? '') && this.cancels(each);
+    return { line, ...thinned(line, leaving, cancels, anchors) };
+  }
+
+  /** Those that are `spared` lose only their step, and stay in the list. */
+  drop(ids: readonly Version[], spared: ReadonlySet<Version | null | undefined> = new Set()): void {
     if (ids.length === 0) return;
+    const going = new Set(ids);
+    const staying = this.outlines().filter(({ id }) => !going.has(id) || spared.has(id));
+    const { line, links, named } = this.thinnedFrom(this.headId(), going, staying);
+    const linked = new Set(links.map(({ id }) => id));
     this.database.transaction(() => {
+      this.#written = true;
+      for (const id of [...ids, ...line.map((link) => link.id)]) if (!linked.has(id)) this.line.delete(id);
+      for (const link of links) this.line.put(link);
+      this.line.raise({ named: [...named], others: 0 });
+      this.line.forgetNames(links);
       for (const id of ids) {
-        if (id !== spared) this.#revisions.delete(keyOf(id));
         this.#steps.delete(keyOf(id));
+        if (!spared.has(id)) this.#unindex(id);
       }
+      this.#sorted = staying;
     });
+  }
+
+  #unindex(id: Version): void {
+    const undone = this.outline(id)?.undoes ?? '';
+    const others = this.#undoings.get(undone)?.filter((each) => each !== id) ?? [];
+    if (others.length > 0) this.#undoings.set(undone, others);
+    else this.#undoings.delete(undone);
+    this.#revisions.delete(keyOf(id));
+    this.#outlines.delete(keyOf(id));
   }
 }

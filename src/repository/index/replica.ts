@@ -70,7 +70,7 @@ export class Replica {
     private readonly serverFiles?: Ignores,
     private readonly configuredShared?: readonly string[],
   ) {
-    this.history = new History(database);
+    this.history = new History(database, () => this.headId);
     this.pending = new Pending(database);
     this.rollouts = new OpenRollouts(database);
     this.#records = database.table('records', { encode: toRow, decode: fromRow });
@@ -197,12 +197,17 @@ export class Replica {
         const released = head && this.sharesAny ? codeAmong(step.changes, this) : undefined;
         const changes = this.#write(step, totals, head === null);
         this.history.add(step.revision, head ? { base: head.id, changes } : undefined);
-        this.pending.add(changes.map((change) => change.path), released ?? undefined);
+        this.pending.add(
+          changes.map((change) => change.path),
+          released ?? undefined,
+        );
         for (const { before, after } of changes)
           if (!after) forgotten = including(forgotten, before?.version);
         const refounds = head !== null && head.founding.id !== step.revision.founding.id;
         if (refounds) refoundings += 1;
-        const ended = refounds ? this.rollouts.terms : this.rollouts.touchedBy(released ?? step.changes.keys());
+        const ended = refounds
+          ? this.rollouts.terms
+          : this.rollouts.touchedBy(released ?? step.changes.keys());
         const ids = [...ended.map(({ id }) => id), step.revision.undoes?.id ?? ''];
         this.rollouts.close(ids.filter((id) => !rollouts.some((open) => open.id === id)));
         head = step.revision;

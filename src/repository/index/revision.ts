@@ -48,6 +48,9 @@ export const CAUSES = [
 ] as const;
 export type Cause = (typeof CAUSES)[number];
 
+/** What an operator has ordered is a release, whatever it changes. */
+export const UNORDERED: readonly Cause[] = ['edit', 'merge', 'site'];
+
 /** What expiry, sites and the git source keep on a revision. */
 export interface Attached {
   readonly expiries: readonly Expiry[];
