@@ -75,3 +75,28 @@ test('uploads hide no release from history, a rollback or a condition', async ()
   await succeed(a, 'rollback', '--if-revision', '3');
   expect(a.files()).toMatchObject({ ...files, 'shop/index.php': 'v1' });
 });
+
+test('versions from a partition outlast a flood after the merge, on a master that missed the flood', async () => {
+  const config = { history: { revisions: 6 } };
+  const [cluster, a, b] = await startCluster(2, { shop: 'v1', wiki: 'w1' }, config, { proxied: true });
+  await cluster.partition(b);
+  await put(a, 'shop', 'v2');
+  const { id } = (await b.put('wiki', 'w2')).revision;
+  await put(b, 'wiki', 'w3');
+  cluster.heal();
+  await cluster.converged({ shop: 'v2', wiki: 'w3' });
+  await a.stop();
+  await until(async () => (await b.status()).master === 'b');
+  const missed = await put(b, 'shop', 'v3');
+  await put(b, 'shop', 'v4');
+  for (let round = 0; round < 8; round++) await put(b, 'blog', `line ${round}`);
+  await a.start();
+  await cluster.converged();
+  await b.stop();
+  await until(async () => (await a.status()).master === 'a');
+  await b.start();
+  await succeed(a, 'rollback', id, '--deployment', 'wiki');
+  await succeed(a, 'rollback', '--deployment', 'shop');
+  await cluster.converged({ shop: 'v3', wiki: 'w2', blog: 'line 7' });
+  expect((await a.get(`/revisions/${missed}/diff`)).changes).toMatchObject([{ path: 'shop' }]);
+});
