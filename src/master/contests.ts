@@ -1,6 +1,7 @@
 import { pathOf, type Difference } from '../repository/difference.js';
 import { isDirectory, isLive, sameContent, type Item } from '../repository/item.js';
-import { ancestorsOf, byDeployment, parentOf } from '../repository/path.js';
+import { byDeployment, parentOf } from '../repository/path.js';
+import { ancestorsOf } from '../repository/shared-paths.js';
 import { basisOf, isEcho, NO_BASIS } from '../repository/version.js';
 import { lanesOf, type Lanes } from './lanes.js';
 import { isConflict, reshapes, type Setting, type Unit } from './units.js';

@@ -1,8 +1,8 @@
 import { isBookkeeping } from '../repository/bookkeeping.js';
 import { pathOf, type Difference } from '../repository/difference.js';
 import { isLive, type Item } from '../repository/item.js';
-import { ancestorsOf, inTreeOrder, parentOf } from '../repository/path.js';
-import type { Shares } from '../repository/shared-paths.js';
+import { inTreeOrder, parentOf } from '../repository/path.js';
+import { ancestorsOf, type Shares } from '../repository/shared-paths.js';
 import { matters, reshapes, runsOf, unitOf, type Setting, type Unit } from './units.js';
 
 /** A deployment's differences, sorted by what they are. Only code can win or lose the deployment. */
@@ -22,7 +22,7 @@ export interface Lanes {
   readonly units: readonly Unit[];
 }
 
-const metadataRootOf = (path: string) => [...ancestorsOf(path)].findLast(isBookkeeping) ?? path;
+const metadataRootOf = (path: string) => ancestorsOf(path).findLast(isBookkeeping) ?? path;
 
 /** A pattern such as `logs/` does not reach into `.git`, and a deployment's own directory is never data. */
 export function isData(shares: Shares, { relativePath: path, directory }: Item): boolean {

@@ -5,6 +5,7 @@ import { Knowledge } from '../repository/index/knowledge.js';
 import type { RecordChanges, Revision } from '../repository/index/revision.js';
 import { isLive, type Item } from '../repository/item.js';
 import { deploymentOf } from '../repository/path.js';
+import { codeAmong } from '../repository/shared-paths.js';
 import { hasSeen } from '../repository/version.js';
 import { arbitrate, type ArbiterParts } from './arbiter.js';
 import type { CommitGate } from './commit-gate.js';
@@ -69,7 +70,7 @@ export async function merge(
   const undone = other.revisions.flatMap(({ undoes }) =>
     undoes ? [[undoes.id, undoes.reason] as const] : [],
   );
-  gate.makeWayForMerge([...outcome.changes.keys()], new Map(undone));
+  gate.makeWayForMerge(codeAmong(outcome.changes, replica), new Map(undone));
   const { carried, blended } = await mergeRollouts(open.rollouts, {
     replica,
     shares,

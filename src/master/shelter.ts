@@ -1,6 +1,7 @@
 import type { Difference } from '../repository/difference.js';
 import { isDirectory, isLive, type Item } from '../repository/item.js';
-import { ancestorsOf, isAtOrBelow, parentOf } from '../repository/path.js';
+import { isAtOrBelow, parentOf } from '../repository/path.js';
+import { ancestorsOf } from '../repository/shared-paths.js';
 import { basisOf } from '../repository/version.js';
 import type { Answer } from '../sync-policy/ask-policy.js';
 import { opposite, type Side } from './contests.js';

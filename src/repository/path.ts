@@ -44,11 +44,6 @@ export function parentOf(path: string): string {
   return path.slice(0, Math.max(0, path.lastIndexOf('/')));
 }
 
-/** The directories above a path, the nearest first. */
-export function* ancestorsOf(path: string): Generator<string> {
-  for (let above = parentOf(path); above !== ''; above = parentOf(above)) yield above;
-}
-
 export function nameOf(path: string): string {
   return path.slice(path.lastIndexOf('/') + 1);
 }

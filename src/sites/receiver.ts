@@ -9,14 +9,16 @@ import { ignoreRules } from '../repository/ignore-rules.js';
 import { Knowledge } from '../repository/index/knowledge.js';
 import type { ItemRow } from '../repository/item-row.js';
 import { LIMITS } from '../base/limits.js';
+import { codeAmong } from '../repository/shared-paths.js';
 import type { Leases } from '../repository/store/leases.js';
 import { Backlog } from './backlog.js';
 import { heldFromStranger, isTrusted, noteFounding, trust } from './foundings.js';
 import { EXCHANGE, PASSED_ON, type Batch, type Call, type Reply } from './protocol.js';
 import { withheldIn } from './pack-batch.js';
 import { afterRollout, type Obstacle } from './screen.js';
+import { newsIn } from './site-differences.js';
 import { takeBatch, type TakeParts } from './take-batch.js';
-import { fetchParcels, unpackBatch } from './unpack-batch.js';
+import { fetchParcels, unpackBatch, type Unpacked } from './unpack-batch.js';
 
 export interface ReceiverParts extends TakeParts {
   readonly settings: string;
@@ -149,13 +151,20 @@ export class Receiver {
       : null;
   }
 
-  /** A canary may wait for hours, so the batch is taken without its deployments. */
-  #withPaused(obstacles: ReadonlyMap<string, Obstacle>): Map<string, Obstacle> {
-    const paused = { reason: 'a rollout of it is waiting there', passing: true };
-    return new Map([
-      ...obstacles,
-      ...Array.from(withheldIn(this.parts.replica), (name) => [name, paused] as const),
-    ]);
+  /** A canary or a freeze may last for hours, so the batch is taken without what they hold back. Uploads pass both. */
+  #withPaused({ parcels, obstacles }: Unpacked): Map<string, Obstacle> {
+    const { replica, gate } = this.parts;
+    const [freeze, waiting] = [gate.obstacleTo('site', []), withheldIn(replica)];
+    const all = new Map(obstacles);
+    for (const name of waiting) all.set(name, { reason: 'a rollout of it is waiting there', passing: true });
+    for (const parcel of freeze !== null || waiting.size > 0 ? parcels : []) {
+      const { deployment } = parcel;
+      if (obstacles.has(deployment)) continue;
+      const news = new Map(newsIn(parcel, replica.knowledge).map((item) => [item.relativePath, item]));
+      if (news.size > 0 && codeAmong(news, replica).length === 0) all.delete(deployment);
+      else if (news.size > 0 && freeze !== null) all.set(deployment, { reason: freeze, passing: true });
+    }
+    return all;
   }
 
   /** All that needs the link comes before the master's turn, so that no local change waits for it. */
@@ -179,7 +188,10 @@ export class Receiver {
     if (knowledge.covers(ledger.confirmedBy(site))) ledger.set(site, 'confirmed', batch.knowledge);
     if (!immutable) await fetchParcels(this.parts, unpacked, push, supplier);
     await backlog.against(knowledge);
-    const obstacle = () => gate.obstacleTo('site', []) ?? this.#rolloutInTheWay((id) => !gate.pauseOf(id));
+    // With shared paths, a batch that waited for the end of a freeze would keep all later uploads behind it.
+    const obstacle = () =>
+      (replica.sharesAny ? null : gate.obstacleTo('site', [])) ??
+      this.#rolloutInTheWay((id) => !gate.pauseOf(id));
     const delivery = {
       ...unpacked,
       site,
@@ -195,7 +207,7 @@ export class Receiver {
       parcels,
       taken: await master.change(
         (committer) =>
-          takeBatch(this.parts, committer, { ...delivery, obstacles: this.#withPaused(delivery.obstacles) }),
+          takeBatch(this.parts, committer, { ...delivery, obstacles: this.#withPaused(unpacked) }),
         {
           id: `site:${site}`,
           cause: 'site',

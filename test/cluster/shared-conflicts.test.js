@@ -5,7 +5,7 @@ import { expect, test } from 'vitest';
 import { newCluster, startCluster, until } from '../support/cluster.js';
 import { succeed } from '../support/deploys.js';
 import { newRemote } from '../support/git.js';
-import { Sites } from '../support/sites.js';
+import { remoteOf, Sites } from '../support/sites.js';
 
 const lossesOn = async (node) =>
   (await node.status()).problems.filter(({ code }) => code === 'conflict-loss');
@@ -124,7 +124,7 @@ test.each(['site', '.'])(
   },
 );
 
-test('two sites keep the uploads of both through a conflict, though only one lists them in sharedPaths', async () => {
+test('two sites keep the uploads of both through a conflict and a freeze, though only one has sharedPaths', async () => {
   const sites = new Sites(newCluster, { lon: 1, nyc: 1 });
   const [lon, nyc] = sites.nodes;
   sites.clusters.lon.config.sharedPaths = ['uploads/'];
@@ -140,10 +140,15 @@ test('two sites keep the uploads of both through a conflict, though only one lis
     await succeed(node, 'wait');
   }
   sites.heal();
-  await sites.converged({
-    ...first,
-    'site/index': 'lon1',
-    'site/uploads/lon1': 'lon1',
-    'site/uploads/nyc1': 'nyc1',
-  });
+  const files = { ...first, 'site/index': 'lon1', 'site/uploads/lon1': 'lon1', 'site/uploads/nyc1': 'nyc1' };
+  await sites.converged(files);
+
+  await succeed(lon, 'freeze');
+  await nyc.put('other', 'code');
+  await remoteOf(nyc, 'lon', ({ held }) => held[0]?.reason.includes('frozen'));
+  const upload = { 'site/uploads/late': 'late' };
+  nyc.write(upload);
+  await sites.clusters.lon.converged({ ...files, ...upload });
+  await succeed(lon, 'unfreeze');
+  await sites.converged({ ...files, ...upload, other: 'code' });
 });

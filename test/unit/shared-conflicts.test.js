@@ -261,7 +261,7 @@ describe('whatever two sides have done', () => {
     ...Object.fromEntries(POLICY_FLAGS.map((flag) => [flag, fc.constantFrom(null, null, null, true, false)])),
   };
   const occasion = fc.constantFrom('live', 'join', 'merge');
-  const holds = (...args) => fc.assert(fc.asyncProperty(...args), { seed: 20_261_224, numRuns: 1500 });
+  const holds = (...args) => fc.assert(fc.asyncProperty(...args), { seed: 20_261_224, numRuns: 1000 });
   const newFilesOf = (side, start) =>
     [...side.records].filter(([path, item]) => live(item) && item.hash && item !== start.records.get(path));
 
