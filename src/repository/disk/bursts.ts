@@ -79,9 +79,13 @@ export class Bursts {
     return Math.max(lastEventMs, found?.lastChangeMs ?? -Infinity) + (found?.quietMs ?? this.settleMs);
   }
 
-  /** The other deployment that `own` must wait for, because it is changing in the same burst. */
-  holderOf(own: Hint, others: readonly Hint[]): { deployment: string; untilMs: number } | undefined {
-    const now = performance.now();
+  /** The other deployment that `own` must wait for, as it is changing in the same burst. `quiet` were found so in the scan that began at `now`. */
+  holderOf(
+    own: Hint,
+    others: readonly Hint[],
+    quiet: ReadonlySet<Hint>,
+    now: number,
+  ): { deployment: string; untilMs: number } | undefined {
     const lastMs = Math.max(own.lastEventMs, own.found?.lastChangeMs ?? -Infinity);
     if (now - (own.changingSinceMs ?? now) > LIMITS.burstMs) return undefined;
     let holder;
@@ -93,8 +97,10 @@ export class Bursts {
         movingSinceMs <= Math.max(lastMs + this.#pauseMs, own.heldUntilMs);
       // One that has long been changing, and goes on after this change, has nothing to do with it.
       const precedes = now - movingSinceMs < LIMITS.busyMs || lastEventMs <= lastMs + APART_MS;
+      const firstLookMs =
+        lastEventMs > other.lookedAtMs ? Math.min(other.dueMs, now + this.#pauseMs) : -Infinity;
       const untilMs = Math.max(
-        follows || precedes ? this.readyAtMs(other) : -Infinity,
+        (follows || precedes) && !quiet.has(other) ? Math.max(this.readyAtMs(other), firstLookMs) : -Infinity,
         follows ? lastUploadMs + this.#pauseMs : -Infinity,
       );
       if (untilMs > (holder?.untilMs ?? now)) holder = { deployment, untilMs };

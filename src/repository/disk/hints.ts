@@ -21,6 +21,7 @@ export interface Hint {
   lastUploadMs: number;
   /** What its last look has found: when it last changed, and for how long it must be quiet. */
   found?: { readonly lastChangeMs: number; readonly quietMs: number };
+  lookedAtMs: number;
   /** Until when it last had to wait for another deployment. */
   heldUntilMs: number;
   /** It has changes that are set aside. */
@@ -72,7 +73,8 @@ export class Hints {
   }
 
   get changing(): boolean {
-    for (const hint of this.#byDeployment.values()) if (hint.changingSinceMs !== null || hint.differs) return true;
+    for (const hint of this.#byDeployment.values())
+      if (hint.changingSinceMs !== null || hint.differs) return true;
     return false;
   }
 
@@ -92,6 +94,7 @@ export class Hints {
         changingSinceMs: null,
         movingSinceMs: -Infinity,
         lastUploadMs: -Infinity,
+        lookedAtMs: -Infinity,
         heldUntilMs: -Infinity,
         differs: false,
         late: new Set(),
@@ -167,6 +170,7 @@ export class Hints {
   /** Call just before its survey. */
   beginLook(hint: Hint): void {
     hint.late = new Set();
+    hint.lookedAtMs = performance.now();
   }
 
   /** A long survey is not repeated as often as a short one. */
@@ -182,7 +186,8 @@ export class Hints {
   /** Its change has been dealt with, but for the paths that are `watched`. `differs`: some of them are changes too. */
   finish(hint: Hint, watched: readonly string[] = [], differs = false): void {
     this.#byDeployment.delete(hint.deployment);
-    for (const path of hint.late) this.routine(path, watched.length > 0 ? this.#longestUnseenMs : this.settleMs);
+    for (const path of hint.late)
+      this.routine(path, watched.length > 0 ? this.#longestUnseenMs : this.settleMs);
     for (const path of watched) this.routine(path, this.#longestUnseenMs);
     const next = this.get(hint.deployment);
     if (!next || watched.length === 0) return;

@@ -138,7 +138,10 @@ export class Scanner {
       surveyor.tree.release();
     }
     const edited = read.some(({ edits }) => edits.length > 0);
-    const [stamped] = await Promise.all([writes.any && writes.finish(check.incidents), edited && stored.flush()]);
+    const [stamped] = await Promise.all([
+      writes.any && writes.finish(check.incidents),
+      edited && stored.flush(),
+    ]);
     if (round.refreshed.size > 0)
       database.transaction(() => round.refreshed.forEach((placed, path) => place(placement, path, placed)));
     // The events of the last slice have yet to be delivered.
@@ -171,32 +174,41 @@ export class Scanner {
   /** Looks at the deployments that are due, and returns those whose burst has ended. */
   async #settled(round: Round): Promise<Look[]> {
     const { hints, problems, check } = this.parts;
+    const startMs = performance.now();
     const due = new Set(hints.due());
     // The parts of a burst are due within a moment of each other.
     const isPart = (hint: Hint) =>
-      hint.found && !this.#releases.isBlocked(hint) && this.#bursts.readyAtMs(hint) <= performance.now();
+      hint.found && !this.#releases.isBlocked(hint) && this.#bursts.readyAtMs(hint) <= startMs;
     const looks: Look[] = [];
     for (const hint of due.size > 0 ? hints.all().filter((each) => due.has(each) || isPart(each)) : []) {
       const look = await this.#releases.look(hint, round);
       if (look) looks.push(look);
     }
-    const quiet = new Set(looks.filter((look) => this.#releases.isQuiet(look, round)));
-    const unchanged = new Set([...quiet].flatMap(({ hint }) => (hint.found ? [] : hint)));
+    const quiet = new Set(looks.flatMap((look) => (this.#releases.isQuiet(look, round) ? look.hint : [])));
     const moving = hints
       .all()
-      .filter((hint) => !unchanged.has(hint) || hint.lastUploadMs > -Infinity)
-      .filter((hint) => Math.max(hint.lastEventMs, hint.lastUploadMs) > -Infinity || hint.found);
+      .filter((hint) => hint.found ?? Math.max(hint.lastEventMs, hint.lastUploadMs) > -Infinity);
+    const isStill = (hint: Hint) => hint.lastEventMs < hint.lookedAtMs;
+    const ended = new Set([...quiet].filter(isStill));
+    // A join finds thousands of deployments changed, and none of them moving.
+    const holders = moving.filter((hint) => !ended.has(hint) || hint.lastUploadMs > -Infinity);
     return looks.filter((look) => {
       const { hint } = look;
       const { deployment, found, changingSinceMs } = hint;
-      const holder = quiet.has(look) && found ? this.#bursts.holderOf(hint, moving) : undefined;
-      if (quiet.has(look) && !holder) return true;
+      const holder =
+        quiet.has(hint) && found ? this.#bursts.holderOf(hint, holders, ended, startMs) : undefined;
+      if (quiet.has(hint) && !holder) return true;
       if (holder) {
         hint.heldUntilMs = holder.untilMs;
         this.#releases.wait(look, holder.untilMs - performance.now());
       }
       const long = performance.now() - (changingSinceMs ?? Infinity) > LIMITS.busyMs;
-      if (long && !this.#releases.isBlocked(hint) && !check.doubts(deployment) && look.sorted.going.length > 0) {
+      if (
+        long &&
+        !this.#releases.isBlocked(hint) &&
+        !check.doubts(deployment) &&
+        look.sorted.going.length > 0
+      ) {
         const message = holder
           ? `it ships together with ${holder.deployment}, which is still changing`
           : 'it keeps changing, and ships only once it is quiet; add what the app server writes there to "ignore"';
@@ -219,13 +231,17 @@ export class Scanner {
     const { hints, placement, settleMs } = this.parts;
     const given = new Set(results.map(({ hint }) => hint));
     const isLive = ({ hint }: Pick<Look, 'hint'>) => hint.found && hint.lastEventMs > -Infinity;
-    const torn = burst.some((look) => isLive(look) && !given.has(look.hint) && !this.#releases.isBlocked(look.hint));
+    const torn = burst.some(
+      (look) => isLive(look) && !given.has(look.hint) && !this.#releases.isBlocked(look.hint),
+    );
     const rereads = torn && this.#rereads < MOST_REREADS;
     if (burst.some(isLive)) this.#rereads = rereads ? this.#rereads + 1 : 0;
     const isOnItsWay = (path: string) => {
       const hint = hints.get(deploymentOf(path));
       if (!hint || placement.has(path)) return false;
-      return given.has(hint) ? this.busy.isAside(path) : hint.changingSinceMs !== null || this.busy.isAside(path);
+      return given.has(hint)
+        ? this.busy.isAside(path)
+        : hint.changingSinceMs !== null || this.busy.isAside(path);
     };
     return results.filter((result) => {
       const { hint, edits, damage, data } = result;
