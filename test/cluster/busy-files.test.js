@@ -49,7 +49,7 @@ test('the first half of a stalled copy stays back while a later save ships, and 
   const [cluster, a, b] = await startCluster(2, { 'site/first': 'one', 'site/notes': 'one' });
   a.write({ 'site/first': 'half a build' });
   const upload = holdOpen(a.path('site/second'), 'w', 'stalled');
-  await listed(a, 'site/second', 'the 1 changes that came with it');
+  await listed(a, 'site/second', 'what came with it (site/first)');
   a.write({ 'site/notes': 'two' });
   await b.holds({ 'site/first': 'one', 'site/notes': 'two' });
 

@@ -22,8 +22,9 @@ interface Busy {
   readonly open: boolean;
   /** Of its last write, if it is not open. */
   readonly lastMs: number;
-  /** What waits with it. */
+  /** What waits with it, and one of those changes that came before it. */
   parked?: ReadonlySet<string>;
+  first?: string;
 }
 
 export interface Sorted {
@@ -61,7 +62,9 @@ export function hasWriter(tree: Tree, path: string): boolean | null {
 
 export function describeBusy(path: string, { open, parked }: Pick<Busy, 'open' | 'parked'>): Problem {
   const state = open ? 'a process keeps it open for writing' : 'it keeps changing';
-  const others = parked?.size ? `, and neither do the ${parked.size} changes that came with it` : '';
+  const others = parked?.size
+    ? `, and neither does what came with it (${[...parked].slice(0, 1).join('')}${parked.size > 1 ? ` and ${parked.size - 1} more` : ''})`
+    : '';
   return {
     code: open ? 'open-for-writing' : 'unsettled',
     path,
@@ -132,8 +135,13 @@ export class BusyPaths {
       if (ageMs >= 0 && ageMs < LIMITS.busyMs && atMs > known + CLOCK_SLACK_MS)
         this.activity.note(path, atMs);
     }
-    const busy = await this.#find(hint, findings, temporaries, surveyor);
     const before = this.#busy.get(hint.deployment);
+    let busy = await this.#find(hint, findings, temporaries, surveyor);
+    // A deployment that has never been quiet has not been read, so its open files are not known yet.
+    if ([...busy].some(([path, { kind }]) => kind !== 'temporary' && !before?.has(path))) {
+      await this.findWriters(hint, findings, surveyor);
+      busy = await this.#find(hint, findings, temporaries, surveyor);
+    }
     if (busy.size === 0) {
       this.#busy.delete(hint.deployment);
       return { going: [...findings], aside: [], watched: [], problems: [], undecided: false };
@@ -143,14 +151,17 @@ export class BusyPaths {
     const rest = findings.filter(({ path }) => this.kindOf(path) === undefined);
     const timeOf = ({ path, changedAt }: Finding) => this.activity.of(path)?.sinceMs ?? changedAt + offsetMs;
     for (const [path, each] of busy) {
-      const young = performance.now() - each.sinceMs < LIMITS.busyMs;
+      const ageMs = performance.now() - each.sinceMs;
+      // An app may fill a directory for good.
+      if (each.kind === 'app' || (each.kind === 'directory' && ageMs > LIMITS.burstMs)) continue;
       const cameBefore = (finding: Finding) =>
         timeOf(finding) <= each.sinceMs &&
         timeOf(finding) > each.sinceMs - LIMITS.busyMs &&
         !(finding.path.includes('/') && isAtOrBelow(path, finding.path));
-      if (before?.has(path) && !young) each.parked = before.get(path)?.parked;
-      else if (each.kind !== 'app' && rest.some(cameBefore))
-        each.parked = new Set(rest.map((finding) => finding.path));
+      const known = ageMs < LIMITS.busyMs ? undefined : before?.get(path);
+      const parked = rest.filter((finding) => !known || known.parked?.has(finding.path));
+      each.first = parked.find((finding) => known?.first === finding.path || cameBefore(finding))?.path;
+      if (each.first !== undefined) each.parked = new Set(parked.map((finding) => finding.path));
     }
     const aside = wholeSubtrees(findings, (path) => this.isAside(path), busy);
     const going = findings.filter((finding) => !aside.has(finding));
