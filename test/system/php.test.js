@@ -39,9 +39,9 @@ function startUploads(nodes) {
     for (let count = 0; !stopped; count++, await sleep(UPLOAD_GAP_MS)) {
       const path = `${Math.floor(count / 20)}/${node.name}-${count}.txt`;
       const text = path.repeat(200);
-      const body = new FormData();
+      const body = new globalThis.FormData();
       body.set('path', path);
-      body.set('file', new Blob([text]), 'photo.txt');
+      body.set('file', new globalThis.Blob([text]), 'photo.txt');
       const status = await fetch(urlOf(node, '/upload.php'), { method: 'POST', body }).then(
         (response) => response.text().then(() => response.status),
         ({ message }) => message,
