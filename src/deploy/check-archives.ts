@@ -1,7 +1,7 @@
 import { Pace } from '../base/pace.js';
 import { archiveFault, isArchivePath } from '../repository/archive/archive-fault.js';
 import { storedFile, type RandomAccess } from '../repository/archive/random-access.js';
-import type { Ignores } from '../repository/ignore-rules.js';
+import type { Replica } from '../repository/index/replica.js';
 import type { ContentStore } from '../repository/store/content-store.js';
 import type { Part } from '../repository/store/objects.js';
 import { quoted, refusal, type EntryTree } from './entries.js';
@@ -17,12 +17,12 @@ export function checkArchive(path: string, file: () => RandomAccess): void {
 export async function checkArchives(
   tree: EntryTree<Part>,
   store: ContentStore,
-  ignores: Ignores,
+  { ignores, shares }: Pick<Replica, 'ignores' | 'shares'>,
   signal: AbortSignal,
 ): Promise<void> {
   const pace = new Pace(signal);
   for (const [path, { content }] of tree.entries) {
-    if (content && isArchivePath(path) && !ignores(path, false))
+    if (content && isArchivePath(path) && !ignores(path, false) && !shares(path, false))
       checkArchive(path, () => storedFile(store, content));
     if (pace.due) await pace.rest();
   }

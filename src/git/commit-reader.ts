@@ -70,7 +70,7 @@ export class CommitReader {
       submodules: [],
     };
     await this.#add(reading, { repository, commit, path, into: '', depth: 0 });
-    await checkArchives(reading.tree, store, replica.ignores, signal);
+    await checkArchives(reading.tree, store, replica, signal);
     await reading.intake.flush();
     this.#stored = reading.stored;
     repository.dropSubmodulesBut(reading.submodules);

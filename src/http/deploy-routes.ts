@@ -158,7 +158,7 @@ export function deployRoutes(parts: DeployRouteParts, withToken: RequestHandler)
       const intake = new Intake(store, signal);
       const { tree, note } = await read(intake).finally(() => (uploads -= 1));
       // An export holds what a cluster has accepted already.
-      if (!note) await checkArchives(tree, store, replica.ignores, signal);
+      if (!note) await checkArchives(tree, store, replica, signal);
       await intake.flush();
       const { expires, maxIdle: idleMs = null } = given;
       const latest = expires === undefined ? null : time.now() + expires;

@@ -4,6 +4,8 @@ import { DeploysyncError } from '../../dist/src/base/errors.js';
 import { Listeners } from '../../dist/src/base/listeners.js';
 import { isFile, isLive, sameOnDisk } from '../../dist/src/repository/item.js';
 import { deploymentOf } from '../../dist/src/repository/path.js';
+import { codeAmong } from '../../dist/src/repository/shared-paths.js';
+import { rootOf } from '../../dist/src/repository/workspace.js';
 import { LOST_DATA } from './filesystem.js';
 
 /**
@@ -64,6 +66,12 @@ export function simulatedDisk(
     return differing.map(reasonFor).find(Boolean);
   };
 
+  const dataAmong = (edits) => {
+    const changes = new Map(edits.map(({ path, after }) => [path, after?.item ?? null]));
+    const code = codeAmong(changes, { shares: replica.shares, get: (path) => placement.get(path)?.item });
+    return edits.filter(({ path }) => !code.includes(path));
+  };
+
   const editOf = (path) => {
     const file = files.get(path);
     const changedAt = file?.changedAt ?? life.clock.now();
@@ -106,7 +114,7 @@ export function simulatedDisk(
     ) => names.forEach(hint),
     async scan() {
       if (hints.size === 0) return [];
-      const found = [...hints].map(([deployment, mark]) => {
+      const found = [...hints].flatMap(([deployment, mark]) => {
         const changes = pathsIn(deployment).filter(differs).map(editOf);
         const moved = changes.filter(({ before, after }) => before?.directory && after?.item.directory);
         const edits = changes.filter((change) => !moved.includes(change));
@@ -115,14 +123,19 @@ export function simulatedDisk(
           incidents.delete(deployment);
           filesystem.stamp = filesystem.now();
         };
-        return {
+        const damage = trustsDisk ? undefined : damageIn(deployment, edits);
+        const data = damage || !replica.head ? [] : dataAmong(edits);
+        const release = {
           deployment,
           mark,
-          edits,
-          damage: trustsDisk ? undefined : damageIn(deployment, edits),
+          edits: edits.filter((edit) => !data.includes(edit)),
+          damage,
           record: changes.length > 0 || incidents.has(deployment) ? record : undefined,
-          done: () => hints.get(deployment) === mark && hints.delete(deployment),
+          done: () => unsent === 0 && hints.get(deployment) === mark && hints.delete(deployment),
         };
+        let unsent = data.length;
+        const uploads = { deployment, mark, edits: data, data: true, record, done: () => (unsent = 0) };
+        return data.length > 0 ? [uploads, release] : release;
       });
       await work();
       const undisturbed = found.filter(({ deployment, mark }) => hints.get(deployment) === mark);
@@ -148,12 +161,12 @@ export function simulatedDisk(
         async switchOver(alongside) {
           await work();
           const failures = new Map();
-          for (const { deployment, targets } of plans) {
-            if (hints.has(deployment)) failures.set(deployment, 'edited');
+          for (const { deployment, root = deployment, targets } of plans) {
+            if (hints.has(deployment)) failures.set(root, 'edited');
             else if ([...targets.values()].some((item) => lacking.has(item?.hash)))
-              failures.set(deployment, { code: 'content-unavailable', path: deployment, message: '' });
+              failures.set(root, { code: 'content-unavailable', path: deployment, message: '' });
           }
-          const done = plans.filter(({ deployment }) => !failures.has(deployment));
+          const done = plans.filter((plan) => !failures.has(rootOf(plan)));
           life.database.transaction(() => {
             for (const [path, item] of done.flatMap(({ targets }) => [...targets])) {
               const file = isLive(item) && {

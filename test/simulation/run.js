@@ -1,9 +1,11 @@
 // `npm run simulate -- 0 10000` runs a range of seeds; `npm run simulate -- 17` tells the story of one.
 // With --gated the nodes have hooks and health checks; --sites makes several clusters; --policies varies the merge policies;
-// --apart starts the nodes in groups that each found a history; --releases steers builds through any mix of servers.
+// --apart starts the nodes in groups that each found a history; --releases steers builds through any mix of servers;
+// --uploads does that while every node takes uploads.
 import { parseArgs } from 'node:util';
 import { releases } from './releases.js';
 import { simulate } from './simulate.js';
+import { uploads } from './uploads.js';
 
 const { values, positionals } = parseArgs({
   options: {
@@ -12,6 +14,7 @@ const { values, positionals } = parseArgs({
     policies: { type: 'boolean' },
     apart: { type: 'boolean' },
     releases: { type: 'boolean' },
+    uploads: { type: 'boolean' },
   },
   allowPositionals: true,
 });
@@ -20,7 +23,7 @@ let [failed, revisions] = [0, 0];
 for (let seed = first; seed < (end ?? first + 1); seed++) {
   const result = await simulate(seed, {
     ...values,
-    story: values.releases && releases,
+    story: values.uploads ? uploads : values.releases && releases,
     print: end === undefined ? console.log : undefined,
   });
   revisions += result.revisions;

@@ -4,6 +4,7 @@ import { imageAndNewcomer, restartAmongStrangers } from './histories.js';
 import { releases } from './releases.js';
 import { simulate } from './simulate.js';
 import { STORIES } from './stories.js';
+import { uploads } from './uploads.js';
 
 const seeds = (first, count) => Array.from({ length: count }, (_, index) => first + index);
 
@@ -15,6 +16,14 @@ test.each([0, 50, 100, 150, 200, 250])('the promises hold for 50 seeds from %i',
 test.each([0, 50, 100])('the rules of releases hold for 50 seeds from %i', async (first) => {
   for (const seed of seeds(first, 50))
     expect({ seed, failures: (await simulate(seed, { story: releases })).failures }).toEqual({
+      seed,
+      failures: [],
+    });
+});
+
+test('no upload is lost to a release, for 40 seeds', async () => {
+  for (const seed of seeds(0, 40))
+    expect({ seed, failures: (await simulate(seed, { story: uploads })).failures }).toEqual({
       seed,
       failures: [],
     });
@@ -84,6 +93,7 @@ test.each([
   ['sites settle conflicts file by file', { sites: true, conflictScope: 'file' }, /^blended/],
   ['nobody adopts', { apart: true, nobodyAdopts: true }, /^not one master/],
   ['health checks pass a bad build', { story: releases, checksPass: true }, /^stands/],
+  ['uploads are not shared', { story: uploads, sharedPaths: [] }, /^upload/],
   ['a batch is larger than the config says', { story: releases, rollout: { batchSize: 3 } }, /^budget/],
 ])('the checks fail when %s', async (_rule, broken, expected) => {
   const failures = [];

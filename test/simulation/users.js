@@ -8,6 +8,7 @@ export class Users {
   /** Deployments that are written once and removed at most once, so that no conflict excuses anything. */
   once = new Map();
   #count = 0;
+  #unrecorded = new Set();
 
   constructor({ random, trace, settings }) {
     Object.assign(this, { random, trace, gated: settings.gateMs !== null });
@@ -36,7 +37,12 @@ export class Users {
   /** Changes that no agent had recorded when their disk failed, as the hash at each path. Nothing is promised of them. */
   giveUpOn(files) {
     this.#forget(files.values());
+    for (const hash of files.values()) this.#unrecorded.add(hash);
     for (const path of files.keys()) this.once.delete(path.split('/')[0]);
+  }
+
+  wasRecorded(hash) {
+    return !this.#unrecorded.has(hash);
   }
 
   editSite(machine) {

@@ -57,22 +57,25 @@ export class DataScanner {
     const displaced = displacedAmong(removals, tree, this.parts).length > 0;
     if (displaced) hints.differs(deployment);
     const removes = !displaced && this.#mayRemove(hint, removals.length);
-    const isQuiet = ({ observed }: Finding) => Math.abs(Date.now() - (observed?.ctimeMs ?? 0)) >= settleMs - 1;
+    const isQuiet = ({ observed }: Finding) =>
+      Math.abs(Date.now() - (observed?.ctimeMs ?? 0)) >= settleMs - 1;
     const holdsRemovals = new Set(removes ? [] : removals.flatMap(({ path }) => ancestorsOf(path)));
     const isReady = (finding: Finding) => {
       const { path, observed } = finding;
       if (!observed) return removes;
       if (observed.type === 'directory') return true;
-      return !holdsRemovals.has(path) && isQuiet(finding) && !(observed.type === 'file' && hasWriter(tree, path));
+      return (
+        !holdsRemovals.has(path) && isQuiet(finding) && !(observed.type === 'file' && hasWriter(tree, path))
+      );
     };
     let room = LIMITS.itemsPerChange;
-    const fits = (finding: Finding) => (room -= sizeOfChange([finding], ({ placed }) => placed !== undefined)) >= 0;
+    const fits = (finding: Finding) =>
+      (room -= sizeOfChange([finding], ({ placed }) => placed !== undefined)) >= 0;
     const ready = new Set(data.filter((finding) => isReady(finding) && fits(finding)));
     const directories = await writes.add([...ready], []);
     const problems = [...found.problems, ...leftOverAmong(found.temporaries)];
     const edits: Edit[] = [];
-    // A user's broken zip is an upload like any other.
-    const reader = new FindingsReader({ ...this.parts, ...round, takeAnything: true, suspected: false }, hint);
+    const reader = new FindingsReader({ ...this.parts, ...round, suspected: false }, hint);
     for (const finding of ready) {
       try {
         edits.push(...(await reader.read([finding])));

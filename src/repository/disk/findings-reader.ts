@@ -3,6 +3,7 @@ import { DeploysyncError } from '../../base/errors.js';
 import { requireWholeArchive } from '../archive/archive-fault.js';
 import { requireSpace } from '../file-io.js';
 import type { Placed } from '../index/placement.js';
+import type { Replica } from '../index/replica.js';
 import { isFile, isLive, sameOnDisk } from '../item.js';
 import { LIMITS } from '../../base/limits.js';
 import type { Problem, Problems } from '../../base/problems.js';
@@ -22,6 +23,7 @@ export type ScanStore = Pick<ContentStore, 'addFile' | 'beginWrite' | 'listenerF
 export interface FindingsReaderParts {
   readonly surveyor: Surveyor;
   readonly store: ScanStore;
+  readonly replica: Pick<Replica, 'shares'>;
   readonly relinks: Relinks;
   readonly damage: KnownDamage;
   readonly problems: Problems;
@@ -134,7 +136,8 @@ export class FindingsReader {
     }
     if (size > LIMITS.fileBytes)
       throw new DeploysyncError('too-large', `it is larger than the limit of ${LIMITS.fileBytes} bytes`);
-    if (!takeAnything)
+    // A visitor's broken zip is an upload like any other.
+    if (!takeAnything && !this.parts.replica.shares(path, false))
       requireWholeArchive(path, fd, size, () => this.parts.surveyor.placement.get(path)?.item);
   }
 }

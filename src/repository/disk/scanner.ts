@@ -9,6 +9,7 @@ import type { Edit, ScanManner, Scanned } from '../workspace.js';
 import { Activity } from './activity.js';
 import { Bursts, pauseFor } from './bursts.js';
 import { BusyPaths } from './busy-paths.js';
+import { Copies } from './copies.js';
 import type { DamageCheck } from './damage-check.js';
 import { DataScanner } from './data-scanner.js';
 import { placeDirectories, UserWrites, type SyncedDirectories } from './durable.js';
@@ -72,6 +73,7 @@ type Result = Read & Pick<Look, 'hint' | 'events'> & { readonly partial: boolean
 
 /** After so many tries a burst ships without the part that was written to again while it was read. */
 const MOST_REREADS = 3;
+const COPY_RETRY_MS = 500;
 
 /** Finds the edits that have settled. What changed in one burst is given in one scan, whatever deployments it lies in. */
 export class Scanner {
@@ -79,6 +81,7 @@ export class Scanner {
   readonly busy: BusyPaths;
   readonly temporaries: TemporaryFiles;
   readonly #bursts: Bursts;
+  readonly #copies: Copies;
   readonly #releases: ReleaseScanner;
   readonly #data: DataScanner;
   #rereads = 0;
@@ -89,6 +92,7 @@ export class Scanner {
     this.busy = new BusyPaths(this.activity, pauseMs);
     this.temporaries = new TemporaryFiles(parts.replica);
     this.#bursts = new Bursts(parts.settleMs);
+    this.#copies = new Copies(parts, this.activity);
     this.#releases = new ReleaseScanner(parts, this.busy, this.#bursts);
     this.#data = new DataScanner(parts);
   }
@@ -173,7 +177,7 @@ export class Scanner {
 
   /** Looks at the deployments that are due, and returns those whose burst has ended. */
   async #settled(round: Round): Promise<Look[]> {
-    const { hints, problems, check } = this.parts;
+    const { hints, problems, check, settleMs } = this.parts;
     const startMs = performance.now();
     const due = new Set(hints.due());
     // The parts of a burst are due within a moment of each other.
@@ -192,11 +196,19 @@ export class Scanner {
     const ended = new Set([...quiet].filter(isStill));
     // A join finds thousands of deployments changed, and none of them moving.
     const holders = moving.filter((hint) => !ended.has(hint) || hint.lastUploadMs > -Infinity);
+    const isBurst = ({ found, lastEventMs }: Hint) =>
+      lastEventMs > -Infinity && (found?.quietMs ?? 0) > settleMs;
+    if ([...quiet].some(isBurst)) this.#copies.refresh();
+    const holderOf = (hint: Hint) => {
+      const copied = isBurst(hint) ? this.#copies.continuing(hint) : undefined;
+      return copied === undefined
+        ? this.#bursts.holderOf(hint, holders, ended, startMs)
+        : { deployment: copied, untilMs: performance.now() + COPY_RETRY_MS };
+    };
     return looks.filter((look) => {
       const { hint } = look;
       const { deployment, found, changingSinceMs } = hint;
-      const holder =
-        quiet.has(hint) && found ? this.#bursts.holderOf(hint, holders, ended, startMs) : undefined;
+      const holder = quiet.has(hint) && found ? holderOf(hint) : undefined;
       if (quiet.has(hint) && !holder) return true;
       if (holder) {
         hint.heldUntilMs = holder.untilMs;

@@ -1,0 +1,46 @@
+import { LIMITS } from '../../base/limits.js';
+import type { Replica } from '../index/replica.js';
+import { deploymentOf } from '../path.js';
+import type { Activity } from './activity.js';
+import type { Hint, Hints } from './hints.js';
+import { pathBelow } from './links.js';
+import { filesBeingCopied } from './processes.js';
+
+/** A copy on a slow link opens a file long before it writes to it, and so looks finished. Its process shows that it is not. */
+export class Copies {
+  /** The files that a copying program has open for writing, and since when that is known. */
+  #open = new Map<string, number>();
+
+  constructor(
+    private readonly parts: { directory: string; replica: Replica; hints: Hints },
+    private readonly activity: Activity,
+  ) {}
+
+  refresh(): void {
+    const { directory, replica, hints } = this.parts;
+    const paths = filesBeingCopied()
+      .flatMap((file) => pathBelow(directory, file) ?? [])
+      .filter((path) => !replica.ignores(path, false) && !replica.shares(path, false));
+    const sinceOf = (path: string) => {
+      const { movingSinceMs = -Infinity, differs = false } = hints.get(deploymentOf(path)) ?? {};
+      const stalledMs =
+        differs || movingSinceMs < performance.now() - LIMITS.burstMs ? undefined : movingSinceMs;
+      return this.#open.get(path) ?? this.activity.of(path)?.sinceMs ?? stalledMs ?? performance.now();
+    };
+    this.#open = new Map(paths.map((path) => [path, sinceOf(path)]));
+  }
+
+  /** A file that the same copy has gone on to. One that has stalled holds back only its own deployment. */
+  continuing({ deployment, changingSinceMs }: Hint): string | undefined {
+    const now = performance.now();
+    for (const [path, sinceMs] of this.#open) {
+      const silentMs = now - Math.max(sinceMs, this.activity.of(path)?.lastMs ?? sinceMs);
+      // Once it has been written to, its own deployment knows of it.
+      const isOwn = deploymentOf(path) === deployment;
+      const holds = isOwn ? !this.activity.of(path) && silentMs < LIMITS.burstMs : silentMs < LIMITS.busyMs;
+      if (holds && sinceMs >= (changingSinceMs ?? now) && now - (changingSinceMs ?? now) < LIMITS.burstMs)
+        return path;
+    }
+    return undefined;
+  }
+}
