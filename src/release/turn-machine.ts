@@ -305,7 +305,12 @@ class Transition {
         return this.#end(turn, event.reason);
       case 'blocked':
         if (turn.kind !== 'rollout') return this.#drop(turn);
-        return void this.#move(turn, { step: 'blocked', reason: event.reason }, 'retry');
+        return void this.#move(
+          turn,
+          // After a switch that failed the node holds the old version, or it would get the new one with no check that counts.
+          { step: 'blocked', reason: event.reason, switched: turn.switched && turn.step !== 'switching' },
+          'retry',
+        );
       case 'unblocked':
         return turn.switched ? void this.#move(turn, { step: 'queued', free: false }) : this.#drop(turn);
       case 'switched':
