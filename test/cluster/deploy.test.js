@@ -7,7 +7,7 @@ import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
 import { EntryTree } from '../../dist/src/deploy/entries.js';
 import { MAIN } from '../support/agents.js';
-import { newCluster, run, startCluster, until } from '../support/cluster.js';
+import { newCluster, run, startCluster, unprivileged, until } from '../support/cluster.js';
 import { fingerprint, zipOf } from '../support/files.js';
 import { startProxy } from '../support/proxy.js';
 import { tarOf } from '../support/tar.js';
@@ -104,19 +104,17 @@ describe('deploy', () => {
   });
 
   test('it names an unreachable node, and fails for one that cannot apply', async () => {
-    const [cluster, a, b, c] = await startCluster(3, { first: '' });
+    const prepare = (_a, b) => unprivileged(b);
+    const [cluster, a, b, c] = await startCluster(3, { first: '' }, {}, { prepare });
     await c.stop();
     const { code, stdout } = await a.cli('deploy', join(cluster.build({ app: 'one' }), 'app'));
     expect([code, stdout]).toEqual([0, expect.stringMatching(/Unreachable.*: c\n/)]);
 
-    const writer = fs.openSync(b.path('app'), 'a');
-    fs.writeSync(writer, 'half');
-    await b.problem('open-for-writing');
+    fs.chmodSync(b.dir, 0o555);
     expect(await a.cli('deploy', join(cluster.build({ app: 'two' }), 'app'))).toMatchObject({
       code: 1,
-      stderr: expect.stringMatching(/stands, but not every node .* b: app: a process has it open/),
+      stderr: expect.stringMatching(/stands, but not every node .* b: app: cannot update it/),
     });
-    fs.closeSync(writer);
   });
 
   test('on a terminal it shows a line for each node, and redraws it', async () => {

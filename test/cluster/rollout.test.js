@@ -3,7 +3,7 @@ import fs from 'node:fs';
 import { createServer } from 'node:http';
 import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
-import { newCluster, startCluster, until } from '../support/cluster.js';
+import { newCluster, startCluster, unprivileged, until } from '../support/cluster.js';
 import { tarOf } from '../support/tar.js';
 
 // Hooks run in the config file's directory, which is each node's `home`.
@@ -243,15 +243,14 @@ describe('a rollout', () => {
   });
 
   test('that no node can try is rolled back', async () => {
-    const [, a] = await startCluster(1, { 'site/index': 'one', 'site/log': '' }, gated());
-    const writer = fs.openSync(a.path('site/log'), 'a');
-    fs.writeSync(writer, 'a line');
-    await a.problem('open-for-writing');
+    const [, a] = await startCluster(1, { 'site/index': 'one', 'site/old': '' }, gated(), {
+      prepare: unprivileged,
+    });
+    fs.chmodSync(a.dir, 0o555);
     expect(await a.put('site', tarOf([{ path: 'index', text: 'two' }]), '?extract')).toMatchObject({
       state: 'rolled-back',
       reason: expect.stringContaining('a: it could not try the revision'),
     });
-    fs.closeSync(writer);
   });
 
   test('reaches a node that vetoed the last revision, and a joiner whose hook failed at its start', async () => {

@@ -72,6 +72,13 @@ export function simulatedDisk(
     return edits.filter(({ path }) => !code.includes(path));
   };
 
+  /** Uploads hold no release up, though they may still fail its switch. */
+  const onlyDataDiffers = (deployment) => {
+    if (!replica.sharesAny || incidents.has(deployment)) return false;
+    const edits = pathsIn(deployment).filter(differs).map(editOf);
+    return dataAmong(edits).length === edits.length;
+  };
+
   const editOf = (path) => {
     const file = files.get(path);
     const changedAt = file?.changedAt ?? life.clock.now();
@@ -145,7 +152,7 @@ export function simulatedDisk(
     },
     async busy(deployment) {
       if (incidents.has(deployment) && !hints.has(deployment)) hint(deployment);
-      return hints.has(deployment);
+      return hints.has(deployment) && !onlyDataDiffers(deployment);
     },
     holdsAsPlaced: async (paths) =>
       paths.every((path) => !differs(path) && files.get(path)?.hash === replica.get(path)?.hash),

@@ -43,6 +43,12 @@ function run(events, state = SERVING) {
   return { state, effects: effects.join(' ') };
 }
 
+test('a node whose switch has failed holds the old version until its next turn', () => {
+  const switching = [...STAGED, go(), drained()];
+  expect(takes(run(switching).state, ID)).toBe(true);
+  expect(takes(run([...switching, { type: 'blocked', id: ID, reason: 'edited' }]).state, ID)).toBe(false);
+});
+
 const second = (checks) => {
   const rollouts = [
     { id: ID, checks: ['shop'] },
