@@ -154,7 +154,7 @@ groups:
           description: Run "deploysync conflicts", and resolve each.
 
       - alert: DeploysyncConflictLoss
-        expr: max by (job) (deploysync_problems{code="conflict-loss"}) > 0
+        expr: max by (job) (deploysync_conflict_losses) > 0
         for: 5m
         labels: { severity: warning }
         annotations:

@@ -60,7 +60,7 @@ function nodeMetrics(status: Status, { peers, tally }: MetricsParts): Metric[] {
   ];
 }
 
-function clusterMetrics({ members, content, openConflicts }: Status): Metric[] {
+function clusterMetrics({ members, content, openConflicts, problems }: Status): Metric[] {
   const inState = (state: string) => members.filter((member) => member.state === state).length;
   return [
     [
@@ -73,6 +73,11 @@ function clusterMetrics({ members, content, openConflicts }: Status): Metric[] {
     ['content_bytes', 'The size of all files.', content.bytes],
     ['tombstones', 'Removals that are remembered.', content.tombstones],
     ['open_conflicts', 'Conflicts that wait for an operator.', openConflicts],
+    [
+      'conflict_losses',
+      'Deployments in which a conflict took files off the servers, until that is acknowledged.',
+      problems.filter(({ code }) => code === 'conflict-loss').length,
+    ],
   ];
 }
 

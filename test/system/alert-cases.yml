@@ -152,7 +152,7 @@ tests:
   - name: a conflict that took files off the servers alerts until it is acknowledged
     interval: 1m
     input_series:
-      - { series: 'deploysync_problems{job="j", instance="a", code="conflict-loss"}', values: 0 1x7 0 }
+      - { series: 'deploysync_conflict_losses{job="j", instance="a"}', values: 0 1x7 0 }
     promql_expr_test:
       - { eval_time: 4m, expr: *firing, exp_samples: [] }
       - eval_time: 7m
