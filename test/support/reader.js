@@ -69,10 +69,10 @@ function mixturesIn(seen, before, after, removalsLag) {
   return Object.keys({ ...before, ...after, ...seen }).flatMap((name) => {
     const [now, old, next] = [seen, before, after].map((content) => content[name] ?? {});
     const strays = Object.keys(now).filter((path) => now[path] !== old[path] && now[path] !== next[path]);
-    const isNext = Object.keys(removalsLag ? next : { ...now, ...next }).every((p) => now[p] === next[p]);
+    const lagging = Object.keys(removalsLag ? next : { ...now, ...next }).filter((path) => now[path] !== next[path]);
     return [
       ...strays.map((path) => `${path in old || path in next ? 'partial' : 'temporary'}: ${path}`),
-      ...(isNext || isDeepStrictEqual(now, old) ? [] : [`mixed: ${name}`]),
+      ...(lagging.length === 0 || isDeepStrictEqual(now, old) ? [] : [`mixed: ${name}, at ${lagging.slice(0, 3).join(', ')}`]),
     ];
   });
 }

@@ -149,7 +149,7 @@ test('the reader reports each kind of fault where rsync itself writes', async ()
     expect.arrayContaining([
       'dangling: index.html to static/app.newer.js',
       'early: index.html before theme.newer.css',
-      'mixed: media',
+      'mixed: media, at media/film.bin',
       expect.stringMatching(/^temporary: media\/\.film\.bin\./),
     ]),
   );
