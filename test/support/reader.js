@@ -69,10 +69,14 @@ function mixturesIn(seen, before, after, removalsLag) {
   return Object.keys({ ...before, ...after, ...seen }).flatMap((name) => {
     const [now, old, next] = [seen, before, after].map((content) => content[name] ?? {});
     const strays = Object.keys(now).filter((path) => now[path] !== old[path] && now[path] !== next[path]);
-    const lagging = Object.keys(removalsLag ? next : { ...now, ...next }).filter((path) => now[path] !== next[path]);
+    const lagging = Object.keys(removalsLag ? next : { ...now, ...next }).filter(
+      (path) => now[path] !== next[path],
+    );
+    // Git itself moves its refs, logs and index one by one, and no page is served from there.
+    const isWhole = name === '.git' || lagging.length === 0 || isDeepStrictEqual(now, old);
     return [
       ...strays.map((path) => `${path in old || path in next ? 'partial' : 'temporary'}: ${path}`),
-      ...(lagging.length === 0 || isDeepStrictEqual(now, old) ? [] : [`mixed: ${name}, at ${lagging.slice(0, 3).join(', ')}`]),
+      ...(isWhole ? [] : [`mixed: ${name}, at ${lagging.slice(0, 3).join(', ')}`]),
     ];
   });
 }

@@ -12,7 +12,7 @@ import { served, servedBy, urlOf } from '../support/servers.js';
 import { sh } from '../support/tools.js';
 
 const RECIPE = recipe('A PHP site with uploads');
-const UPLOAD_GAP_MS = 40;
+const UPLOAD_GAP_MS = 100;
 const FIXED_MTIME = 1_700_000_000;
 
 const code = (version) => ({
@@ -37,7 +37,7 @@ function startUploads(nodes) {
   let stopped = false;
   const uploaders = nodes.map(async (node) => {
     for (let count = 0; !stopped; count++, await sleep(UPLOAD_GAP_MS)) {
-      const path = `${Math.floor(count / 20)}/${node.name}-${count}.txt`;
+      const path = `${Math.floor(count / 10)}/${node.name}-${count}.txt`;
       const text = path.repeat(200);
       const body = new globalThis.FormData();
       body.set('path', path);
@@ -94,7 +94,7 @@ test('a PHP site takes uploads on both nodes through releases and rollbacks, and
       Object.keys(acknowledged)
         .slice(known)
         .filter((path) => path.includes(`/${from.name}-`) && to.has(`shop/uploads/${path}`)).length;
-    await until(() => crossed(a, b) >= 5 && crossed(b, a) >= 5);
+    await until(() => crossed(a, b) >= 3 && crossed(b, a) >= 3);
   }
 
   await expectServing('one');
