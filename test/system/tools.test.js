@@ -1,7 +1,7 @@
 import fs from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
-import { newCluster, startCluster } from '../support/cluster.js';
+import { isRoot, newCluster, startCluster, unprivileged, until } from '../support/cluster.js';
 import { readTree, writeTree } from '../support/files.js';
 import { newRemote } from '../support/git.js';
 import { contentOf, faultsSeen, page } from '../support/reader.js';
@@ -137,6 +137,25 @@ test('npm ci is one revision, and the other node is never without its packages',
     expect(await installed()).toBe(versions('1.0.0'));
   });
 });
+
+test.runIf(isRoot)(
+  'a node that cannot take the new script keeps its old page, and all that it names',
+  async () => {
+    const [cluster, a, b] = await startWith((first, second) => {
+      first.write(OLD);
+      unprivileged(second);
+    });
+    const index = page('.', 'index.html');
+    const { uid, gid } = fs.statSync(b.path('static'));
+    fs.chownSync(b.path('static'), 0, 0);
+    await sh(`rsync -a --delete ./ "${a.dir}"`, buildOf(cluster));
+    await until(async () => (await b.status()).problems.some(({ path }) => path === 'index.html'));
+    expect(b.read('index.html')).toBe(OLD['index.html']);
+    expect(index.targets(b).filter((path) => !b.has(path))).toEqual([]);
+    fs.chownSync(b.path('static'), uid, gid);
+    await cluster.converged(NEW);
+  },
+);
 
 test('the reader reports each kind of fault where rsync itself writes', async () => {
   const cluster = newCluster();
