@@ -16,6 +16,7 @@ import { checkArchive } from '../../src/deploy/check-archives.js';
 import { checkName, EntryTree, quoted, refusal, type Bytes } from '../../src/deploy/entries.js';
 import { unpackArchive } from '../../src/deploy/unpack-archive.js';
 import { MOST_HASHES_ASKED, UPLOAD_FORMAT, type UploadLine } from '../../src/deploy/upload-format.js';
+import { EDITORS_SWAP } from '../../src/repository/disk/temporary-files.js';
 import { forSystem } from '../../src/repository/disk/tree.js';
 import { openedFile } from '../../src/repository/archive/random-access.js';
 import { causeOf, DeploysyncError } from '../../src/base/errors.js';
@@ -62,7 +63,8 @@ function addPath(tree: LocalTree, top: string, name: string): void {
     if (stats.isDirectory()) {
       tree.admit({ type: 'directory', path, mode: stats.mode & 0o7777 });
       for (const child of readdirSync(source, 'buffer').map(fromBytes))
-        queue.push([`${text}/${child}`, `${path}/${child}`, lstatSync(forSystem(`${text}/${child}`))]);
+        if (!EDITORS_SWAP.test(child))
+          queue.push([`${text}/${child}`, `${path}/${child}`, lstatSync(forSystem(`${text}/${child}`))]);
     } else if (stats.isSymbolicLink())
       tree.admit({ type: 'symlink', path, target: fromBytes(readlinkSync(source, 'buffer')) });
     else if (stats.isFile()) {

@@ -43,11 +43,11 @@ export function whyNotInSync(status: Status): string | null {
 }
 
 /** The watchers do not see every write, so the nodes look for themselves. */
-async function whyNotEqual(client: Client): Promise<string | null> {
+async function whyNotEqual(client: Client, leftMs: number): Promise<string | null> {
   let found: Unscanned;
   try {
     found = await client.json('GET', '/unscanned', {
-      timeoutMs: LIMITS.requestMs + POLL_TIMEOUT_MS,
+      timeoutMs: Math.min(LIMITS.requestMs, Math.max(0, Math.round(leftMs))) + POLL_TIMEOUT_MS,
     });
   } catch (error) {
     // An agent of the first release.
@@ -146,7 +146,7 @@ export async function waitForSync(options: WaitOptions): Promise<void> {
       reason = options.local ? await whyNotReady(client, status) : whyNotInSync(status);
       if (reason === null && looked) return conclude(status, options);
       // What they have found ships, and the status after that counts.
-      reason ??= await whyNotEqual(client);
+      reason ??= await whyNotEqual(client, deadlineMs - performance.now());
       if (reason === null) {
         looked = true;
         continue;

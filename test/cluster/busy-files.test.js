@@ -67,9 +67,11 @@ describe.each([
     const [cluster, a, b] = await startCluster(2, { 'site/index': 'one', 'site/var/app.log': '' }, config);
     const log = holdOpen(b.path('site/var/app.log'), 'a', 'before\n');
     await b.problem('open-for-writing');
-    expect(await deploySite(a, { 'site/index': 'two' })).toMatchObject({ code: 0 });
+    expect(await deploySite(a, { 'site/index': 'two', 'site/.index.swp': 'x' })).toMatchObject({ code: 0 });
+    expect(b.files()).toEqual({ 'site/index': 'two', 'site/var/app.log': 'before\n' });
+    await succeed(a, 'rollback');
     log.write('after\n');
-    expect(b.files()).toEqual({ 'site/index': 'two', 'site/var/app.log': 'before\nafter\n' });
+    expect(b.files()).toEqual({ 'site/index': 'one', 'site/var/app.log': 'before\nafter\n' });
 
     await succeed(a, 'undeploy', 'site');
     log.close();

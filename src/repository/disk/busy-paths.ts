@@ -91,6 +91,12 @@ export class BusyPaths {
     return undefined;
   }
 
+  /** Since when a path that is set aside or open has been so. */
+  sinceOf(path: string): number | undefined {
+    const deployment = deploymentOf(path);
+    return this.#busy.get(deployment)?.get(path)?.sinceMs ?? this.#open.get(deployment)?.get(path);
+  }
+
   /** Whether the file has been found open, and was so at the last look. */
   wasOpen(path: string): boolean {
     return this.#open.get(deploymentOf(path))?.has(path) ?? false;

@@ -2,7 +2,8 @@ import { LIMITS } from '../../base/limits.js';
 import type { Replica } from '../index/replica.js';
 import { deploymentOf } from '../path.js';
 import type { Activity } from './activity.js';
-import type { Hint, Hints } from './hints.js';
+import type { BusyPaths } from './busy-paths.js';
+import type { Hint } from './hints.js';
 import { pathBelow } from './links.js';
 import { filesBeingCopied } from './processes.js';
 
@@ -12,21 +13,18 @@ export class Copies {
   #open = new Map<string, number>();
 
   constructor(
-    private readonly parts: { directory: string; replica: Replica; hints: Hints },
+    private readonly parts: { directory: string; replica: Replica },
     private readonly activity: Activity,
+    private readonly busy: BusyPaths,
   ) {}
 
   refresh(): void {
-    const { directory, replica, hints } = this.parts;
+    const { directory, replica } = this.parts;
     const paths = filesBeingCopied()
       .flatMap((file) => pathBelow(directory, file) ?? [])
       .filter((path) => !replica.ignores(path, false) && !replica.shares(path, false));
-    const sinceOf = (path: string) => {
-      const { movingSinceMs = -Infinity, differs = false } = hints.get(deploymentOf(path)) ?? {};
-      const stalledMs =
-        differs || movingSinceMs < performance.now() - LIMITS.burstMs ? undefined : movingSinceMs;
-      return this.#open.get(path) ?? this.activity.of(path)?.sinceMs ?? stalledMs ?? performance.now();
-    };
+    const sinceOf = (path: string) =>
+      this.busy.sinceOf(path) ?? this.#open.get(path) ?? this.activity.of(path)?.sinceMs ?? performance.now();
     this.#open = new Map(paths.map((path) => [path, sinceOf(path)]));
   }
 
@@ -37,7 +35,8 @@ export class Copies {
       const silentMs = now - Math.max(sinceMs, this.activity.of(path)?.lastMs ?? sinceMs);
       // Once it has been written to, its own deployment knows of it.
       const isOwn = deploymentOf(path) === deployment;
-      const holds = isOwn ? !this.activity.of(path) && silentMs < LIMITS.burstMs : silentMs < LIMITS.busyMs;
+      const isKnown = this.activity.of(path) !== undefined || this.busy.sinceOf(path) !== undefined;
+      const holds = isOwn ? !isKnown && silentMs < LIMITS.burstMs : silentMs < LIMITS.busyMs;
       if (holds && sinceMs >= (changingSinceMs ?? now) && now - (changingSinceMs ?? now) < LIMITS.burstMs)
         return path;
     }

@@ -122,7 +122,7 @@ export class DiskWorkspace implements Workspace {
       watching: this.#watching,
       displacedLinks: (path, inode) => this.#displaced.linksTo(path, inode),
     });
-    this.#local = new LocalChanges(this.#scanner, { ...parts, hints });
+    this.#local = new LocalChanges(this.#scanner, { ...parts, hints, relinks });
   }
 
   #isShared(path: string): boolean {

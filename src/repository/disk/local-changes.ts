@@ -21,21 +21,31 @@ export interface Clearance {
 /** Asking whether a file is the app's own reads all of /proc. */
 const MOST_ASKED = 32;
 
+const LOG_OR_DATABASE = /\.(?:log|out|pid|lock|db|sqlite3?)(?:-wal|-shm|-journal)?$|(?:^|\/)logs?\//;
+
+/** A build's copy of a log or a database is a placeholder, and an earlier version of one is no part of a rollback. */
+const replaces = (path: string, target: Item | null | undefined) =>
+  isLive(target) && target.size !== 0 && !LOG_OR_DATABASE.test(path);
+
 /** Says how an incoming change gets past the changes on this node. */
 export class LocalChanges {
   constructor(
     private readonly scanner: Scanner,
-    private readonly parts: Pick<ScannerParts, 'hints' | 'database' | 'replica' | 'placement'>,
+    private readonly parts: Pick<ScannerParts, 'hints' | 'database' | 'replica' | 'placement' | 'relinks'>,
   ) {}
 
   async #survey(deployment: string, surveyor: Surveyor) {
     const { busy } = this.scanner;
     const found = await survey(this.parts.hints.get(deployment)?.paths ?? [], surveyor);
-    const { code } = splitFindings(found.findings, this.parts);
+    const changed = found.findings.filter(
+      ({ placed, observed }) => !(placed && observed && this.parts.relinks.explains(placed, observed)),
+    );
+    const { code } = splitFindings(changed, this.parts);
     const own = new Set<string>();
     const likely = code.filter(({ path }) => busy.wasOpen(path) || busy.kindOf(path) === 'app');
     try {
-      for (const { path } of likely.slice(0, MOST_ASKED)) if (await busy.isAppsOwn(path, surveyor)) own.add(path);
+      for (const { path } of likely.slice(0, MOST_ASKED))
+        if (await busy.isAppsOwn(path, surveyor)) own.add(path);
     } finally {
       surveyor.tree.release();
     }
@@ -59,15 +69,18 @@ export class LocalChanges {
 
   async clearanceFor({ deployment, targets, ordered = false, root }: Plan): Promise<Clearance> {
     const none = { own: new Set<string>(), evicts: false, targets, spared: new Map() };
-    if (root !== undefined || !this.parts.hints.get(deployment)) return none;
+    const hint = this.parts.hints.get(deployment);
+    // What no scan has looked at yet may well ship.
+    if (root !== undefined || !hint || (!hint.differs && hint.lookedAtMs === -Infinity)) return none;
     const { own, others, code, incomplete } = await this.#survey(deployment, this.scanner.surveyor());
     const mayShip = this.#isRecent(deployment) && others.some(({ path }) => !this.scanner.busy.isAside(path));
     // A log that stayed behind would bring the deployment back.
     const undeploys = targets.has(deployment) && !targets.get(deployment)?.directory && !own.has(deployment);
-    for (const path of own) if (undeploys || (ordered && isLive(targets.get(path)))) own.delete(path);
+    for (const path of own) if (undeploys || (ordered && replaces(path, targets.get(path)))) own.delete(path);
     const wasPlaced = (placed?: Placed) => (isLive(placed?.item) ? placed.item : null);
     const inTheWay = code.filter(({ path }) => !own.has(path));
-    const evicts = (ordered || (undeploys && others.length === 0)) && !mayShip && !incomplete && inTheWay.length > 0;
+    const evicts =
+      (ordered || (undeploys && others.length === 0)) && !mayShip && !incomplete && inTheWay.length > 0;
     const takenBack = evicts ? others.map(({ path, placed }) => [path, wasPlaced(placed)] as const) : [];
     return {
       own,

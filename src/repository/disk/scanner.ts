@@ -92,7 +92,7 @@ export class Scanner {
     this.busy = new BusyPaths(this.activity, pauseMs);
     this.temporaries = new TemporaryFiles(parts.replica);
     this.#bursts = new Bursts(parts.settleMs);
-    this.#copies = new Copies(parts, this.activity);
+    this.#copies = new Copies(parts, this.activity, this.busy);
     this.#releases = new ReleaseScanner(parts, this.busy, this.#bursts);
     this.#data = new DataScanner(parts);
   }

@@ -3,11 +3,14 @@ import { matcherOf, type Ignores } from '../ignore-rules.js';
 import type { Replica } from '../index/replica.js';
 import { nameOf, parentOf } from '../path.js';
 
+/** What vim, nano, Kate and Emacs keep beside a file while it is open. No build has a use for these. */
+export const EDITORS_SWAP = /^\..+\.(?:sw[k-px]|kate-swp)$|^\.#./;
+
 const EDITORS = new RegExp(
   [
-    String.raw`^\..+\.(?:sw[k-px]|kate-swp)$`, // vim, nano, Kate
+    EDITORS_SWAP.source,
     String.raw`.~$`,
-    String.raw`^\.#.|^#.+#$`, // Emacs
+    String.raw`^#.+#$`, // Emacs
     String.raw`^\.~lock\..+#$`, // LibreOffice
     String.raw`___jb_(?:tmp|old|bak)___$`, // JetBrains
     String.raw`^\.goutputstream-\w{6}$`, // GNOME
@@ -59,7 +62,7 @@ function kindOf(path: string, stats: Stats, arrivedAtMs: number): TemporaryKind 
   return hasOwnSuffix && arrivedAtMs - mtimeMs < COPIED_MS ? 'upload' : null;
 }
 
-/** Tells the files that editors and uploaders make for a while. Ask only about paths that are not placed: a deploy ships any name. */
+/** Tells the files that editors and uploaders make for a while. Ask only about paths that are not placed, since a deploy may bring such a name. */
 export class TemporaryFiles {
   #exceptions?: { of: Ignores; matches: Ignores };
 
