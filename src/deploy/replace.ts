@@ -8,11 +8,18 @@ import { spareShared, type Purpose } from '../repository/spare-shared.js';
 import { isEcho } from '../repository/version.js';
 
 /** With an mtime by which servers and caches can tell it from the other versions. */
-function noticeable(item: Item, { history }: Replica, current: Item | null, purpose: Purpose | 'resolve', now: number): Item {
+function noticeable(
+  item: Item,
+  { history }: Replica,
+  current: Item | null,
+  purpose: Purpose | 'resolve',
+  now: number,
+): Item {
   if (!isFile(item)) return item;
   if (isFile(current) && current.hash === item.hash) return { ...item, mtime: current.mtime };
   const { mtime = now } = item;
-  if (purpose === 'back' || purpose === 'resolve') return { ...item, mtime: mtimeToRestore(mtime, current, now) };
+  if (purpose === 'back' || purpose === 'resolve')
+    return { ...item, mtime: mtimeToRestore(mtime, current, now) };
   const { version = '' } = current ?? {};
   const wentBack = isEcho(version) || history.outline(version)?.cause === 'rollback';
   return { ...item, mtime: mtimeToDeploy(mtime, current, wentBack, now) };

@@ -24,12 +24,9 @@ export interface Lanes {
 
 const metadataRootOf = (path: string) => ancestorsOf(path).findLast(isBookkeeping) ?? path;
 
-/** A pattern such as `logs/` does not reach into `.git`, and a deployment's own directory is never data. */
-export function isData(shares: Shares, { relativePath: path, directory }: Item): boolean {
-  if (!isBookkeeping(path)) return (!directory || path.includes('/')) && shares(path, directory);
-  const checkout = parentOf(metadataRootOf(path));
-  return checkout !== '' && shares(checkout, true);
-}
+/** A deployment's own directory is never data. */
+export const isData = (shares: Shares, { relativePath: path, directory }: Item): boolean =>
+  (!directory || path.includes('/')) && shares(path, directory);
 
 function sharedAmong(sorted: readonly Difference[], shares: Shares): Set<Difference> {
   const shared = new Set<Difference>();

@@ -204,13 +204,21 @@ export class Master {
     const above = new Set(replica.sharesAny ? [...paths].flatMap(ancestorsOf) : []);
     // Uploads come all the time, and must not turn every other offer back.
     const meets = (path: string, item: Item | null) =>
-      paths.has(path) || (above.has(path) && !isDirectory(item)) || ancestorsOf(path).some((each) => paths.has(each));
+      paths.has(path) ||
+      (above.has(path) && !isDirectory(item)) ||
+      ancestorsOf(path).some((each) => paths.has(each));
     return (
       steps?.every(
         ({ revision, changes }) =>
           revision.parents.length === 1 &&
           revision.ignore.version !== revision.id &&
-          ![...changes].some(([path, item]) => offered.has(deploymentOf(path)) && (revision.minor !== 'data' || !replica.shares(path, item?.directory ?? false) || meets(path, item))),
+          ![...changes].some(
+            ([path, item]) =>
+              offered.has(deploymentOf(path)) &&
+              (revision.minor !== 'data' ||
+                !replica.shares(path, item?.directory ?? false) ||
+                meets(path, item)),
+          ),
       ) ?? false
     );
   }

@@ -1,11 +1,11 @@
 import type { Peers } from '../cluster/membership/peers.js';
 import type { Comparison } from '../cluster/transfer/replication.js';
-import { ignoreRules, matcherOf } from '../repository/ignore-rules.js';
+import { ignoreRules } from '../repository/ignore-rules.js';
 import { Knowledge } from '../repository/index/knowledge.js';
 import type { RecordChanges, Revision } from '../repository/index/revision.js';
 import { isLive, type Item } from '../repository/item.js';
 import { deploymentOf } from '../repository/path.js';
-import { codeAmong } from '../repository/shared-paths.js';
+import { codeAmong, sharesOf } from '../repository/shared-paths.js';
 import { hasSeen } from '../repository/version.js';
 import { arbitrate, type ArbiterParts } from './arbiter.js';
 import type { CommitGate } from './commit-gate.js';
@@ -38,7 +38,7 @@ export async function merge(
     hasSeen(other.seen, ours.ignore.version) && !hasSeen(replica.seen, other.head.ignore.version);
   const ignore = theirRulesAreLater ? other.head.ignore : ours.ignore;
   const ignores = ignoreRules(ignore.patterns);
-  const shares = matcherOf(ignore.shared ?? []);
+  const shares = sharesOf(ignore.shared ?? []);
   const ignored = (item: Item | null) => item !== null && ignores(item.relativePath, item.directory);
 
   const settle = async (records: RecordChanges) => {

@@ -41,7 +41,14 @@ export interface Work extends Plan {
   readonly forgotten: readonly string[];
 }
 
-const ORDERED: readonly (Cause | undefined)[] = ['deploy', 'undeploy', 'import', 'rollback', 'resolve', 'git'];
+const ORDERED: readonly (Cause | undefined)[] = [
+  'deploy',
+  'undeploy',
+  'import',
+  'rollback',
+  'resolve',
+  'git',
+];
 const FIRST_RETRY_MS = 250;
 const LAST_RETRY_MS = 5_000;
 
@@ -201,7 +208,10 @@ export class Applier {
     const own = new Map(ownPaths.map((path) => [path, pinned.get(path) ?? null]));
     if (!replica.sharesAny || !own.has(deployment) || isLive(own.get(deployment)))
       return spareShared(own, replica, 'back');
-    return new Map([...replica.subtree(deployment).map(({ relativePath }) => [relativePath, null] as const), ...own]);
+    return new Map([
+      ...replica.subtree(deployment).map(({ relativePath }) => [relativePath, null] as const),
+      ...own,
+    ]);
   }
 
   /** What the deployment's pending paths must become: those of its release, and its data. */
@@ -247,7 +257,9 @@ export class Applier {
       records,
       pinned,
       held,
-      ordered: pinned !== undefined || [...versions].some((id) => id && ORDERED.includes(history.outline(id)?.cause)),
+      ordered:
+        pinned !== undefined ||
+        [...versions].some((id) => id && ORDERED.includes(history.outline(id)?.cause)),
       forgotten,
       stamp: pending.stampOf(deployment),
     };

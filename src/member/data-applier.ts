@@ -47,13 +47,19 @@ export class DataApplier {
       const staysDirectory = ([path, item]: [string, Item | null]) =>
         isDirectory(item) && isDirectory(placement.get(path)?.item);
       const sorted = inTreeOrder(data.filter(differs), ([path]) => path);
-      for (const run of subtrees(sorted, ([path]) => path, (entry) => !staysDirectory(entry)))
+      for (const run of subtrees(
+        sorted,
+        ([path]) => path,
+        (entry) => !staysDirectory(entry),
+      ))
         plans.push({ deployment, root: run[0][0], targets: new Map(run), inPlace: true });
     }
     if (placed.length > 0) database.transaction(() => this.#finish(placed));
     const due = plans.filter((plan) => !rests(rootOf(plan)));
     const staged = due.length > 0 ? await workspace.stage(due) : undefined;
-    const failures = await staged?.switchOver((done) => this.#finish(done.flatMap(({ targets }) => [...targets])));
+    const failures = await staged?.switchOver((done) =>
+      this.#finish(done.flatMap(({ targets }) => [...targets])),
+    );
     this.#note(plans.map(rootOf), rests, failures);
   }
 
@@ -66,7 +72,11 @@ export class DataApplier {
     }
   }
 
-  #note(roots: readonly string[], rests: (root: string) => boolean, failures?: ReadonlyMap<string, Failure>): void {
+  #note(
+    roots: readonly string[],
+    rests: (root: string) => boolean,
+    failures?: ReadonlyMap<string, Failure>,
+  ): void {
     const { clock, problems } = this.parts;
     this.#failed = new Map(
       roots.flatMap((root) => {

@@ -99,7 +99,8 @@ export class OfferSender {
     { edits, damaged, withoutRecords, data }: PendingOffer,
     rejected: ReadonlyMap<string, string>,
   ): void {
-    if (damaged || withoutRecords || data || edits.every(({ item }) => isBookkeeping(item.relativePath))) return;
+    if (damaged || withoutRecords || data || edits.every(({ item }) => isBookkeeping(item.relativePath)))
+      return;
     const path = edits.find(({ item }) => rejected.has(item.relativePath))?.item.relativePath;
     const number = this.parts.replica.head?.number ?? 0;
     if (path !== undefined)

@@ -8,7 +8,7 @@ import { place, UNKNOWN_SIGNATURE, type Placement } from '../repository/index/pl
 import type { Replica } from '../repository/index/replica.js';
 import { isDirectory, isLive, sameBytes, sameContent, sameOnDisk, type Item } from '../repository/item.js';
 import { fromRow, fromRowOrNull, toRow, toRowOrNull, type ItemRow } from '../repository/item-row.js';
-import { byDeployment, deploymentOf, isAtOrBelow } from '../repository/path.js';
+import { byDeployment, deploymentOf } from '../repository/path.js';
 import type { Version } from '../repository/version.js';
 import type { Edit } from '../repository/workspace.js';
 import type { PendingHookPaths } from './pending-hook-paths.js';
@@ -119,9 +119,12 @@ export class Outbox {
           previous: before,
         });
       }
-      // A directory above the uploads may have been removed, and is then one decision with all that is in it.
-      const isAbove = (path: string) => editsIn.get(deployment)?.some(({ item }) => isAtOrBelow(item.relativePath, path));
-      const whole = !data || [...pending].some((path) => !isDirectory(replica.get(path)) && isDirectory(placement.get(path)?.item) && isAbove(path));
+      // A directory that the cluster has removed is one decision with all that is in it.
+      const whole =
+        !data ||
+        [...pending].some(
+          (path) => !isDirectory(replica.get(path)) && isDirectory(placement.get(path)?.item),
+        );
       for (const path of pending) {
         const ours = replica.get(path);
         if (!whole && !replica.shares(path, ours?.directory ?? false)) continue;
@@ -161,7 +164,8 @@ export class Outbox {
         replica.pending.retain(deployment, (path) => !agreed.has(path));
       replica.pending.add(differing, offer.data ? [] : undefined);
       // A node with no records has changed nothing for its server by showing what it has.
-      if (!offer.withoutRecords && !offer.data && ![...agreed].every(isBookkeeping)) this.hookPaths.add(agreed, 'unvetted');
+      if (!offer.withoutRecords && !offer.data && ![...agreed].every(isBookkeeping))
+        this.hookPaths.add(agreed, 'unvetted');
       this.#store(null);
     });
   }

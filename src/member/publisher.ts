@@ -266,7 +266,8 @@ export class Publisher {
       outbox.withdraw(pending);
       if (pending.withoutRecords) for (const name of pending.deployments) this.#unrecorded.put(name, name);
     });
-    if (pending.occasion === 'join' && !pending.data) for (const name of pending.deployments) this.#unjoined.add(name);
+    if (pending.occasion === 'join' && !pending.data)
+      for (const name of pending.deployments) this.#unjoined.add(name);
     // A later version of the term would say that this one had been seen.
     this.#term = this.parts.newId();
     workspace.rescan(pending.deployments);

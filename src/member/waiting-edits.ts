@@ -59,7 +59,9 @@ export class WaitingEdits {
     const aborted = this.#released.get(deployment) === 'aborted';
     this.#released.delete(deployment);
     this.#follows.set(deployment, follows);
-    const obstacle = this.#waiting.has(deployment) ? this.#obstacleTo(deployment) : this.#obstacleAhead(deployment);
+    const obstacle = this.#waiting.has(deployment)
+      ? this.#obstacleTo(deployment)
+      : this.#obstacleAhead(deployment);
     if (edited && !aborted && obstacle !== null) {
       this.#waiting.set(deployment, obstacle);
       return 'waits';

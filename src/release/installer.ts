@@ -213,7 +213,8 @@ export class ContentInstaller {
   /** For what the server has no need to hear of. */
   async #applyUnseen(minor: readonly Work[]): Promise<void> {
     const plans = minor.map((plan) => ({ ...plan, inPlace: true }));
-    if (plans.length > 0) await this.applier.switchOver(plans, await this.parts.workspace.stage(plans), () => undefined);
+    if (plans.length > 0)
+      await this.applier.switchOver(plans, await this.parts.workspace.stage(plans), () => undefined);
   }
 
   async #switchAtOnce(change: Switch, number: number): Promise<void> {
@@ -268,7 +269,10 @@ export class ContentInstaller {
   /** A check may have seen a file that was dropped over one of the release's. What the app writes beside them is no matter. */
   async #doubtOf(paths: Iterable<string>, { waits }: Standing): Promise<string | null> {
     const { workspace, replica } = this.parts;
-    for (const [name, own] of byDeployment([...paths].filter((path) => !isBookkeeping(path) && !replica.shares(path, true)), (path) => path)) {
+    for (const [name, own] of byDeployment(
+      [...paths].filter((path) => !isBookkeeping(path) && !replica.shares(path, true)),
+      (path) => path,
+    )) {
       const edited = waits(name) || (await workspace.busy(name).catch(() => true));
       if (edited && !(await workspace.holdsAsPlaced(own).catch(() => false)))
         return this.#describeObstacle(name);

@@ -107,7 +107,10 @@ export function reportOnNode(
     .find(({ code, path }) =>
       path === null
         ? OBSTACLES.includes(code)
-        : recorded && behind.includes(deploymentOf(path)) && !NO_OBSTACLES.includes(code) && !replica.shares(path, false),
+        : recorded &&
+          behind.includes(deploymentOf(path)) &&
+          !NO_OBSTACLES.includes(code) &&
+          !replica.shares(path, false),
     );
   const stuck =
     obstacle && say('stuck', (obstacle.path === null ? '' : `${obstacle.path}: `) + obstacle.message);

@@ -57,7 +57,10 @@ export async function undo(
   const exact = step?.every(
     ({ path, before }) => before?.version === rollout.rollbackRecords.get(path)?.version,
   );
-  const sameAs = exact && step?.length === rollout.rollbackRecords.size && changes.size === step.length ? head.previous : null;
+  const sameAs =
+    exact && step?.length === rollout.rollbackRecords.size && changes.size === step.length
+      ? head.previous
+      : null;
   const verb = failures.some(({ untried }) => !untried) ? 'failed' : 'could not be tried';
   const why =
     failures.length > 0 ? `${verb} on ${failures.map(({ node }) => node).join(', ')}` : 'was aborted';

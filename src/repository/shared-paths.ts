@@ -1,10 +1,21 @@
-import { isBookkeeping } from './bookkeeping.js';
+import { checkoutOf, isBookkeeping } from './bookkeeping.js';
+import { matcherOf } from './ignore-rules.js';
 import type { Revision } from './index/revision.js';
 import type { Item } from './item.js';
 import { parentOf } from './path.js';
 
 /** Says whether `sharedPaths` names a path. Everything below a shared directory is shared too. */
 export type Shares = (path: string, directory: boolean) => boolean;
+
+/** A pattern such as `logs/` does not reach into `.git`. */
+export function sharesOf(patterns: readonly string[]): Shares {
+  const matches = matcherOf(patterns);
+  if (patterns.length === 0) return matches;
+  return (path, directory) =>
+    isBookkeeping(path)
+      ? checkoutOf(path) !== '' && matches(checkoutOf(path), true)
+      : matches(path, directory);
+}
 
 type Shape = Pick<Item, 'directory' | 'removed'>;
 
@@ -56,7 +67,10 @@ export function codeAmong(changes: ReadonlyMap<string, Shape | null>, records: S
 }
 
 /** Set if the changes make no release. Ask before the records change. */
-export function minorKindOf(changes: ReadonlyMap<string, Shape | null>, records: SharedRecords): Revision['minor'] {
+export function minorKindOf(
+  changes: ReadonlyMap<string, Shape | null>,
+  records: SharedRecords,
+): Revision['minor'] {
   if (changes.size === 0) return undefined;
   const code = codeAmong(changes, records);
   if (code.length === 0) return 'data';

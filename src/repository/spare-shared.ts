@@ -16,12 +16,15 @@ export function spareShared(wanted: RecordChanges, replica: Replica, purpose: Pu
   if (!replica.sharesAny) return wanted;
   const { shares } = replica;
   const result = new Map(wanted);
-  const goes = (path: string) => wanted.has(path) && isDirectory(replica.get(path)) && !isDirectory(wanted.get(path));
+  const goes = (path: string) =>
+    wanted.has(path) && isDirectory(replica.get(path)) && !isDirectory(wanted.get(path));
   /** Shared files are removed only with a directory of the release, and come back with it. */
   const comesBack = (item: Item) =>
     [item.relativePath, ...ancestorsOf(item.relativePath)].some(
       (path) =>
-        isDirectory(wanted.get(path)) && !isLive(replica.get(path)) && (!path.includes('/') || !shares(path, true)),
+        isDirectory(wanted.get(path)) &&
+        !isLive(replica.get(path)) &&
+        (!path.includes('/') || !shares(path, true)),
     );
   const mayAdd = (item: Item, current: Item | null) =>
     purpose === 'import' || (purpose === 'deploy' && (!current || item.directory)) || comesBack(item);
@@ -49,7 +52,10 @@ export function spareShared(wanted: RecordChanges, replica: Replica, purpose: Pu
   };
   for (const item of spared.filter(isUndeployed)) result.set(item.relativePath, null);
   for (const { relativePath: path } of spared.filter((item) => !isUndeployed(item))) {
-    for (const kept of [path, ...ancestorsOf(path).filter((above) => result.has(above) && !isDirectory(result.get(above)))]) {
+    for (const kept of [
+      path,
+      ...ancestorsOf(path).filter((above) => result.has(above) && !isDirectory(result.get(above))),
+    ]) {
       if (purpose !== 'back' && goes(kept) && isLive(wanted.get(kept)))
         throw new DeploysyncError(
           'name-clash',

@@ -3,7 +3,7 @@ import type { Committer } from '../master/committer.js';
 import { describeChanges } from '../master/describe-changes.js';
 import { abridgePath } from '../base/abridge.js';
 import { DeploysyncError } from '../base/errors.js';
-import { matcherOf } from '../repository/ignore-rules.js';
+import { sharesOf } from '../repository/shared-paths.js';
 import type { Conflict, ConflictLog } from '../repository/index/conflict-log.js';
 import type { Decision } from '../repository/index/decision-log.js';
 import { markedAfar, type Knowledge } from '../repository/index/knowledge.js';
@@ -62,7 +62,7 @@ export async function takeBatch(parts: TakeParts, committer: Committer, delivery
   const { left, held, again } = screen(parcels, delivery, ours, new Set(wanted));
   const open = parcels.filter(({ deployment }) => !left.has(deployment));
 
-  const [sharedHere, sharedThere] = [replica.shares, matcherOf(batch.shared ?? [])];
+  const [sharedHere, sharedThere] = [replica.shares, sharesOf(batch.shared ?? [])];
   const slot = committer.slot();
   const verdict = await arbitrate(
     parts,

@@ -3,7 +3,7 @@ import { DefaultSynchronizationPolicy } from 'deploysync';
 import { systemClock } from '../../dist/src/base/clock.js';
 import { arbitrate } from '../../dist/src/master/arbiter.js';
 import { mergeDifference } from '../../dist/src/master/merge-differences.js';
-import { matcherOf } from '../../dist/src/repository/ignore-rules.js';
+import { sharesOf } from '../../dist/src/repository/shared-paths.js';
 import { preferredSide } from '../../dist/src/sites/origins.js';
 import { MERGE_POLICIES, SITE_MERGE_POLICIES } from '../../dist/src/sync-policy/merge-policy.js';
 import { live } from './replicas.js';
@@ -33,7 +33,7 @@ export async function settle(ours, theirs, settings = {}, context = {}) {
     replica: {
       all,
       sharesAny: sharedPaths.length > 0,
-      shares: matcherOf(sharedPaths),
+      shares: sharesOf(sharedPaths),
       subtree: (root) => all().filter((item) => live(item) && `${item.relativePath}/`.startsWith(`${root}/`)),
     },
     clock: systemClock,

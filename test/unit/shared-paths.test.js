@@ -1,8 +1,7 @@
 import { expect, test } from 'vitest';
-import { matcherOf } from '../../dist/src/repository/ignore-rules.js';
-import { codeAmong, minorKindOf } from '../../dist/src/repository/shared-paths.js';
+import { codeAmong, minorKindOf, sharesOf } from '../../dist/src/repository/shared-paths.js';
 
-const shares = matcherOf(['site/var/uploads/', '/media/', '*.jpg']);
+const shares = sharesOf(['site/var/uploads/', '/media/', '*.jpg']);
 
 /** `a/` is a directory, and `-a` is gone. */
 function shapes(text) {
@@ -36,6 +35,7 @@ test.each([
 test.each([
   ['site/x.jpg', 'data'],
   ['site/x.jpg site/.git/index', 'bookkeeping'],
+  ['site/.git/refs/heads/x.jpg', 'bookkeeping'],
   ['site/.git/index site/.gitignore', undefined],
 ])('a change to %s is of the minor kind %s', (changes, kind) => {
   expect(minorKindOf(shapes(changes), recordsOf('site/ site/.git/'))).toBe(kind);

@@ -31,7 +31,11 @@ export function inRanks<T>(values: readonly T[], rank: (value: T) => number): T[
 }
 
 /** For the renames of one round: `root` with all its targets. The lowest goes first. */
-export function rankOf(root: string, targets: ReadonlyMap<string, Item | null>, placement: Placement): number {
+export function rankOf(
+  root: string,
+  targets: ReadonlyMap<string, Item | null>,
+  placement: Placement,
+): number {
   const live = [...targets.values()].filter(isLive);
   const isNew = ({ relativePath }: Item) => !isLive(placement.get(relativePath)?.item);
   const top = targets.get(root);
@@ -61,7 +65,9 @@ export function deferRemovals(
   const linked = new Set(
     replaced.flatMap((item) => {
       const target = targetOf(item, directory);
-      return target === undefined || deploymentOf(target) === deploymentOf(item.relativePath) ? [] : deploymentOf(target);
+      return target === undefined || deploymentOf(target) === deploymentOf(item.relativePath)
+        ? []
+        : deploymentOf(target);
     }),
   );
   const [first, last]: [Plan[], Plan[]] = [[], []];
@@ -70,7 +76,9 @@ export function deferRemovals(
     const isOverwritten = (path: string): boolean =>
       path !== '' && (targets.get(path) ? !isDirectory(targets.get(path)) : isOverwritten(parentOf(path)));
     const removals =
-      anyPage || linked.has(deployment) ? [...targets].filter(([path, item]) => !item && !isOverwritten(path)) : [];
+      anyPage || linked.has(deployment)
+        ? [...targets].filter(([path, item]) => !item && !isOverwritten(path))
+        : [];
     if (removals.length === 0 || removals.length === targets.size) first.push(plan);
     else {
       const later = new Map(removals);
@@ -99,5 +107,6 @@ export function requireOrder({ deployment, targets }: Plan, live: Tree, replica:
       .deployments()
       .flatMap((name) => replica.pending.in(name))
       .find((path) => path.includes('/') && replica.get(path)?.version === first.version && isMissing(path));
-  if (missing !== undefined) throw new DeploysyncError('waits', `it goes after ${missing}, which has yet to arrive`);
+  if (missing !== undefined)
+    throw new DeploysyncError('waits', `it goes after ${missing}, which has yet to arrive`);
 }

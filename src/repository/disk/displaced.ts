@@ -1,4 +1,13 @@
-import { chmodSync, chownSync, linkSync, mkdirSync, renameSync, rmdirSync, unlinkSync, type Stats } from 'node:fs';
+import {
+  chmodSync,
+  chownSync,
+  linkSync,
+  mkdirSync,
+  renameSync,
+  rmdirSync,
+  unlinkSync,
+  type Stats,
+} from 'node:fs';
 import { causeOf } from '../../base/errors.js';
 import { Cell, type Database } from '../index/database.js';
 import { isDirectory, isFile, type Item } from '../item.js';
@@ -92,7 +101,10 @@ export class Displaced {
     for (const { slot, carried, replaced, evicted, old } of swaps) {
       this.#memories.set(slot, { carried, replaced, evicted });
       if (old?.isDirectory())
-        this.#revisitsMs.set(slot, REVISITS_MS.map((ms) => performance.now() + ms));
+        this.#revisitsMs.set(
+          slot,
+          REVISITS_MS.map((ms) => performance.now() + ms),
+        );
       this.#dueMs.set(slot, performance.now() + (old?.isDirectory() ? GRACE_MS : 0));
     }
   }
@@ -105,7 +117,9 @@ export class Displaced {
   }
 
   #toRevisit(): Entry[] {
-    return this.#entries.value.filter(({ slot }) => (this.#revisitsMs.get(slot)?.[0] ?? Infinity) <= performance.now());
+    return this.#entries.value.filter(
+      ({ slot }) => (this.#revisitsMs.get(slot)?.[0] ?? Infinity) <= performance.now(),
+    );
   }
 
   get anyDue(): boolean {
@@ -119,12 +133,17 @@ export class Displaced {
 
   /** Looks into the trees that have been displaced lately, or with `all` into every one, for what was left behind in them. */
   async revisit(workbench: Workbench, sharesAny: boolean, all = false): Promise<void> {
-    const entries = all ? this.#entries.value.filter(({ slot }) => this.#revisitsMs.has(slot)) : this.#toRevisit();
+    const entries = all
+      ? this.#entries.value.filter(({ slot }) => this.#revisitsMs.has(slot))
+      : this.#toRevisit();
     if (entries.length === 0) return;
     const occupied = listOccupants(entries, this.problems);
     for (const entry of entries) {
       const later = (this.#revisitsMs.get(entry.slot) ?? []).filter((ms) => ms > performance.now());
-      this.#revisitsMs.set(entry.slot, occupied.has(entry.slot) ? [performance.now() + OCCUPIED_RETRY_MS] : later);
+      this.#revisitsMs.set(
+        entry.slot,
+        occupied.has(entry.slot) ? [performance.now() + OCCUPIED_RETRY_MS] : later,
+      );
       // The sweep tries again, and lists what fails.
       if (sharesAny) await this.#search(entry, workbench, () => undefined).catch(() => undefined);
     }
@@ -173,7 +192,8 @@ export class Displaced {
         const free = current
           ? memory?.carried.get(path) === current.ino && current.mtimeMs <= stats.ctimeMs
           : !placement.get(path);
-        if (!memory || memory.replaced.has(stats.ino) || memory.evicted.has(path)) return unknown(staged, path, stats);
+        if (!memory || memory.replaced.has(stats.ino) || memory.evicted.has(path))
+          return unknown(staged, path, stats);
         if (free && workbench.shares(path, false)) makeDirectoriesFor(path, staged, workbench);
         const hasPlace = free && path !== root && live.stat(parentOf(path))?.isDirectory();
         if (!hasPlace) return unknown(staged, path, stats);
@@ -234,12 +254,10 @@ export class Displaced {
       if (this.#memories.has(slot) || this.#unkept.has(item.hash ?? ''))
         late.set({ ...item, relativePath: path }, stats);
     });
-    await this.kept.keep(
-      [...late.keys()],
-      ({ relativePath }) =>
-        this.#memories.get(slot)?.evicted.has(relativePath)
-          ? 'it was changed here and could not ship, and a deploy or rollback has replaced it'
-          : 'it was node-local, or written just as the cluster replaced it, and has no place in the new version',
+    await this.kept.keep([...late.keys()], ({ relativePath }) =>
+      this.#memories.get(slot)?.evicted.has(relativePath)
+        ? 'it was changed here and could not ship, and a deploy or rollback has replaced it'
+        : 'it was node-local, or written just as the cluster replaced it, and has no place in the new version',
     );
     for (const { hash = '' } of late.keys()) this.#unkept.delete(hash);
     for (const { ino, mtimeMs } of late.values()) this.#memories.get(slot)?.replaced.set(ino, mtimeMs);

@@ -22,9 +22,12 @@ export class HardLinks {
       if (observed?.type !== 'file' || observed.nlink < 2) return [];
       const [, mode, mtimeMs] = placed?.signature ?? [];
       // A backup with `cp -al` changes every ctime, and nothing else.
-      const same = observed.mode === mode && observed.mtimeMs === mtimeMs && observed.size === placed?.item.size;
+      const same =
+        observed.mode === mode && observed.mtimeMs === mtimeMs && observed.size === placed?.item.size;
       const links = observed.nlink - this.displacedLinks(path, observed.ino);
-      return same || links < 2 ? [] : { path, observed, links, isPlaced: placed?.signature[0] === observed.ino };
+      return same || links < 2
+        ? []
+        : { path, observed, links, isPlaced: placed?.signature[0] === observed.ino };
     });
     const unknown = linked.filter(({ path, observed, links, isPlaced }) => {
       const known = this.#names.get(observed.ino);
@@ -32,7 +35,9 @@ export class HardLinks {
     });
     if (unknown.length > 0) {
       if (this.#names.size > MOST_INODES) this.#names.clear();
-      const sought = new Map(unknown.map(({ observed, links }) => [observed.ino, { links, paths: [] as string[] }]));
+      const sought = new Map(
+        unknown.map(({ observed, links }) => [observed.ino, { links, paths: [] as string[] }]),
+      );
       for (const { item, signature } of this.placement.values()) {
         if (isFile(item)) sought.get(signature[0])?.paths.push(item.relativePath);
         if (pace.due) await pace.rest();

@@ -57,7 +57,13 @@ export class ReleaseScanner {
 
   /** Puts the deployment off. */
   wait(
-    { hint, doubted, suspects, found, sorted }: Pick<Look, 'hint' | 'doubted' | 'suspects' | 'found'> & Partial<Look>,
+    {
+      hint,
+      doubted,
+      suspects,
+      found,
+      sorted,
+    }: Pick<Look, 'hint' | 'doubted' | 'suspects' | 'found'> & Partial<Look>,
     delayMs: number,
     ...listed: Problem[]
   ): null {
@@ -94,7 +100,8 @@ export class ReleaseScanner {
     hint.found = undefined;
     const missing = check.missingVolumes(deployment, found.findings, tree);
     check.shortWrites.note(deployment, found.findings);
-    const suspects = doubted && missing.length === 0 ? await check.suspects(hint, found.findings, surveyor) : undefined;
+    const suspects =
+      doubted && missing.length === 0 ? await check.suspects(hint, found.findings, surveyor) : undefined;
     const seen = { hint, events, surveyor, found, doubted, suspects };
     if (missing.length > 0) return this.wait(seen, VOLUME_RETRY_MS, ...missing);
     if (found.incomplete) return this.wait(seen, PROBLEM_RETRY_MS, ...found.problems);
@@ -102,7 +109,8 @@ export class ReleaseScanner {
     for (const path of await this.#hardLinks.otherNames(found.findings, pace))
       if (!hints.covers(path) && !dataHints.covers(path)) this.parts.changed(path);
     const { code, data } = splitFindings(found.findings, this.parts);
-    const dataSuspects = data.length > 0 ? (suspects ?? (await check.suspects(hint, data, surveyor))) : undefined;
+    const dataSuspects =
+      data.length > 0 ? (suspects ?? (await check.suspects(hint, data, surveyor))) : undefined;
     // Damage is repaired a deployment at a time, with its data. So is a cluster founded.
     const takesAll = (dataSuspects?.size ?? 0) > 0 || !replica.head;
     const displaced = takesAll || this.parts.lookOnly ? [] : displacedAmong(found.findings, tree, this.parts);
@@ -146,13 +154,15 @@ export class ReleaseScanner {
       refill(displaced, tree, this.parts);
       return this.wait(look, 0);
     }
-    if (findings.length === 0) return { ...rest, edits: [], directories: await round.writes.add([], found.moved) };
+    if (findings.length === 0)
+      return { ...rest, edits: [], directories: await round.writes.add([], found.moved) };
     if (sizeOfChange(findings, ({ placed }) => placed !== undefined) > LIMITS.itemsPerChange) {
       const message = `${findings.length} items changed at once, and the limit is ${LIMITS.itemsPerChange}, or fewer with long paths; add them in parts`;
       return this.wait(look, 60_000, { code: 'too-many-items', path: deployment, message });
     }
     const suspects = look.suspects ?? (await check.suspects(hint, findings, surveyor));
-    const wait = (delayMs: number, ...listed: Problem[]) => this.wait({ ...look, suspects }, delayMs, ...listed);
+    const wait = (delayMs: number, ...listed: Problem[]) =>
+      this.wait({ ...look, suspects }, delayMs, ...listed);
     // Damage is repaired a deployment at a time, so all that differs in it has to be known.
     const knowsTooLittle = () => suspects.size > 0 && !hint.paths.has(deployment);
     const widen = () => {
@@ -161,7 +171,10 @@ export class ReleaseScanner {
     };
     if (knowsTooLittle()) return widen();
 
-    const reading = new FindingsReader({ ...this.parts, ...round, surveyor, suspected: suspects.size > 0 }, hint);
+    const reading = new FindingsReader(
+      { ...this.parts, ...round, surveyor, suspected: suspects.size > 0 },
+      hint,
+    );
     let result: Read;
     try {
       reading.tryBlocker(findings, this.#blockers.get(hint));

@@ -25,7 +25,11 @@ export function restamp(edits: readonly Edit[], tree: Tree): boolean {
       const stats = tree.stat(path);
       if (stats?.ctimeMs !== ctimeMs) continue;
       // The same build again keeps the stamp that it was given.
-      lutimesSync(tree.entry(path), fileTime(stats.atimeMs), fileTime(isSame ? lastMs : stampAfter(lastMs, Date.now())));
+      lutimesSync(
+        tree.entry(path),
+        fileTime(stats.atimeMs),
+        fileTime(isSame ? lastMs : stampAfter(lastMs, Date.now())),
+      );
       any ||= tree.stat(path)?.mtimeMs !== mtimeMs;
     } catch {
       // Only its owner may. It ships with the mtime that it has.

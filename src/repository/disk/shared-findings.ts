@@ -21,9 +21,14 @@ export function splitFindings(
 ): { code: readonly Finding[]; data: readonly Finding[] } {
   if (!replica.sharesAny) return { code: findings, data: [] };
   const changes = new Map(
-    findings.map(({ path, observed }) => [path, observed && { directory: observed.type === 'directory', removed: false }]),
+    findings.map(({ path, observed }) => [
+      path,
+      observed && { directory: observed.type === 'directory', removed: false },
+    ]),
   );
-  const code = new Set(codeAmong(changes, { shares: replica.shares, get: (path) => placement.get(path)?.item }));
+  const code = new Set(
+    codeAmong(changes, { shares: replica.shares, get: (path) => placement.get(path)?.item }),
+  );
   return {
     code: findings.filter(({ path }) => code.has(path)),
     data: findings.filter(({ path }) => !code.has(path)),

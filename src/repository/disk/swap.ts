@@ -152,7 +152,9 @@ export class Swap {
     const target = this.targets.get(path);
     const untouched = parent === 'stays' && target === undefined;
     const local =
-      ignores(path, stats.isDirectory()) || own.has(path) || (!placed && temporaryKindOf(path, stats) !== null);
+      ignores(path, stats.isDirectory()) ||
+      own.has(path) ||
+      (!placed && temporaryKindOf(path, stats) !== null);
     const husk = placed?.item.removed === true && stats.isDirectory();
     const unchanged = placed !== undefined && (isUnchanged(placed, stats) || relinks.explains(placed, stats));
     const known = unchanged || husk || local || isSpecial(stats);

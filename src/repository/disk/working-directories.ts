@@ -15,7 +15,8 @@ export function listOccupants(
   for (const { slot, path } of displaced) {
     const inside = all.filter((process) => isIn(process.path, slot));
     const named = inside.slice(0, MOST_NAMED).map(({ pid, command }) => `${command} (pid ${pid})`);
-    const who = named.join(', ') + (inside.length > MOST_NAMED ? ` and ${inside.length - MOST_NAMED} more` : '');
+    const who =
+      named.join(', ') + (inside.length > MOST_NAMED ? ` and ${inside.length - MOST_NAMED} more` : '');
     const problem: Problem = {
       code: 'working-directory',
       path,

@@ -1,11 +1,11 @@
 import { isBookkeeping } from '../bookkeeping.js';
-import { matcherOf, samePatterns } from '../ignore-rules.js';
+import { samePatterns } from '../ignore-rules.js';
 import { isLive, sameContent, type Item } from '../item.js';
 import { fromRowOrNull, toRowOrNull, type ItemRow } from '../item-row.js';
 import { jsonBytes } from '../../base/json-bytes.js';
 import { LIMITS } from '../../base/limits.js';
 import { deploymentOf } from '../path.js';
-import { isShared, type Shares } from '../shared-paths.js';
+import { isShared, sharesOf, type Shares } from '../shared-paths.js';
 import { sequenceOf, type Version } from '../version.js';
 import type { Codec, Database, Table } from './database.js';
 import { Line, thinned, type Link } from './line.js';
@@ -146,7 +146,7 @@ export class History {
     if (isBookkeeping(path)) return true;
     if (patterns.length === 0 || (!path.includes('/') && !isLive(after))) return false;
     if (!this.#shared || !samePatterns(this.#shared.patterns, patterns))
-      this.#shared = { patterns, shares: matcherOf(patterns) };
+      this.#shared = { patterns, shares: sharesOf(patterns) };
     return isShared(this.#shared.shares, after ?? before);
   }
 

@@ -1,15 +1,8 @@
 import { DeploysyncError } from '../../base/errors.js';
-import {
-  ignoreRules,
-  matcherOf,
-  rulesOf,
-  samePatterns,
-  type Ignores,
-  type PathRules,
-} from '../ignore-rules.js';
+import { ignoreRules, rulesOf, samePatterns, type Ignores, type PathRules } from '../ignore-rules.js';
 import { isDirectory, isLive, pathOfItem, type Item } from '../item.js';
 import { fromRow, toRow } from '../item-row.js';
-import { codeAmong, type Shares } from '../shared-paths.js';
+import { codeAmong, sharesOf, type Shares } from '../shared-paths.js';
 import { hasSeen, seenOf, unionOf, type Seen, type Version } from '../version.js';
 import { below, Cell, type Database, type Table } from './database.js';
 import { History, type Change } from './history.js';
@@ -133,7 +126,7 @@ export class Replica {
   get shares(): Shares {
     const { shared: patterns = [] } = this.rules;
     if (!this.#shared || !samePatterns(this.#shared.patterns, patterns))
-      this.#shared = { patterns, shares: matcherOf(patterns) };
+      this.#shared = { patterns, shares: sharesOf(patterns) };
     return this.#shared.shares;
   }
 
