@@ -38,9 +38,7 @@ async function checkChanges(parts: InspectParts, checking: Checking): Promise<vo
     const found = await survey([name], surveyor);
     for (const { code, path } of found.problems)
       if (code === 'unreadable') await checking.incomplete(`the agent's user may not read ${path ?? name}`);
-    const edits = found.findings.filter(
-      ({ placed, observed }) => !(placed && observed && workspace.relinks.explains(placed, observed)),
-    );
+    const edits = workspace.relinks.unexplained(found.findings);
     const pending = replica.pending.has(name);
     const listed = problems.list().filter(({ path }) => deploymentOf(path ?? '') === name);
     const obstacle = pending

@@ -3,12 +3,11 @@ import { once } from 'node:events';
 import fs from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, onTestFinished, test } from 'vitest';
-import { newCluster, until } from '../support/cluster.js';
+import { newCluster, startCluster, until } from '../support/cluster.js';
 import { succeed } from '../support/deploys.js';
 import { zipOf } from '../support/files.js';
 import { fails } from '../support/releases.js';
 import { holdOpen, keepWriting } from '../support/writers.js';
-import { startCluster } from '../support/cluster.js';
 
 const listed = (node, path, text) =>
   until(async () =>
@@ -90,6 +89,17 @@ describe.each([
     expect(fs.readFileSync(b.path('shop.war'))).toEqual(two);
     await cluster.converged();
   });
+});
+
+test('what a node keeps receiving is not busy there', async () => {
+  const [cluster, a, b] = await startCluster(2, { 'site/pages/0': '', 'site/pages/news': '' });
+  for (const endMs = performance.now() + 12_000; performance.now() < endMs;) {
+    const text = String(performance.now());
+    a.write({ [`site/pages/${text}`]: text });
+    await until(() => b.has(`site/pages/${text}`));
+    await cluster.inSync();
+  }
+  expect(b.output).not.toContain('keeps changing');
 });
 
 test('the cure takes effect while the log is still open', async () => {

@@ -18,7 +18,7 @@ import type { Plan, ScanManner, Scanned, Staged, Workspace } from '../../reposit
 
 export interface LookOnlyParts extends Omit<
   ScannerParts,
-  'store' | 'hints' | 'dataHints' | 'changed' | 'displacedLinks' | 'watching' | 'relinks' | 'damage' | 'check'
+  'store' | 'hints' | 'dataHints' | 'displacedLinks' | 'watching' | 'relinks' | 'damage' | 'check'
 > {
   /** The node's own, which is only read. */
   readonly stateDirectory: string;
@@ -75,7 +75,6 @@ export class LookOnlyWorkspace implements Workspace {
       check: this.#check,
       hints: this.#hints,
       dataHints: new Hints(settleMs, () => undefined),
-      changed: () => undefined,
       displacedLinks: () => 0,
       lookOnly: true,
       store: hashingOnly(parts.emptyDirectory),

@@ -61,6 +61,13 @@ export class Activity {
     }
   }
 
+  /** With the directories above it. */
+  forget(path: string): void {
+    this.#files.delete(path);
+    for (let above = parentOf(path); above.includes('/'); above = parentOf(above))
+      this.#directories.delete(above);
+  }
+
   /** It has gone on for long, and has not paused for longer than is its habit. */
   isBusy(spell: Spell | undefined): spell is Spell {
     if (!spell || spell.lastMs - spell.sinceMs < LIMITS.busyMs) return false;

@@ -3,7 +3,7 @@ import { isDirectory, isFile, isLive, type Item } from '../item.js';
 import { DeploysyncError } from '../../base/errors.js';
 import type { Replica } from '../index/replica.js';
 import { deploymentOf, parentOf } from '../path.js';
-import { isPage, type Plan } from '../workspace.js';
+import { isPage, type Plan, type Staged } from '../workspace.js';
 import { targetOf } from './links.js';
 import type { Tree } from './tree.js';
 
@@ -53,7 +53,7 @@ export function rankOf(
  * Takes out of the plans the removals that a page or a symlink may point to until its own plan has been applied.
  * They make a second round. Any other removal stays in the one exchange of its deployment.
  */
-export function deferRemovals(
+function deferRemovals(
   plans: readonly Plan[],
   placement: Placement,
   directory: string,
@@ -87,6 +87,32 @@ export function deferRemovals(
     }
   }
   return { first, last };
+}
+
+/** Stages the plans as one round, or as two where removals must wait. To the caller it is one. */
+export async function stageInOrder(
+  plans: readonly Plan[],
+  { placement, directory }: { placement: Placement; directory: string },
+  stage: (round: readonly Plan[]) => Promise<Staged>,
+): Promise<Staged> {
+  const { first, last } = deferRemovals(plans, placement, directory);
+  const staged = await stage(first);
+  if (last.length === 0) return staged;
+  const namesOf = (some: readonly Plan[]) => new Set(some.map(({ deployment }) => deployment));
+  const whole = (parts: readonly Plan[], names = namesOf(parts)) =>
+    plans.filter(({ deployment }) => names.has(deployment));
+  const split = namesOf(last);
+  return {
+    ...staged,
+    plans: whole(staged.plans),
+    async switchOver(alongside) {
+      const failures = await staged.switchOver((done) =>
+        alongside(done.filter(({ deployment }) => !split.has(deployment))),
+      );
+      const removals = await stage(last.filter(({ deployment }) => !failures.has(deployment)));
+      return new Map([...failures, ...(await removals.switchOver((done) => alongside(whole(done))))]);
+    },
+  };
 }
 
 /** Call just before a plan's renames. Throws if it is a symlink or a page, and something that it may point to is held up. */

@@ -6,7 +6,6 @@ import type { Ignores } from '../ignore-rules.js';
 import type { Log } from '../../base/log.js';
 import { sameContent, type FileItem } from '../item.js';
 import { Pace } from '../../base/pace.js';
-import { deploymentOf } from '../path.js';
 import type { Problems } from '../../base/problems.js';
 import type { ContentStore } from '../store/content-store.js';
 import type { Kept } from '../store/kept.js';
@@ -18,7 +17,7 @@ import {
   type Staged,
   type Workspace,
 } from '../workspace.js';
-import { deferRemovals, requireOrder } from './apply-order.js';
+import { requireOrder, stageInOrder } from './apply-order.js';
 import { ContentDirectory } from './content-directory.js';
 import { DamageCheck } from './damage-check.js';
 import { Displaced } from './displaced.js';
@@ -104,18 +103,22 @@ export class DiskWorkspace implements Workspace {
       setInterval(() => check.incidents.alive(), ALIVE_INTERVAL_MS).unref(),
       setInterval(probe, PROBE_INTERVAL_MS).unref(),
     ];
-    const changed = (path: string) => this.#changed(path);
+    const hint = (path: string) => {
+      const wasSettled = !this.unsettled;
+      if (!this.#scanner.router.written(path)) return;
+      check.incidents.alive();
+      if (wasSettled) this.settled.tell();
+    };
     this.#watching = new Watching({
       ...parts,
       kind: parts.watcher,
-      hint: changed,
+      hint,
       rescan: () => this.rescan(),
     });
     this.#scanner = new Scanner({
       ...parts,
       hints,
       dataHints,
-      changed,
       check,
       damage,
       relinks,
@@ -123,37 +126,6 @@ export class DiskWorkspace implements Workspace {
       displacedLinks: (path, inode) => this.#displaced.linksTo(path, inode),
     });
     this.#local = new LocalChanges(this.#scanner, { ...parts, hints, relinks });
-  }
-
-  #isShared(path: string): boolean {
-    const { replica } = this.parts;
-    return replica.head !== null && replica.shares(path, path.includes('/'));
-  }
-
-  #hintsFor(path: string): Hints {
-    return this.#isShared(path) ? this.#dataHints : this.#hints;
-  }
-
-  #changed(path: string): void {
-    const { layout, placement } = this.parts;
-    const { temporaries, activity, busy } = this.#scanner;
-    if (this.ignores(path, false) && this.ignores(path, true)) return;
-    const name = deploymentOf(path);
-    if (layout.owns?.(name) && !placement.has(name)) return;
-    const guess = temporaries.guess(path);
-    const temporary = guess && !placement.has(path) ? guess : null;
-    const wasSettled = !this.unsettled;
-    // It may be a directory of that name.
-    if (temporary === 'editor') return this.#hintsFor(path).aside(path, false);
-    if (this.#isShared(path)) this.#dataHints.touch(path);
-    else {
-      activity.note(path);
-      const kind = temporary ?? busy.kindOf(path);
-      if (kind) this.#hints.aside(path, kind !== 'app');
-      else this.#hints.event(path);
-    }
-    this.#check.incidents.alive();
-    if (wasSettled) this.settled.tell();
   }
 
   readonly ignores: Ignores = (path, directory) => this.#check.ignores(path, directory);
@@ -164,6 +136,11 @@ export class DiskWorkspace implements Workspace {
 
   deployments(): string[] {
     return this.#root.deployments(this.parts.replica.ignores);
+  }
+
+  /** The deployments that are there, or were. */
+  #everything(): string[] {
+    return [...this.deployments(), ...this.parts.placement.children('').map(({ item }) => item.relativePath)];
   }
 
   replacement() {
@@ -192,10 +169,7 @@ export class DiskWorkspace implements Workspace {
   async scan(manner: ScanManner): Promise<Scanned[]> {
     await this.#recover();
     if (this.#rescanAll) {
-      this.rescan([
-        ...this.deployments(),
-        ...this.parts.placement.children('').map(({ item }) => item.relativePath),
-      ]);
+      this.rescan(this.#everything());
       this.#rescanAll = false;
     }
     return this.#withCompanions(await this.#scanner.scan(manner));
@@ -255,52 +229,26 @@ export class DiskWorkspace implements Workspace {
     }
   }
 
-  /** Compares all of the directory with the placement now, and has what no watch event has told of scanned. Returns one such path. Call it `inTurn`. */
+  /** Compares all of the directory with the placement now, and has what differs scanned. Returns one such path. Call it `inTurn`. */
   async findUnscanned(): Promise<string | null> {
-    const { placement, replica } = this.parts;
+    const { sharesAny } = this.parts.replica;
     // An upload may lie in a tree that has just been swapped out.
     if (!this.#intent.open)
-      await this.#atWorkbench((workbench) => this.#displaced.revisit(workbench, replica.sharesAny, true));
-    const names = [...this.deployments(), ...placement.children('').map(({ item }) => item.relativePath)];
-    const { findings } = await survey(names, this.#scanner.surveyor());
-    const unseen = findings.filter(
-      ({ placed, observed }) => !(placed && observed && this.relinks.explains(placed, observed)),
-    );
-    const isExpected = (path: string) =>
-      this.#isShared(path) && this.#dataHints.get(deploymentOf(path))?.differs;
-    const first = unseen.find(({ path }) => !isExpected(path));
-    for (const { path } of unseen) this.#hintsFor(path).differs(path);
-    if (unseen.length > 0) this.settled.tell();
-    return first?.path ?? null;
+      await this.#atWorkbench((workbench) => this.#displaced.revisit(workbench, sharesAny, true));
+    const { findings } = await survey(this.#everything(), this.#scanner.surveyor());
+    const news = this.relinks.unexplained(findings).filter(({ path }) => this.#scanner.router.differs(path));
+    this.settled.tell();
+    return news[0]?.path ?? null;
   }
 
-  async stage(plans: readonly Plan[]): Promise<Staged> {
-    const { first, last } = deferRemovals(plans, this.parts.placement, this.parts.directory);
-    const staged = await this.#stage(first);
-    if (last.length === 0) return staged;
-    const named = (some: readonly Plan[], all: readonly Plan[]) =>
-      all.filter(({ deployment }) => some.some((plan) => plan.deployment === deployment));
-    return {
-      ...staged,
-      plans: named(staged.plans, plans),
-      switchOver: async (alongside) => {
-        const failures = await staged.switchOver((done) =>
-          alongside(done.filter((plan) => named([plan], last).length === 0)),
-        );
-        const removals = await this.#stage(last.filter(({ deployment }) => !failures.has(deployment)));
-        return new Map([
-          ...failures,
-          ...(await removals.switchOver((done) => alongside(named(done, plans)))),
-        ]);
-      },
-    };
+  stage(plans: readonly Plan[]): Promise<Staged> {
+    return stageInOrder(plans, this.parts, (round) => this.#stage(round));
   }
 
   async #stage(plans: readonly Plan[]): Promise<Staged> {
     this.#check.lookAround();
     await this.#recover();
     this.#leftovers = true;
-    const edited = (path: string) => this.#hintsFor(path).routine(path);
     const workbench = this.#workbench();
     const switchover = new Switchover({
       ...this.parts,
@@ -310,7 +258,7 @@ export class DiskWorkspace implements Workspace {
       incidents: this.#check.incidents,
       volumes: this.#check.volumes,
       doubts: (deployment) => this.#check.doubts(deployment),
-      edited,
+      edited: (path) => this.#scanner.router.inTheWay(path),
       clearanceFor: (plan) => this.#local.clearanceFor(plan),
       requireOrder: (plan) => requireOrder(plan, workbench.live, this.parts.replica),
     });
@@ -323,11 +271,7 @@ export class DiskWorkspace implements Workspace {
       switchOver: async (alongside) => {
         const failures = await switchover.switchOver(alongside);
         this.#leftovers = false;
-        // Watches follow inodes, so new directories are watched only once a scan has been through them.
-        for (const plan of plans) {
-          const [path = rootOf(plan)] = plan.targets.size === 1 ? plan.targets.keys() : [];
-          this.#hintsFor(path).routine(path, this.parts.settleMs);
-        }
+        this.#scanner.router.applied(plans);
         return failures;
       },
     };

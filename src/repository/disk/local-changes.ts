@@ -37,10 +37,7 @@ export class LocalChanges {
   async #survey(deployment: string, surveyor: Surveyor) {
     const { busy } = this.scanner;
     const found = await survey(this.parts.hints.get(deployment)?.paths ?? [], surveyor);
-    const changed = found.findings.filter(
-      ({ placed, observed }) => !(placed && observed && this.parts.relinks.explains(placed, observed)),
-    );
-    const { code } = splitFindings(changed, this.parts);
+    const { code } = splitFindings(this.parts.relinks.unexplained(found.findings), this.parts);
     const own = new Set<string>();
     const likely = code.filter(({ path }) => busy.wasOpen(path) || busy.kindOf(path) === 'app');
     try {

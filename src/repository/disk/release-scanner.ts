@@ -8,6 +8,7 @@ import type { Doubt } from './damage-check.js';
 import { rottenAmong } from './diagnose.js';
 import { FindingsReader } from './findings-reader.js';
 import { HardLinks } from './hard-links.js';
+import type { HintRouter } from './hint-router.js';
 import type { Hint } from './hints.js';
 import { restamp } from './restamp.js';
 import { isLeftOver, leftOverAmong, problemOf } from './scan-problems.js';
@@ -47,6 +48,7 @@ export class ReleaseScanner {
     private readonly parts: ScannerParts,
     private readonly busy: BusyPaths,
     private readonly bursts: Bursts,
+    private readonly router: HintRouter,
   ) {
     this.#hardLinks = new HardLinks(parts.placement, parts.displacedLinks);
   }
@@ -107,7 +109,7 @@ export class ReleaseScanner {
     if (found.incomplete) return this.wait(seen, PROBLEM_RETRY_MS, ...found.problems);
 
     for (const path of await this.#hardLinks.otherNames(found.findings, pace))
-      if (!hints.covers(path) && !dataHints.covers(path)) this.parts.changed(path);
+      if (!hints.covers(path) && !dataHints.covers(path)) this.router.written(path);
     const { code, data } = splitFindings(found.findings, this.parts);
     const dataSuspects =
       data.length > 0 ? (suspects ?? (await check.suspects(hint, data, surveyor))) : undefined;

@@ -6,7 +6,7 @@ import { isFile, isLive, type Item } from '../item.js';
 import { childOf } from '../path.js';
 import { identityOf } from './content-directory.js';
 import type { Scene, Workbench } from './workbench.js';
-import type { Observed } from './survey.js';
+import type { Finding, Observed } from './survey.js';
 import { signatureOf, type Tree } from './tree.js';
 
 type Seen = Omit<Observed, 'type' | 'bornAtMs'>;
@@ -145,6 +145,12 @@ export class Relinks {
     const span = this.#spans.get(seen.ino);
     return (
       span?.toMs === seen.ctimeMs && span.fromMs <= placed.signature[3] && differsOnlyInCtime(placed, seen)
+    );
+  }
+
+  unexplained(findings: readonly Finding[]): Finding[] {
+    return findings.filter(
+      ({ placed, observed }) => !(placed && observed && this.explains(placed, observed)),
     );
   }
 

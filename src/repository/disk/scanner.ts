@@ -14,6 +14,7 @@ import type { DamageCheck } from './damage-check.js';
 import { DataScanner } from './data-scanner.js';
 import { placeDirectories, UserWrites, type SyncedDirectories } from './durable.js';
 import type { ScanStore } from './findings-reader.js';
+import { HintRouter } from './hint-router.js';
 import type { Hint, Hints } from './hints.js';
 import type { KnownDamage } from './known-damage.js';
 import type { Layout } from './layout.js';
@@ -35,8 +36,6 @@ export interface ScannerParts {
   readonly hints: Hints;
   /** For shared paths. */
   readonly dataHints: Hints;
-  /** Takes word of a write that the watcher cannot have seen. */
-  readonly changed: (path: string) => void;
   /** How many names the agent has given a file in the trees that it has displaced. */
   readonly displacedLinks: (path: string, inode: number) => number;
   readonly layout: Layout;
@@ -77,7 +76,8 @@ const COPY_RETRY_MS = 500;
 
 /** Finds the edits that have settled. What changed in one burst is given in one scan, whatever deployments it lies in. */
 export class Scanner {
-  readonly activity: Activity;
+  readonly router: HintRouter;
+  readonly #activity: Activity;
   readonly busy: BusyPaths;
   readonly temporaries: TemporaryFiles;
   readonly #bursts: Bursts;
@@ -88,12 +88,18 @@ export class Scanner {
 
   constructor(private readonly parts: ScannerParts) {
     const pauseMs = pauseFor(parts.settleMs);
-    this.activity = new Activity(pauseMs);
-    this.busy = new BusyPaths(this.activity, pauseMs);
+    this.#activity = new Activity(pauseMs);
+    this.busy = new BusyPaths(this.#activity, pauseMs);
     this.temporaries = new TemporaryFiles(parts.replica);
     this.#bursts = new Bursts(parts.settleMs);
-    this.#copies = new Copies(parts, this.activity, this.busy);
-    this.#releases = new ReleaseScanner(parts, this.busy, this.#bursts);
+    this.#copies = new Copies(parts, this.#activity, this.busy);
+    this.router = new HintRouter({
+      ...parts,
+      activity: this.#activity,
+      busy: this.busy,
+      temporaries: this.temporaries,
+    });
+    this.#releases = new ReleaseScanner(parts, this.busy, this.#bursts, this.router);
     this.#data = new DataScanner(parts);
   }
 
@@ -119,7 +125,7 @@ export class Scanner {
     const { hints, dataHints, store, database, placement, check } = this.parts;
     if (hints.due().length + dataHints.due().length === 0) return [];
     check.lookAround();
-    this.activity.prune();
+    this.#activity.prune();
     const surveyor = this.surveyor();
     const stored = store.beginWrite();
     const writes = new UserWrites(surveyor, check.volumes.directories);
@@ -280,7 +286,7 @@ export class Scanner {
       if (next) dataHints.postpone(next, Math.min(this.parts.settleMs, next.dueMs - performance.now()));
     } else {
       problems.set(`busy ${deployment}`, busy);
-      for (const { path } of edits) this.activity.shipped(path);
+      for (const { path } of edits) this.#activity.shipped(path);
       if (hint.events !== events) return;
       hints.finish(hint, watched, differs);
     }
