@@ -15,6 +15,7 @@ import { deploymentOf, inTreeOrder } from '../repository/path.js';
 import { hasSeen, sequenceOf, type Version } from '../repository/version.js';
 import { quoted } from './entries.js';
 import { fromStepRows, toStepRows } from './step-rows.js';
+import { isBookkeeping } from '../repository/bookkeeping.js';
 import { exactWay, isMinor, releaseWay, wayBelow, type Scope, type Way } from './way-back.js';
 
 const deploymentNames = z.array(is.deployment).max(LIMITS.namedDeployments).readonly().nullable();
@@ -325,7 +326,10 @@ export class Past {
         !link.dropped &&
         link.base === parents[0] &&
         link.deployments.length <= LIMITS.namedDeployments;
-      const changed = isTold ? link.deployments : outline.deployments;
+      // Where the content directory is the checkout, its `.git` goes back with the files.
+      const changed = isTold
+        ? [...new Set([...link.deployments, ...(outline.deployments ?? []).filter(isBookkeeping)])]
+        : outline.deployments;
       // An expiry is nobody's mistake, so it is taken back only by name.
       const counts = deployments
         ? (changed?.some((name) => deployments.includes(name)) ?? true)

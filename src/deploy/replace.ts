@@ -1,6 +1,6 @@
-import { forEachPaced, type Clock } from '../base/clock.js';
+import { forEachPaced, pause, type Clock } from '../base/clock.js';
 import type { Slot } from '../master/committer.js';
-import { mtimeToDeploy, mtimeToRestore } from '../repository/distinct-mtime.js';
+import { MOST_AHEAD_MS, mtimeToDeploy, mtimeToRestore } from '../repository/distinct-mtime.js';
 import type { Replica } from '../repository/index/replica.js';
 import { isFile, isLive, sameContent, tombstoneOf, type Item } from '../repository/item.js';
 import { parentOf } from '../repository/path.js';
@@ -22,7 +22,7 @@ function noticeable(
     return { ...item, mtime: mtimeToRestore(mtime, current, now) };
   const { version = '' } = current ?? {};
   const wentBack = isEcho(version) || history.outline(version)?.cause === 'rollback';
-  return { ...item, mtime: mtimeToDeploy(mtime, current, wentBack, now) };
+  return { ...item, mtime: mtimeToDeploy(item, current, wentBack, now) };
 }
 
 /**
@@ -51,6 +51,12 @@ export async function changesTowards(
       : current && tombstoneOf(current, origin, time);
     if (next) changes.set(path, { ...next, version });
   });
+  // WildFly tries a failed archive again and again while its mtime is in the future.
+  const aheadMs = [...changes.values()].reduce(
+    (most, { mtime = 0 }) => Math.max(most, Math.floor(mtime - time)),
+    0,
+  );
+  if (aheadMs > 0 && aheadMs <= MOST_AHEAD_MS) await pause(clock, aheadMs);
   return changes;
 }
 

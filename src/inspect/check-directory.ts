@@ -29,7 +29,7 @@ async function checkChanges(parts: InspectParts, checking: Checking): Promise<vo
   const { workspace, placement, replica, problems, member } = parts;
   const tree = new Tree(workspace.parts.directory);
   const pace = new Pace(checking.signal, tree.release);
-  const { kindOf: temporaryKindOf } = new TemporaryFiles(replica);
+  const { kindOf: temporaryKindOf } = new TemporaryFiles({ directory: tree.root, replica, placement });
   const { owns } = workspace.parts.layout;
   const surveyor = { tree, pace, placement, ignores: workspace.ignores, owns, temporaryKindOf };
   const placed = placement.children('').map(({ item }) => pathOfItem(item));

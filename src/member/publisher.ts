@@ -162,17 +162,21 @@ export class Publisher {
       withData: sendsData,
       isUnrecorded: (name) => this.#kindOf(name) === AS_NEWCOMER,
     });
+    const doubted: string[] = [];
     const found = scanned.flatMap((each) => {
       const { deployment, edits, data, partial } = each;
       const damage = data ? undefined : this.#damageOf(each);
       // Such a scan says nothing of an edit that is waiting.
       const isBeside = data === true || (partial === true && edits.length === 0);
+      // The edit may have been taken back.
+      if (isBeside && !data && each.touched && waiting?.has(deployment)) doubted.push(deployment);
       const edited = edits.length > 0 && damage === undefined && !reverting;
       const fate = isBeside ? 'goes' : waiting?.sort(deployment, edited, edited ? this.#aheadOf(each) : []);
       if (fate === 'waits') each.done();
       const refusal = damage === undefined ? fate === 'aborted' && 'aborted' : 'damaged';
       return fate === 'waits' ? [] : { ...each, damage, refusal, kind: this.#kindOf(deployment, data) };
     });
+    workspace.rescan(doubted);
     if (!reverting && found.length > 0)
       this.#reviewRemovals(found.filter(({ refusal, data }) => refusal !== 'aborted' && !data));
     for (const each of found) if (guard.holds(each.deployment)) each.done();

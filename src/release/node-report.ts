@@ -66,6 +66,8 @@ const NO_OBSTACLES: readonly ProblemCode[] = [
   'incomplete-archive',
   'temporary-file',
   'working-directory',
+  'conflict',
+  'conflict-loss',
 ];
 
 export interface NodeReportParts {

@@ -44,11 +44,18 @@ export function spareShared(wanted: RecordChanges, replica: Replica, purpose: Pu
     if (goes(path) && !ancestorsOf(path).some(goes))
       for (const item of replica.subtree(path)) if (isShared(shares, item)) spared.push(item);
 
-  const isUndeployed = ({ relativePath: path, directory, version }: Item) => {
-    const root = deploymentOf(path);
-    // Taking a deployment's first version back takes what came with it, and leaves what was uploaded to it.
-    const cameWithIt = directory || version === replica.get(root)?.version;
-    return goes(root) && !isLive(wanted.get(root)) && (purpose !== 'back' || cameWithIt);
+  // Taking a deployment's first version back takes the shared files that came with it, unless others have come since.
+  const uploadedTo = new Set(
+    spared
+      .filter(
+        ({ relativePath, directory, version }) =>
+          !directory && version !== replica.get(deploymentOf(relativePath))?.version,
+      )
+      .map(({ relativePath }) => deploymentOf(relativePath)),
+  );
+  const isUndeployed = ({ relativePath }: Item) => {
+    const root = deploymentOf(relativePath);
+    return goes(root) && !isLive(wanted.get(root)) && (purpose !== 'back' || !uploadedTo.has(root));
   };
   for (const item of spared.filter(isUndeployed)) result.set(item.relativePath, null);
   for (const { relativePath: path } of spared.filter((item) => !isUndeployed(item))) {
@@ -59,7 +66,7 @@ export function spareShared(wanted: RecordChanges, replica: Replica, purpose: Pu
       if (purpose !== 'back' && goes(kept) && isLive(wanted.get(kept)))
         throw new DeploysyncError(
           'name-clash',
-          `${kept} is no directory in the new version, but holds the shared ${path}; leave it out of the build, or remove it from the cluster first`,
+          `${kept} is no directory in the new version, but holds shared files in the cluster; leave it out of the build, or remove it from the cluster first`,
         );
       result.delete(kept);
     }

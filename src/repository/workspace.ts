@@ -22,6 +22,8 @@ export interface Scanned {
   readonly data?: boolean;
   /** Only some of its paths were looked at. */
   readonly partial?: boolean;
+  /** The watcher has seen something happen in it. */
+  readonly touched?: boolean;
   /** The other deployments that its new symlinks lead into. */
   readonly linksInto?: readonly string[];
   /** Set if nobody made them on purpose, and says how that is known. They must not be offered. */

@@ -35,6 +35,8 @@ test('files that never go quiet are listed with the cure, and hold back no save'
   a.write({ 'site/index': 'two', 'site/new': 'new', 'blog/index': 'two' });
   await until(() => b.read('site/index') === 'two' && b.has('site/new') && b.read('blog/index') === 'two');
   expect(b.has('site/logs')).toBe(false);
+  expect(await deploySite(b, { 'site/index': 'three' })).toMatchObject({ code: 0 });
+  expect([a.read('site/index'), a.has('site/sessions/1')]).toEqual(['three', true]);
   expect(await a.cli('wait', '--timeout', '1s')).toMatchObject(
     fails('site/logs/app: a process keeps it open'),
   );
@@ -91,6 +93,18 @@ describe.each([
   });
 });
 
+test('a database that is open stays whole through a deploy, though only its journal has changed', async () => {
+  const [, a, b] = await startCluster(2, { 'site/index': 'one', 'site/data/app.sqlite': 'rows' });
+  holdOpen(a.path('site/data/app.sqlite'), 'r+', '');
+  holdOpen(a.path('site/data/app.sqlite-wal'), 'w+', 'more rows');
+  await a.problem('open-for-writing');
+  const database = { 'site/data/app.sqlite': 'rows', 'site/data/app.sqlite-wal': 'more rows' };
+  for (const build of [{ 'site/index': 'two', 'site/data/app.sqlite': 'seed' }, { 'site/index': 'three' }]) {
+    expect(await deploySite(b, build)).toMatchObject({ code: 0 });
+    expect(a.files()).toEqual({ ...build, ...database });
+  }
+});
+
 test('what a node keeps receiving is not busy there', async () => {
   const [cluster, a, b] = await startCluster(2, { 'site/pages/0': '', 'site/pages/news': '' });
   for (const endMs = performance.now() + 12_000; performance.now() < endMs;) {
@@ -124,9 +138,9 @@ test("editors' and uploaders' files neither ship nor hold anything back, and rea
     'site/.env.backup': 'x',
     'site/header.part': 'x',
     'site/menu.tpl.part': 'x',
-    'site/old~/file': 'x',
+    'site/index.d~/file': 'x',
+    'site/tilde~': 'x',
   };
-  await until(async () => (await a.get('/unscanned')).differing.length < 2);
   a.write({ 'site/index': 'two', ...real });
   await b.holds({ 'site/index': 'two', ...real });
   await listed(a, 'site/shop.war.part', 'temporary');

@@ -21,15 +21,17 @@ test('uploads outlast deploys and rollbacks, go with an undeploy, and come back 
   const uploads = { [`${UP}/old`]: 'old', [`${UP}/.htaccess`]: 'deny', [`${UP}/2026/new`]: 'new' };
   await cluster.converged({ 'site/index': 'two', ...uploads });
   expect(await deploySite(a, { 'site/index': 'three' })).toMatchObject({ code: 0 });
-  expect(await deploySite(a, { 'site/content': 'a file' })).toMatchObject(fails('holds the shared'));
+  expect(await deploySite(a, { 'site/content': 'a file' })).toMatchObject(fails('holds shared files'));
   a.remove(`${UP}/old`);
   delete uploads[`${UP}/old`];
   await cluster.converged({ 'site/index': 'three', ...uploads });
 
   await succeed(b, 'rollback', '1');
   await cluster.converged({ 'site/index': 'one', ...uploads });
+  const stalled = holdOpen(b.path(`${UP}/stalled`), 'w', 'half');
   await succeed(a, 'undeploy', 'site');
   await cluster.converged({});
+  stalled.close();
   await succeed(a, 'rollback');
   await cluster.converged({ 'site/index': 'one', ...uploads });
 });
@@ -78,7 +80,7 @@ test('a first release that fails leaves nothing but what was uploaded to it', as
   await until(async () => (await b.get(`/locate?path=${UP}/photo`)).nodes.every(({ record }) => record));
   expect(b.has('site')).toBe(false);
   expect(await a.cli('rollout', 'abort')).toMatchObject({ code: 0 });
-  await cluster.converged({ other: 'x', [`${UP}/photo`]: 'photo' });
+  await cluster.converged({ other: 'x', ...seeded, [`${UP}/photo`]: 'photo' });
 });
 
 test('no upload is lost while every node takes them through deploys, a stalled one and a busy cache', async () => {

@@ -1,11 +1,11 @@
 import type { Placement } from '../index/placement.js';
-import { isDirectory, isFile, isLive, type Item } from '../item.js';
+import { isDirectory, isFile, isLive, sameContent, type Item } from '../item.js';
 import { DeploysyncError } from '../../base/errors.js';
 import type { Replica } from '../index/replica.js';
 import { deploymentOf, parentOf } from '../path.js';
 import { isPage, type Plan, type Staged } from '../workspace.js';
 import { targetOf } from './links.js';
-import type { Tree } from './tree.js';
+import type { Scene } from './workbench.js';
 
 const MARKUP = /\.(?:[sx]?html?|php|jsp|aspx?)$/i;
 
@@ -115,9 +115,31 @@ export async function stageInOrder(
   };
 }
 
-/** Call just before a plan's renames. Throws if it is a symlink or a page, and something that it may point to is held up. */
-export function requireOrder({ deployment, targets }: Plan, live: Tree, replica: Replica): void {
+/** Call just before a plan's renames. Throws if it would part a symlink or a page from what that may point to, as one of them is held up. */
+export function requireOrder(
+  { deployment, targets }: Plan,
+  { live, placement }: Scene,
+  replica: Replica,
+): void {
   const items = [...targets.values()].filter(isLive);
+  const [removed] = items.length === 0 ? Array.from(targets.keys(), (path) => replica.get(path)) : [];
+  const isOldPointer = (name: string) => {
+    const [record, placed] = [replica.get(name), placement.get(name)];
+    if (name === deployment || !placed || record?.version !== removed?.version) return false;
+    const points = isPage(name) || placed.item.linkTarget !== undefined;
+    return (
+      points &&
+      isLive(record) &&
+      !sameContent(record, placed.item) &&
+      live.stat(name)?.ino === placed.signature[0]
+    );
+  };
+  const pointer = removed?.removed ? replica.pending.deployments().find(isOldPointer) : undefined;
+  if (pointer !== undefined)
+    throw new DeploysyncError(
+      'waits',
+      `the old ${pointer} may point to what it removes, and has yet to be replaced`,
+    );
   const [first] = items;
   const isMissing = (path: string) => {
     const record = replica.get(path);

@@ -91,6 +91,12 @@ export class BusyPaths {
     return undefined;
   }
 
+  /** The busy directories that no other change waits with, as one of sessions or cache files. */
+  fillingIn(deployment: string): string[] {
+    const busy = [...(this.#busy.get(deployment) ?? [])];
+    return busy.flatMap(([path, { kind, parked }]) => (kind === 'directory' && !parked ? path : []));
+  }
+
   /** Since when a path that is set aside or open has been so. */
   sinceOf(path: string): number | undefined {
     const deployment = deploymentOf(path);

@@ -90,7 +90,7 @@ export class DataScanner {
     problems.push(...this.#busyAmong(deployment, waiting, round));
     const young = found.temporaries.filter((each) => !isLeftOver(each));
     const watched = [...waiting, ...young].map(({ path }) => path);
-    return { edits, directories, problems, watched, differs: waiting.length > 0, data: true };
+    return { edits, directories, problems, watched, differs: waiting.length + young.length > 0, data: true };
   }
 
   #busyAmong(deployment: string, waiting: readonly Finding[], { surveyor }: Round): Problem[] {

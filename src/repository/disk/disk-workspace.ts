@@ -125,7 +125,7 @@ export class DiskWorkspace implements Workspace {
       watching: this.#watching,
       displacedLinks: (path, inode) => this.#displaced.linksTo(path, inode),
     });
-    this.#local = new LocalChanges(this.#scanner, { ...parts, hints, relinks });
+    this.#local = new LocalChanges(this.#scanner, { ...parts, hints, dataHints, relinks });
   }
 
   readonly ignores: Ignores = (path, directory) => this.#check.ignores(path, directory);
@@ -260,7 +260,7 @@ export class DiskWorkspace implements Workspace {
       doubts: (deployment) => this.#check.doubts(deployment),
       edited: (path) => this.#scanner.router.inTheWay(path),
       clearanceFor: (plan) => this.#local.clearanceFor(plan),
-      requireOrder: (plan) => requireOrder(plan, workbench.live, this.parts.replica),
+      requireOrder: (plan) => requireOrder(plan, workbench, this.parts.replica),
     });
     await switchover.stage(plans);
     return {

@@ -18,6 +18,7 @@ export interface Hint {
   changingSinceMs: number | null;
   /** The run of writes that may belong to one copy. `lastUploadMs` is of those to a temporary or busy path. */
   movingSinceMs: number;
+  lastMoveMs: number;
   lastUploadMs: number;
   /** What its last look has found: when it last changed, and for how long it must be quiet. */
   found?: { readonly lastChangeMs: number; readonly quietMs: number };
@@ -93,6 +94,7 @@ export class Hints {
         lastEventWallMs: 0,
         changingSinceMs: null,
         movingSinceMs: -Infinity,
+        lastMoveMs: -Infinity,
         lastUploadMs: -Infinity,
         lookedAtMs: -Infinity,
         heldUntilMs: -Infinity,
@@ -106,7 +108,8 @@ export class Hints {
   }
 
   #move(hint: Hint, now: number): void {
-    if (now - Math.max(hint.lastEventMs, hint.lastUploadMs) > SPELL_GAP_MS) hint.movingSinceMs = now;
+    if (now - hint.lastMoveMs > SPELL_GAP_MS) hint.movingSinceMs = now;
+    hint.lastMoveMs = now;
   }
 
   /** A watch event: look once the deployment has been quiet. */
@@ -191,8 +194,8 @@ export class Hints {
     for (const path of watched) this.routine(path, this.#longestUnseenMs);
     const next = this.get(hint.deployment);
     if (!next || watched.length === 0) return;
-    const { movingSinceMs, lastUploadMs } = hint;
-    Object.assign(next, { differs, movingSinceMs, lastUploadMs });
+    const { movingSinceMs, lastMoveMs, lastUploadMs } = hint;
+    Object.assign(next, { differs, movingSinceMs, lastMoveMs, lastUploadMs });
   }
 
   #arm(dueMs: number): void {

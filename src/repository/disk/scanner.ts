@@ -90,7 +90,7 @@ export class Scanner {
     const pauseMs = pauseFor(parts.settleMs);
     this.#activity = new Activity(pauseMs);
     this.busy = new BusyPaths(this.#activity, pauseMs);
-    this.temporaries = new TemporaryFiles(parts.replica);
+    this.temporaries = new TemporaryFiles(parts);
     this.#bursts = new Bursts(parts.settleMs);
     this.#copies = new Copies(parts, this.#activity, this.busy);
     this.router = new HintRouter({
@@ -174,6 +174,7 @@ export class Scanner {
         damage,
         data,
         partial,
+        touched: hint.events > 0,
         linksInto: [...new Set(this.#linkedBy(edits).map(deploymentOf))],
         record: directories.size > 0 || check.doubts(hint.deployment) ? record : undefined,
         done: () => this.#done(result),

@@ -66,7 +66,7 @@ export class Swap {
     /** In tree order. */
     readonly targets: ReadonlyMap<string, Item | null>,
     private readonly workbench: Workbench,
-    readonly clearance: Pick<Clearance, 'own' | 'evicts'>,
+    readonly clearance: Pick<Clearance, 'own' | 'filling' | 'evicts'>,
   ) {
     this.slot = workbench.staging.newSlotFor(path);
   }
@@ -148,18 +148,20 @@ export class Swap {
 
   async #visit(path: string, placed: Placed | undefined, stats: Stats, parent: Fate): Promise<void> {
     const { live, placement, ignores, temporaryKindOf, pace, relinks } = this.workbench;
-    const { own, evicts } = this.clearance;
+    const { own, filling, evicts } = this.clearance;
     const target = this.targets.get(path);
     const untouched = parent === 'stays' && target === undefined;
+    const husk = placed?.item.removed === true && stats.isDirectory();
+    const unchanged = placed !== undefined && (isUnchanged(placed, stats) || relinks.explains(placed, stats));
     const local =
       ignores(path, stats.isDirectory()) ||
       own.has(path) ||
+      (!unchanged && path !== this.path && filling.some((each) => isAtOrBelow(path, each))) ||
       (!placed && temporaryKindOf(path, stats) !== null);
-    const husk = placed?.item.removed === true && stats.isDirectory();
-    const unchanged = placed !== undefined && (isUnchanged(placed, stats) || relinks.explains(placed, stats));
     const known = unchanged || husk || local || isSpecial(stats);
-    const leadsToOwn = stats.isDirectory() && [...own].some((each) => isAtOrBelow(each, path));
-    if (!known && !untouched && !leadsToOwn) {
+    const leadsToOwn = () =>
+      stats.isDirectory() && [...own, ...filling].some((each) => isAtOrBelow(each, path));
+    if (!known && !untouched && !leadsToOwn()) {
       const error = this.#inTheWay(path);
       if (!evicts || !(error instanceof Edited)) throw error;
       this.evicted.add(path);

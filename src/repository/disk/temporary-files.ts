@@ -1,7 +1,10 @@
-import type { Stats } from 'node:fs';
+import { existsSync, type Stats } from 'node:fs';
+import { LIMITS } from '../../base/limits.js';
 import { matcherOf, type Ignores } from '../ignore-rules.js';
+import type { Placement } from '../index/placement.js';
 import type { Replica } from '../index/replica.js';
-import { nameOf, parentOf } from '../path.js';
+import { childOf, nameOf, parentOf } from '../path.js';
+import { forSystem } from './tree.js';
 
 /** What vim, nano, Kate and Emacs keep beside a file while it is open. No build has a use for these. */
 export const EDITORS_SWAP = /^\..+\.(?:sw[k-px]|kate-swp)$|^\.#./;
@@ -9,8 +12,6 @@ export const EDITORS_SWAP = /^\..+\.(?:sw[k-px]|kate-swp)$|^\.#./;
 const EDITORS = new RegExp(
   [
     EDITORS_SWAP.source,
-    String.raw`.~$`,
-    String.raw`^#.+#$`, // Emacs
     String.raw`^\.~lock\..+#$`, // LibreOffice
     String.raw`___jb_(?:tmp|old|bak)___$`, // JetBrains
     String.raw`^\.goutputstream-\w{6}$`, // GNOME
@@ -32,6 +33,8 @@ const UPLOADERS = new RegExp(
 
 /** A lock that reached another node would stop git there. */
 const GIT_AT_WORK = /(?:^|\/)\.git\/(?:.*\.lock|(?:.+\/)?objects\/[^/]+\/(?:tmp_|\.tmp-)[^/]+)$/;
+/** A backup or an autosave, if the file that it names is there. */
+const BESIDE = /^(.+)~$|^#(.+)#$/;
 const RSYNC = /^\..+\.([A-Za-z0-9]{6})$/;
 const IN_PART = /.\.(?:part|partial|tmp|uploading)$/;
 /** An uploader sets the mtime only when it is done, and renames the file at once. */
@@ -49,7 +52,7 @@ function kindByName(path: string): TemporaryKind | null {
 /** Real files have such names too (`.env.backup`, `header.part`), so this one is temporary while it is open for writing. */
 export const mayBeUpload = (path: string): boolean => RSYNC.test(nameOf(path)) || IN_PART.test(nameOf(path));
 
-function kindOf(path: string, stats: Stats, arrivedAtMs: number): TemporaryKind | null {
+function kindOf(path: string, stats: Stats, arrivedAtMs: number, isShared: boolean): TemporaryKind | null {
   const { mode, mtimeMs } = stats;
   const kind = kindByName(path);
   if (kind === 'editor' && stats.isDirectory()) return null;
@@ -59,6 +62,8 @@ function kindOf(path: string, stats: Stats, arrivedAtMs: number): TemporaryKind 
   // rsync's six letters are random, and it keeps the file private.
   if (suffix && (mode & 0o077) === 0 && /.[A-Z]/.test(suffix) && /[a-z]/.test(suffix)) return 'upload';
   const hasOwnSuffix = IN_PART.test(name) && name.split('.').filter(Boolean).length > 2;
+  // Visitors choose the names of uploads, so there one that stays is taken for finished.
+  if (isShared && Date.now() - stats.ctimeMs > LIMITS.busyMs) return null;
   return hasOwnSuffix && arrivedAtMs - mtimeMs < COPIED_MS ? 'upload' : null;
 }
 
@@ -66,11 +71,19 @@ function kindOf(path: string, stats: Stats, arrivedAtMs: number): TemporaryKind 
 export class TemporaryFiles {
   #exceptions?: { of: Ignores; matches: Ignores };
 
-  constructor(private readonly replica: Pick<Replica, 'rules' | 'ignores'>) {}
+  constructor(private readonly parts: { directory: string; replica: Replica; placement: Placement }) {}
+
+  #isBackup(path: string): boolean {
+    const [, backedUp, autosaved] = BESIDE.exec(nameOf(path)) ?? [];
+    const name = backedUp ?? autosaved;
+    if (name === undefined) return false;
+    const original = childOf(parentOf(path), name);
+    return this.parts.placement.has(original) || existsSync(forSystem(`${this.parts.directory}/${original}`));
+  }
 
   /** `!PATTERN` in the ignore rules makes such a name content. */
   #isContent(path: string): boolean {
-    const { ignores, rules } = this.replica;
+    const { ignores, rules } = this.parts.replica;
     if (this.#exceptions?.of !== ignores) {
       const negated = rules.patterns.flatMap((pattern) => (pattern.startsWith('!') ? pattern.slice(1) : []));
       this.#exceptions = { of: ignores, matches: matcherOf(negated) };
@@ -81,13 +94,15 @@ export class TemporaryFiles {
 
   /** For a watch event, which has only the name. */
   guess(path: string): TemporaryKind | null {
-    const kind = kindByName(path);
+    const kind = kindByName(path) ?? (this.#isBackup(path) ? 'editor' : null);
     return kind && !this.#isContent(path) ? kind : null;
   }
 
   /** `arrivedAtMs` is when it came to be at that path. */
   readonly kindOf = (path: string, stats: Stats, arrivedAtMs = stats.ctimeMs): TemporaryKind | null => {
-    const kind = kindOf(path, stats, arrivedAtMs);
+    const { replica } = this.parts;
+    const isBackup = stats.isFile() && this.#isBackup(path);
+    const kind = isBackup ? 'editor' : kindOf(path, stats, arrivedAtMs, replica.shares(path, false));
     return kind && !this.#isContent(path) ? kind : null;
   };
 }
