@@ -157,8 +157,14 @@ export async function waitForSync(options: WaitOptions): Promise<void> {
       if (codeOf(error) !== 'unreachable') throw error;
       reason = messageOf(error);
     }
-    if (performance.now() >= deadlineMs)
-      throw new DeploysyncError('timeout', `not in sync after ${options.timeout}: ${reason}`);
+    if (performance.now() >= deadlineMs) {
+      // A change that is only seconds old is no listed problem yet.
+      const differs = reason.endsWith(' is syncing') ? await whyNotEqual(client, 0).catch(() => null) : null;
+      throw new DeploysyncError(
+        'timeout',
+        `not in sync after ${options.timeout}: ${reason}${differs ? ` (${differs})` : ''}`,
+      );
+    }
     if (needsOperator && reason !== said) printNote(`Waiting: ${(said = reason)}`);
   }
 }

@@ -67,7 +67,6 @@ describe.each([
   test('leaves the log to the app, and an undeploy does not come back by it', async () => {
     const [cluster, a, b] = await startCluster(2, { 'site/index': 'one', 'site/var/app.log': '' }, config);
     const log = holdOpen(b.path('site/var/app.log'), 'a', 'before\n');
-    await b.problem('open-for-writing');
     expect(await deploySite(a, { 'site/index': 'two', 'site/.index.swp': 'x' })).toMatchObject({ code: 0 });
     expect(b.files()).toEqual({ 'site/index': 'two', 'site/var/app.log': 'before\n' });
     await succeed(a, 'rollback');

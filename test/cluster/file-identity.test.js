@@ -4,6 +4,7 @@ import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { startCluster, until } from '../support/cluster.js';
 import { succeed } from '../support/deploys.js';
+import { keepWriting } from '../support/writers.js';
 
 test('no two versions of a path share their mtime and size, however they come', async () => {
   const [cluster, a, b] = await startCluster(2, { other: 'x' });
@@ -45,6 +46,13 @@ test('an edit through one hard link ships every name, in one revision', async ()
     await b.holds({ 'shop/conf': name, 'blog/conf': name, 'blog/index': 'x' });
     expect(await cluster.converged()).toBe(index + 3);
   }
+});
+
+test('wait names a file that keeps changing, before that is a listed problem', async () => {
+  const [, a, b] = await startCluster(2, { 'shop/conf': 'one' });
+  keepWriting(10, (count) => b.write({ 'shop/counter': `${count}` }));
+  const { code, stderr } = await a.cli('wait', '--timeout', '1s');
+  expect([code, stderr]).toEqual([1, expect.stringContaining('shop/counter')]);
 });
 
 test('wait finds a write that raised no watch event, on any node', async () => {

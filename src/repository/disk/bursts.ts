@@ -99,9 +99,12 @@ export class Bursts {
       const precedes = now - movingSinceMs < LIMITS.busyMs || lastEventMs <= lastMs + APART_MS;
       const firstLookMs =
         lastEventMs > other.lookedAtMs ? Math.min(other.dueMs, now + this.#pauseMs) : -Infinity;
+      // An app may go on filling a directory for good.
+      const isCopied = () =>
+        now - lastUploadMs < this.#pauseMs && (now - movingSinceMs < 2 * LIMITS.busyMs || anyCopierRuns());
       const untilMs = Math.max(
         (follows || precedes) && !quiet.has(other) ? Math.max(this.readyAtMs(other), firstLookMs) : -Infinity,
-        follows ? lastUploadMs + this.#pauseMs : -Infinity,
+        follows && isCopied() ? lastUploadMs + this.#pauseMs : -Infinity,
       );
       if (untilMs > (holder?.untilMs ?? now)) holder = { deployment, untilMs };
     }

@@ -1,7 +1,8 @@
 import { closeSync } from 'node:fs';
 import { LIMITS } from '../../base/limits.js';
 import type { Problem } from '../../base/problems.js';
-import { deploymentOf, isAtOrBelow, parentOf } from '../path.js';
+import { deploymentOf, parentOf } from '../path.js';
+import { ancestorsOf } from '../shared-paths.js';
 import type { Activity } from './activity.js';
 import type { Hint } from './hints.js';
 import { native } from './native.js';
@@ -162,6 +163,7 @@ export class BusyPaths {
 
     const rest = findings.filter(({ path }) => this.kindOf(path) === undefined);
     const timeOf = ({ path, changedAt }: Finding) => this.activity.of(path)?.sinceMs ?? changedAt + offsetMs;
+    const holdingBusy = new Set([...busy.keys()].flatMap(ancestorsOf));
     for (const [path, each] of busy) {
       const ageMs = performance.now() - each.sinceMs;
       // An app may fill a directory for good.
@@ -169,7 +171,7 @@ export class BusyPaths {
       const cameBefore = (finding: Finding) =>
         timeOf(finding) <= each.sinceMs &&
         timeOf(finding) > each.sinceMs - LIMITS.busyMs &&
-        !(finding.path.includes('/') && isAtOrBelow(path, finding.path));
+        !(finding.path.includes('/') && holdingBusy.has(finding.path));
       const known = ageMs < LIMITS.busyMs ? undefined : before?.get(path);
       const parked = rest.filter((finding) => !known || known.parked?.has(finding.path));
       each.first = parked.find((finding) => known?.first === finding.path || cameBefore(finding))?.path;

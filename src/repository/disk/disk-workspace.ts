@@ -9,14 +9,7 @@ import { Pace } from '../../base/pace.js';
 import type { Problems } from '../../base/problems.js';
 import type { ContentStore } from '../store/content-store.js';
 import type { Kept } from '../store/kept.js';
-import {
-  rootOf,
-  type Plan,
-  type ScanManner,
-  type Scanned,
-  type Staged,
-  type Workspace,
-} from '../workspace.js';
+import { type Plan, type ScanManner, type Scanned, type Staged, type Workspace } from '../workspace.js';
 import { requireOrder, stageInOrder } from './apply-order.js';
 import { ContentDirectory } from './content-directory.js';
 import { DamageCheck } from './damage-check.js';

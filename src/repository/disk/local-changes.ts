@@ -24,6 +24,8 @@ export interface Clearance {
 
 /** Asking whether a file is the app's own reads all of /proc. */
 const MOST_ASKED = 32;
+/** By then a scan has set aside what is busy. */
+const PATIENCE_MS = LIMITS.busyMs + 2_500;
 
 const LOG_OR_DATABASE = /\.(?:log|out|pid|lock|db|sqlite3?)(?:-wal|-shm|-journal)?$|(?:^|\/)logs?\//;
 
@@ -50,9 +52,12 @@ export class LocalChanges {
     const found = await survey(this.parts.hints.get(deployment)?.paths ?? [], surveyor);
     const { code } = splitFindings(this.parts.relinks.unexplained(found.findings), this.parts);
     const own = new Set<string>();
-    const likely = code
-      .map(({ path }) => path)
-      .filter((path) => busy.wasOpen(path) || busy.kindOf(path) === 'app');
+    const isLikely = (path: string) =>
+      code.length <= MOST_ASKED ||
+      LOG_OR_DATABASE.test(path) ||
+      busy.wasOpen(path) ||
+      busy.kindOf(path) === 'app';
+    const likely = code.map(({ path }) => path).filter(isLikely);
     try {
       for (const path of [...likely, ...unchanged]) {
         if (own.size < MOST_ASKED && (await busy.isAppsOwn(path, surveyor)))
@@ -79,7 +84,7 @@ export class LocalChanges {
 
   #isRecent(deployment: string): boolean {
     const sinceMs = this.parts.hints.get(deployment)?.changingSinceMs ?? -Infinity;
-    return performance.now() - sinceMs <= LIMITS.busyMs;
+    return performance.now() - sinceMs <= PATIENCE_MS;
   }
 
   /** A change is under way that may yet ship, so that applying now could blend two versions. */
