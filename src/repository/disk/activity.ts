@@ -18,6 +18,8 @@ const MOST_SPELLS = 20_000;
 export class Activity {
   readonly #files = new Map<string, Spell>();
   readonly #directories = new Map<string, Spell>();
+  /** Those that hold no other, as of the last `review`. */
+  busyDirectories: ReadonlyMap<string, Spell> = new Map();
 
   /** `pauseMs`: a pause that ends a burst. */
   constructor(private readonly pauseMs: number) {}
@@ -75,16 +77,16 @@ export class Activity {
     return performance.now() - spell.lastMs < pauseMs;
   }
 
-  /** The busy directories that hold no other. */
-  busyDirectories(): Map<string, Spell> {
+  #findBusyDirectories(): Map<string, Spell> {
     const busy = new Map([...this.#directories].filter(([, spell]) => this.isBusy(spell)));
     for (const path of [...busy.keys()])
       for (let above = parentOf(path); above !== ''; above = parentOf(above)) busy.delete(above);
     return busy;
   }
 
-  /** Forgets what has been quiet for long. */
-  prune(): void {
+  /** Call before each scan. It forgets what has been quiet for long. */
+  review(): void {
+    this.busyDirectories = this.#findBusyDirectories();
     const beforeMs = performance.now() - 2 * LIMITS.busyMs;
     for (const spells of [this.#files, this.#directories])
       for (const [path, { lastMs }] of spells) {

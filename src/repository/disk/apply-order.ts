@@ -45,7 +45,7 @@ export function rankOf(
     if (MARKUP.test(root)) return isNew(top) ? RANKS.newPage : RANKS.page;
     return isNew(top) ? RANKS.newTopFile : RANKS.topFile;
   }
-  if (live.every(isNew)) return RANKS.addition;
+  if ((top && isNew(top)) || live.every(isNew)) return RANKS.addition;
   return live.some(isNew) ? RANKS.partAddition : RANKS.replacement;
 }
 

@@ -238,7 +238,7 @@ export class BusyPaths {
         add(path, known ?? ((await this.isAppsOwn(path, surveyor)) ? 'app' : 'upload'), true, sinceMs);
       } else if (changing) add(path, isOpen === null && !LOG_NAME.test(path) ? 'upload' : 'app', false);
     }
-    for (const [path, { sinceMs, lastMs }] of activity.busyDirectories())
+    for (const [path, { sinceMs, lastMs }] of activity.busyDirectories)
       if (deploymentOf(path) === deployment)
         busy.set(path, { kind: 'directory', open: false, sinceMs, lastMs });
     if (open.size > 0) this.#open.set(deployment, open);

@@ -1,3 +1,4 @@
+import { LIMITS } from '../../base/limits.js';
 import type { Pace } from '../../base/pace.js';
 import type { Placement } from '../index/placement.js';
 import { isFile } from '../item.js';
@@ -20,6 +21,8 @@ export class HardLinks {
   async otherNames(findings: readonly Finding[], pace: Pace): Promise<string[]> {
     const linked = findings.flatMap(({ path, placed, observed }) => {
       if (observed?.type !== 'file' || observed.nlink < 2) return [];
+      // A new name for an old file, as package managers make by the thousand.
+      if (!placed && Date.now() - observed.mtimeMs > LIMITS.burstMs) return [];
       const [, mode, mtimeMs] = placed?.signature ?? [];
       // A backup with `cp -al` changes every ctime, and nothing else.
       const same =

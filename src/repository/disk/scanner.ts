@@ -73,6 +73,8 @@ type Result = Read & Pick<Look, 'hint' | 'events'> & { readonly partial: boolean
 /** After so many tries a burst ships without the part that was written to again while it was read. */
 const MOST_REREADS = 3;
 const COPY_RETRY_MS = 500;
+/** Of the deployments that are still changing, only the latest are asked whether they hold another back. */
+const MOST_HOLDERS = 64;
 
 /** Finds the edits that have settled. What changed in one burst is given in one scan, whatever deployments it lies in. */
 export class Scanner {
@@ -125,7 +127,7 @@ export class Scanner {
     const { hints, dataHints, store, database, placement, check } = this.parts;
     if (hints.due().length + dataHints.due().length === 0) return [];
     check.lookAround();
-    this.#activity.prune();
+    this.#activity.review();
     const surveyor = this.surveyor();
     const stored = store.beginWrite();
     const writes = new UserWrites(surveyor, check.volumes.directories);
@@ -202,7 +204,10 @@ export class Scanner {
     const isStill = (hint: Hint) => hint.lastEventMs < hint.lookedAtMs;
     const ended = new Set([...quiet].filter(isStill));
     // A join finds thousands of deployments changed, and none of them moving.
-    const holders = moving.filter((hint) => !ended.has(hint) || hint.lastUploadMs > -Infinity);
+    const holders = moving
+      .filter((hint) => !ended.has(hint) || hint.lastUploadMs > -Infinity)
+      .sort((a, b) => Math.max(0, b.lastMoveMs) - Math.max(0, a.lastMoveMs))
+      .slice(0, MOST_HOLDERS);
     const isBurst = ({ found, lastEventMs }: Hint) =>
       lastEventMs > -Infinity && (found?.quietMs ?? 0) > settleMs;
     if ([...quiet].some(isBurst)) this.#copies.refresh();

@@ -35,7 +35,7 @@ const UPLOADERS = new RegExp(
 const GIT_AT_WORK = /(?:^|\/)\.git\/(?:.*\.lock|(?:.+\/)?objects\/[^/]+\/(?:tmp_|\.tmp-)[^/]+)$/;
 /** A backup or an autosave, if the file that it names is there. */
 const BESIDE = /^(.+)~$|^#(.+)#$/;
-const RSYNC = /^\..+\.([A-Za-z0-9]{6})$/;
+const RSYNC = /^\.(.+)\.([A-Za-z0-9]{6})$/;
 const IN_PART = /.\.(?:part|partial|tmp|uploading)$/;
 /** An uploader sets the mtime only when it is done, and renames the file at once. */
 const COPIED_MS = 2_000;
@@ -58,9 +58,11 @@ function kindOf(path: string, stats: Stats, arrivedAtMs: number, isShared: boole
   if (kind === 'editor' && stats.isDirectory()) return null;
   if (kind || !stats.isFile()) return kind;
   const name = nameOf(path);
-  const suffix = RSYNC.exec(name)?.[1];
-  // rsync's six letters are random, and it keeps the file private.
-  if (suffix && (mode & 0o077) === 0 && /.[A-Z]/.test(suffix) && /[a-z]/.test(suffix)) return 'upload';
+  const [, copied = '', suffix = ''] = RSYNC.exec(name) ?? [];
+  // rsync's six characters are random, and it keeps the file private. `.env.prod01` may be private too.
+  const isMixed = /.[A-Z]/.test(suffix) && /[a-z]/.test(suffix);
+  if (copied.includes('.') ? isMixed || /\d[A-Za-z]/.test(suffix) : isMixed && (mode & 0o077) === 0)
+    return 'upload';
   const hasOwnSuffix = IN_PART.test(name) && name.split('.').filter(Boolean).length > 2;
   // Visitors choose the names of uploads, so there one that stays is taken for finished.
   if (isShared && Date.now() - stats.ctimeMs > LIMITS.busyMs) return null;
