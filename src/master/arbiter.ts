@@ -98,7 +98,7 @@ function describe(
   const versionOf = (side: Side): ConflictVersion => {
     const item = first[side];
     return {
-      node: contest[side].latest?.originatingNode ?? context.node,
+      node: contest[side].latest?.originatingNode ?? item?.originatingNode ?? context.node,
       time: contest[side].latest?.timestamp ?? context.now,
       won: ruling.pick === side && !ruling.instead,
       ...(isLive(item) ? { type: typeOf(item), size: item.size, hash: item.hash } : { type: 'removed' }),

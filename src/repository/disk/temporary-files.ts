@@ -71,7 +71,7 @@ function kindOf(path: string, stats: Stats, arrivedAtMs: number, isShared: boole
 
 /** Tells the files that editors and uploaders make for a while. Ask only about paths that are not placed, since a deploy may bring such a name. */
 export class TemporaryFiles {
-  #exceptions?: { of: Ignores; matches: Ignores };
+  #exceptions?: { of: Ignores; patterns: Ignores[] };
 
   constructor(private readonly parts: { directory: string; replica: Replica; placement: Placement }) {}
 
@@ -88,10 +88,12 @@ export class TemporaryFiles {
     const { ignores, rules } = this.parts.replica;
     if (this.#exceptions?.of !== ignores) {
       const negated = rules.patterns.flatMap((pattern) => (pattern.startsWith('!') ? pattern.slice(1) : []));
-      this.#exceptions = { of: ignores, matches: matcherOf(negated) };
+      this.#exceptions = { of: ignores, patterns: negated.map((pattern) => matcherOf([pattern])) };
     }
-    const { matches } = this.#exceptions;
-    return matches(path, false) && !(path.includes('/') && matches(parentOf(path), true));
+    // One that names a directory above it is no word on this name.
+    return this.#exceptions.patterns.some(
+      (matches) => matches(path, false) && !(path.includes('/') && matches(parentOf(path), true)),
+    );
   }
 
   /** For a watch event, which has only the name. */
