@@ -89,10 +89,12 @@ export async function adopt(
     const nodes = [peers, ...peers.all()];
     const ours = nodes.filter(({ identity }) => side.has(identity.name));
     const theirs = nodes.filter((node) => !side.has(node.identity.name) && foundingOf(node) === to);
-    if (foundingOf(peers) === from && !isAdopted(from, to, peers.announcement.lineage?.adoptions ?? []))
+    // This node may have moved before it heard of the other order, and the rest of its side then never will.
+    const staying = ours.filter((node) => foundingOf(node) === from);
+    if (staying.length > 0 && !isAdopted(from, to, peers.announcement.lineage?.adoptions ?? []))
       throw new DeploysyncError(
         'adopted-on-both-sides',
-        `the other side ran adopt too, so ${peers.identity.name} keeps its history; if "deploysync status" still lists foreign-history, run it again on one side only`,
+        `the other side ran adopt too, so this side's history stays on ${namesOf(staying)}; if "deploysync status" still lists foreign-history, run it again on one side only`,
       );
     const behind = ours.filter(
       (node) =>

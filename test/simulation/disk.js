@@ -72,7 +72,7 @@ export function simulatedDisk(
     return edits.filter(({ path }) => !code.includes(path));
   };
 
-  /** Uploads hold no release up, though they may still fail its switch. */
+  /** Uploads hold no release up. */
   const onlyDataDiffers = (deployment) => {
     if (!replica.sharesAny || incidents.has(deployment)) return false;
     const edits = pathsIn(deployment).filter(differs).map(editOf);
@@ -169,7 +169,8 @@ export function simulatedDisk(
           await work();
           const failures = new Map();
           for (const { deployment, root = deployment, targets } of plans) {
-            if (hints.has(deployment)) failures.set(root, 'edited');
+            const isClear = onlyDataDiffers(deployment) && ![...targets.keys()].some(differs);
+            if (hints.has(deployment) && !isClear) failures.set(root, 'edited');
             else if ([...targets.values()].some((item) => lacking.has(item?.hash)))
               failures.set(root, { code: 'content-unavailable', path: deployment, message: '' });
           }

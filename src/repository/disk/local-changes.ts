@@ -3,6 +3,7 @@ import type { Placed } from '../index/placement.js';
 import { isFile, isLive, type Item } from '../item.js';
 import { isAtOrBelow } from '../path.js';
 import { ancestorsOf } from '../shared-paths.js';
+import { hasSeen } from '../version.js';
 import type { Plan } from '../workspace.js';
 import type { Scanner, ScannerParts } from './scanner.js';
 import { splitFindings } from './shared-findings.js';
@@ -95,11 +96,13 @@ export class LocalChanges {
   }
 
   async clearanceFor({ deployment, targets, ordered = false, root }: Plan): Promise<Clearance> {
-    const { hints, dataHints, placement } = this.parts;
+    const { hints, dataHints, placement, replica } = this.parts;
     const none = { own: new Set<string>(), filling: [], evicts: false, targets, spared: new Map() };
     if (root !== undefined || (!placement.has(deployment) && !hints.get(deployment))) return none;
+    // One that the cluster has never had is damage, or an edit that it has rejected.
+    const isTheClusters = (item?: Item) => isFile(item) && hasSeen(replica.seen, item.version);
     const logs = [...targets.keys()].filter(
-      (path) => LOG_OR_DATABASE.test(path) && isFile(placement.get(path)?.item),
+      (path) => LOG_OR_DATABASE.test(path) && isTheClusters(placement.get(path)?.item),
     );
     const { own, filling, others, code, incomplete } = await this.#survey(deployment, logs);
     const hint = hints.get(deployment);
