@@ -2,7 +2,8 @@ import { defineConfig } from 'vitest/config';
 import { BaseSequencer } from 'vitest/node';
 
 /** Vitest starts the largest files first. These are small but long, and would run on alone at the end. */
-const LONG = /\/(?:simulation|recovery|policy|etcd|etcd-policy|haproxy|jetty|tomcat)\.test\.js$/;
+const LONG =
+  /\/(?:simulation|search|recovery|policy|busy-files|write-faults|etcd|etcd-policy|haproxy|jetty|tomcat)\.test\.js$/;
 
 class LongFirst extends BaseSequencer {
   async sort(files) {
@@ -16,7 +17,7 @@ export default defineConfig({
     // Tests wait for conditions, so these only end one that hangs.
     testTimeout: 180_000,
     hookTimeout: 60_000,
-    maxWorkers: 3,
+    maxWorkers: 4,
     sequence: { sequencer: LongFirst },
     // The tests run the built program as it is, not a copy that Vite has transformed.
     server: { deps: { external: [/\/dist\//] } },
