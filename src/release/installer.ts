@@ -328,7 +328,7 @@ export class ContentInstaller {
     const error = await change.tell();
     turns.attempts.get(id)?.ended(error);
     if (failed !== undefined && turn.kind === 'rollout' && error === null)
-      turns.dispatch({ type: 'blocked', id, reason: this.#describeObstacle(failed) });
+      turns.dispatch({ type: 'blocked', id, reason: this.#describeObstacle(failed), unswitched: true });
     else turns.dispatch({ type: 'switched', id, error });
     turns.update();
   }

@@ -72,7 +72,9 @@ export type NodeEvent =
   | { readonly type: 'prechecked'; readonly id: string; readonly sick: boolean }
   /** Without `work` there is nothing to switch, and no hook to run. */
   | { readonly type: 'staged'; readonly id: string; readonly work: boolean }
-  | { readonly type: 'vetoed' | 'blocked'; readonly id: string; readonly reason: string }
+  | { readonly type: 'vetoed'; readonly id: string; readonly reason: string }
+  /** `unswitched`: its switch has ended, and a deployment is known to be at its old version. */
+  | { readonly type: 'blocked'; readonly id: string; readonly reason: string; readonly unswitched?: boolean }
   | { readonly type: 'unblocked'; readonly id: string }
   | { readonly type: 'drained' | 'restored'; readonly error: string | null }
   | { readonly type: 'switched' | 'checked'; readonly id: string; readonly error: string | null }
@@ -307,8 +309,8 @@ class Transition {
         if (turn.kind !== 'rollout') return this.#drop(turn);
         return void this.#move(
           turn,
-          // After a switch that failed the node holds the old version, or it would get the new one with no check that counts.
-          { step: 'blocked', reason: event.reason, switched: turn.switched && turn.step !== 'switching' },
+          // Otherwise it would get the new version in a catch-up turn, whose check does not count.
+          { step: 'blocked', reason: event.reason, switched: turn.switched && !event.unswitched },
           'retry',
         );
       case 'unblocked':

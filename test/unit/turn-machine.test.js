@@ -46,7 +46,9 @@ function run(events, state = SERVING) {
 test('a node whose switch has failed holds the old version until its next turn', () => {
   const switching = [...STAGED, go(), drained()];
   expect(takes(run(switching).state, ID)).toBe(true);
-  expect(takes(run([...switching, { type: 'blocked', id: ID, reason: 'edited' }]).state, ID)).toBe(false);
+  expect(
+    takes(run([...switching, { type: 'blocked', id: ID, reason: 'edited', unswitched: true }]).state, ID),
+  ).toBe(false);
 });
 
 const second = (checks) => {

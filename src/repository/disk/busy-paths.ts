@@ -164,11 +164,14 @@ export class BusyPaths {
     const rest = findings.filter(({ path }) => this.kindOf(path) === undefined);
     const timeOf = ({ path, changedAt }: Finding) => this.activity.of(path)?.sinceMs ?? changedAt + offsetMs;
     const holdingBusy = new Set([...busy.keys()].flatMap(ancestorsOf));
+    // A new directory stands for all in it, whose ctimes cannot be put in order with watch events.
+    const made = new Set(rest.flatMap(({ path, placed }) => (placed || holdingBusy.has(path) ? [] : path)));
     for (const [path, each] of busy) {
       const ageMs = performance.now() - each.sinceMs;
       // An app may fill a directory for good.
       if (each.kind === 'app' || (each.kind === 'directory' && ageMs > LIMITS.burstMs)) continue;
       const cameBefore = (finding: Finding) =>
+        !made.has(parentOf(finding.path)) &&
         timeOf(finding) <= each.sinceMs &&
         timeOf(finding) > each.sinceMs - LIMITS.busyMs &&
         !(finding.path.includes('/') && holdingBusy.has(finding.path));
