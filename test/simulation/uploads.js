@@ -14,7 +14,9 @@ export const uploads = {
       // Before the first release has passed, a rollback may take the whole app away.
       if (machine.files.has('app/index') && machine.life?.node.peers.announcement.ready) {
         const path = `app/var/uploads/${random.pick(['', 'x/', 'y/'])}${left}`;
-        taken.push([path, users.write(machine, path)]);
+        const hash = users.write(machine, path);
+        // After a power cut, all that changed in a damaged deployment is kept and taken back.
+        if (!machine.mayBeDamaged('app')) taken.push([path, hash]);
         if (random.chance(0.3)) users.write(machine, 'app/var/uploads/cache');
       }
       scheduler.after(random.between(20, 1200), upload);
