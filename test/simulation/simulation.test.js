@@ -1,4 +1,4 @@
-import { expect, test } from 'vitest';
+import { describe, expect, test } from 'vitest';
 import { pausedMaster } from './elections.js';
 import { imageAndNewcomer, restartAmongStrangers } from './histories.js';
 import { releases } from './releases.js';
@@ -29,7 +29,7 @@ test('no upload is lost to a release, for 40 seeds', async () => {
     });
 });
 
-test.each([
+describe.each([
   ['rollouts', { gated: true }],
   ['any merge policy', { policies: true }],
   ['histories founded apart', { apart: true }],
@@ -37,9 +37,11 @@ test.each([
   ['sites', { sites: true }],
   ['sites and any merge policies', { sites: true, policies: true }],
   ['sites and rollouts', { sites: true, gated: true }],
-])('the promises hold with %s for 40 seeds', async (_what, options) => {
-  for (const seed of seeds(0, 40))
-    expect({ seed, failures: (await simulate(seed, options)).failures }).toEqual({ seed, failures: [] });
+])('the promises hold with %s', (_what, options) => {
+  test.each([0, 10, 20, 30])('for 10 seeds from %i', async (first) => {
+    for (const seed of seeds(first, 10))
+      expect({ seed, failures: (await simulate(seed, options)).failures }).toEqual({ seed, failures: [] });
+  });
 });
 
 test.each(Object.entries(STORIES))('the promises hold when %s', async (_name, story) => {
