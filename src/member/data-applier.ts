@@ -1,20 +1,11 @@
-import type { Clock } from '../base/clock.js';
-import type { Problem, Problems } from '../base/problems.js';
-import type { Database } from '../repository/index/database.js';
-import type { Replica } from '../repository/index/replica.js';
+import type { Problem } from '../base/problems.js';
 import type { RecordChanges } from '../repository/index/revision.js';
 import { isDirectory, sameOnDisk, type Item } from '../repository/item.js';
 import { byDeployment, inTreeOrder, subtrees } from '../repository/path.js';
-import type { Placement } from '../repository/index/placement.js';
-import { rootOf, type Failure, type Plan, type Workspace } from '../repository/workspace.js';
+import { rootOf, type Failure, type Plan } from '../repository/workspace.js';
+import type { ApplierParts } from './applier.js';
 
-export interface DataApplierParts {
-  readonly database: Database;
-  readonly replica: Replica;
-  readonly placement: Placement;
-  readonly workspace: Workspace;
-  readonly clock: Clock;
-  readonly problems: Problems;
+export interface DataApplierParts extends Omit<ApplierParts, 'log' | 'pinnedTo'> {
   /** The pending paths of a deployment that belong to no release, with what each must become. */
   readonly dataIn: (deployment: string) => RecordChanges;
 }
