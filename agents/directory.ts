@@ -69,9 +69,15 @@ export async function prepareDirectory(config: Config) {
     undo.push(() => state.close());
     const { database } = state;
     const profile: Profile = config.server
-      ? PROFILES[config.server]({ directory: config.dir, database, owner: config.fileOwner })
+      ? PROFILES[config.server]({
+          directory: config.dir,
+          database,
+          owner: config.fileOwner,
+          serverLog: config.serverLog,
+        })
       : {};
     const server = new HookedServer(config, profile, signal);
+    server.observe();
     const immutable = policies.policy instanceof ImmutableSynchronizationPolicy;
     const node = assembleNode(settingsOf(config, listening, immutable, server), {
       clock: systemClock,

@@ -68,6 +68,9 @@ export function describeEvidence({ passed, failed, unchecked }: Evidence): strin
     .join('; ');
 }
 
+export const describeUnchecked = (groups: Evidence['whyUnchecked'] = []): string[] =>
+  groups.map(({ nodes, reason }) => `unchecked on ${listNames(nodes)}: ${reason}`);
+
 export function describeWait(revision: number, waitingFor: 'promote' | 'checker' | null): string {
   if (waitingFor === 'promote')
     return `revision ${revision} waits as a canary; run "deploysync rollout promote ${revision}" or "deploysync rollout abort ${revision}"`;

@@ -1,4 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises';
+import { groupUnchecked } from '../../src/release/evidence.js';
 import { describeFailure, isFinal } from '../../src/release/outcome.js';
 import type { NodeReport, Report } from '../../src/release/report.js';
 import type { Answer } from '../../src/http/answer.js';
@@ -88,6 +89,8 @@ export function printBystanders(nodes: readonly NodeReport[]): void {
   if (resting.length > 0) printLine(`In maintenance, and will catch up afterwards: ${resting.join(', ')}`);
   for (const { name, state, reason } of nodes)
     if (state === 'unhealthy') printLine(`${name} is unhealthy, but not from this change: ${reason ?? ''}`);
+  for (const { nodes: names, reason } of groupUnchecked(nodes))
+    printLine(`Unchecked on ${listNames(names)}: ${reason}`);
 }
 
 /** Waits for the outcome and prints it. It throws unless the revision stands on every node that counts, or waits as a canary. */

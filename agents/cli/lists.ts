@@ -2,7 +2,7 @@ import type { ChangeEntry, DeploymentEntry, RevisionEntry } from '../../src/http
 import type { Decision } from '../../src/repository/index/decision-log.js';
 import type { KeptEntry } from '../../src/repository/store/kept.js';
 import { Client, type ClientOptions } from './client.js';
-import { describeEvidence } from './describe-release.js';
+import { describeEvidence, describeUnchecked } from './describe-release.js';
 import { formatBytes, formatTime, printJson, printLine, printTable } from './output.js';
 
 export interface PageOptions extends ClientOptions {
@@ -81,7 +81,10 @@ export async function showHistory(
       state === 'healthy' && !evidence?.passed.length ? (minor ?? 'unchecked') : state,
     EVIDENCE: ({ evidence }) =>
       evidence && evidence.passed.length + evidence.failed.length > 0 ? describeEvidence(evidence) : '-',
-    CHANGE: ({ message, reason }) => (reason === null ? message : `${message} (${reason})`),
+    CHANGE: ({ message, reason, evidence }) => {
+      const remark = reason ?? describeUnchecked(evidence?.whyUnchecked).join('; ');
+      return remark === '' ? message : `${message} (${remark})`;
+    },
   } satisfies Columns<Omit<RevisionEntry, 'evidence'> & Partial<RevisionEntry>>;
   const route = (minor: boolean) =>
     `/revisions?${new URLSearchParams({ ...(deployment !== undefined && { deployment }), minor: String(minor) }).toString()}&`;

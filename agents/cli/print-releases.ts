@@ -1,6 +1,13 @@
 import type { RolloutEntry } from '../../src/http/release-status.js';
 import type { Status } from '../../src/http/status.js';
-import { describeEvidence, describeNotice, describeWait, listNames, STEP_WORDS } from './describe-release.js';
+import {
+  describeEvidence,
+  describeNotice,
+  describeUnchecked,
+  describeWait,
+  listNames,
+  STEP_WORDS,
+} from './describe-release.js';
 import { printLine, printTable } from './output.js';
 
 export type Releases = Pick<Status, 'rollouts' | 'queued' | 'freeze'>;
@@ -27,6 +34,7 @@ export function printReleaseSummary(releases: Releases): void {
     printLine(
       `Rollout   ${listNames(deployments)}${soFar && ` (${soFar})`}: ${describeWait(revision, waitingFor)}`,
     );
+    for (const line of describeUnchecked(evidence.whyUnchecked)) printLine(`          ${line}`);
   }
   for (const { id, deployments, node, reason } of releases.queued)
     printLine(`Queued    ${id}, from ${node}, of ${listNames(deployments) || 'any deployment'}: ${reason}`);

@@ -38,6 +38,7 @@ export const DESCRIPTIONS: Readonly<Record<string, string>> = {
   peers: 'Other nodes. One live member is enough, and this node may be listed too.',
   secretFile: 'Holds the cluster secret. Required, unless --secret-file or DEPLOYSYNC_SECRET gives it.',
   server: 'The app server. What it writes in dir then stays on its node.',
+  serverLog: "The app server's log, or the directory of its logs. Default: where that server usually has it.",
   owner: "The user, by name or number, whom the agent's files in dir belong to.",
   group: "Their group, by name or number. Default: the owner's own.",
   ignore: 'Paths that stay on their node, in gitignore syntax. The same on every node.',

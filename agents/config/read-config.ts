@@ -60,7 +60,7 @@ async function readConfigFile(file: string): Promise<Section> {
     for (const key of keys)
       if (isSection(section) && typeof section[key] === 'string') section[key] = fromFile(section[key]);
   };
-  resolveIn(config, 'dir', 'stateDir', 'secretFile');
+  resolveIn(config, 'dir', 'stateDir', 'secretFile', 'serverLog');
   resolveIn(config.https, 'certFile', 'keyFile');
   resolveIn(config.coordinator, 'caFile', 'certFile', 'keyFile', 'passwordFile');
   for (const store of Array.isArray(config.stores) ? config.stores : []) resolveIn(store, 'path');

@@ -65,6 +65,7 @@ export const configSchema = z.strictObject(
     peers: list(address(1), LIMITS.nodes).default([]),
     secretFile: text('a path').optional(),
     server: oneOf('tomcat', 'wildfly', 'jetty', 'nginx').optional(),
+    serverLog: text('a path').optional(),
     owner: text('the name or number of a user').optional(),
     group: text('the name or number of a group').optional(),
     ignore: patterns.default([]),

@@ -10,6 +10,7 @@ import { checkCertificate } from './check-certificate.js';
 import { checkOwnAgent } from './check-own-agent.js';
 import { checkPeers } from './check-peers.js';
 import { checkPermissions } from './check-permissions.js';
+import { checkServer } from './check-server.js';
 import { checkEtcd, checkGit, checkStores } from './check-services.js';
 import { checkStaging } from './check-staging.js';
 import { findingsOf, type Check, type Finding } from './finding.js';
@@ -61,6 +62,7 @@ export async function examine(config: Config, environment: NodeJS.ProcessEnv): P
         ]
       : []),
     ...guarded('permissions', () => checkPermissions(config, survey)),
+    ...guarded('server', () => checkServer(config)),
     ...guarded('staging', () => checkStaging(config, survey)),
     ...guarded('space', () => checkSpace(config, survey, peers.clusterBytes)),
     ...guarded('watches', () => [checkWatches(config, survey)]),

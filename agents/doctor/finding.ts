@@ -1,6 +1,7 @@
 export type Check =
   | 'config'
   | 'permissions'
+  | 'server'
   | 'staging'
   | 'space'
   | 'watches'

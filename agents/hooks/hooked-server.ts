@@ -3,7 +3,7 @@ import { devNull } from 'node:os';
 import { join } from 'node:path';
 import { messageOf } from '../../src/base/errors.js';
 import type { CheckPlan } from '../../src/cluster/release-schemas.js';
-import type { AppServer, ServerChange } from '../../src/release/app-server.js';
+import type { AppServer, Assurance, ServerChange } from '../../src/release/app-server.js';
 import { GENERAL_CHECK } from '../../src/release/checks.js';
 import { matching } from '../../src/repository/ignore-rules.js';
 import { toBytes } from '../../src/repository/path.js';
@@ -17,6 +17,7 @@ const DEFAULT_HOLD_MS = 3_000;
 /** A short timeout must not fail a healthy node that is busy for a moment. */
 const LEAST_PROBE_MS = 5_000;
 const LEAST_RELOAD_MS = 30_000;
+const OBSERVE_MS = 500;
 
 type Check = Omit<NonNullable<Config['healthCheck']>, 'interval' | 'deployments'>;
 
@@ -32,6 +33,10 @@ function checksOf({ healthCheck: general }: Config): Map<string, Check> {
     ...own,
   ]);
 }
+
+/** Only the new version can give the answer that the check wants. */
+const provesVersion = ({ versionFile }: Check, { paths }: ServerChange) =>
+  versionFile !== undefined && paths.includes(versionFile);
 
 /** The app server as this node's hooks, health checks and profile reach it. */
 export class HookedServer implements AppServer {
@@ -61,6 +66,20 @@ export class HookedServer implements AppServer {
     };
   }
 
+  /** A server that is told of a change also says how it took it. */
+  #asksProfile(checks: readonly Check[]): boolean {
+    return checks.length > 0 || this.profile.tell !== undefined;
+  }
+
+  /** Lets the profile watch its server between releases. */
+  observe(): void {
+    const { observe } = this.profile;
+    if (!observe || !this.#asksProfile([...this.#checks.values()])) return;
+    observe();
+    const timer = setInterval(observe, OBSERVE_MS).unref();
+    this.signal.addEventListener('abort', () => clearInterval(timer));
+  }
+
   #holdMsOf({ holdTime }: Check): number {
     return holdTime ?? this.profile.holdMs ?? DEFAULT_HOLD_MS;
   }
@@ -79,7 +98,7 @@ export class HookedServer implements AppServer {
     const checks = [...this.#checks.values()];
     // One try before the turn, and one that begins as the timeout ends.
     const checkMs = Math.max(0, ...checks.map((check) => 3 * check.timeout + this.#holdMsOf(check)));
-    const reloadMs = checks.length > 0 || this.profile.tell ? this.#reloadMs(checks) : 0;
+    const reloadMs = this.#asksProfile(checks) ? this.#reloadMs(checks) : 0;
     return Math.ceil(commands.length * hooks.timeout + checkMs + reloadMs + rollout.drainTime) || null;
   }
 
@@ -87,6 +106,10 @@ export class HookedServer implements AppServer {
     const due = this.#due(this.config.hooks.beforeApply ?? [], change);
     if (due.length > 0)
       await preview((staged) => this.#run('beforeApply', due, { DEPLOYSYNC_STAGED_DIR: staged }));
+  }
+
+  beforeSwitch(paths: readonly string[]): void {
+    this.profile.beforeSwitch?.(paths);
   }
 
   async afterApply(change: ServerChange): Promise<void> {
@@ -122,17 +145,35 @@ export class HookedServer implements AppServer {
     if (check) await this.#tryOf(check, { ...change, paths: [] }, this.signal)();
   }
 
-  async awaitHealth(change: ServerChange, names: readonly string[], signal: AbortSignal): Promise<void> {
-    const checks = names.flatMap((name) => this.#checks.get(name) ?? []);
-    // A server that is told of a change also says how it took it.
-    if (checks.length > 0 || this.profile.tell)
-      await this.profile.reloaded?.(change.paths, this.#reloadMs(checks), signal);
+  async awaitHealth(
+    change: ServerChange,
+    { all, fresh }: Parameters<AppServer['awaitHealth']>[1],
+    signal: AbortSignal,
+  ): Promise<Assurance> {
+    const checks = all.flatMap((name) => this.#checks.get(name) ?? []);
+    const reloaded = this.#asksProfile(checks) ? this.profile.reloaded : undefined;
+    const verdicts = (await reloaded?.(change.paths, this.#reloadMs(checks), signal)) ?? [];
+    const unknown = verdicts.filter(({ whyUnknown }) => whyUnknown !== null);
     // The first that fails ends the others.
     const over = new AbortController();
     const either = AbortSignal.any([signal, over.signal]);
-    await Promise.all(checks.map((check) => this.#awaitPass(check, change, either))).finally(() =>
-      over.abort(),
-    );
+    try {
+      await Promise.all(checks.map((check) => this.#awaitPass(check, change, either)));
+    } catch (error) {
+      const hint = unknown[0]?.whyUnknown;
+      throw hint ? new Error(`${messageOf(error)}; ${hint}`, { cause: error }) : error;
+    } finally {
+      over.abort();
+    }
+    const unproven = unknown.find(({ deployment }) => {
+      const name = this.#checks.has(deployment) ? deployment : GENERAL_CHECK;
+      const check = all.includes(name) ? this.#checks.get(name) : undefined;
+      return !check || !(fresh.includes(name) || provesVersion(check, change));
+    });
+    return {
+      passed: checks.length > 0 || (verdicts.length > 0 && !unproven),
+      whyUnchecked: unproven?.whyUnknown ?? undefined,
+    };
   }
 
   async #awaitPass(check: Check, change: ServerChange, signal: AbortSignal): Promise<void> {
@@ -150,8 +191,8 @@ export class HookedServer implements AppServer {
       if (!mentions(body, readFileSync(join(this.directory, versionFile), 'utf8').trim()))
         throw new Error(`the answer lacks the text of ${versionFile}, so it is the old version's`);
     };
-    const proven = versionFile !== undefined && change.paths.includes(versionFile);
-    await awaitSteadyPass(probe, { timeoutMs, holdMs: proven ? holdTime : this.#holdMsOf(check) }, signal);
+    const holdMs = provesVersion(check, change) ? holdTime : this.#holdMsOf(check);
+    await awaitSteadyPass(probe, { timeoutMs, holdMs }, signal);
   }
 
   #due(hooks: readonly Hook[], change: ServerChange) {

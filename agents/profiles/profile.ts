@@ -7,6 +7,16 @@ import type { Database } from '../../src/repository/index/database.js';
 import type { Item } from '../../src/repository/item.js';
 import type { Hook } from '../config/server-schema.js';
 
+/** What the server has let the agent know of one deployment's new version, short of refusing it. */
+export interface Verdict {
+  readonly deployment: string;
+  /** Null if it was seen to take this very version. Otherwise why that cannot be told, and what to configure. */
+  readonly whyUnknown: string | null;
+}
+
+export const taken = (deployment: string): Verdict => ({ deployment, whyUnknown: null });
+export const cannotTell = (deployment: string, whyUnknown: string): Verdict => ({ deployment, whyUnknown });
+
 /** What the agent must know of one kind of app server. */
 export interface Profile extends Layout {
   /** Names that the server writes, which are node-local whatever the ignore rules say. */
@@ -15,10 +25,21 @@ export interface Profile extends Layout {
   readonly rivalOf?: (deployment: Item) => string | undefined;
   /** Unless the config has its own. */
   readonly afterApply?: readonly Hook[];
-  /** Tells the server of changed paths, once they are whole. */
+  /** Notes how things stand, just before these paths change. A file that was dropped here gets no such call. */
+  readonly beforeSwitch?: (paths: readonly string[]) => void;
+  /** Called twice a second on a node that asks `reloaded`, to note how things stand before a file is dropped. */
+  readonly observe?: () => void;
+  /** Tells the server of changed paths, once they are whole. With it, `reloaded` is asked even with no health check. */
   readonly tell?: (paths: readonly string[]) => void;
-  /** Resolves once the old version can no longer answer. Rejects if the server refuses the new one, or takes too long. */
-  readonly reloaded?: (paths: readonly string[], timeoutMs: number, signal: AbortSignal) => Promise<void>;
+  /**
+   * Resolves to a verdict on each deployment that the server has to load; the health check alone judges the others.
+   * Rejects, in the server's own words, if it refuses one, or has begun on one and not finished in time.
+   */
+  readonly reloaded?: (
+    paths: readonly string[],
+    timeoutMs: number,
+    signal: AbortSignal,
+  ) => Promise<readonly Verdict[] | void>;
   /** How long a health check must pass, to outlast a reload that cannot be seen. */
   readonly holdMs?: number;
 }
@@ -27,6 +48,8 @@ export interface ProfileParts {
   readonly directory: string;
   readonly database: Database;
   readonly owner: Owner | undefined;
+  /** The server's log, or the directory of its logs, if the config names it. */
+  readonly serverLog?: string | undefined;
 }
 
 /** Undefined for whatever is not there, or cannot be looked at. */

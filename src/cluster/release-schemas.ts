@@ -8,12 +8,21 @@ import { count, deployment, nodeName, reason, version } from './value-schemas.js
 export const outcome = z.enum(['passed', 'failed', 'unchecked', 'unhealthy']);
 export type Outcome = z.infer<typeof outcome>;
 
+const result = z.object({
+  node: nodeName,
+  outcome,
+  reason: reason.nullable(),
+  /** Its server cannot tell whether it took the revision. Then even a node whose checks `passed` counts as unchecked. */
+  whyUnchecked: reason.optional(),
+});
+export type Result = z.infer<typeof result>;
+
 /** How far a rollout has come. It only grows, so any two copies can be joined. */
 export const progress = z
   .object({
     id: version,
     admitted: z.array(nodeName).readonly(),
-    results: z.array(z.object({ node: nodeName, outcome, reason: reason.nullable() })).readonly(),
+    results: z.array(result).readonly(),
     promoted: z.boolean(),
     /** The reason. */
     aborted: reason.nullable(),

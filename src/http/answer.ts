@@ -65,6 +65,10 @@ export const report = z
         step: turnStep.nullable().describe('While it takes a turn'),
         checked: z.boolean().describe('Its own check has passed on what it holds now'),
         reason: z.string().nullable(),
+        whyUnchecked: z
+          .string()
+          .optional()
+          .describe('Its server could not tell whether it took this content. It says what to configure'),
       }),
     ),
   })

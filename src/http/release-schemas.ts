@@ -9,9 +9,13 @@ export const turnStep = z.enum(TURN_STEPS);
 
 export const evidence = z
   .object({
-    passed: names.describe('Their own check passed on this very revision'),
+    passed: names.describe('Their own check, or their server, passed this very revision'),
     failed: names.describe('They were healthy before their turn, and a hook or a check failed in it'),
-    unchecked: names.describe('They have no check for it, or it had no rollout'),
+    unchecked: names.describe('They have no check for it, their server could not tell, or it had no rollout'),
+    whyUnchecked: z
+      .array(z.object({ nodes: names, reason: z.string() }))
+      .optional()
+      .describe('The nodes whose server could not tell whether it took the revision, and what to configure'),
   })
   .meta({ id: 'Evidence' });
 

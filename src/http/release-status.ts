@@ -2,7 +2,7 @@ import type { z } from 'zod';
 import type { Peers } from '../cluster/membership/peers.js';
 import type { Member } from '../member/member.js';
 import type { Controls } from '../release/controls.js';
-import { byName, evidenceOf, nodesWith, resultOf } from '../release/evidence.js';
+import { byName, evidenceOf, nodesWith, resultOf, shownOutcome } from '../release/evidence.js';
 import type { Notice } from '../release/release-log.js';
 import type { Releases } from '../release/releases.js';
 import type { Replica } from '../repository/index/replica.js';
@@ -43,7 +43,7 @@ export function describeRollouts({
     ];
     const nodeOf = (name: string): Omit<RolloutEntry['nodes'][number], 'name'> => {
       const result = resultOf(progress, name);
-      if (result) return { step: result.outcome, reason: result.reason };
+      if (result) return { step: shownOutcome(result), reason: result.reason ?? result.whyUnchecked ?? null };
       if (releases.log.maintenanceOf(name)) return { step: 'maintenance', reason: null };
       const node = name === peers.identity.name ? peers : peers.get(name);
       const turn = node?.announcement.service.turns.find((each) => each.id === id);

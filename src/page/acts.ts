@@ -41,13 +41,18 @@ function outcomeOf(report: Report, done: string): Outcome {
     nodesIn(report, 'maintenance'),
     nodesIn(report, 'unhealthy'),
   ];
+  const unsure = report.nodes.filter(({ whyUnchecked }) => whyUnchecked !== undefined);
   const clauses = [
     `${done}, on ${counted(report.nodes.length - lost.length - resting.length, 'node')}`,
     lost.length > 0 && `${listed(lost)} could not be reached`,
     resting.length > 0 && `${are(resting)} in maintenance`,
     sick.length > 0 && `${are(sick)} unhealthy`,
+    unsure[0] && `${are(unsure.map(({ name }) => name))} unchecked: ${unsure[0].whyUnchecked ?? ''}`,
   ];
-  return { tone: sick.length > 0 ? 'warning' : 'good', text: `${clauses.filter(Boolean).join('; ')}.` };
+  return {
+    tone: sick.length + unsure.length > 0 ? 'warning' : 'good',
+    text: `${clauses.filter(Boolean).join('; ')}.`,
+  };
 }
 
 /** Follows a revision through the nodes, and has `conclude` word its final report. */

@@ -8,7 +8,7 @@ import { isBookkeeping } from '../repository/bookkeeping.js';
 import { deploymentsIn, type OpenRollout } from '../repository/index/open-rollouts.js';
 import type { RecordChanges, Revision } from '../repository/index/revision.js';
 import { byDeployment, deploymentOf } from '../repository/path.js';
-import type { AppServer } from './app-server.js';
+import type { AppServer, Assurance } from './app-server.js';
 import type { RolloutSettings } from './batches.js';
 import { checksFor } from './checks.js';
 import { resultOf } from './evidence.js';
@@ -37,6 +37,7 @@ export interface Installed {
   readonly error: string | null;
   /** The checks that gave the verdict. */
   readonly checks: readonly string[];
+  readonly assurance?: Assurance | undefined;
   readonly sick: boolean;
 }
 
@@ -233,9 +234,11 @@ export class ContentInstaller {
   }
 
   #noteInstalled(deployments: readonly string[], how: Installed): void {
+    const { passed, whyUnchecked } = how.assurance ?? {};
+    const isNews = how.error !== null || passed === true || whyUnchecked !== undefined;
     for (const name of deployments) {
       this.installed.delete(name);
-      if (how.error !== null || how.checks.length > 0) this.installed.set(name, how);
+      if (isNews) this.installed.set(name, how);
     }
     for (const old of [...this.installed.keys()].slice(0, -LIMITS.namedDeployments))
       this.installed.delete(old);
@@ -293,12 +296,12 @@ export class ContentInstaller {
     const plans = this.#plan(rollout ? own.filter((name) => replica.pending.has(name)) : differing);
     const change = this.#switchOf(plans, rollout ? own : untold, turn);
     const number = replica.head?.number ?? 0;
-    const note = (error: string | null, checks: readonly string[] = []) =>
+    const note = (error: string | null, checks: readonly string[] = [], assurance?: Assurance) =>
       this.#noteInstalled(
         change.deployments,
         rollout
           ? { number, error: null, checks: [], sick: false }
-          : { number, error, checks, sick: turn.sick },
+          : { number, error, checks, assurance, sick: turn.sick },
       );
     const doubt = () => this.#doubtOf(rollout?.rollbackRecords.keys() ?? [], standing);
     turns.attempts.set(id, { change: change.change, doubt, ended: note });

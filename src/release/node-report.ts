@@ -39,6 +39,7 @@ const answer = z.object({
   ]),
   step: z.enum(TURN_STEPS).nullable(),
   reason: z.string().nullable(),
+  whyUnchecked: z.string().optional(),
 });
 export type NodeQuestion = z.infer<typeof question>;
 export type NodeAnswer = z.infer<typeof answer>;
@@ -86,6 +87,12 @@ const say = (state: NodeAnswer['state'], reason: string | null = null): NodeAnsw
   reason,
 });
 
+/** For a node that nothing has failed. */
+function sayOfSuccess(passed: boolean, whyUnchecked: string | undefined): NodeAnswer {
+  if (whyUnchecked !== undefined) return { ...say('unchecked'), whyUnchecked };
+  return say(passed ? 'healthy' : 'unchecked');
+}
+
 export function stateAt(step: TurnStep): 'waiting' | 'applying' | 'checking' {
   if (step === 'queued') return 'waiting';
   return step === 'checking' || step === 'restoring' ? 'checking' : 'applying';
@@ -124,7 +131,9 @@ export function reportOnNode(
   const unwell = turns.health.errorOf(turns.health.checksOf(deployments));
   if (isOwn && replica.rollouts.has(revision)) {
     const turn = turns.state.turns.find(({ id }) => id === revision);
-    if (result) return say(result.outcome === 'passed' ? 'healthy' : result.outcome, result.reason);
+    if (result?.outcome === 'failed' || result?.outcome === 'unhealthy')
+      return say(result.outcome, result.reason);
+    if (result) return sayOfSuccess(result.outcome === 'passed', result.whyUnchecked);
     if (turn?.step === 'blocked') return say('stuck', turn.reason);
     return stuck ?? (turn ? { ...say(stateAt(turn.step)), step: turn.step } : say('waiting'));
   }
@@ -151,6 +160,9 @@ export function reportOnNode(
   if (unwell !== null) return say('unhealthy', unwell);
   if (fault?.hook === 'restore') return say('failed', `it is out of service, as ${fault.reason}`);
   if (service === 'restoring') return { ...say('checking'), step: 'restoring' };
-  const checked = result?.outcome === 'passed' || installed.some(({ checks }) => checks.length > 0);
-  return say(checked ? 'healthy' : 'unchecked');
+  return sayOfSuccess(
+    result?.outcome === 'passed' ||
+      installed.some(({ checks, assurance }) => checks.length > 0 || assurance?.passed),
+    result?.whyUnchecked ?? installed.flatMap(({ assurance }) => assurance?.whyUnchecked ?? [])[0],
+  );
 }

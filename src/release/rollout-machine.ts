@@ -9,7 +9,7 @@ import type {
 } from '../cluster/release-schemas.js';
 import type { Version } from '../repository/version.js';
 import { budgetOf, inTurnOrder, type BatchSize, type Ordering } from './batches.js';
-import { nodesWith, resultOf } from './evidence.js';
+import { proofsIn, resultOf } from './evidence.js';
 
 // The master's machine: whose turn it is, and whether a revision stands. It does no I/O, and needs
 // nothing from the last master, since each node announces its own turns.
@@ -283,7 +283,7 @@ class Pass {
     const { id, progress, needsPass, checkers, canary } = rollout;
     const { quietUntilMs, leftOut, longestTurnMs } = this.#watch(rollout);
     if (nowMs < quietUntilMs || !writable) return;
-    const proofs = nodesWith(progress, needsPass ? 'passed' : 'unchecked', 'passed').length;
+    const proofs = proofsIn(progress, needsPass).length;
     const vanished = leftOut.filter((each) => each.vanished && !resultOf(progress, each.node));
     // One batch may die by chance. A release that takes its hosts down must not get them all.
     if (vanished.length > this.#budget) return this.#rollBack(id, vanished);

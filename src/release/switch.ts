@@ -97,11 +97,12 @@ export class Switch {
 
   /** Makes it visible, and returns the deployments that could not be changed. */
   async switchOver(): Promise<string[]> {
-    const { applier, hookPaths } = this.parts;
+    const { applier, hookPaths, server } = this.parts;
     const staged = this.#staged;
     if (!staged) return [];
     this.#staged = undefined;
     hookPaths.expect(deploymentsOf(staged.plans));
+    server?.beforeSwitch(pathsOf(staged.plans));
     return applier.switchOver(this.plans, staged, (done) =>
       hookPaths.switched(deploymentsOf(done), pathsOf(done)),
     );

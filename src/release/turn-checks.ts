@@ -3,8 +3,9 @@ import { messageOf } from '../base/errors.js';
 import type { Peers } from '../cluster/membership/peers.js';
 import type { Placement } from '../repository/index/placement.js';
 import type { Replica } from '../repository/index/replica.js';
+import { isLive } from '../repository/item.js';
 import type { Version } from '../repository/version.js';
-import type { AppServer, ServerChange } from './app-server.js';
+import type { AppServer, Assurance, ServerChange } from './app-server.js';
 import { checksFor } from './checks.js';
 import type { HealthMonitor } from './health.js';
 import type { NodeEvent, NodeState, Turn } from './turn-machine.js';
@@ -27,7 +28,7 @@ export interface Attempt {
   /** Why the node may not hold what was checked, if it does not. */
   readonly doubt: () => Promise<string | null>;
   /** After its hook, and again after its checks. */
-  readonly ended: (error: string | null, checks?: readonly string[]) => void;
+  readonly ended: (error: string | null, checks?: readonly string[], assurance?: Assurance) => void;
 }
 
 const PRECHECK_MS = 5_000;
@@ -36,6 +37,8 @@ const BYSTANDER_POLL_MS = 500;
 /** Runs the health checks before and after a switch, and tells the turn machine what they say. */
 export class TurnChecks {
   readonly #checking = new Map<string, AbortController>();
+  /** For each turn, the checks that were passing just before it. */
+  readonly #passing = new Map<string, readonly string[]>();
 
   constructor(private readonly parts: TurnChecksParts) {}
 
@@ -65,6 +68,12 @@ export class TurnChecks {
     const probed = droppedAt === undefined ? health.probe(checks) : undefined;
     await Promise.race([probed, pause(this.parts.clock, PRECHECK_MS)]);
     const failing = health.failedBefore(checks, droppedAt ?? Infinity);
+    for (const id of this.#passing.keys())
+      if (!this.parts.state().turns.some((each) => each.id === id)) this.#passing.delete(id);
+    this.#passing.set(
+      turn.id,
+      health.checks.filter((check) => !health.failedBefore([check], droppedAt ?? Infinity)),
+    );
     this.parts.dispatch({
       type: 'prechecked',
       id: turn.id,
@@ -82,18 +91,25 @@ export class TurnChecks {
       : checksFor(peers.identity.checks, change.paths, (name) => !placement.has(name));
     const abort = new AbortController();
     this.#checking.set(id, abort);
-    const error = await Promise.resolve(server?.awaitHealth(change, checks, abort.signal)).then(
-      () => null,
-      messageOf,
-    );
+    // A file that was dropped here had its own check before the turn.
+    const isNew = (name: string) =>
+      rollout?.rollbackRecords.has(name) === true && !isLive(rollout.rollbackRecords.get(name));
+    const fresh = checks.filter((name) => isNew(name) || this.#passing.get(id)?.includes(name) === false);
+    let assurance: Assurance | undefined;
+    let error: string | null = null;
+    try {
+      assurance = await server?.awaitHealth(change, { all: checks, fresh }, abort.signal);
+    } catch (thrown) {
+      error = messageOf(thrown);
+    }
     if (!abort.signal.aborted) this.parts.health.note(checks, error);
     if (error === null) await this.#awaitBystanders(abort.signal);
     const doubt = error === null && rollout ? ((await attempt?.doubt()) ?? null) : null;
     if (this.#checking.get(id) === abort) this.#checking.delete(id);
     if (abort.signal.aborted) return;
     if (doubt !== null) return this.parts.dispatch({ type: 'blocked', id, reason: doubt });
-    attempt?.ended(error, checks);
-    this.parts.dispatch({ type: 'checked', id, error });
+    attempt?.ended(error, checks, assurance);
+    this.parts.dispatch({ type: 'checked', id, error, assurance });
   }
 
   /** The other checks do not judge the release, but a hook may have restarted their apps too. The node returns once they are back. */

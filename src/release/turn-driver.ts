@@ -15,6 +15,7 @@ import { sequenceOf } from '../repository/version.js';
 import type { AppServer, ServerChange } from './app-server.js';
 import type { RolloutSettings } from './batches.js';
 import { checksFor, GENERAL_CHECK } from './checks.js';
+import { shownOutcome } from './evidence.js';
 import { HealthMonitor } from './health.js';
 import type { ProgressLog } from './progress-log.js';
 import type { ReleaseGate } from './release-gate.js';
@@ -254,7 +255,7 @@ export class TurnDriver {
   }
 
   #perform(effect: NodeEffect): void {
-    const { replica, progressLog, peers, clock, rollout, log } = this.parts;
+    const { replica, clock, rollout } = this.parts;
     if (effect.type === 'rest') {
       const delayMs = effect.failed ? RESTORE_RETRY_MS : Math.min(rollout.drainTime, MOST_REST_MS);
       return this.#after('rest', delayMs, () => this.dispatch({ type: 'rested' }));
@@ -262,7 +263,7 @@ export class TurnDriver {
     if (effect.type === 'drain' || effect.type === 'restore')
       return void this.#runHook(effect.type, effect.turn);
     const { type, turn } = effect as Extract<NodeEffect, { turn: Turn }>;
-    const { id, outcome, reason } = turn;
+    const { id } = turn;
     switch (type) {
       case 'stage':
       case 'discard':
@@ -275,15 +276,33 @@ export class TurnDriver {
       case 'stop-check':
         return this.#turnChecks.stop(id);
       case 'record':
-        log.info({ revision: sequenceOf(id), outcome, reason: reason ?? undefined }, 'took its turn');
-        return progressLog.note(id, {
-          results: outcome ? [{ node: peers.identity.name, outcome, reason: cut(reason) }] : [],
-        });
+        return this.#record(turn);
       case 'retreat':
         return this.#retreat(replica.rollouts.get(id));
       case 'retry':
         return void clock.after(BLOCKED_RETRY_MS, () => this.dispatch({ type: 'unblocked', id }));
     }
+  }
+
+  #record({ id, outcome, reason, assurance }: Turn): void {
+    const { progressLog, peers, log } = this.parts;
+    if (!outcome) return;
+    const whyUnchecked = reason === null ? cut(assurance?.whyUnchecked ?? null) : null;
+    const result = {
+      node: peers.identity.name,
+      outcome,
+      reason: cut(reason),
+      ...(whyUnchecked !== null && { whyUnchecked }),
+    };
+    log.info(
+      {
+        revision: sequenceOf(id),
+        outcome: shownOutcome(result),
+        reason: reason ?? whyUnchecked ?? undefined,
+      },
+      'took its turn',
+    );
+    progressLog.note(id, { results: [result] });
   }
 
   #retreat(rollout: OpenRollout | undefined): void {

@@ -1,5 +1,6 @@
 import type { AnnouncedTurn, Outcome, ServiceNews, TurnStep } from '../cluster/release-schemas.js';
 import type { Version } from '../repository/version.js';
+import type { Assurance } from './app-server.js';
 
 // A node's machine: its turns, and whether it is in service. It does no I/O.
 //
@@ -12,6 +13,8 @@ export interface Turn extends AnnouncedTurn {
   readonly free: boolean;
   /** The node may hold its content. */
   readonly switched: boolean;
+  /** From its check on. */
+  readonly assurance?: Assurance | undefined;
   readonly outcome: Outcome | null;
 }
 
@@ -77,7 +80,13 @@ export type NodeEvent =
   | { readonly type: 'blocked'; readonly id: string; readonly reason: string; readonly unswitched?: boolean }
   | { readonly type: 'unblocked'; readonly id: string }
   | { readonly type: 'drained' | 'restored'; readonly error: string | null }
-  | { readonly type: 'switched' | 'checked'; readonly id: string; readonly error: string | null }
+  | { readonly type: 'switched'; readonly id: string; readonly error: string | null }
+  | {
+      readonly type: 'checked';
+      readonly id: string;
+      readonly error: string | null;
+      readonly assurance?: Assurance;
+    }
   /** The wait after a `restore` is over. */
   | { readonly type: 'rested' };
 
@@ -206,7 +215,7 @@ class Transition {
         this.returned = { revision: turn.revision, healthy: error === null };
       return;
     }
-    const good = turn.checks.length > 0 ? 'passed' : 'unchecked';
+    const good = turn.checks.length > 0 || turn.assurance?.passed ? 'passed' : 'unchecked';
     const outcome = error === null ? good : turn.sick ? 'unhealthy' : 'failed';
     const done = this.#move(turn, { step: 'done', outcome, reason: error }, 'record');
     if (outcome !== 'failed' || !turn.switched) return;
@@ -322,7 +331,7 @@ class Transition {
         return void this.#move(turn, { step: 'checking' }, 'check');
       case 'checked':
         return event.error === null
-          ? void this.#move(turn, { step: 'restoring' })
+          ? void this.#move(turn, { step: 'restoring', assurance: event.assurance })
           : this.#end(turn, event.error);
     }
   }

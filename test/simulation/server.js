@@ -23,6 +23,8 @@ export function simulatedServer(machine, life, world) {
       machine.drained = undefined;
     },
     probe: () => check(50),
-    awaitHealth: (_change, checks) => (checks.length > 0 ? check(1000) : work(0)),
+    beforeSwitch: () => undefined,
+    awaitHealth: (_change, { all }) =>
+      (all.length > 0 ? check(1000) : work(0)).then(() => ({ passed: all.length > 0 })),
   };
 }

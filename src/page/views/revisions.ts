@@ -65,6 +65,9 @@ function entry(scene: Scene, revision: RevisionEntry): View {
           'div',
           {},
           reason !== null && h('p', {}, message(reason)),
+          revision.evidence.whyUnchecked?.map(({ nodes, reason: why }) =>
+            h('p', {}, `Unchecked on ${listed(nodes)}: `, message(why)),
+          ),
           changeList(changes),
           state === 'healthy' &&
             !current &&
