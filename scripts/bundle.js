@@ -1,15 +1,18 @@
-// Joins the agent's 300 modules into a few files, which halves the time that loading them takes, and the
-// status page's into one. Run it after tsc.
+// Joins the program's modules, and the packages that most starts need, into a few files for
+// agents/cli/load-bundle.ts, and the status page's into one. Run it after tsc.
 import fs from 'node:fs';
 import { dirname, join, relative, resolve } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { build } from 'rolldown';
+import { Visitor } from 'rolldown/utils';
 
 const root = fileURLToPath(new URL('..', import.meta.url));
 const output = join(root, 'dist/bundle');
-const INLINED = ['zod', 'yaml'];
+const INLINED = ['commander', 'express', 'ignore', 'pino', 'yaml', 'zod'];
 /** A user's policy module and the CLI must see the same classes as the agent. */
 const SHARED = /\/dist\/src\/(?:sync-policy\/|base\/errors\.js)/;
+
+const packages = new Set();
 
 const keepPlaces = {
   name: 'keep-places',
@@ -28,10 +31,21 @@ const keepPlaces = {
       : null,
 };
 
+const forLoader = {
+  name: 'for-loader',
+  // Code that comes from V8's cache cannot import by itself.
+  renderChunk(code, { moduleIds }) {
+    for (const id of moduleIds) packages.add(/^.*\/node_modules\/(?:@[^/]+\/)?[^/]+/.exec(id)?.[0]);
+    const starts = [];
+    new Visitor({ ImportExpression: ({ start }) => starts.push(start) }).visit(this.parse(code));
+    return starts.reduceRight((text, at) => `${text.slice(0, at)}__${text.slice(at)}`, code);
+  },
+};
+
 await build({
-  input: join(root, 'dist/agents/cli/run-agent.js'),
+  input: join(root, 'dist/agents/cli/program.js'),
   platform: 'node',
-  plugins: [keepPlaces],
+  plugins: [keepPlaces, forLoader],
   makeAbsoluteExternalsRelative: false,
   // Importing a CommonJS package or a built-in from an ES module costs more than loading it.
   output: {
@@ -43,9 +57,14 @@ await build({
     comments: false,
   },
 });
-const licenceOf = (name) =>
-  `${name}\n\n${fs.readFileSync(join(root, 'node_modules', name, 'LICENSE'), 'utf8')}`;
-fs.writeFileSync(join(output, 'LICENSES'), INLINED.map(licenceOf).join('\n\n'));
+
+function licenceOf(directory) {
+  const { name, version, license } = JSON.parse(fs.readFileSync(join(directory, 'package.json'), 'utf8'));
+  const file = fs.readdirSync(directory).find((entry) => /^licen[cs]e/i.test(entry));
+  return `${name} ${version}\n\n${file ? fs.readFileSync(join(directory, file), 'utf8') : license}`;
+}
+packages.delete(undefined);
+fs.writeFileSync(join(output, 'LICENSES'), [...packages].sort().map(licenceOf).join('\n\n'));
 
 const [pageSource, page] = [join(root, 'src/page'), join(root, 'dist/page')];
 await build({

@@ -257,7 +257,7 @@ test('express and the route schemas load at the first request, and prom-client a
     const files = await until(() => JSON.parse(fs.readFileSync(list, 'utf8')));
     const own = files.filter((file) => file.includes('/dist/bundle/'));
     return {
-      express: files.some((file) => file.includes('/node_modules/express/')),
+      express: own.some((file) => fs.readFileSync(file, 'utf8').includes('function createApplication(')),
       schemas: own.some((file) => /format: "date-time" }\)|id: "Status"/.test(fs.readFileSync(file, 'utf8'))),
       promClient: files.some((file) => file.includes('/node_modules/prom-client/')),
     };
