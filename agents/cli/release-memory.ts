@@ -1,4 +1,4 @@
-import { native } from '../../src/repository/disk/native.js';
+import { trimMemory } from '../../src/repository/disk/native.js';
 
 const CHECK_EVERY_MS = 5_000;
 /** The part of the time that an idle agent's event loop may be at work. */
@@ -33,7 +33,7 @@ export function releaseMemoryWhenIdle(): void {
     if (!idle || bytes - leastBytes < LEAST_GROWTH_BYTES) return;
     leastBytes = bytes;
     if (process.features.inspector) await collectEverything();
-    native()?.trimMemory();
+    trimMemory();
     leastBytes = process.memoryUsage.rss();
   };
   setInterval(() => void check().catch(() => undefined), CHECK_EVERY_MS).unref();

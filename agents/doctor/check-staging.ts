@@ -1,7 +1,7 @@
 import * as fs from 'node:fs';
 import { randomBytes } from 'node:crypto';
 import { dirname, join } from 'node:path';
-import { native } from '../../src/repository/disk/native.js';
+import { canExchange, renameWith } from '../../src/repository/disk/native.js';
 import { causeOf, codeOf } from '../../src/base/errors.js';
 import type { Config } from '../config/check-config.js';
 import { findingsOf, type Finding } from './finding.js';
@@ -37,7 +37,7 @@ function exchanges(place: string): boolean {
   try {
     const [one, other] = [join(probe, 'one'), join(probe, 'other')];
     for (const path of [one, other]) fs.mkdirSync(path);
-    return native()?.rename(one, other, 'exchange') ?? false;
+    return renameWith(one, other, 'exchange');
   } finally {
     fs.rmSync(probe, { recursive: true });
   }
@@ -46,7 +46,7 @@ function exchanges(place: string): boolean {
 /** `place` is on the content's mount, and out of the app server's sight. */
 function checkExchange({ dir }: Config, place: string | undefined): Finding {
   const gap = 'so a deployment is missing for a moment while it is replaced';
-  if (!native()) {
+  if (!canExchange()) {
     return (process.platform === 'linux' && process.env.DEPLOYSYNC_PORTABLE !== '1' ? problem : note)(
       `directories cannot be exchanged without Linux's calls, ${gap}`,
       'on Linux, install deploysync with its optional package koffi, and unset DEPLOYSYNC_PORTABLE',

@@ -3,7 +3,7 @@ import fs from 'node:fs/promises';
 import { join } from 'node:path';
 import { z } from 'zod';
 import { changeRow } from '../cluster/schemas.js';
-import { native } from '../repository/disk/native.js';
+import { canSyncFilesystem, syncFilesystem } from '../repository/disk/native.js';
 import { codeOf, DeploysyncError, isAbsence } from '../base/errors.js';
 import { fromChangeRow, toChangeRows } from '../repository/index/change-rows.js';
 import type { RecordChanges } from '../repository/index/revision.js';
@@ -48,7 +48,7 @@ async function mapFew<Value, Result>(
 async function sync(path: string, wholeFilesystem = false): Promise<void> {
   const handle = await fs.open(path, 'r');
   try {
-    await (wholeFilesystem ? native()?.syncFilesystem(handle.fd) : handle.sync());
+    await (wholeFilesystem ? syncFilesystem(handle.fd) : handle.sync());
   } finally {
     await handle.close();
   }
@@ -121,7 +121,7 @@ export class DirectoryStore implements RevisionStore {
     files: readonly [path: string, data: string | Buffer | Iterable<string>][],
     place = fs.rename,
   ): Promise<void> {
-    const together = files.length > MOST_SINGLE_SYNCS && native() !== null;
+    const together = files.length > MOST_SINGLE_SYNCS && canSyncFilesystem();
     const named = files.map(([path, data]) => ({
       path,
       data,

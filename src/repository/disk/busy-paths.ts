@@ -5,7 +5,7 @@ import { deploymentOf, parentOf } from '../path.js';
 import { ancestorsOf } from '../shared-paths.js';
 import type { Activity } from './activity.js';
 import type { Hint } from './hints.js';
-import { native } from './native.js';
+import { isOpenForWriting } from './native.js';
 import { isOpenAsData } from './processes.js';
 import type { Finding, Surveyor, Temporary } from './survey.js';
 import { mayBeUpload } from './temporary-files.js';
@@ -52,7 +52,7 @@ export function hasWriter(tree: Tree, path: string): boolean | null {
   let fd;
   try {
     fd = tree.openFile(path);
-    return native()?.hasWriter(fd) ?? null;
+    return isOpenForWriting(fd);
   } catch {
     // It has gone, or cannot be read; the scan finds out which.
     return false;

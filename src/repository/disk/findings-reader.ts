@@ -11,7 +11,7 @@ import type { ContentStore } from '../store/content-store.js';
 import type { Edit } from '../workspace.js';
 import type { Hint } from './hints.js';
 import { hashOfContent, isDamageTo, type Damage, type KnownDamage } from './known-damage.js';
-import { native } from './native.js';
+import { isOpenForWriting } from './native.js';
 import { readItem } from './read-item.js';
 import type { Relinks } from './relinks.js';
 import type { Finding, Surveyor } from './survey.js';
@@ -123,7 +123,7 @@ export class FindingsReader {
   }
 
   #check(fd: number, size: number, path: string, takeAnything: boolean): void {
-    const hasWriter = native()?.hasWriter(fd) ?? null;
+    const hasWriter = isOpenForWriting(fd);
     if (hasWriter)
       throw new DeploysyncError(
         'open-for-writing',

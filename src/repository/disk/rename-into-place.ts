@@ -1,5 +1,5 @@
 import { linkSync, renameSync } from 'node:fs';
-import { native } from './native.js';
+import { renameWith } from './native.js';
 import type { Tree } from './tree.js';
 
 /** Where the portable way puts what it displaces. */
@@ -17,7 +17,7 @@ export function renameIntoPlace(live: Tree, path: string, staging: Tree, slot: s
     if (old) renameSync(to, aside);
     return;
   }
-  if (native()?.rename(from, to, old ? 'exchange' : 'no-replace')) return;
+  if (renameWith(from, to, old ? 'exchange' : 'no-replace')) return;
   if (!old?.isDirectory() && !staged.isDirectory()) {
     // Races with a writer: at worst, a file that was put there in these microseconds is overwritten.
     try {

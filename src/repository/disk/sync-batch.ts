@@ -1,7 +1,7 @@
 import { closeSync, openSync } from 'node:fs';
 import { codeOf } from '../../base/errors.js';
 import { fsyncFd } from '../file-io.js';
-import { native } from './native.js';
+import { canSyncFilesystem, syncFilesystem } from './native.js';
 import { forSystem } from './tree.js';
 
 const MOST_SINGLE_SYNCS = 32;
@@ -23,7 +23,7 @@ export class SyncBatch {
   }
 
   #covered(): boolean {
-    return (this.#wholeFilesystem ||= ++this.#count > MOST_SINGLE_SYNCS && native() !== null);
+    return (this.#wholeFilesystem ||= ++this.#count > MOST_SINGLE_SYNCS && canSyncFilesystem());
   }
 
   /** Closes the descriptor when it is done with it. */
@@ -76,7 +76,7 @@ export class SyncBatch {
     for (const directory of new Set(this.filesystems)) {
       const fd = openSync(forSystem(directory), 'r');
       try {
-        await native()?.syncFilesystem(fd);
+        await syncFilesystem(fd);
       } finally {
         closeSync(fd);
       }
