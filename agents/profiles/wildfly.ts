@@ -104,7 +104,9 @@ export function wildfly({ directory, owner }: ProfileParts): Profile {
   }
 
   return {
-    hiddenName: SKIPPED,
+    // A scan skips names with a leading dot, and the search for markers at the server's start skips archives.
+    hiddenName: '.deploysync/staging.jar',
+    formerHiddenName: SKIPPED,
     serverFiles: (path, isDirectory) => isAtOrBelow(path, SKIPPED) || (!isDirectory && MARKER.test(path)),
     tell: (paths) => deployablesOf(paths).forEach(ask),
     reloaded(paths, timeoutMs, signal) {

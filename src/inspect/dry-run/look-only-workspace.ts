@@ -65,7 +65,7 @@ export class LookOnlyWorkspace implements Workspace {
 
   constructor(private readonly parts: LookOnlyParts) {
     const { directory, stateDirectory, database, settleMs, layout } = parts;
-    this.#root = new ContentDirectory(directory, stateDirectory, database, layout.hiddenName);
+    this.#root = new ContentDirectory(directory, stateDirectory, database, layout);
     this.#intent = new Intent(database);
     this.#relinks = new Relinks(database);
     this.#hints = new Hints(settleMs, () => undefined);

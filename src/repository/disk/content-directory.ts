@@ -1,4 +1,4 @@
-import { existsSync, lstatSync, mkdirSync, renameSync, statSync, type Stats } from 'node:fs';
+import { existsSync, mkdirSync, renameSync, statSync, type Stats } from 'node:fs';
 import { join } from 'node:path';
 import { codeOf, DeploysyncError } from '../../base/errors.js';
 import type { Ignores } from '../ignore-rules.js';
@@ -6,6 +6,8 @@ import { Cell, type Database } from '../index/database.js';
 import type { Placement } from '../index/placement.js';
 import { isLive } from '../item.js';
 import { RESERVED_NAME } from '../path.js';
+import { hidingPlaceIn, leaveHidingPlace, prepareHidingPlace } from './hiding-place.js';
+import type { Layout } from './layout.js';
 import { Tree } from './tree.js';
 import { WITNESS_NAME } from './witness.js';
 
@@ -25,6 +27,7 @@ export const identityOf = (stats: Stats): string => `${stats.ino} ${bornAtMs(sta
 /** Knows whether the content directory is still the one that the placement describes. */
 export class ContentDirectory {
   readonly #identity: Cell<string | null>;
+  readonly #hidingPlace: string;
   #device?: number;
   #missingSinceMs?: number;
 
@@ -32,8 +35,9 @@ export class ContentDirectory {
     readonly path: string,
     private readonly stateDirectory: string,
     database: Database,
-    private readonly hiddenName = RESERVED_NAME,
+    private readonly layout: Layout,
   ) {
+    this.#hidingPlace = hidingPlaceIn(layout.hiddenName ?? RESERVED_NAME);
     this.#identity = new Cell<string | null>(database, 'content-directory', null);
     mkdirSync(path, { recursive: true });
   }
@@ -91,10 +95,7 @@ export class ContentDirectory {
 
   /** Where staging may be: in the state directory, or else in the content directory. */
   get stagingPlaces(): readonly [outside: string, inside: string] {
-    const top = join(this.path, this.hiddenName);
-    // All that is in staging may be deleted, and a directory of another name may hold a user's files.
-    const inside = this.hiddenName === RESERVED_NAME ? top : join(top, RESERVED_NAME);
-    return [join(this.stateDirectory, 'staging'), inside];
+    return [join(this.stateDirectory, 'staging'), join(this.path, this.#hidingPlace)];
   }
 
   #sharesMountWith(directory: string): boolean {
@@ -117,10 +118,15 @@ export class ContentDirectory {
   stagingPath(): string {
     const [outside, inside] = this.stagingPlaces;
     mkdirSync(outside, { recursive: true, mode: 0o700 });
-    if (this.#sharesMountWith(outside)) return outside;
-    const top = join(this.path, this.hiddenName);
-    mkdirSync(inside, { recursive: true, mode: 0o700 });
-    if (lstatSync(top).isDirectory() && lstatSync(inside).isDirectory()) return inside;
-    throw new DeploysyncError('cannot-apply', `${inside} is needed for staging, but is a symlink; remove it`);
+    const content = new Tree(this.path);
+    try {
+      const { formerHiddenName } = this.layout;
+      if (formerHiddenName) leaveHidingPlace(content, hidingPlaceIn(formerHiddenName), this.#hidingPlace);
+      if (this.#sharesMountWith(outside)) return outside;
+      prepareHidingPlace(content, this.#hidingPlace);
+      return inside;
+    } finally {
+      content.release();
+    }
   }
 }

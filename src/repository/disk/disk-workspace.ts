@@ -83,7 +83,7 @@ export class DiskWorkspace implements Workspace {
 
   constructor(readonly parts: DiskWorkspaceParts) {
     const { directory, stateDirectory, database, settleMs, kept, problems, layout } = parts;
-    this.#root = new ContentDirectory(directory, stateDirectory, database, layout.hiddenName);
+    this.#root = new ContentDirectory(directory, stateDirectory, database, layout);
     this.#intent = new Intent(database);
     const damage = (this.damage = new KnownDamage(database));
     const relinks = (this.relinks = new Relinks(database));

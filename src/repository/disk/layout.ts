@@ -3,8 +3,10 @@ import type { Plan } from '../workspace.js';
 
 /** What an app server's profile says of the content directory. */
 export interface Layout {
-  /** The top-level directory that the server does not look into, for when staging must lie inside. */
+  /** A directory that the server does not look into, for when staging must lie inside: at the top, or in `.deploysync`. */
   readonly hiddenName?: string;
+  /** The one that an earlier release used. */
+  readonly formerHiddenName?: string;
   /** Whether the server made this top-level directory. To a scan it is then not there. */
   readonly owns?: (name: string) => boolean;
   /** What the operator should know of the directory. It is asked about twice a second. */

@@ -1,7 +1,7 @@
 import { hash, randomBytes } from 'node:crypto';
-import { mkdirSync, rmdirSync } from 'node:fs';
-import { DeploysyncError } from '../../base/errors.js';
+import { rmdirSync } from 'node:fs';
 import { childOf, isAtOrBelow, RESERVED_NAME, toBytes } from '../path.js';
+import { prepareHidingPlace } from './hiding-place.js';
 import { Tree } from './tree.js';
 import { WITNESS_NAME } from './witness.js';
 
@@ -55,12 +55,7 @@ export class Staging extends Tree {
   /** Call before the slot is used. */
   prepare(slot: string): void {
     const place = this.#placeOf(slot);
-    if (place !== undefined && !this.#content.stat(place)) mkdirSync(this.#content.entry(place), 0o700);
-    if (place !== undefined && !this.#content.stat(place)?.isDirectory())
-      throw new DeploysyncError(
-        'cannot-apply',
-        `${place} is needed for staging, but is no directory; remove it`,
-      );
+    if (place !== undefined) prepareHidingPlace(this.#content, place, '');
   }
 
   /** Removes the directories in the volumes that are no longer in use. */
