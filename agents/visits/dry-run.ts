@@ -43,8 +43,8 @@ async function addressesOf(config: Config, database: Database, failures: string[
   const listed = await (etcd && (await import('../../src/etcd/members.js')).addressesInEtcd(etcd))?.catch(
     (error: unknown) => void failures.push(`etcd: ${causeOf(error)}`),
   );
-  if (listed?.length === 0) failures.push('etcd lists no member');
-  return [...new Set([...config.peers, ...known, ...(listed ?? [])])];
+  if (listed?.addresses.length === 0) failures.push('etcd lists no member');
+  return [...new Set([...config.peers, ...known, ...(listed?.addresses ?? [])])];
 }
 
 function nobodyAnswers({ site }: Config, failures: readonly string[], hasRecords: boolean): Error {

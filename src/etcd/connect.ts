@@ -13,8 +13,14 @@ export interface EtcdAccess {
   readonly auth?: { username: string; password: string };
 }
 
+/** etcd has had authentication switched on, or the token has expired, or is older than a change of its users. */
+const NEEDS_LOGIN = /user name is empty|invalid auth token|revision .* is old/;
+const MOST_LOGINS = 3;
+
+export type Connection = ReturnType<typeof connect>;
+
 /**
- * A client of one endpoint, and the function that logs it in. The library's own login is not used: it
+ * A client of one endpoint, and the functions that log it in. The library's own login is not used: it
  * opens a channel that it never closes, and that goes through whatever proxy the environment names.
  */
 export function connect(endpoint: string, { credentials, auth }: EtcdAccess, callMs: number) {
@@ -22,11 +28,13 @@ export function connect(endpoint: string, { credentials, auth }: EtcdAccess, cal
   const addToken: Interceptor = (options, nextCall) =>
     new InterceptingCall(nextCall(options), {
       start(metadata, _listener, next) {
-        if (token !== undefined) metadata.set('token', token);
+        const sent = token;
+        if (sent === undefined) metadata.remove('token');
+        else metadata.set('token', sent);
         next(metadata, {
           onReceiveStatus(outcome, passOn) {
-            // The library would send an expired one again without end. With none the call fails, and the session begins anew.
-            if (outcome.code === status.UNAUTHENTICATED) token = undefined;
+            // The library would send an expired one again without end. With none the call fails, and `authorized` logs in.
+            if (outcome.code === status.UNAUTHENTICATED && token === sent) token = undefined;
             passOn(outcome);
           },
         });
@@ -44,8 +52,31 @@ export function connect(endpoint: string, { credentials, auth }: EtcdAccess, cal
     // Trying again is the session's job, on another endpoint.
     faultHandling: { global: { execute: (call: () => unknown) => Promise.resolve(call()) } as never },
   });
-  const logIn = async () => {
-    if (auth) ({ token } = await client.auth.authenticate({ name: auth.username, password: auth.password }));
+  /** False if there is no user, or etcd asks for none. */
+  const logIn = async (): Promise<boolean> => {
+    if (!auth) return false;
+    token = await client.auth.authenticate({ name: auth.username, password: auth.password }).then(
+      (answer) => answer.token,
+      (error: unknown) => {
+        if (!messageOf(error).includes('authentication is not enabled')) throw error;
+        return undefined;
+      },
+    );
+    return token !== undefined;
   };
-  return { client, logIn };
+  /** A call that etcd refuses for its login has changed nothing, so it is made again. */
+  async function authorized<Result>(call: () => Promise<Result>): Promise<Result> {
+    for (let logins = 0; ; logins++) {
+      try {
+        return await call();
+      } catch (error) {
+        const cause = messageOf(error);
+        // With no token, etcd takes the name in a client certificate for the user.
+        const mendable = NEEDS_LOGIN.test(cause) || (logins === 0 && cause.includes('permission denied'));
+        if (!auth || !mendable || logins === MOST_LOGINS) throw error;
+        await logIn();
+      }
+    }
+  }
+  return { client, logIn, authorized };
 }

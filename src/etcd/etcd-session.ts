@@ -1,8 +1,8 @@
-import { once, type EventEmitter } from 'node:events';
+import { EventEmitter, once } from 'node:events';
 import { setTimeout as sleep } from 'node:timers/promises';
-import type { Etcd3, IKeyValue, ITxnRequest, ITxnResponse } from 'etcd3';
+import type { IKeyValue, ITxnRequest, ITxnResponse } from 'etcd3';
 import { DeploysyncError, messageOf } from '../base/errors.js';
-import { connect, etcdCauseOf, type EtcdAccess } from './connect.js';
+import { connect, etcdCauseOf, type Connection, type EtcdAccess } from './connect.js';
 
 export interface SessionTerms {
   /** All keys that begin with it are mirrored. It ends in a slash. */
@@ -14,8 +14,7 @@ export interface SessionTerms {
 }
 
 /** The use of one endpoint, which ends when `over` is aborted with the cause. */
-interface Visit {
-  readonly client: Etcd3;
+interface Visit extends Connection {
   readonly over: AbortController;
 }
 
@@ -52,6 +51,7 @@ export class EtcdSession {
   #validUntilMs = 0;
   #retryMs = FIRST_RETRY_MS;
   #running?: Promise<void>;
+  readonly #visits = new EventEmitter().setMaxListeners(0);
   readonly #stopping = new AbortController();
 
   constructor(
@@ -74,20 +74,28 @@ export class EtcdSession {
     await this.#running;
   }
 
-  async #revoke(client: Etcd3): Promise<void> {
+  async #revoke({ client, authorized }: Connection): Promise<void> {
     const { lease } = this;
     this.lease = undefined;
     this.#validUntilMs = 0;
-    if (lease !== undefined) await client.leaseClient.leaseRevoke({ ID: lease }).catch(() => undefined);
+    if (lease !== undefined)
+      await authorized(() => client.leaseClient.leaseRevoke({ ID: lease })).catch(() => undefined);
   }
 
   async txn(request: ITxnRequest): Promise<ITxnResponse> {
+    // A stream keeps the token that it was opened with, so etcd may end a visit while all is well.
+    if (this.valid && this.#visit?.over.signal.aborted !== false)
+      await once(this.#visits, 'begun', { signal: AbortSignal.timeout(LEAST_CALL_MS) }).catch(
+        () => undefined,
+      );
     const visit = this.#visit;
     if (!visit) throw new DeploysyncError('not-master', 'etcd is out of reach');
-    return visit.client.kv.txn(request).catch((error: unknown) => {
-      visit.over.abort(error);
-      throw new DeploysyncError('not-master', `etcd failed: ${messageOf(error)}`);
-    });
+    return visit
+      .authorized(() => visit.client.kv.txn(request))
+      .catch((error: unknown) => {
+        visit.over.abort(error);
+        throw new DeploysyncError('not-master', `etcd failed: ${messageOf(error)}`);
+      });
   }
 
   async #run(): Promise<void> {
@@ -96,19 +104,18 @@ export class EtcdSession {
     for (let turn = Math.floor(Math.random() * endpoints.length); !signal.aborted; turn++) {
       const endpoint = endpoints[turn % endpoints.length] ?? '';
       const over = new AbortController();
-      let client;
+      let connection;
       try {
-        const connection = connect(endpoint, this.access, Math.max(LEAST_CALL_MS, this.terms.ttlMs / 2));
-        ({ client } = connection);
+        connection = connect(endpoint, this.access, Math.max(LEAST_CALL_MS, this.terms.ttlMs / 2));
         await connection.logIn();
-        await this.#use({ client, over });
+        await this.#use({ ...connection, over });
       } catch (error) {
         this.failure = `${endpoint}: ${etcdCauseOf(over.signal.reason ?? error)}`;
       }
       this.#visit = undefined;
       over.abort();
-      if (client && signal.aborted) await this.#revoke(client);
-      client?.close();
+      if (connection && signal.aborted) await this.#revoke(connection);
+      connection?.client.close();
       this.terms.changed();
       if ((turn + 1) % endpoints.length > 0) continue;
       await sleep(this.#retryMs, undefined, { signal }).catch(() => undefined);
@@ -118,22 +125,24 @@ export class EtcdSession {
 
   /** It ends only by throwing. */
   async #use(visit: Visit): Promise<never> {
-    const { client, over } = visit;
+    const { client, authorized, over } = visit;
     const { own, ttlMs, changed } = this.terms;
     this.#stopping.signal.throwIfAborted();
     this.#stopping.signal.addEventListener('abort', () => over.abort(), { signal: over.signal });
     // A lease that may have run out is not renewed, or a node that cannot write would keep the election.
-    if (!this.valid) await this.#revoke(client);
-    const lease = (this.lease ??= (await client.leaseClient.leaseGrant({ TTL: Math.ceil(ttlMs / 1000) })).ID);
-    await client.kv
-      .put({ key: Buffer.from(own.key), value: Buffer.from(own.value), lease })
-      .catch((error: unknown) => {
-        if (/lease not found/.test(messageOf(error))) this.#validUntilMs = 0;
-        throw error;
-      });
+    if (!this.valid) await this.#revoke(visit);
+    const grant = () => client.leaseClient.leaseGrant({ TTL: Math.ceil(ttlMs / 1000) });
+    const lease = (this.lease ??= (await authorized(grant)).ID);
+    await authorized(() =>
+      client.kv.put({ key: Buffer.from(own.key), value: Buffer.from(own.value), lease }),
+    ).catch((error: unknown) => {
+      if (/lease not found/.test(messageOf(error))) this.#validUntilMs = 0;
+      throw error;
+    });
     await this.#mirror(visit);
     const renewals = tied(await client.leaseClient.leaseKeepAlive(), visit);
     this.#visit = visit;
+    this.#visits.emit('begun');
     for (const patienceMs = Math.max(1000, ttlMs / 3); ;) {
       const [sentMs, wasValid] = [performance.now(), this.valid];
       let waiting = true;
@@ -156,10 +165,10 @@ export class EtcdSession {
   }
 
   async #mirror(visit: Visit): Promise<void> {
-    const { client, over } = visit;
+    const { client, authorized, over } = visit;
     const { prefix, own, changed } = this.terms;
     const range = { key: Buffer.from(prefix), range_end: Buffer.from(prefix.replace(/\/$/, '0')) };
-    const { kvs, header } = await client.kv.range({ ...range, limit: MOST_KEYS });
+    const { kvs, header } = await authorized(() => client.kv.range({ ...range, limit: MOST_KEYS }));
     const watch = tied(await client.watchClient.watch(), visit);
     over.signal.throwIfAborted();
     this.keys.clear();

@@ -5,8 +5,8 @@ import { join } from 'node:path';
 import { run } from './agents.js';
 import { Daemon } from './daemon.js';
 
-/** A real etcd of `count` members on loopback. With `tls`, it asks clients for a certificate. */
-export async function startEtcd(count, { tls } = {}) {
+/** A real etcd of `count` members on loopback. With `tls`, it asks clients for a certificate. `more` are further flags. */
+export async function startEtcd(count, { tls, more } = {}) {
   const root = fs.mkdtempSync(join(tmpdir(), 'deploysync-etcd-'));
   const subnet = `127.${randomInt(1, 255)}.${randomInt(1, 255)}`;
   const hosts = Array.from({ length: count }, (_, index) => (tls ? tls.host : `${subnet}.${index + 1}`));
@@ -25,6 +25,7 @@ export async function startEtcd(count, { tls } = {}) {
       'listen-peer-urls': `http://${host}:12380`,
       'initial-advertise-peer-urls': `http://${host}:12380`,
       'initial-cluster': hosts.map((other, at) => `m${at}=http://${other}:12380`).join(),
+      ...more,
       ...(tls && {
         'cert-file': tls.cert,
         'key-file': tls.key,

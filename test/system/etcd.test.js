@@ -1,8 +1,9 @@
 import { execFileSync } from 'node:child_process';
-import { randomInt } from 'node:crypto';
+import { generateKeyPairSync, randomInt } from 'node:crypto';
 import fs from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
+import { connect } from '../../dist/src/etcd/connect.js';
 import { EtcdCoordinator } from '../../dist/src/etcd/etcd-coordinator.js';
 import { newCluster, startCluster, until } from '../support/cluster.js';
 import { startEtcd } from '../support/etcd.js';
@@ -252,3 +253,68 @@ test('TLS with a client certificate, and a user; a wrong password is a listed pr
   await until(async () => (await a.status()).revision.number === 2);
   expect(a.output).not.toContain('s3cret');
 });
+
+test.each(['simple', 'jwt'])(
+  'agents keep their leases and their master while %s authentication goes on, expires and goes off',
+  async (kind) => {
+    const cluster = newCluster();
+    const key = join(cluster.root, 'key.pem');
+    const { privateKey } = generateKeyPairSync('ec', { namedCurve: 'P-256' });
+    fs.writeFileSync(key, privateKey.export({ format: 'pem', type: 'sec1' }));
+    const token = kind === 'jwt' ? `jwt,priv-key=${key},sign-method=ES256,ttl=2s` : kind;
+    const etcd = await etcdFor(cluster, 1, { more: { 'auth-token': token, 'bcrypt-cost': 4 } });
+    const asRoot = async (command) => {
+      const { code, stdout } = await etcd.ctl('--user', 'root:root-pass', ...command.split(' '));
+      expect([command, code]).toEqual([command, 0]);
+      return stdout;
+    };
+    const coordinator = { type: 'etcd', endpoints: etcd.endpoints, user: 'agent' };
+    cluster.config = { peers: [], coordinator };
+    const [a, b] = ['a', 'b'].map((name) => cluster.add(name));
+    const env = { DEPLOYSYNC_COORDINATOR_PASSWORD: 'agent-pass' };
+    for (const node of [a, b]) await node.start({}, { env });
+    const election = async () =>
+      JSON.parse(await asRoot('get --prefix /deploysync/ -w json'))
+        .kvs.filter(({ lease }) => lease)
+        .map((each) => [each.key, each.create_revision]);
+    const before = await election();
+    expect(before).toHaveLength(3);
+    let number = 0;
+    const deploy = async () =>
+      expect(await b.put('app', String(++number))).toMatchObject({ state: 'healthy', revision: { number } });
+    for (const commands of [
+      ['user add root:root-pass', 'user add agent:agent-pass', 'user grant-role agent root'],
+      ['auth enable'],
+      ['role add another'],
+      ['auth disable'],
+      ['auth enable'],
+    ]) {
+      for (const command of commands) await asRoot(command);
+      await deploy();
+    }
+    // A token that was given later than the agents' has expired once etcd refuses it.
+    if (kind === 'jwt') {
+      const { client, logIn } = connect(
+        etcd.endpoints[0],
+        { auth: { username: 'root', password: 'root-pass' } },
+        2000,
+      );
+      cluster.cleanups.push(() => client.close());
+      await logIn();
+      await until(() =>
+        client.kv.range({ key: Buffer.from('any') }).then(
+          () => false,
+          () => true,
+        ),
+      );
+      await deploy();
+    }
+    expect(await election()).toEqual(before);
+    expect(a.output + b.output).not.toContain('etcd-unreachable');
+
+    // Only its watch tells the follower that the master has gone.
+    await a.stop();
+    await until(async () => (await b.status()).master === 'b');
+    await deploy();
+  },
+);
