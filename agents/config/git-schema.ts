@@ -9,10 +9,9 @@ export const isLocalPath = (url: string): boolean => url !== '' && !/^-|^[^/]*:/
 function gitUrl(url: string): string | undefined {
   if (/\p{Cc}/u.test(url)) return undefined;
   if (isLocalPath(url)) return resolve(url);
-  // A host that begins with a dash would reach ssh as an option, and "ext::" runs a command.
-  return /^(?:https?|ssh|git|file):\/\/(?![^/]*@-)(?!-)|^(?:\w[^@/:]*@)?\w[\w.-]*:(?![:-]|\/\/)/i.test(url)
-    ? url
-    : undefined;
+  // A host that begins with a dash would reach ssh as an option, "ext::" runs a command, and "fd::" is no remote.
+  if (/^(?:ext|fd):(?::|\/\/)|^(?:[\w+.-]+:\/\/)?(?:[^/]*@)?\[?-/i.test(url)) return undefined;
+  return /^[\w+.-]+:(?::|\/\/).|^[^/:][^/]*:(?![:-]|\/\/)/.test(url) ? url : undefined;
 }
 
 /** git's own rules for a ref's name, and no start that would make it an option or a refspec. */
@@ -26,7 +25,7 @@ function subdirectory(given: string): string | undefined {
 
 export const gitSchema = z.strictObject(
   {
-    url: secretField('a path, or an https, http, ssh, git or file URL', gitUrl),
+    url: secretField('a path, or a URL that git takes, such as https://host/site.git', gitUrl),
     ref: field<string, string>('a branch, tag or commit', (ref) =>
       BAD_REF.test(ref) || ref.length > 255 ? undefined : ref,
     ).default('main'),

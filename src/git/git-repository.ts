@@ -9,7 +9,15 @@ import { DeploysyncError, messageOf } from '../base/errors.js';
 import { LIMITS } from '../base/limits.js';
 import { fromBytes, parentOf } from '../repository/path.js';
 import { startGroup } from '../base/process-group.js';
-import { REMOTE, remoteEnvironment, withoutCredentials } from './credentials.js';
+import {
+  isLoginRefused,
+  loginsFor,
+  REMOTE,
+  remoteEnvironment,
+  withoutCredentials,
+  type Login,
+} from './credentials.js';
+import { gitEnvironment, localPartOf, submoduleProtocols } from './git-environment.js';
 
 export interface GitEntry {
   readonly mode: string;
@@ -27,49 +35,67 @@ interface Running {
 export const [SYMLINK, EXECUTABLE, SUBMODULE] = ['120000', '100755', '160000'];
 const SILENCE_MS = 60_000;
 const MOST_LISTING_BYTES = 1024 * 1024;
+const SHA256_CHARS = 64;
 const SUBMODULES = 'submodules';
 const TARGET = 'refs/deploysync/target';
 const ALL_REFS = ['refs/heads/*:refs/source/heads/*', 'refs/tags/*:refs/source/tags/*'];
 const isCommitId = (ref: string) => /^(?:[0-9a-f]{40}|[0-9a-f]{64})$/i.test(ref);
 export const mayBeCommit = (ref: string): boolean => /^[0-9a-f]{7,64}$/i.test(ref);
 const commandIn = (args: string[]) => args.find((arg) => !/^-|=/.test(arg)) ?? '';
-/** What would point git at another repository, should the agent be started from a git hook. */
-const FOREIGN =
-  /^(?:DEPLOYSYNC_|GIT_(?:DIR|WORK_TREE|INDEX_FILE|OBJECT_DIRECTORY|NAMESPACE|COMMON_DIR|TRACE))/;
 
 /** A bare copy of the remote, in the state directory. Nothing is ever checked out, so no hook or filter of its can run. */
 export class GitRepository {
   readonly #environment: NodeJS.ProcessEnv;
+  /** The last that the remote took. */
+  #login?: Login;
+  /** The hash function of the copy, once it is known. */
+  #format?: string;
 
   constructor(
     private readonly directory: string,
     readonly url: string,
     private readonly signal: AbortSignal,
+    restrictions: NodeJS.ProcessEnv = {},
   ) {
-    const inherited = Object.entries(process.env).filter(([name]) => !FOREIGN.test(name));
-    this.#environment = { ...Object.fromEntries(inherited), GIT_DIR: directory, LC_ALL: 'C' };
+    this.#environment = { ...gitEnvironment(directory), ...restrictions };
   }
 
   async #run(...args: string[]): Promise<string> {
+    const environment = localPartOf(this.#environment);
     const git = simpleGit({
       baseDir: this.directory,
       abort: this.signal,
       timeout: { block: LIMITS.gitMs },
-      allowEnvironment: Object.keys(this.#environment),
+      allowEnvironment: Object.keys(environment),
     });
-    return (await git.env(this.#environment).raw(args)).trim();
+    return (await git.env(environment).raw(args)).trim();
   }
 
-  #withRemote(): NodeJS.ProcessEnv {
-    return { ...this.#environment, ...remoteEnvironment(this.url, this.#environment) };
+  /** Rejects with the first refusal, since a later login is only a fallback. */
+  async #withRemote<Result>(work: (env: NodeJS.ProcessEnv) => Promise<Result>): Promise<Result> {
+    const logins = await loginsFor(this.url, () => this.#output(['config', '--list']));
+    let refusal: unknown;
+    for (const login of logins.sort((a, b) => Number(b === this.#login) - Number(a === this.#login))) {
+      try {
+        const result = await work({
+          ...this.#environment,
+          ...remoteEnvironment(this.url, login, this.#environment),
+        });
+        this.#login = login;
+        return result;
+      } catch (error) {
+        if (!isLoginRefused(messageOf(error))) throw error;
+        refusal ??= error;
+      }
+    }
+    throw refusal;
   }
 
   /** Not through simple-git, whose timeout would end git and leave its helpers waiting on the remote. */
   #remote(command: string[], ...refs: string[]): Promise<string> {
-    return this.#output([...command, '--', REMOTE, ...refs], {
-      env: this.#withRemote(),
-      silenceMs: SILENCE_MS,
-    });
+    return this.#withRemote((env) =>
+      this.#output([...command, '--', REMOTE, ...refs], { env, silenceMs: SILENCE_MS }),
+    );
   }
 
   #output(args: string[], options: Running = {}): Promise<string> {
@@ -86,7 +112,16 @@ export class GitRepository {
 
   #fetch(...refspecs: string[]): Promise<string> {
     return this.#remote(
-      ['fetch', '--progress', '--force', '--prune', '--no-tags', '--no-recurse-submodules', '--no-auto-gc'],
+      [
+        'fetch',
+        '--progress',
+        '--force',
+        '--prune',
+        '--no-tags',
+        '--no-recurse-submodules',
+        '--no-auto-gc',
+        '--update-shallow',
+      ],
       ...refspecs,
     );
   }
@@ -104,37 +139,62 @@ export class GitRepository {
     return name === undefined ? undefined : { object, name };
   }
 
+  /** The id of whatever the remote lists first; '' if it is empty. */
+  #anyId(): Promise<string> {
+    return this.#withRemote((env) =>
+      this.#read(['ls-remote', '--', REMOTE], { env, silenceMs: SILENCE_MS }, async (reader) => {
+        const [id = ''] = fromBytes(await reader.peek(SHA256_CHARS + 1)).split('\t');
+        await reader.skipRest();
+        return id;
+      }),
+    );
+  }
+
   /** '' if the remote has no such thing. */
   async #find(ref: string): Promise<string> {
-    const pinned = isCommitId(ref) ? await this.#commitOf(ref) : '';
+    const held = () => (this.#exists ? this.#commitOf(ref) : '');
+    const pinned = isCommitId(ref) ? await held() : '';
     if (pinned !== '') return pinned;
     const listed = await this.lookUp(ref);
     if (listed) {
       const { object, name } = listed;
+      await this.#createFor(object);
       if (object !== (await this.#run('rev-parse', '--verify', '--quiet', TARGET)))
         await this.#fetch(`${name}:${TARGET}`);
       return this.#commitOf(TARGET);
     }
     if (!mayBeCommit(ref)) return '';
     // No server gives a commit by a short id, and some give none by its full one.
-    if ((await this.#commitOf(ref)) === '') await this.#fetch(...ALL_REFS);
+    if ((await held()) === '') {
+      await this.#createFor(await this.#anyId());
+      await this.#fetch(...ALL_REFS);
+    }
     return this.#commitOf(ref);
   }
 
-  async #create(): Promise<void> {
-    if (existsSync(join(this.directory, 'HEAD'))) return;
+  get #exists(): boolean {
+    return existsSync(join(this.directory, 'HEAD'));
+  }
+
+  /** A copy holds the ids of one hash function, so one that was made for another remote may have to go. */
+  async #createFor(id: string): Promise<void> {
+    const format = id.length === SHA256_CHARS ? 'sha256' : 'sha1';
+    if (this.#exists && (this.#format ??= await this.#run('rev-parse', '--show-object-format')) === format)
+      return;
+    await rm(this.directory, { recursive: true, force: true });
     mkdirSync(this.directory, { recursive: true, mode: 0o700 });
-    await this.#run('init', '--bare', '--quiet');
+    await this.#run('init', '--bare', '--quiet', `--object-format=${format}`);
+    this.#format = format;
   }
 
   /** Fetches the commit that a submodule is pinned to. No branch may lead to it, and a server may give only what one does. */
   async obtain(commit: string): Promise<void> {
-    await this.#create();
+    await this.#createFor(commit);
     if ((await this.#run('rev-parse', '--verify', '--quiet', TARGET)) === commit) return;
     try {
       await this.#fetch(`${commit}:${TARGET}`);
     } catch (error) {
-      if (!/unadvertised|not our ref/.test(messageOf(error)))
+      if (!/unadvertised|not our ref|couldn't find remote ref/.test(messageOf(error)))
         throw new DeploysyncError(
           'git',
           `${messageOf(error)}\nlet the agent's user fetch it, or add it to \`ignore\``,
@@ -149,7 +209,12 @@ export class GitRepository {
   /** The copy of a submodule's remote, which lies inside this one. */
   submodule(url: string): GitRepository {
     const name = createHash('sha256').update(url).digest('hex').slice(0, 32);
-    return new GitRepository(join(this.directory, SUBMODULES, name), url, this.signal);
+    return new GitRepository(
+      join(this.directory, SUBMODULES, name),
+      url,
+      this.signal,
+      submoduleProtocols(this.url),
+    );
   }
 
   dropSubmodulesBut(used: Iterable<GitRepository>): void {
@@ -185,10 +250,12 @@ export class GitRepository {
     const author = ['-c', 'user.name=deploysync', '-c', 'user.email=deploysync@localhost'];
     const commit = await this.#output([...author, 'commit-tree', '--no-gpg-sign', '-m', 'pointers', tree]);
     const settings = ['storage=lfs', 'fetchinclude=', 'fetchexclude=', 'fetchrecentalways=false'];
-    await this.#read(
-      [...settings.flatMap((setting) => ['-c', `lfs.${setting}`]), 'lfs', 'fetch', REMOTE, commit.trim()],
-      { env: this.#withRemote() },
-      (reader) => reader.skipRest(),
+    await this.#withRemote((env) =>
+      this.#read(
+        [...settings.flatMap((setting) => ['-c', `lfs.${setting}`]), 'lfs', 'fetch', REMOTE, commit.trim()],
+        { env },
+        (reader) => reader.skipRest(),
+      ),
     );
   }
 
@@ -203,10 +270,20 @@ export class GitRepository {
 
   /** The commit that a branch, tag or commit id stands for now. */
   async resolve(ref: string): Promise<{ commit: string; subject: string }> {
-    await this.#create();
     const commit = await this.#find(ref);
     if (commit === '') throw new DeploysyncError('git', `the remote has no branch, tag or commit ${ref}`);
-    return { commit, subject: await this.#run('log', '-1', '--format=%s', commit, '--') };
+    return {
+      commit,
+      subject: await this.#run(
+        'log',
+        '-1',
+        '--no-show-signature',
+        '--encoding=UTF-8',
+        '--format=%s',
+        commit,
+        '--',
+      ),
+    };
   }
 
   /** For a copy that a crash has left locked or damaged. The next `resolve` starts anew. */

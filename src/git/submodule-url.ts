@@ -1,7 +1,8 @@
 import { DeploysyncError } from '../base/errors.js';
 
-const WITH_SCHEME = /^((?:https?|ssh|git):\/\/[^/]+)(.*)$/is;
-const SCP_LIKE = /^([^/:]+:)(?!:|\/\/)(.*)$/s;
+const WITH_SCHEME = /^((?:https?|ssh|git|git\+ssh|ssh\+git):\/\/[^/]+)(.*)$/is;
+const SCP_LIKE = /^((?:[^/:[]*\[[^/\]]+\]|[^/:]+):)(?!:|\/\/)(.*)$/s;
+const BY_HELPER = /^(?!file:\/\/)[\w+.-]+:(?::|\/\/)/;
 const HTTP = /^(https?:\/\/)([^/]*@)?([^/@]+)(.*)$/is;
 
 /** The part of a URL that names the server, and its path. A path on this machine has no server. */
@@ -11,7 +12,8 @@ function split(url: string): [server: string, path: string] {
 }
 
 function relativeTo(parent: string, given: string): string {
-  const [server, path] = parent.startsWith('file://') ? ['file://', parent.slice(7)] : split(parent);
+  const [prefix] = /^file:\/\/|^[\w+.-]+::(?:[\w+.-]+:\/\/[^/]*)?|^[\w+.-]+:\/\/[^/]*/.exec(parent) ?? [];
+  const [server, path] = prefix === undefined ? split(parent) : [prefix, parent.slice(prefix.length)];
   const names = path.replace(/\/+$/, '').split('/');
   for (const name of given.split('/')) {
     if (name !== '..') names.push(...(name === '.' || name === '' ? [] : [name]));
@@ -29,8 +31,8 @@ export function submoduleUrl(parent: string, given: string): string {
   if (/^-|\p{Cc}|%0[ad]/iu.test(given))
     throw new DeploysyncError('git', 'its URL is malformed; mend it in .gitmodules');
   if (/^\.\.?\//.test(given)) return relativeTo(parent, given);
-  const isLocal = (url: string) => split(url)[0] === '';
-  if (isLocal(given) && !(isLocal(parent) && /^(?:file:\/\/)?\//.test(given)))
+  const hasServer = (url: string) => split(url)[0] !== '';
+  if (!hasServer(given) && (hasServer(parent) || BY_HELPER.test(parent) || !/^(?:file:\/\/)?\//.test(given)))
     throw new DeploysyncError(
       'git',
       'its URL must be relative, or use https, http, ssh or git; mend it in .gitmodules',

@@ -4,7 +4,7 @@ import { join } from 'node:path';
 import { writeTree } from './files.js';
 
 /** An empty git repository beside the cluster's nodes. */
-export function newRemote(cluster, name = 'remote') {
+export function newRemote(cluster, name = 'remote', ...options) {
   const directory = join(cluster.root, name);
   const git = (...args) =>
     execFileSync('git', ['-c', 'user.name=test', '-c', 'user.email=test@localhost', ...args], {
@@ -12,7 +12,7 @@ export function newRemote(cluster, name = 'remote') {
       encoding: 'utf8',
     }).trim();
   fs.mkdirSync(directory);
-  git('init', '-q', '-b', 'main');
+  git('init', '-q', '-b', 'main', ...options);
   const commit = (files, ...args) => {
     writeTree(directory, files);
     git('add', '-A');
