@@ -8,6 +8,7 @@ import { ChainedContent } from '../src/stores/chained-content.js';
 import { DirectoryStore } from '../src/stores/directory-store.js';
 import { Evictor } from '../src/stores/evictor.js';
 import { LocalStore } from '../src/stores/local-store.js';
+import { parsePostgresUrl } from '../src/stores/postgres-url.js';
 import type { RevisionStore } from '../src/stores/revision-store.js';
 import { StoreKeeper } from '../src/stores/store-keeper.js';
 import { StoreLink } from '../src/stores/store-link.js';
@@ -45,6 +46,9 @@ export async function loadStores({ stores, cluster, history }: Config): Promise<
   );
   return (needs) => {
     const links = opened.map(({ settings, store }) => {
+      const parameters = parsePostgresUrl(settings.url ?? '')?.unknown ?? [];
+      if (parameters.length > 0)
+        needs.log.warn({ store: storeName(settings), parameters }, 'ignoring unknown parameters of a URL');
       // The queue is the history itself.
       const queue = Math.min(settings.queue, history.revisions);
       return new StoreLink(

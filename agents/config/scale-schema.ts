@@ -1,5 +1,6 @@
 import { resolve } from 'node:path';
 import { z } from 'zod';
+import { parsePostgresUrl } from '../../src/stores/postgres-url.js';
 import {
   boolean,
   duration,
@@ -66,16 +67,9 @@ written(
   coordinatorSchema,
 );
 
-/** One that goes by a socket has no host, which `URL` does not allow after a user. */
-const parseDatabaseUrl = (url: string) => URL.parse(url) ?? URL.parse(url.replace('@/', '@localhost/'));
-
 /** What a store is called in status and logs. It holds no credentials. */
 export function storeName({ path, url = '' }: { path?: string; url?: string }): string {
-  const parsed = parseDatabaseUrl(url);
-  return (
-    path ??
-    `postgres://${parsed?.searchParams.get('host') ?? parsed?.host ?? ''}${parsed?.pathname.replace(/.*@/s, '/') ?? ''}`
-  );
+  return path ?? parsePostgresUrl(url)?.name ?? '';
 }
 
 export const storeSchema = z
@@ -86,7 +80,7 @@ export const storeSchema = z
         .transform((path) => resolve(path))
         .optional(),
       url: secretField('a URL such as postgres://user@host/database', (url) =>
-        /^postgres(?:ql)?:\/\//.test(url) && parseDatabaseUrl(url) ? url : undefined,
+        parsePostgresUrl(url) ? url : undefined,
       ).optional(),
       mode: oneOf('write-through', 'write-behind').default('write-through'),
       readOnly: boolean.default(false),

@@ -5,6 +5,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { causeOf, codeOf, DeploysyncError } from '../../src/base/errors.js';
 import { LIMITS } from '../../src/base/limits.js';
 import { refuseAsNewStore } from '../../src/stores/directory-store.js';
+import { parsePostgresUrl } from '../../src/stores/postgres-url.js';
 import { counted } from '../cli/output.js';
 import type { Config } from '../config/check-config.js';
 import { storeName } from '../config/scale-schema.js';
@@ -18,9 +19,9 @@ import { findingsOf, type Finding } from './finding.js';
 const GIT_MS = 15_000;
 
 /** A mount that hangs has no limit of its own. */
-function inTime<Result>(work: Promise<Result>): Promise<Result> {
-  const late = sleep(LIMITS.handshakeMs, undefined, { ref: false }).then(() => {
-    throw new DeploysyncError('timeout', `it has not answered in ${LIMITS.handshakeMs} ms`);
+function inTime<Result>(work: Promise<Result>, limitMs: number): Promise<Result> {
+  const late = sleep(limitMs, undefined, { ref: false }).then(() => {
+    throw new DeploysyncError('timeout', `it has not answered in ${limitMs} ms`);
   });
   return Promise.race([work, late]);
 }
@@ -34,16 +35,18 @@ export async function checkEtcd(config: Config): Promise<{ findings: Finding[]; 
   const answers = await Promise.all(
     settings.endpoints.map((endpoint) =>
       addressesInEtcd({ ...settings, endpoints: [endpoint] }).then(
-        (addresses) => ({ endpoint, addresses, cause: null }),
-        (error: unknown) => ({ endpoint, addresses: [], cause: causeOf(error) }),
+        (found) => ({ endpoint, ...found, cause: null }),
+        (error: unknown) => ({ endpoint, addresses: [], loggedIn: false, cause: causeOf(error) }),
       ),
     ),
   );
   const fault = answers.some(({ cause }) => cause === null) ? note : problem;
   return {
-    findings: answers.map(({ endpoint, addresses, cause }) =>
+    findings: answers.map(({ endpoint, addresses, loggedIn, cause }) =>
       cause === null
-        ? ok(`${endpoint} answers, and lists ${counted(addresses.length, 'running agent')}`)
+        ? ok(
+            `${endpoint} answers, and lists ${counted(addresses.length, 'running agent')}${settings.auth && !loggedIn ? '; its authentication is off, so the login is untested' : ''}`,
+          )
         : fault(
             `cannot use ${endpoint}: ${cause}`,
             'start it, or correct the endpoints, TLS files or login under "coordinator"',
@@ -80,7 +83,7 @@ async function describeStore(settings: Config['stores'][number], cluster: string
 }
 
 export function checkStores({ stores, cluster }: Config): Promise<Finding[]> {
-  const { ok, problem, refusal } = findingsOf('stores');
+  const { ok, note, problem, refusal } = findingsOf('stores');
   const cures = {
     directory: "mount it, or make the directory above it, and open it to the agent's user",
     postgres: 'start the server, or correct the host, user, password or database in "url"',
@@ -89,9 +92,16 @@ export function checkStores({ stores, cluster }: Config): Promise<Finding[]> {
     stores.map(async (settings) => {
       const name = storeName(settings);
       try {
-        return ok(`${name} ${await inTime(describeStore(settings, cluster))}`);
+        // Each of several hosts may take its whole connect_timeout.
+        const limitMs = settings.type === 'directory' ? LIMITS.handshakeMs : LIMITS.requestMs;
+        const found = `${name} ${await inTime(describeStore(settings, cluster), limitMs)}`;
+        const unknown = parsePostgresUrl(settings.url ?? '')?.unknown ?? [];
+        return unknown.length === 0
+          ? ok(found)
+          : note(`${found}, but its URL has ${unknown.join(', ')}, which is ignored`, 'correct or remove it');
       } catch (error) {
         const cause = settings.type === 'directory' ? causeOf(error) : whyNoVisit(error);
+        if (codeOf(error) === 'config' && cause.startsWith('cannot use')) return refusal(cause);
         const message = `cannot use ${name}: ${cause || (codeOf(error) ?? 'it failed')}`;
         return error instanceof DeploysyncError && cause.includes('; ')
           ? refusal(message)

@@ -1,5 +1,5 @@
 import { hash as digest } from 'node:crypto';
-import pg, { type PoolClient } from 'pg';
+import type { PoolClient } from 'pg';
 import { itemRow } from '../cluster/schemas.js';
 import { codeOf, DeploysyncError } from '../base/errors.js';
 import type { Item } from '../repository/item.js';
@@ -8,6 +8,8 @@ import { LIMITS } from '../base/limits.js';
 import { toBytes } from '../repository/path.js';
 import type { StoredObject } from '../repository/store/objects.js';
 import type { Version } from '../repository/version.js';
+import { PostgresPool } from './postgres-pool.js';
+import { postgresSettingsOf } from './postgres-settings.js';
 import { ensureTables } from './postgres-tables.js';
 import {
   inBatches,
@@ -18,7 +20,6 @@ import {
 } from './revision-store.js';
 import { decode, decodeRevision, decodeStep, encodeStep, headRow } from './stored-rows.js';
 
-const CONNECTIONS = 4;
 const ROWS_PER_QUERY = 2000;
 const PACK_BYTES = 1024 * 1024;
 
@@ -40,7 +41,7 @@ const OBJECTS = `SELECT encode(hash, 'hex') AS hash, list, substring(bytes FROM 
   FROM deploysync_objects JOIN deploysync_packs ON pack = id WHERE cluster = $1`;
 
 export class PostgresStore implements RevisionStore {
-  readonly #pool: pg.Pool;
+  readonly #pool: PostgresPool;
   readonly #inUse = new Set<PoolClient>();
   #checked = false;
 
@@ -49,17 +50,7 @@ export class PostgresStore implements RevisionStore {
     private readonly cluster: string,
     private readonly readOnly: boolean,
   ) {
-    this.#pool = new pg.Pool({
-      connectionString: url,
-      max: CONNECTIONS,
-      application_name: 'deploysync',
-      connectionTimeoutMillis: LIMITS.handshakeMs,
-      query_timeout: LIMITS.requestMs,
-      keepAlive: true,
-      allowExitOnIdle: true,
-    });
-    // A dropped connection is an event as well as a failed query, and one that nobody hears ends the process.
-    this.#pool.on('error', () => undefined).on('connect', (client) => client.on('error', () => undefined));
+    this.#pool = new PostgresPool(postgresSettingsOf(url, process.env));
   }
 
   async #transaction<Result>(work: (client: PoolClient) => Promise<Result>, manner = ''): Promise<Result> {
@@ -80,9 +71,12 @@ export class PostgresStore implements RevisionStore {
       failed = false;
       return result;
     } finally {
-      // Closing the connection rolls back. The database may have been replaced by the time of the next.
+      // Closing the connection rolls back. The database may have been replaced, or another server promoted, by the time of the next.
       if (this.#inUse.delete(client)) client.release(failed);
-      if (failed) this.#checked = false;
+      if (failed) {
+        this.#checked = false;
+        this.#pool.forget();
+      }
     }
   }
 
@@ -250,9 +244,10 @@ export class PostgresStore implements RevisionStore {
   }
 
   /** It does not wait for a query that hangs. */
-  async close(): Promise<void> {
+  close(): Promise<void> {
     for (const client of this.#inUse) client.release(true);
     this.#inUse.clear();
-    await this.#pool.end();
+    this.#pool.close();
+    return Promise.resolve();
   }
 }

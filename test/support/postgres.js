@@ -50,6 +50,10 @@ export async function startPostgres() {
   await server.start();
   return {
     server,
+    bin,
+    host,
+    /** It holds the socket, and the server's files in `data`. */
+    root,
     query,
     /** Resolves to the URL of an empty database. */
     async newDatabase() {
