@@ -1,10 +1,11 @@
 import type { Config } from '../config/check-config.js';
+import { checkWildfly } from './check-wildfly.js';
 import type { Finding } from './finding.js';
 
 /** Checks what a profile assumes of its server. Each cure names the setting to change. */
 export type ServerCheck = (config: Config) => Iterable<Finding>;
 
-const CHECKS: Partial<Record<NonNullable<Config['server']>, ServerCheck>> = {};
+const CHECKS: Partial<Record<NonNullable<Config['server']>, ServerCheck>> = { wildfly: checkWildfly };
 
 export function* checkServer(config: Config): Generator<Finding> {
   if (config.server) yield* CHECKS[config.server]?.(config) ?? [];

@@ -98,7 +98,7 @@ export class HookedServer implements AppServer {
     const checks = [...this.#checks.values()];
     // One try before the turn, and one that begins as the timeout ends.
     const checkMs = Math.max(0, ...checks.map((check) => 3 * check.timeout + this.#holdMsOf(check)));
-    const reloadMs = this.#asksProfile(checks) ? this.#reloadMs(checks) : 0;
+    const reloadMs = this.#asksProfile(checks) ? this.#reloadMs(checks) + (this.profile.busyMs ?? 0) : 0;
     return Math.ceil(commands.length * hooks.timeout + checkMs + reloadMs + rollout.drainTime) || null;
   }
 

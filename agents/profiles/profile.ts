@@ -40,6 +40,8 @@ export interface Profile extends Layout {
     timeoutMs: number,
     signal: AbortSignal,
   ) => Promise<readonly Verdict[] | void>;
+  /** How much longer than its timeout `reloaded` may wait for a server that is busy with something else. */
+  readonly busyMs?: number;
   /** How long a health check must pass, to outlast a reload that cannot be seen. */
   readonly holdMs?: number;
 }

@@ -1,125 +1,162 @@
-import { closeSync, constants, fchownSync, fstatSync, openSync, readSync, rmSync, type Stats } from 'node:fs';
-import { Tree } from '../../src/repository/disk/tree.js';
-import { isAtOrBelow, parentOf } from '../../src/repository/path.js';
-import { look, poll, type Profile, type ProfileParts } from './profile.js';
+import type { Problem } from '../../src/base/problems.js';
+import { Cell } from '../../src/repository/index/database.js';
+import { deploymentOf, isAtOrBelow } from '../../src/repository/path.js';
+import { attempt } from './java-processes.js';
+import { cannotTell, look, type Profile, type ProfileParts } from './profile.js';
+import { Markers } from './wildfly/markers.js';
+import { deployableOf, isMarker, namesakeOf, scannedPaths, type Deployable } from './wildfly/names.js';
+import { DeployRequest, UndeployRequest, type Progress, type Request } from './wildfly/requests.js';
+import { awaitVerdicts, BUSY_MS } from './wildfly/verdicts.js';
 
-/** The scanner goes into every directory but those of this name and META-INF. */
+/** No deployment can have this name. */
 const SKIPPED = 'WEB-INF';
-const MARKERS = '(?:deployed|failed|isdeploying|isundeploying|undeployed|pending|dodeploy)';
-const ARCHIVES = '(?:war|ear|jar|rar|sar|wab|esb)';
-const MARKER = new RegExp(`(?:^[^/]+|\\.(?:${ARCHIVES}|xml))\\.${MARKERS}$`, 'i');
-const ARCHIVE_ON_THE_WAY = new RegExp(`^.*?\\.${ARCHIVES}(?=/|$)`, 'is');
-const OUT_OF_REACH = /(?:^|\/)(?:WEB|META)-INF\//i;
-/** It scans every 5 s. One that has not reacted in this time is taken not to be running. */
-const PICKUP_MS = 10_000;
-const QUOTED_BYTES = 1000;
+const FAILURES_MS = 5_000;
+const MOST_FAILURES = 20;
+const MOST_ANSWERS = 10_000;
 
-/** What the scanner deploys of these paths: archives, packed or exploded, at any depth, and descriptors at the top. */
-function deployablesOf(paths: readonly string[]): string[] {
-  const descriptor = (path: string) => (parentOf(path) === '' && path.endsWith('.xml') ? path : []);
-  const names = new Set(paths.flatMap((path) => ARCHIVE_ON_THE_WAY.exec(path)?.[0] ?? descriptor(path)));
-  return [...names].filter((name) => !OUT_OF_REACH.test(name));
-}
+const namesToAsk = (all: readonly Deployable[]) =>
+  all.flatMap(({ name, obstacle }) => (obstacle === null ? name : []));
 
-export function wildfly({ directory, owner }: ProfileParts): Profile {
-  /** When each deployment was asked for, by the filesystem's clock. An older marker is about the old version. */
-  const askedAtMs = new Map<string, number>();
-  const marker = (name: string, suffix: string) => look(directory, `${name}.${suffix}`);
-  const isFresh = (name: string, suffix: string) =>
-    (marker(name, suffix)?.ctimeMs ?? -1) >= (askedAtMs.get(name) ?? look(directory, name)?.ctimeMs ?? 0);
+export function wildfly({ directory, database, owner }: ProfileParts): Profile {
+  const markers = new Markers(directory, owner);
+  const requests = new Map<string, Request>();
+  /** How the last request for each deployment has ended. */
+  const answers = new Map<string, Progress>();
+  let askedAtMs = 0;
+  /** The mtime of the packed archive that was last asked for. */
+  const mtimes = new Map<string, number>();
+  /** Those that must be asked for again once an earlier version is through, even if the agent restarts. */
+  const behind = new Cell<string[]>(database, 'wildfly-behind', []);
 
-  function withMarker<Result>(name: string, flags: number, use: (fd: number) => Result): Result {
-    const tree = new Tree(directory);
-    try {
-      // The server's user can write here, and must not be able to lead the agent elsewhere.
-      const fd = openSync(tree.entry(name), flags | constants.O_NOFOLLOW | constants.O_NONBLOCK, 0o644);
-      try {
-        return use(fd);
-      } finally {
-        closeSync(fd);
-      }
-    } finally {
-      tree.release();
+  function deployablesOf(paths: readonly string[]): Deployable[] {
+    const found = new Map<string, string | null>();
+    // What has lost its `.skipdeploy` is due. What has got one is left as it is.
+    const freed = (path: string) => (look(directory, path) ? path : path.replace(/\.skipdeploy$/, ''));
+    for (const path of paths) {
+      const deployable = deployableOf(path.endsWith('.skipdeploy') ? freed(path) : path);
+      if (deployable) found.set(deployable.name, deployable.obstacle);
     }
-  }
-
-  function remove(name: string): void {
-    const tree = new Tree(directory);
-    try {
-      if (tree.stat(name)) rmSync(tree.entry(name));
-    } finally {
-      tree.release();
-    }
-  }
-
-  /**
-   * The scanner takes a packed archive by itself, and may have been quicker than the agent. A marker's
-   * ctime does not tell: it changes when the marker is carried into a new version of its directory.
-   */
-  function isTaken(name: string, archive: Stats): boolean {
-    const isWrittenSince = (suffix: string) => (marker(name, suffix)?.mtimeMs ?? -1) >= archive.ctimeMs;
-    if (isWrittenSince('isdeploying') || isWrittenSince('failed')) return true;
-    // `.deployed` gets the mtime of what was deployed.
-    return (
-      isFresh(name, 'deployed') && Math.abs((marker(name, 'deployed')?.mtimeMs ?? 0) - archive.mtimeMs) < 1
-    );
-  }
-
-  function ask(name: string): void {
-    const stats = look(directory, name);
-    askedAtMs.delete(name);
-    remove(`${name}.dodeploy`);
-    // The scanner does not undeploy an exploded deployment just because it is gone.
-    if (!stats) return remove(`${name}.deployed`);
-    if (marker(name, 'skipdeploy') || (stats.isFile() && isTaken(name, stats))) return;
-    withMarker(`${name}.dodeploy`, constants.O_WRONLY | constants.O_CREAT | constants.O_EXCL, (fd) => {
-      askedAtMs.set(name, fstatSync(fd).ctimeMs);
-      if (owner) fchownSync(fd, owner.uid, owner.gid);
+    // A `.dodeploy` by hand deploys any name.
+    for (const name of new Set(paths.map(deploymentOf)))
+      if (markers.get(name, 'deployed')) found.set(name, null);
+    const gone = [...found.keys()].filter((name) => !look(directory, name));
+    const scanned = gone.length > 0 ? scannedPaths(directory) : [];
+    // What has gone may have taken the place of another of its name.
+    for (const other of gone.flatMap((name) => namesakeOf(name, scanned) ?? [])) found.set(other, null);
+    return [...found].flatMap(([name, obstacle]): Deployable | [] => {
+      if (!look(directory, name)) return obstacle === null ? { name, obstacle } : [];
+      const skipped = `WildFly was not asked for ${name}; undeploy ${name}.skipdeploy to have it deployed`;
+      return { name, obstacle: markers.get(name, 'skipdeploy') ? skipped : obstacle };
     });
   }
 
-  function failureOf(name: string): string {
-    const bytes = Buffer.alloc(QUOTED_BYTES);
-    const length = withMarker(`${name}.failed`, constants.O_RDONLY, (fd) => readSync(fd, bytes));
-    return bytes.toString('utf8', 0, length).replace(/\s+/g, ' ').trim();
+  function clashesAmong(names: readonly string[]): Map<string, string> {
+    const scanned = names.length > 0 ? scannedPaths(directory) : [];
+    const pairs = names.map((name) => [name, look(directory, name) && namesakeOf(name, scanned)] as const);
+    return new Map(pairs.flatMap(([name, other]) => (other ? [[name, other]] : [])));
   }
 
-  function awaited(name: string, elapsedMs: number, begun: Set<string>): boolean {
-    if (!look(directory, name) || marker(name, 'skipdeploy')) return false;
-    if (marker(name, 'isdeploying') ?? marker(name, 'pending')) {
-      begun.add(name);
-      return true;
+  function requestFor(name: string): Request {
+    const [stats, deployed, mtimeBefore] = [
+      look(directory, name),
+      markers.get(name, 'deployed'),
+      mtimes.get(name),
+    ];
+    mtimes.delete(name);
+    if (!stats) return new UndeployRequest(markers, name);
+    // The ctime of anything else does not say when it arrived.
+    if (!stats.isFile() || name.includes('/')) return new DeployRequest(markers, name);
+    mtimes.set(name, stats.mtimeMs);
+    // The scanner takes a packed archive by itself, and may have been quicker. `.deployed` gets the mtime of what it took.
+    const hasItsMtime = (mtimeMs = NaN) => Math.abs(mtimeMs - stats.mtimeMs) < 1;
+    const isTaken =
+      (deployed?.ctimeMs ?? 0) > stats.ctimeMs &&
+      hasItsMtime(deployed?.mtimeMs) &&
+      !hasItsMtime(mtimeBefore) &&
+      !markers.progressOf(name) &&
+      !markers.get(name, 'dodeploy');
+    return isTaken ? { step: () => 'done' } : new DeployRequest(markers, name, stats.ctimeMs);
+  }
+
+  function tidy(): void {
+    if (![...requests.values()].some((request) => request instanceof UndeployRequest)) markers.stopCounting();
+  }
+
+  function step(name: string): Progress {
+    const progress = requests.get(name)?.step() ?? answers.get(name) ?? 'unanswered';
+    if (progress === 'done' || typeof progress === 'object') {
+      requests.delete(name);
+      answers.set(name, progress);
+      for (const old of answers.size > MOST_ANSWERS ? [...answers.keys()].slice(0, 1) : [])
+        answers.delete(old);
+      tidy();
     }
-    // The scanner removes `.dodeploy` when it has an outcome. Until then the markers are the old version's.
-    if (!marker(name, 'dodeploy')) {
-      if (isFresh(name, 'failed')) {
-        const failure = failureOf(name);
-        // The text follows the file.
-        if (failure === '' && elapsedMs < PICKUP_MS) return true;
-        throw new Error(`the server failed to deploy ${name}: ${failure}`);
-      }
-      if (isFresh(name, 'deployed')) return false;
+    if (behind.value.includes(name) !== (progress === 'behind')) {
+      const others = behind.value.filter((other) => other !== name);
+      attempt(() => behind.set(progress === 'behind' ? [...others, name] : others));
     }
-    return begun.has(name) || elapsedMs < PICKUP_MS;
+    return progress;
+  }
+
+  function ask(name: string): void {
+    askedAtMs = Date.now();
+    answers.delete(name);
+    requests.set(name, requestFor(name));
+    step(name);
+  }
+
+  let failures = { names: [] as string[], atMs: -Infinity };
+
+  /** Also those that no release has waited for: at the server's start, or after `--no-check`. */
+  function problems(): Problem[] {
+    if (performance.now() - failures.atMs > FAILURES_MS) {
+      const names = scannedPaths(directory).flatMap((path) => /^(.*)\.failed$/s.exec(path)?.[1] ?? []);
+      failures = { names: names.slice(0, MOST_FAILURES), atMs: performance.now() };
+    }
+    return failures.names
+      .filter((name) => look(directory, name) && markers.get(name, 'failed'))
+      .map((path) => ({
+        code: 'server-refused',
+        path,
+        message: `WildFly failed to deploy it: ${markers.failureOf(path)}; deploy a version that starts, or roll it back`,
+      }));
   }
 
   return {
     // A scan skips names with a leading dot, and the search for markers at the server's start skips archives.
     hiddenName: '.deploysync/staging.jar',
     formerHiddenName: SKIPPED,
-    serverFiles: (path, isDirectory) => isAtOrBelow(path, SKIPPED) || (!isDirectory && MARKER.test(path)),
-    tell: (paths) => deployablesOf(paths).forEach(ask),
-    reloaded(paths, timeoutMs, signal) {
-      const names = deployablesOf(paths);
-      const begun = new Set<string>();
-      return poll(
-        (elapsedMs) => {
-          const [first] = names.filter((name) => awaited(name, elapsedMs, begun));
-          return first && `the server has not finished deploying ${first}`;
-        },
-        timeoutMs,
-        signal,
-      );
+    serverFiles: (path, isDirectory) => isAtOrBelow(path, SKIPPED) || (!isDirectory && isMarker(path)),
+    problems,
+    busyMs: BUSY_MS,
+    tell(paths) {
+      const names = namesToAsk(deployablesOf(paths));
+      const clashes = clashesAmong(names);
+      for (const name of names) if (!clashes.has(name)) ask(name);
+    },
+    observe() {
+      for (const name of behind.value) if (!requests.has(name)) attempt(() => ask(name));
+      for (const name of requests.keys()) attempt(() => step(name));
+    },
+    async reloaded(paths, timeoutMs, signal) {
+      const all = deployablesOf(paths);
+      const names = namesToAsk(all);
+      const [clash] = clashesAmong(names);
+      if (clash)
+        throw new Error(
+          `WildFly cannot have both ${clash.join(' and ')}, which it calls the same; rename one`,
+        );
+      for (const name of names) if (!requests.has(name) && !answers.has(name)) ask(name);
+      const steps = new Map(names.map((name) => [name, () => step(name)]));
+      const verdicts = await awaitVerdicts({ directory, askedAtMs }, steps, timeoutMs, signal);
+      // A server that starts later knows nothing of what is gone.
+      for (const name of names)
+        if (!look(directory, name) && step(name) === 'unanswered') requests.delete(name);
+      tidy();
+      return [
+        ...verdicts,
+        ...all.flatMap(({ name, obstacle }) => (obstacle === null ? [] : cannotTell(name, obstacle))),
+      ];
     },
   };
 }

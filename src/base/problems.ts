@@ -41,6 +41,8 @@ const EFFECTS = {
   'commits-held': 'degraded',
   'store-unavailable': 'none',
   'left-over': 'none',
+  'server-refused': 'none',
+  'name-clash': 'degraded',
   'hook-failed': 'none',
   'git-failed': 'none',
   'policy-error': 'none',

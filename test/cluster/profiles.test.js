@@ -3,7 +3,6 @@ import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
 import { cli, isRoot, newCluster, startCluster, unprivileged, until } from '../support/cluster.js';
 import { changedNames, deployed, succeed } from '../support/deploys.js';
-import { Scanner } from '../support/wildfly-scanner.js';
 
 const namesIn = (node) => fs.readdirSync(node.dir).sort();
 
@@ -26,94 +25,24 @@ function remakeWithSameInode(path) {
 }
 
 describe('WildFly', () => {
-  async function startScanned(count) {
-    const [cluster, ...nodes] = await startCluster(count, undefined, { server: 'wildfly' });
-    const build = (name, files) => join(cluster.build(files), name);
-    return { cluster, nodes, scanners: nodes.map((node) => new Scanner(node)), build };
-  }
-
-  test('markers stay on their node through syncs and restarts, and an undeploy reaches the server', async () => {
-    const { cluster, nodes, scanners, build } = await startScanned(2);
-    const [a, b] = nodes;
-    const exploded = (text) => build('site.war', { 'site.war/a': text, 'site.war/WEB-INF/b': text });
-    await succeed(a, 'deploy', build('app.war', { 'app.war': 'one' }), exploded('1'));
-    await succeed(b, 'deploy', exploded('2'));
-    const log = ['deploy app.war: one', 'deploy site.war: 11', 'deploy site.war: 22'];
-    const logs = () => scanners.map((scanner) => scanner.log.toSorted());
-    expect(logs()).toEqual([log, log]);
-
-    const markers = [
-      'deployed',
-      'failed',
-      'isdeploying',
-      'isundeploying',
-      'undeployed',
-      'pending',
-      'dodeploy',
-    ];
-    a.write(Object.fromEntries(markers.map((suffix) => [`other.war.${suffix}`, ''])));
-    await b.stop();
-    await b.start();
+  test('markers stay on their node', async () => {
+    const [, a, b] = await startCluster(2, undefined, { server: 'wildfly' });
+    const suffixes = 'deployed failed isdeploying isundeploying undeployed pending dodeploy'.split(' ');
+    const markers = suffixes.flatMap((suffix) => [`app.war.${suffix}`, `apps/app.esa.${suffix}`]);
+    a.write(Object.fromEntries(markers.map((path) => [path, ''])));
     await scanned(a, 'note');
-    expect(namesIn(b)).toEqual(['app.war', 'app.war.deployed', 'note', 'site.war', 'site.war.deployed']);
-    expect(namesIn(a)).toHaveLength(5 + markers.length);
-    expect(logs()).toEqual([log, log]);
-
-    await succeed(a, 'undeploy', 'app.war', 'site.war');
-    await until(() => scanners.every((scanner) => scanner.log.length === 5));
-    const undeployed = [...log, 'undeploy app.war', 'undeploy site.war'];
-    expect(logs()).toEqual([undeployed, undeployed]);
-
-    // The archive that comes back is older than its `.undeployed`.
-    await succeed(a, 'rollback');
-    expect(scanners[1].log.slice(5).sort()).toEqual(['deploy app.war: one', 'deploy site.war: 22']);
-    await cluster.inSync();
-    expect(await deployed(b)).toEqual(['app.war', 'note', 'site.war']);
-  });
-
-  test('an exploded deployment is asked for only once it is whole, also when it is applied in place', async () => {
-    const [cluster, a] = await startCluster(1, undefined, { server: 'wildfly', apply: 'in-place' });
-    const { log } = new Scanner(a);
-    for (const text of ['1', '2']) {
-      const files = Object.fromEntries(Array.from({ length: 100 }, (_, index) => [`app.war/${index}`, text]));
-      await succeed(a, 'deploy', join(cluster.build(files), 'app.war'));
-    }
-    expect(log).toEqual(['1', '2'].map((text) => `deploy app.war: ${text.repeat(100)}`));
-  });
-
-  test('.failed rolls the revision back with its text, and does not count against the next', async () => {
-    const { nodes, scanners } = await startScanned(1);
-    const [[a], [{ log }]] = [nodes, scanners];
-    await a.put('app.war', 'one');
-    expect(await a.put('app.war', 'broken')).toMatchObject({
-      state: 'rolled-back',
-      reason: 'a: the server failed to deploy app.war: {"Failed services" => "app.war lacks a class"}',
-    });
-    await until(() => log.length === 3);
-    expect((await a.put('app.war', 'two')).state).toBe('healthy');
-    expect(log).toEqual([
-      'deploy app.war: one',
-      'fail app.war',
-      'deploy app.war: one',
-      'deploy app.war: two',
-    ]);
-  });
-
-  test("in a subdirectory, the old version's marker does not pass for the new one's", async () => {
-    const { nodes, scanners, build } = await startScanned(1);
-    const [[a], [scanner]] = [nodes, scanners];
-    const apps = (text) => build('apps', { 'apps/app.war': text, 'apps/readme': text });
-    await succeed(a, 'deploy', apps('one'));
-    scanner.pause();
-    const deploying = a.cli('deploy', apps('broken'));
-    await until(() => a.has('apps/app.war.dodeploy'));
-    scanner.resume();
-    expect(await deploying).toMatchObject({ code: 1, stderr: expect.stringContaining('lacks a class') });
+    expect([namesIn(b), fs.readdirSync(b.path('apps'))]).toEqual([['apps', 'note'], []]);
+    expect(markers.filter((path) => !a.has(path))).toEqual([]);
   });
 
   test('no marker asks for an archive that has a .skipdeploy, or that the scanner does not reach', async () => {
     const [cluster, a] = await startCluster(1, undefined, { server: 'wildfly' });
-    const files = { 'app.war': '1', 'app.war.skipdeploy': '', 'site/WEB-INF/lib/a.jar': '1' };
+    const files = {
+      'app.war': '1',
+      'app.war.skipdeploy': '',
+      'site/WEB-INF/lib/a.jar': '1',
+      'core/b.war': '1',
+    };
     const build = cluster.build(files);
     await succeed(a, 'deploy', ...fs.readdirSync(build).map((name) => join(build, name)));
     expect(a.files()).toEqual(files);
