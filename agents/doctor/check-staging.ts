@@ -2,12 +2,17 @@ import * as fs from 'node:fs';
 import { randomBytes } from 'node:crypto';
 import { dirname, join } from 'node:path';
 import { canExchange, renameWith } from '../../src/repository/disk/native.js';
+import { isHeldByLayers, mayHaveLayers } from '../../src/repository/disk/overlay.js';
+import { forSystem, Tree } from '../../src/repository/disk/tree.js';
+import { ignoreRules } from '../../src/repository/ignore-rules.js';
 import { causeOf, codeOf } from '../../src/base/errors.js';
 import type { Config } from '../config/check-config.js';
 import { findingsOf, type Finding } from './finding.js';
 import { nearestExisting, type ContentSurvey } from './survey-content.js';
 
 const { ok, note, problem } = findingsOf('staging');
+
+const PROBE_PREFIX = '.deploysync-doctor-';
 
 /** By the type that statfs gives. None of them exchanges directories, or reports what other machines change. */
 const NETWORK_FILESYSTEMS = new Map([
@@ -19,6 +24,14 @@ const NETWORK_FILESYSTEMS = new Map([
 
 export const networkFilesystemOf = (path: string): string | undefined =>
   NETWORK_FILESYSTEMS.get(fs.statfsSync(nearestExisting(path)).type);
+
+const [BTRFS, SUBVOLUME_INODE] = [0x9123683e, 256];
+
+function kindOf(volume: string): string {
+  const path = forSystem(volume);
+  const isSubvolume = fs.statfsSync(path).type === BTRFS && fs.statSync(path).ino === SUBVOLUME_INODE;
+  return isSubvolume ? 'mount point or subvolume' : 'mount point';
+}
 
 /** Linux compares the mounts before it looks for the name, so a rename of nothing tells a bind mount too. */
 function sameMount(one: string, other: string): boolean {
@@ -33,7 +46,7 @@ function sameMount(one: string, other: string): boolean {
 
 /** Tries it on two empty directories, which are gone again before anything else runs. */
 function exchanges(place: string): boolean {
-  const probe = fs.mkdtempSync(join(place, '.deploysync-doctor-'));
+  const probe = fs.mkdtempSync(join(place, PROBE_PREFIX));
   try {
     const [one, other] = [join(probe, 'one'), join(probe, 'other')];
     for (const path of [one, other]) fs.mkdirSync(path);
@@ -73,6 +86,21 @@ function checkExchange({ dir }: Config, place: string | undefined): Finding {
   }
 }
 
+/** The deployments that an overlay filesystem will not move. `place` is where a probe may lie for an instant. */
+function heldByLayers({ dir, ignore }: Config, place: string): string[] {
+  if (!fs.existsSync(dir) || !mayHaveLayers(dir)) return [];
+  const [content, scratch, ignores] = [new Tree(dir), new Tree(place), ignoreRules(ignore)];
+  const probe = `${PROBE_PREFIX}${randomBytes(4).toString('hex')}`;
+  try {
+    return content
+      .list('')
+      .filter((name) => !ignores(name, true) && content.stat(name)?.dev === fs.statSync(dir).dev)
+      .filter((name) => content.statDirectory(name) && isHeldByLayers(content, name, scratch, probe));
+  } finally {
+    for (const tree of [content, scratch]) tree.release();
+  }
+}
+
 export function* checkStaging(config: Config, { mounts }: ContentSurvey): Generator<Finding> {
   const { dir, stateDir, apply } = config;
   const [content, state] = [nearestExisting(dir), nearestExisting(stateDir)];
@@ -82,7 +110,7 @@ export function* checkStaging(config: Config, { mounts }: ContentSurvey): Genera
   if (place === state) yield ok('stateDir is on the same mount as dir');
   else if (place === undefined)
     yield note(
-      `${dir} is a mount point, ${inSight}`,
+      `${dir} is a ${kindOf(dir)}, ${inSight}`,
       'mount the volume one level up, with dir and stateDir both in it',
     );
   else {
@@ -94,9 +122,18 @@ export function* checkStaging(config: Config, { mounts }: ContentSurvey): Genera
   if (apply === 'in-place') return;
   if (mounts[0] !== undefined) {
     yield problem(
-      `${mounts[0]} in the content directory is a mount point, so its deployment cannot be swapped, and versions mix while it is updated`,
+      `${mounts[0]} in the content directory is a ${kindOf(join(dir, mounts[0]))}, so its deployment cannot be swapped, and versions mix while it is updated`,
       'mount it elsewhere, or set "apply: in-place" to accept that',
     );
   }
-  yield checkExchange(config, place);
+  const [first, ...others] = heldByLayers(config, place ?? dir);
+  if (first === undefined) {
+    yield checkExchange(config, place);
+    return;
+  }
+  const names = others.length > 0 ? `${first} and ${others.length} more` : first;
+  yield problem(
+    `a lower layer of an overlay filesystem, as of a container's image, holds ${names}, which cannot be exchanged, so versions mix during an update`,
+    'put dir on a volume, or mount the overlay with redirect_dir=on, or set "apply: in-place" to accept that',
+  );
 }

@@ -52,11 +52,15 @@ export function surveyContent({ dir, ignore }: Config): ContentSurvey {
       for (const name of tree.list(next.path)) {
         const path = childOf(next.path, name);
         const stats = tree.stat(path);
-        if (!stats || ignores(path, stats.isDirectory())) continue;
+        if (!stats) continue;
+        const ignored = ignores(path, stats.isDirectory());
+        // A node-local volume holds the deployment around it in place too.
+        if (stats.isDirectory() && stats.dev !== next.device && !(ignored && next.path === ''))
+          survey.mounts.push(path);
+        if (ignored) continue;
         const deployment = next.path === '' ? { bytes: 0 } : next.deployment;
         if (stats.isDirectory()) {
           survey.directories += 1;
-          if (stats.dev !== next.device) survey.mounts.push(path);
           if (stats.uid !== process.getuid?.() && isBarred(`${dir}/${path}`, W_OK)) survey.barred.push(path);
           else pending.push({ path, device: stats.dev, deployment });
         } else if (stats.isFile()) {

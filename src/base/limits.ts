@@ -9,6 +9,8 @@ export const LIMITS = {
   linkTargetBytes: 4095,
   fileBytes: 64 * 1024 * MiB,
   itemsPerChange: 500_000,
+  /** In a larger deployment, only the deepest directory that holds all the changes is exchanged. */
+  itemsExchangedWhole: 1_000,
   rowsPerMessage: 2_000_000,
   frameBytes: 8 * MiB,
   messageBytes: 512 * MiB,

@@ -25,6 +25,8 @@ const EFFECTS = {
   'disk-full': 'degraded',
   'cannot-apply': 'degraded',
   'cannot-clean': 'none',
+  'not-atomic': 'none',
+  'attributes-lost': 'none',
   'name-collision': 'degraded',
   'content-unavailable': 'degraded',
   'removals-held': 'degraded',

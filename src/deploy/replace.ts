@@ -25,6 +25,12 @@ function noticeable(
   return { ...item, mtime: mtimeToDeploy(item, current, wentBack, now) };
 }
 
+/** A build knows nothing of the groups on the servers, so it takes no directory's setgid bit away. */
+function keepingSetgid(item: Item, current: Item | null): Item {
+  const setgid = item.directory && isLive(current) && current.directory ? (current.mode ?? 0) & 0o2000 : 0;
+  return setgid === 0 ? item : { ...item, mode: (item.mode ?? 0o755) | setgid };
+}
+
 /**
  * The record changes that give each path in `wanted` that item, or with null remove it. What has the
  * right content already is left alone, so that no server redeploys it. Node-local paths are left out, and shared ones spared.
@@ -44,7 +50,8 @@ export async function changesTowards(
   const allowed = purpose === 'resolve' ? wanted : spareShared(wanted, replica, purpose);
   await forEachPaced(clock, allowed, ([path, given]) => {
     const current = replica.get(path);
-    const item = isLive(given) && !isLocal(given) ? given : null;
+    const built = isLive(given) && !isLocal(given) ? given : null;
+    const item = built && purpose === 'deploy' ? keepingSetgid(built, current) : built;
     if (sameContent(item, current)) return;
     const next = item
       ? { ...noticeable(item, replica, current, purpose, time), originatingNode: origin, timestamp: time }

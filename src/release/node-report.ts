@@ -67,6 +67,8 @@ const NO_OBSTACLES: readonly ProblemCode[] = [
   'incomplete-archive',
   'temporary-file',
   'working-directory',
+  'not-atomic',
+  'attributes-lost',
   'conflict',
   'conflict-loss',
 ];

@@ -24,6 +24,8 @@ function countCalls(owner, name, as = name) {
 }
 
 for (const name of ['renameSync', 'linkSync', 'chmodSync']) countCalls(fs, name);
+// An old tree takes so many that they count only when asked for.
+if (process.env.CRASH_ON === 'unlinkSync') countCalls(fs, 'unlinkSync');
 
 // The agent gets the same instances of these two.
 const [koffi, lmdb] = ['koffi', 'lmdb'].map(createRequire(import.meta.url));

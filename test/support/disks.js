@@ -7,6 +7,7 @@ const FILESYSTEMS = {
   ext4: { mkfs: ['-b', '4096'], mountOptions: 'loop' },
   // The image that this one was copied from may still be mounted elsewhere, under the same UUID.
   xfs: { mkfs: [], mountOptions: 'loop,nouuid' },
+  btrfs: { mkfs: [], mountOptions: 'loop' },
 };
 const IMAGE_BYTES = 512 * 2 ** 20;
 const O_TMPFILE = 0o20000000 | fs.constants.O_DIRECTORY;
@@ -139,12 +140,14 @@ class Disk {
     });
     const device = /^\/dev\/(loop\d+)\n$/.exec(source.stdout)?.[1];
     const image = device && fs.readFileSync(`/sys/block/${device}/loop/backing_file`, 'utf8').trimEnd();
-    if (image !== this.#image || (!this.#shutDown && imageBehind(this.at) !== this.#image))
+    // The device number that btrfs reports is not its disk's.
+    const showsDevice = !this.#shutDown && this.type !== 'btrfs';
+    if (image !== this.#image || (showsDevice && imageBehind(this.at) !== this.#image))
       throw new Error(`${this.at} is not a mount of ${this.#image}`);
   }
 }
 
-/** A new, empty, mounted filesystem of `type` (ext4 or xfs), which goes with the cluster. */
+/** A new, empty, mounted filesystem of `type` (ext4, xfs or btrfs), which goes with the cluster. */
 export function makeDisk(cluster, type, mountPoint) {
   const folder = fs.realpathSync(fs.mkdtempSync(join(cluster.root, 'disk-')));
   const disk = new Disk(folder, type, mountPoint ?? join(folder, 'mount'));
@@ -153,6 +156,22 @@ export function makeDisk(cluster, type, mountPoint) {
   fs.rmSync(join(disk.at, 'lost+found'), { recursive: true, force: true });
   call('sync', '--file-system', disk.at);
   return disk;
+}
+
+/** Mounts an overlay at `at`, over a lower layer that holds what is there now. Returns a function that mounts it anew. */
+export function mountOverlay(cluster, at, options, lowerIn = cluster.root) {
+  const [lower, upper, work] = [lowerIn, cluster.root, cluster.root].map((parent) =>
+    fs.mkdtempSync(join(parent, 'layer-')),
+  );
+  call('cp', '-a', `${at}/.`, lower);
+  const layers = `lowerdir=${lower},upperdir=${upper},workdir=${work}`;
+  const mount = () => call('mount', '-t', 'overlay', '-o', `${layers},${options}`, 'overlay', at);
+  mount();
+  cluster.cleanups.push(() => call('umount', '--lazy', at));
+  return () => {
+    call('umount', at);
+    mount();
+  };
 }
 
 /**

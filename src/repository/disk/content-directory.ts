@@ -8,6 +8,7 @@ import { isLive } from '../item.js';
 import { RESERVED_NAME } from '../path.js';
 import { hidingPlaceIn, leaveHidingPlace, prepareHidingPlace } from './hiding-place.js';
 import type { Layout } from './layout.js';
+import { copyUp } from './overlay.js';
 import { Tree } from './tree.js';
 import { WITNESS_NAME } from './witness.js';
 
@@ -78,6 +79,12 @@ export class ContentDirectory {
       this.#device = -1;
     }
     this.#missingSinceMs = undefined;
+    if (identityOf(stats) !== this.#identity.value && copyUp(this.path)) {
+      stats = statSync(this.path);
+      // An overlay of several filesystems numbers its directories anew at each mount.
+      const bornThen = this.#identity.value?.endsWith(` ${bornAtMs(stats)}`) && bornAtMs(stats) > 0;
+      if (bornThen && this.#device === undefined) this.#identity.set(identityOf(stats));
+    }
     const identity = identityOf(stats);
     const { dev } = stats;
     if (

@@ -16,6 +16,7 @@ import { DamageCheck } from './damage-check.js';
 import { Displaced } from './displaced.js';
 import { Hints } from './hints.js';
 import { ALIVE_INTERVAL_MS } from './incidents.js';
+import { Inheritance } from './inheritance.js';
 import { Intent } from './intent.js';
 import { KnownDamage } from './known-damage.js';
 import type { Layout, Owner } from './layout.js';
@@ -264,7 +265,7 @@ export class DiskWorkspace implements Workspace {
       switchOver: async (alongside) => {
         const failures = await switchover.switchOver(alongside);
         this.#leftovers = false;
-        this.#scanner.router.applied(plans);
+        this.#scanner.router.applied(plans, (plan) => switchover.rootOf(plan));
         return failures;
       },
     };
@@ -355,6 +356,7 @@ export class DiskWorkspace implements Workspace {
       temporaryKindOf: this.#scanner.temporaries.kindOf,
       owner,
       pace,
+      inheritance: new Inheritance(live, staging),
       relinks: this.relinks,
       scratch: this.#scratch,
     };

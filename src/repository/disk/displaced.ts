@@ -1,13 +1,4 @@
-import {
-  chmodSync,
-  chownSync,
-  linkSync,
-  mkdirSync,
-  renameSync,
-  rmdirSync,
-  unlinkSync,
-  type Stats,
-} from 'node:fs';
+import { chmodSync, linkSync, mkdirSync, renameSync, rmdirSync, unlinkSync, type Stats } from 'node:fs';
 import { causeOf } from '../../base/errors.js';
 import { Cell, type Database } from '../index/database.js';
 import { isDirectory, isFile, type Item } from '../item.js';
@@ -15,6 +6,7 @@ import { childOf, deploymentOf, parentOf } from '../path.js';
 import type { Problems } from '../../base/problems.js';
 import type { Kept } from '../store/kept.js';
 import { ancestorsOf } from '../shared-paths.js';
+import { passOnAttributes } from './attributes.js';
 import { hasWriter } from './busy-paths.js';
 import { readItem } from './read-item.js';
 import { asideOf } from './rename-into-place.js';
@@ -68,7 +60,8 @@ function makeDirectoriesFor(path: string, staged: string, { live, staging, place
     const old = inSlot.length >= slot.length && !live.stat(above) ? staging.stat(inSlot) : null;
     if (!old || !live.statDirectory(parentOf(above))) continue;
     mkdirSync(live.entry(above));
-    if (process.getuid?.() === 0) chownSync(live.directory(above), old.uid, old.gid);
+    const [from, to] = [staging.entry(inSlot), live.entry(above)];
+    passOnAttributes({ from, old, to, sameBytes: true, lost: () => undefined });
     chmodSync(live.directory(above), modeOf(old));
   }
 }

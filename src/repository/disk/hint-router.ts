@@ -1,5 +1,5 @@
 import { deploymentOf } from '../path.js';
-import { rootOf, type Plan } from '../workspace.js';
+import type { Plan } from '../workspace.js';
 import type { Activity } from './activity.js';
 import type { BusyPaths } from './busy-paths.js';
 import type { Hints } from './hints.js';
@@ -60,12 +60,12 @@ export class HintRouter {
     this.#hintsFor(path).routine(path);
   }
 
-  /** The agent has written these itself. */
-  applied(plans: readonly Plan[]): void {
+  /** The agent has written these itself, each at and below its root. */
+  applied(plans: readonly Plan[], rootOf: (plan: Plan) => string): void {
     const { activity, busy, settleMs } = this.parts;
     for (const plan of plans) {
       // Watches follow inodes, so new directories are watched only once a scan has been through them.
-      const [root = rootOf(plan)] = plan.targets.size === 1 ? plan.targets.keys() : [];
+      const root = rootOf(plan);
       this.#hintsFor(root).routine(root, settleMs);
       // What another node saves again and again is not busy on this one.
       for (const path of [root, ...plan.targets.keys()])

@@ -21,6 +21,8 @@ export interface IntendedSwap {
   readonly slot: string;
   /** Of what is staged; null for a removal. */
   readonly inode: number | null;
+  /** It removes a directory entry by entry, and so may have been made in part. */
+  readonly piecemeal?: true;
   readonly placed: ReadonlyMap<string, Placed | null>;
 }
 
@@ -45,9 +47,10 @@ export function setModes(live: Tree, modes: readonly FinalMode[]): void {
 /** Records the new modes that took hold. Were one recorded that did not, the old would pass for an edit. */
 export function placeRemoded({ live, placement }: Scene, remoded: readonly Placed[]): void {
   for (const placed of remoded) {
-    const { relativePath: path, mode } = placed.item;
+    const path = placed.item.relativePath;
     const stats = live.stat(path);
-    if (stats?.isDirectory() && (placed.item.removed || modeOf(stats) === mode)) placement.put(path, placed);
+    if (stats?.isDirectory() && (placed.item.removed || stats.mode === placed.signature[1]))
+      placement.put(path, placed);
   }
 }
 
@@ -102,7 +105,7 @@ export class Intent {
     this.#rows.replace(rows());
     this.#cell.set({
       staging: identityOf(staging),
-      swaps: swaps.map(({ path, slot, inode }) => ({ path, slot, inode })),
+      swaps: swaps.map(({ path, slot, inode, piecemeal }) => ({ path, slot, inode, piecemeal })),
       modes,
       remoded: remoded.map(toPlacedRow),
     });
@@ -121,8 +124,9 @@ export class Intent {
     const { live, staging, placement } = workbench;
     const intent = this.#cell.value;
     if (!intent) return;
-    const made = intent.swaps.map(({ path, slot, inode }) => {
+    const made = intent.swaps.map(({ path, slot, inode, piecemeal }) => {
       const aside = staging.stat(asideOf(slot)) !== null;
+      if (piecemeal) return aside && (inode !== null && live.stat(path)?.ino === inode ? true : 'in part');
       if (inode === null) return aside;
       const staged = staging.stat(slot);
       if (staged?.ino !== inode)
@@ -151,8 +155,9 @@ export class Intent {
     this.database.transaction(() => {
       for (const [swap, row] of [...this.#rows.rows()]) {
         if (!made[swap]) continue;
-        if (typeof row === 'string') place(placement, row, null);
-        else place(placement, row[0][1], fromPlacedRow(row));
+        const path = typeof row === 'string' ? row : row[0][1];
+        if (made[swap] === true) place(placement, path, typeof row === 'string' ? null : fromPlacedRow(row));
+        else if (!live.stat(path)) place(placement, path, null);
       }
       placeRemoded(workbench, intent.remoded.map(fromPlacedRow));
       this.close();

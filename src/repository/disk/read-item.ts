@@ -2,6 +2,7 @@ import { closeSync, fstatSync } from 'node:fs';
 import { DeploysyncError } from '../../base/errors.js';
 import type { Placed } from '../index/placement.js';
 import type { Item } from '../item.js';
+import { modeToShip } from './local-modes.js';
 import type { Finding, Observed } from './survey.js';
 import type { Tree } from './tree.js';
 
@@ -25,7 +26,8 @@ export async function readItem(
     timestamp: Math.round(changedAt),
     originatingNode: node,
   };
-  if (type === 'directory') return { item: { ...item, mode: mode & 0o7777 }, signature };
+  const shipped = (bits: number) => modeToShip(tree.entry(path), bits, placed);
+  if (type === 'directory') return { item: { ...item, mode: shipped(mode & 0o7777) }, signature };
   if (type === 'symlink') return { item: { ...item, linkTarget: tree.linkTarget(path) }, signature };
 
   const fd = tree.openFile(path);
@@ -39,7 +41,10 @@ export async function readItem(
     const mtime =
       (same?.signature[2] === mtimeMs ? same.item.mtime : undefined) ?? Math.round(mtimeMs * 1000) / 1000;
     const keptMode = same?.signature[1] === mode ? same.item.mode : undefined;
-    return { item: Object.assign(item, { hash, size, mtime, mode: keptMode ?? mode & 0o1777 }), signature };
+    return {
+      item: Object.assign(item, { hash, size, mtime, mode: keptMode ?? shipped(mode & 0o1777) }),
+      signature,
+    };
   } finally {
     closeSync(fd);
   }

@@ -1,26 +1,28 @@
 import {
   chmodSync,
-  chownSync,
   constants,
   copyFileSync,
   lchownSync,
   linkSync,
   lstatSync,
-  mkdirSync,
   symlinkSync,
   utimesSync,
   type Stats,
 } from 'node:fs';
 import { codeOf, DeploysyncError } from '../../base/errors.js';
-import { UNKNOWN_SIGNATURE, type Placed } from '../index/placement.js';
-import { isDirectory, isFile, isLive, tombstoneOf, type Item } from '../item.js';
+import type { Placed } from '../index/placement.js';
+import { isFile, isLive, type Item } from '../item.js';
 import { childOf, isAtOrBelow, nameOf, parentOf } from '../path.js';
+import { passOnAttributes, type OnLoss } from './attributes.js';
 import type { Clearance } from './local-changes.js';
+import { modeToLand } from './local-modes.js';
+import type { Way } from './rename-into-place.js';
+import { StagedDirectories } from './staged-directories.js';
 import type { Workbench } from './workbench.js';
 import { fileTime, stageFile } from './stage-file.js';
 import { isUnchanged } from './survey.js';
 import type { SyncBatch } from './sync-batch.js';
-import { forSystem, isSpecial, signatureOf } from './tree.js';
+import { forSystem, isSpecial, modeOf, signatureOf } from './tree.js';
 
 /** Thrown where the disk differs from the placement: that is a local edit, and must be scanned first. */
 export class Edited extends Error {
@@ -28,6 +30,9 @@ export class Edited extends Error {
     super(`${path} was edited`);
   }
 }
+
+/** Thrown at a subvolume that no scan has met, as it is node-local. It holds its deployment in place. */
+export class InSubvolume extends Edited {}
 
 /**
  * What becomes of a directory. In a `removed` one the node-local files live on, in a husk. In one that
@@ -55,11 +60,11 @@ export class Swap {
   readonly evicted = new Set<string>();
   /** What was at the path when it was last checked. */
   old: Stats | null = null;
-  /** A mode that the top directory can get only once it is in place. */
-  rootMode?: number;
-
-  /** Staged directories, parents first, with the live one that each stands for. */
-  readonly #directories = new Map<string, Stats | undefined>();
+  /** How it became visible. */
+  way?: Way | 'piecemeal';
+  /** The first attribute that the agent may not give to the new version. */
+  firstLoss?: { readonly path: string; readonly what: string };
+  readonly #directories: StagedDirectories;
 
   constructor(
     readonly path: string,
@@ -69,33 +74,43 @@ export class Swap {
     readonly clearance: Pick<Clearance, 'own' | 'filling' | 'evicts'>,
   ) {
     this.slot = workbench.staging.newSlotFor(path);
+    this.#directories = new StagedDirectories(path, this.slot, targets, workbench, (at) => this.#lostAt(at));
+  }
+
+  #lostAt(path: string): OnLoss {
+    return (what) => (this.firstLoss ??= { path, what });
+  }
+
+  /** A mode that the top directory can get only once it is in place. */
+  get rootMode(): number | undefined {
+    return this.#directories.rootMode;
   }
 
   /** Where a path is in staging. */
   staged(path: string): string {
-    return this.slot + path.slice(this.path.length);
+    return this.#directories.staged(path);
   }
 
-  #makeDirectory(path: string): void {
-    const missing: string[] = [];
-    for (let at = path; at.length >= this.path.length && !this.#directories.has(at); at = parentOf(at))
-      missing.push(at);
-    for (const directory of missing.reverse()) {
-      mkdirSync(this.workbench.staging.entry(this.staged(directory)), 0o700);
-      this.#directories.set(directory, undefined);
-    }
-  }
-
-  /** Writes what changes. The live tree is not looked at yet. */
+  /** Writes what changes. Of the live tree, only the directories are looked at yet. */
   async write(batch: SyncBatch): Promise<void> {
-    const { staging, pace, owner } = this.workbench;
+    const { staging } = this.workbench;
     staging.prepare(this.slot);
+    const moved = await this.#directories.asInPlace(() => this.#writeTargets(batch));
+    const top = moved ? this.placed.get(this.path) : undefined;
+    // The move changed its ctime.
+    if (top)
+      this.placed.set(this.path, { ...top, signature: signatureOf(lstatSync(staging.entry(this.slot))) });
+  }
+
+  /** Each file must be in staging when this resolves. */
+  async #writeTargets(batch: SyncBatch): Promise<void> {
+    const { staging, pace, owner } = this.workbench;
     for (const [path, item] of this.targets) {
       if (!item) {
         this.placed.set(path, null);
         continue;
       }
-      this.#makeDirectory(item.directory ? path : parentOf(path));
+      this.#directories.make(item.directory ? path : parentOf(path));
       if (isFile(item))
         this.placed.set(path, {
           item,
@@ -132,21 +147,23 @@ export class Swap {
 
   /** Checks the live tree against the placement, and links all that stays into the staged one. */
   async complete(batch: SyncBatch): Promise<void> {
-    const { live, placement, pace } = this.workbench;
+    const { live, placement } = this.workbench;
     this.old = live.stat(this.path);
     const root = placement.get(this.path);
-    if (this.old) await this.#visit(this.path, root, this.old, 'stays');
+    if (this.old) await this.#visit(this.path, root, this.old, 'stays', batch);
     else if (isLive(root?.item) && this.targets.get(this.path) !== null && !this.clearance.evicts)
       throw new Edited(this.path);
 
-    for (const [path, old] of [...this.#directories].reverse()) {
-      this.#finishDirectory(path, old, batch);
-      if (batch.full) await batch.drain();
-      if (pace.due) await pace.rest();
-    }
+    await this.#directories.finish(this.placed, batch);
   }
 
-  async #visit(path: string, placed: Placed | undefined, stats: Stats, parent: Fate): Promise<void> {
+  async #visit(
+    path: string,
+    placed: Placed | undefined,
+    stats: Stats,
+    parent: Fate,
+    batch: SyncBatch,
+  ): Promise<void> {
     const { live, placement, ignores, temporaryKindOf, pace, relinks } = this.workbench;
     const { own, filling, evicts } = this.clearance;
     const target = this.targets.get(path);
@@ -172,13 +189,16 @@ export class Swap {
         if (!unchanged) await relinks.spareEdit(this.workbench, path, stats);
         this.#carry(path, unchanged ? placed : undefined, stats);
       } else if (unchanged) this.replaced.set(stats.ino, stats.mtimeMs);
+      if (target) this.#succeed(path, placed, stats, batch);
+      if (batch.full) await batch.drain();
       return;
     }
+    if (stats.dev !== this.old?.dev) throw new InSubvolume(path);
 
     const overwritten = parent === 'overwritten' || (isLive(target) && !target.directory);
     const lives = !overwritten && (local || Boolean(target) || (untouched && !husk));
     if (lives && local && !this.#mayRecreate(stats)) throw cannotCarry(path);
-    if (lives) this.#makeDirectory(path);
+    if (lives) this.#directories.make(path);
     let fate: Fate = 'removed';
     if (overwritten) fate = 'overwritten';
     else if (lives || untouched) fate = 'stays';
@@ -190,7 +210,7 @@ export class Swap {
     for (const name of live.list(path)) {
       const child = childOf(path, name);
       const childStats = live.stat(child);
-      if (childStats) await this.#visit(child, children.get(name), childStats, fate);
+      if (childStats) await this.#visit(child, children.get(name), childStats, fate, batch);
       if (childStats) children.delete(name);
       if (pace.due) await pace.rest();
     }
@@ -198,8 +218,7 @@ export class Swap {
       const rewritten = this.targets.get(item.relativePath) ?? this.#directories.has(item.relativePath);
       if (isLive(item) && rewritten && !evicts) throw new Edited(item.relativePath);
     }
-    if (this.#directories.has(path)) {
-      this.#directories.set(path, stats);
+    if (this.#directories.succeeds(path, stats)) {
       if (target === undefined) this.carried.set(path, stats.ino);
     } else if (husk && !this.targets.get(path)) this.placed.set(path, null);
   }
@@ -216,8 +235,9 @@ export class Swap {
 
   #carry(path: string, placed: Placed | undefined, stats: Stats): void {
     const { live, staging, relinks } = this.workbench;
-    this.#makeDirectory(parentOf(path));
+    this.#directories.make(parentOf(path));
     const [from, to] = [live.entry(path), staging.entry(this.staged(path))];
+    let shared = true;
     try {
       linkSync(from, to);
     } catch (error) {
@@ -230,41 +250,38 @@ export class Swap {
         copyFileSync(from, to, constants.COPYFILE_EXCL);
         utimesSync(to, fileTime(stats.atimeMs), fileTime(stats.mtimeMs));
       }
+      passOnAttributes({ from, old: stats, to, sameBytes: true, lost: this.#lostAt(path) });
+      if (stats.isFile()) chmodSync(to, modeOf(stats));
       this.replaced.set(stats.ino, stats.mtimeMs);
+      shared = false;
     }
     const linked = lstatSync(to);
-    if (linked.ino === stats.ino) this.carried.set(path, stats.ino);
+    // An overlay filesystem may have given it another inode.
+    if (shared) this.carried.set(path, linked.ino);
     relinks.changed(stats, linked);
     // Linking changes the ctime. If the mtime moved as well, someone wrote to it: let a scan read it.
-    const written = linked.ino === stats.ino && linked.mtimeMs !== stats.mtimeMs;
+    const written = shared && (linked.mtimeMs !== stats.mtimeMs || linked.size !== stats.size);
     if (placed && !written) this.placed.set(path, { item: placed.item, signature: signatureOf(linked) });
   }
 
-  #finishDirectory(path: string, old: Stats | undefined, batch: SyncBatch): void {
-    const { staging, placement, owner } = this.workbench;
-    const placed = placement.get(path);
-    const target = this.targets.get(path);
-    const mode = (isDirectory(target) ? target?.mode : undefined) ?? (old?.mode ?? 0o755) & 0o7777;
-    const address = staging.directory(this.staged(path));
-    batch.addDirectory(() => address);
-    if (old && process.getuid?.() === 0) chownSync(address, old.uid, old.gid);
-    if (owner && (target || placed)) chownSync(address, owner.uid, owner.gid);
-    // Moving a directory rewrites its "..", for which its owner needs leave to write.
-    const later = path === this.path && process.getuid?.() !== 0 && (mode & 0o700) !== 0o700;
-    if (later) this.rootMode = mode;
-    chmodSync(address, later ? mode | 0o700 : mode);
+  /** A file that replaces one of its kind gets that one's attributes. */
+  #succeed(path: string, before: Placed | undefined, old: Stats, batch: SyncBatch): void {
+    const { live, staging, owner } = this.workbench;
+    const next = this.placed.get(path);
+    if (!next || next.item.directory || !(isFile(next.item) ? old.isFile() : old.isSymbolicLink())) return;
+    const { item } = next;
+    const [from, to] = [live.entry(path), staging.entry(this.staged(path))];
+    const sameBytes = item.hash === before?.item.hash;
+    const changed = passOnAttributes({ from, old, to, owner, sameBytes, lost: this.#lostAt(path) });
+    const mode = isFile(item) ? modeToLand(from, old, before, item.mode ?? 0o644) : undefined;
+    if (!changed && mode === item.mode) return;
+    if (mode !== undefined) chmodSync(to, mode);
+    if ((mode ?? 0) & 0o400) batch.addToOpen(() => staging.openFile(this.staged(path)));
+    this.placed.set(path, { item, signature: signatureOf(lstatSync(to)) });
+  }
 
-    // The mode that the filesystem made of it, which must not pass for an edit.
-    const { ino, mode: stored, mtimeMs, ctimeMs } = lstatSync(staging.entry(this.staged(path)));
-    const signature = [ino, later ? constants.S_IFDIR | mode : stored, mtimeMs, ctimeMs] as const;
-    if (target) this.placed.set(path, { item: target, signature });
-    else if (placed?.item.directory && target === null)
-      this.placed.set(path, { item: tombstoneOf(placed.item, '', 0), signature });
-    // A mode that a user has just changed must still show as an edit.
-    else if (placed?.item.directory)
-      this.placed.set(path, {
-        item: placed.item,
-        signature: old && isUnchanged(placed, old) ? signature : UNKNOWN_SIGNATURE,
-      });
+  /** An overlay filesystem may give a file another inode as it moves it. */
+  displacedAs(before: Stats, after: Stats | null): void {
+    if (after && this.replaced.get(before.ino) === after.mtimeMs) this.replaced.set(after.ino, after.mtimeMs);
   }
 }

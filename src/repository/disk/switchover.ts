@@ -1,9 +1,11 @@
-import { chmodSync, constants } from 'node:fs';
+import { chmodSync, type Stats } from 'node:fs';
 import { causeOf, codeOf, DeploysyncError, isAbsence, isDiskFault, isDiskFull } from '../../base/errors.js';
+import type { Log } from '../../base/log.js';
+import type { Problems } from '../../base/problems.js';
 import type { Database } from '../index/database.js';
-import { place, UNKNOWN_SIGNATURE, type Placed } from '../index/placement.js';
-import { isDirectory, isFile, isLive, tombstoneOf, type FileItem } from '../item.js';
-import { inTreeOrder, parentOf, subtrees } from '../path.js';
+import { place, UNKNOWN_SIGNATURE } from '../index/placement.js';
+import { isDirectory, isFile, type FileItem } from '../item.js';
+import { parentOf } from '../path.js';
 import { rootOf, type Failure, type Plan } from '../workspace.js';
 import { inRanks, rankOf } from './apply-order.js';
 import type { Displaced } from './displaced.js';
@@ -13,22 +15,22 @@ import { placeRemoded, setModes, type FinalMode, type Intent } from './intent.js
 import type { Layout } from './layout.js';
 import type { Clearance } from './local-changes.js';
 import { asideOf, renameIntoPlace } from './rename-into-place.js';
+import { reportShortfalls } from './shortfalls.js';
 import { isUnchanged } from './survey.js';
-import type { Workbench } from './workbench.js';
-import { Edited, Swap } from './swap.js';
+import { isImmovable, workFor, type PlanningParts, type Work } from './swap-plan.js';
+import { Edited, InSubvolume, type Swap } from './swap.js';
 import { SyncBatch } from './sync-batch.js';
+import { takeApart } from './take-apart.js';
 import { modeOf, signatureOf } from './tree.js';
-import type { Volumes } from './volumes.js';
 
-export interface SwitchoverParts {
-  readonly workbench: Workbench;
-  readonly inPlace: boolean;
+export interface SwitchoverParts extends PlanningParts {
+  readonly problems: Problems;
+  readonly log: Log;
   readonly layout: Layout;
   readonly database: Database;
   readonly intent: Intent;
   readonly displaced: Displaced;
   readonly incidents: Incidents;
-  readonly volumes: Volumes;
   readonly signal: AbortSignal;
   /** Fetches what the store lacks, and says what could not be had. */
   readonly obtain: (files: readonly FileItem[]) => Promise<Map<string, Error>>;
@@ -40,19 +42,12 @@ export interface SwitchoverParts {
   readonly requireOrder: (plan: Plan) => void;
 }
 
-interface Work {
-  readonly plan: Plan;
-  readonly swaps: Swap[];
-  /** Directories that only change their mode, or that become husks as a volume holds them in place. */
-  readonly remoded: Placed[];
-  readonly spared: Clearance['spared'];
-}
-
-const AT_MOUNT_POINT =
-  'something is mounted on a path that has to be replaced; unmount it, or add it to "ignore"';
 const CURES = new Map<string | undefined, string>([
-  ['EXDEV', AT_MOUNT_POINT],
-  ['EBUSY', AT_MOUNT_POINT],
+  [
+    'EXDEV',
+    'a path that has to be replaced lies across a mount, a subvolume, a project quota or the layers of an overlay filesystem; run "deploysync doctor", or add it to "ignore"',
+  ],
+  ['EBUSY', 'something is mounted on a path that has to be replaced; unmount it, or add it to "ignore"'],
   ['cannot-carry', 'run the agent as that user, or set "apply: in-place"'],
   [
     'servers-own',
@@ -94,6 +89,9 @@ export class Switchover {
   readonly #failures = new Map<string, Failure>();
   readonly #abandoned: Swap[] = [];
   readonly #made = new Set<Swap>();
+  /** Those that remove a directory that cannot be renamed. */
+  readonly #piecemeal = new Set<Swap>();
+  readonly #roots = new Map<Plan, string>();
   /** Those that are staged on. */
   readonly #filesystems: string[];
   readonly #batch: SyncBatch;
@@ -104,62 +102,25 @@ export class Switchover {
     this.#batch = new SyncBatch(this.#filesystems);
   }
 
-  /** One changed path is one rename; several are one exchange of the whole deployment, unless a volume holds that in place. */
-  #workFor(plan: Plan, clearance: Clearance): Work {
-    const { workbench, volumes } = this.parts;
-    const { spared } = clearance;
-    const inPlace = this.parts.inPlace || plan.inPlace === true || volumes.anchors(plan.deployment);
-    const targets = inTreeOrder(clearance.targets, ([path]) => path);
-    if (!inPlace && targets.length > 1)
-      return {
-        plan,
-        swaps: [new Swap(plan.deployment, new Map(targets), workbench, clearance)],
-        remoded: [],
-        spared,
-      };
-    const work: Work = { plan, swaps: [], remoded: [], spared };
-    const staysDirectory = (path: string) => {
-      const [target, placed] = [clearance.targets.get(path), workbench.placement.get(path)?.item];
-      return volumes.anchors(path)
-        ? placed?.directory === true && (!isLive(target) || target.directory)
-        : isDirectory(target) && isDirectory(placed);
-    };
-    for (const run of subtrees(
-      targets,
-      ([path]) => path,
-      ([path]) => !staysDirectory(path),
-    )) {
-      const [path, item] = run[0];
-      const placed = workbench.placement.get(path);
-      if (!placed || !staysDirectory(path))
-        work.swaps.push(new Swap(path, new Map(run), workbench, clearance));
-      else if (!item)
-        work.remoded.push({ item: tombstoneOf(placed.item, '', 0), signature: placed.signature });
-      else
-        work.remoded.push({
-          item,
-          signature: [placed.signature[0], constants.S_IFDIR | (item.mode ?? 0), 0, 0],
-        });
-    }
-    return {
-      ...work,
-      swaps: inRanks(work.swaps, ({ path, targets }) => rankOf(path, targets, workbench.placement)),
-    };
+  #fail(plan: Plan, error: unknown): void {
+    const { signal, edited, volumes } = this.parts;
+    if (this.#made.size === 0) signal.throwIfAborted();
+    const root = rootOf(plan);
+    if (error instanceof InSubvolume) volumes.notice(error.path);
+    const moved = error instanceof Edited || isAbsence(error);
+    if (moved) edited(error instanceof Edited && !(error instanceof InSubvolume) ? error.path : root);
+    this.#failures.set(root, moved ? 'edited' : problemOf(root, error));
   }
 
   /** Runs a step for each deployment. One that fails drops out, and the others go on. */
   async #forEach(step: (work: Work) => Promise<void> | void): Promise<void> {
-    const { workbench, signal, edited } = this.parts;
+    const { workbench } = this.parts;
     for (const work of this.#works) {
       try {
         const running = step(work);
         if (running) await running;
       } catch (error) {
-        if (this.#made.size === 0) signal.throwIfAborted();
-        const root = rootOf(work.plan);
-        const moved = error instanceof Edited || isAbsence(error);
-        if (moved) edited(error instanceof Edited ? error.path : root);
-        this.#failures.set(root, moved ? 'edited' : problemOf(root, error));
+        this.#fail(work.plan, error);
         this.#abandoned.push(...work.swaps.filter((swap) => !this.#made.has(swap)));
       }
     }
@@ -172,8 +133,19 @@ export class Switchover {
     const { obtain, layout, volumes, clearanceFor, workbench } = this.parts;
     const batch = this.#batch;
     const ranked = inRanks(plans, (plan) => rankOf(rootOf(plan), plan.targets, workbench.placement));
-    for (const plan of inRanks(ranked, layout.rankOf ?? (() => 0)))
-      this.#works.push(this.#workFor(plan, await clearanceFor(plan)));
+    for (const plan of inRanks(ranked, layout.rankOf ?? (() => 0))) {
+      const clearance = await clearanceFor(plan);
+      try {
+        const work = workFor(plan, clearance, this.parts);
+        this.#works.push(work);
+        this.#roots.set(plan, work.root);
+      } catch (error) {
+        this.#fail(plan, error);
+      } finally {
+        workbench.live.release();
+        workbench.staging.release();
+      }
+    }
     const filesOf = (swaps: readonly Swap[]) =>
       swaps.flatMap(({ targets }) => [...targets.values()].filter(isFile));
     const lacking = await obtain(filesOf(this.swaps));
@@ -212,6 +184,11 @@ export class Switchover {
     return this.#works.map((work) => work.plan);
   }
 
+  /** All that the plan changes on disk, inodes included, lies at or below this. */
+  rootOf(plan: Plan): string {
+    return this.#roots.get(plan) ?? rootOf(plan);
+  }
+
   get failures(): ReadonlyMap<string, Failure> {
     return this.#failures;
   }
@@ -241,7 +218,12 @@ export class Switchover {
       roots.filter((path) => placement.get(path)?.item.directory),
     );
     await this.#forEach(async ({ swaps, remoded }) => {
-      for (const swap of swaps) await swap.complete(batch);
+      for (const swap of swaps) {
+        await swap.complete(batch);
+        const { path, old, targets } = swap;
+        const goes = old?.isDirectory() && targets.has(path) && !isDirectory(targets.get(path));
+        if (goes && isImmovable(workbench, path)) this.#piecemeal.add(swap);
+      }
       for (const { item } of remoded) {
         const [placed, stats] = [placement.get(item.relativePath), live.stat(item.relativePath)];
         if (!placed || !stats || !(placed.item.removed ? stats.isDirectory() : isUnchanged(placed, stats)))
@@ -262,11 +244,12 @@ export class Switchover {
     const { swaps } = this;
     if (works.length > 0) {
       database.transaction(() => {
-        const intended = swaps.map(({ path, slot, placed }) => ({
-          path,
-          slot,
-          placed,
-          inode: staging.stat(slot)?.ino ?? null,
+        const intended = swaps.map((swap) => ({
+          path: swap.path,
+          slot: swap.slot,
+          placed: swap.placed,
+          inode: staging.stat(swap.slot)?.ino ?? null,
+          piecemeal: this.#piecemeal.has(swap) || undefined,
         }));
         intent.declare(
           staging,
@@ -283,7 +266,10 @@ export class Switchover {
         try {
           for (const { path, mode } of unlocked.get(work) ?? [])
             chmodSync(live.directory(path), mode | 0o700);
-          for (const swap of work.swaps) this.#rename(swap, renamed);
+          for (const swap of work.swaps) {
+            if (this.#piecemeal.has(swap)) await this.#takeApart(swap, renamed);
+            else this.#rename(swap, renamed);
+          }
         } finally {
           setModes(live, finalModes.get(work) ?? []);
         }
@@ -308,9 +294,11 @@ export class Switchover {
         if (this.#abandoned.length === 0) relinks.close();
         alongside(this.plans);
       });
+      for (const work of this.#works) reportShortfalls(work, this.parts);
     }
     try {
-      for (const swap of this.#made) await displaced.carryOver(swap, workbench);
+      for (const swap of this.#made)
+        if (!this.#piecemeal.has(swap)) await displaced.carryOver(swap, workbench);
       await displaced.dropLeftovers(
         workbench,
         this.#abandoned.map((swap) => swap.slot),
@@ -344,25 +332,64 @@ export class Switchover {
       ),
       ...remoded
         .filter(({ item }) => !item.removed)
-        .map(({ item: { relativePath: path, mode = 0o755 } }) => ({
+        .map(({ item: { relativePath: path }, signature: [, mode] }) => ({
           path,
           inode: live.stat(path)?.ino ?? -1,
-          mode,
+          mode: mode & 0o7777,
         }))
         .reverse(),
     ];
   }
 
-  #rename(swap: Swap, renamed: SyncBatch): void {
-    const { live, staging, relinks, placement } = this.parts.workbench;
-    const { path, slot, old } = swap;
-    // The last look. A write between it and the rename is found in the displaced copy, and kept.
-    const now = live.stat(path);
+  /** The last look. A write between it and the rename is found in the displaced copy, and kept. */
+  #requireAsChecked({ path, old, evicted }: Swap): Stats | null {
+    const now = this.parts.workbench.live.stat(path);
     const written = !now?.isDirectory() && now?.ctimeMs !== old?.ctimeMs;
-    if (now?.ino !== old?.ino || (written && !swap.evicted.has(path))) throw new Edited(path);
-    renameIntoPlace(live, path, staging, slot);
+    if (now?.ino !== old?.ino || (written && !evicted.has(path))) throw new Edited(path);
+    return now;
+  }
+
+  #rename(swap: Swap, renamed: SyncBatch): void {
+    const { live, staging, relinks } = this.parts.workbench;
+    const { path, slot } = swap;
+    const now = this.#requireAsChecked(swap);
+    swap.way = renameIntoPlace(live, path, staging, slot);
     this.#made.add(swap);
-    if (now && now.nlink > 1) relinks.changed(now, staging.stat(slot) ?? staging.stat(asideOf(slot)));
+    if (now && !now.isDirectory()) {
+      const displaced = staging.stat(slot) ?? staging.stat(asideOf(slot));
+      if (now.nlink > 1) relinks.changed(now, displaced);
+      swap.displacedAs(now, displaced);
+    }
+    this.#noteRenamed(swap, renamed);
+  }
+
+  /** If it stops part way, the placement loses just what has gone. */
+  async #takeApart(swap: Swap, renamed: SyncBatch): Promise<void> {
+    const { workbench } = this.parts;
+    const { live, staging } = workbench;
+    const { path, slot, placed } = swap;
+    const staged = staging.stat(slot);
+    this.#requireAsChecked(swap);
+    this.#made.add(swap);
+    swap.way = 'piecemeal';
+    try {
+      await takeApart(swap, workbench);
+      if (staged && !staged.isDirectory()) renameIntoPlace(live, path, staging, slot);
+    } catch (error) {
+      if (staged) swap.replaced.set(staged.ino, staged.mtimeMs);
+      const paths = [...placed.keys()];
+      placed.clear();
+      for (const each of paths) if (!live.stat(each)) placed.set(each, null);
+      throw error;
+    } finally {
+      renamed.coverFilesystems();
+    }
+    this.#noteRenamed(swap, renamed);
+  }
+
+  #noteRenamed(swap: Swap, renamed: SyncBatch): void {
+    const { live, placement } = this.parts.workbench;
+    const { path } = swap;
     const parent = parentOf(path);
     const above = live.statDirectory(parent);
     // One that a user has just replaced is for a scan to record.

@@ -26,6 +26,11 @@ export class SyncBatch {
     return (this.#wholeFilesystem ||= ++this.#count > MOST_SINGLE_SYNCS && canSyncFilesystem());
   }
 
+  /** For changes to more directories than are worth naming. */
+  coverFilesystems(): void {
+    this.#wholeFilesystem ||= canSyncFilesystem();
+  }
+
   /** Closes the descriptor when it is done with it. */
   addOpen(fd: number): void {
     if (this.#covered()) closeSync(fd);

@@ -49,15 +49,21 @@ export class Volumes {
     const table = new Set(mountPointsBelow(realpathSync(directory)));
     const mounted = new Map<string, string>();
     const directories: string[] = [];
+    const local: string[] = [];
     for (const path of new Set([
       ...table,
       ...this.#subvolumes,
       ...this.#recorded.value.map(([point]) => point),
     ])) {
-      if (replica.ignores(path, true)) continue;
+      const ignored = replica.ignores(path, true);
+      if (ignored && !this.#subvolumes.has(path)) continue;
       try {
         const stats = tree.stat(path);
         if (!stats || !(table.has(path) || hasOwnDevice(tree, path, stats))) continue;
+        if (ignored) {
+          local.push(path);
+          continue;
+        }
         mounted.set(path, identityOf(stats));
         if (stats.isDirectory()) directories.push(path);
       } catch {
@@ -70,7 +76,7 @@ export class Volumes {
     const before = this.#mounted;
     this.#mounted = mounted;
     this.#directories = directories;
-    this.#points = [...new Set([...table, ...mounted.keys()])];
+    this.#points = [...new Set([...table, ...local, ...mounted.keys()])];
     for (const path of new Set([...before.keys(), ...mounted.keys()]))
       if (before.get(path) !== mounted.get(path)) disturbed(deploymentOf(path));
   }
@@ -79,6 +85,11 @@ export class Volumes {
   entering(tree: Tree, path: string, stats: Stats, rootDevice: number): void {
     if (stats.dev !== rootDevice && !this.#mounted.has(path) && hasOwnDevice(tree, path, stats))
       this.#subvolumes.add(path);
+  }
+
+  /** For a subvolume that a swap has met. It counts from the next `refresh`. */
+  notice(path: string): void {
+    this.#subvolumes.add(path);
   }
 
   /** What a volume has at its top for the agent, or for `fsck`, is no content. */

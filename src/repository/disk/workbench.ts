@@ -3,6 +3,7 @@ import type { Placement } from '../index/placement.js';
 import type { Pace } from '../../base/pace.js';
 import type { Shares } from '../shared-paths.js';
 import type { ContentStore } from '../store/content-store.js';
+import type { Inheritance } from './inheritance.js';
 import type { Owner } from './layout.js';
 import type { Relinks } from './relinks.js';
 import type { Staging } from './staging.js';
@@ -23,6 +24,7 @@ export interface Workbench {
   readonly temporaryKindOf: TemporaryFiles['kindOf'];
   readonly owner: Owner | undefined;
   readonly pace: Pace;
+  readonly inheritance: Inheritance;
   readonly relinks: Relinks;
   /** For one file's blocks at a time. */
   readonly scratch: Buffer;
