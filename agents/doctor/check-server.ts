@@ -1,12 +1,19 @@
 import type { Config } from '../config/check-config.js';
+import { checkServerAccess } from './check-server-access.js';
+import { checkTomcat } from './check-tomcat.js';
 import { checkWildfly } from './check-wildfly.js';
 import type { Finding } from './finding.js';
 
 /** Checks what a profile assumes of its server. Each cure names the setting to change. */
 export type ServerCheck = (config: Config) => Iterable<Finding>;
 
-const CHECKS: Partial<Record<NonNullable<Config['server']>, ServerCheck>> = { wildfly: checkWildfly };
+const CHECKS: Partial<Record<NonNullable<Config['server']>, ServerCheck>> = {
+  tomcat: checkTomcat,
+  wildfly: checkWildfly,
+};
 
 export function* checkServer(config: Config): Generator<Finding> {
-  if (config.server) yield* CHECKS[config.server]?.(config) ?? [];
+  if (!config.server) return;
+  yield* checkServerAccess(config);
+  yield* CHECKS[config.server]?.(config) ?? [];
 }

@@ -165,10 +165,14 @@ export class HookedServer implements AppServer {
     } finally {
       over.abort();
     }
-    const unproven = unknown.find(({ deployment }) => {
+    const unproven = unknown.find(({ deployment, onlyNewAnswers }) => {
       const name = this.#checks.has(deployment) ? deployment : GENERAL_CHECK;
       const check = all.includes(name) ? this.#checks.get(name) : undefined;
-      return !check || !(fresh.includes(name) || provesVersion(check, change));
+      if (!check) return true;
+      if (fresh.includes(name) || provesVersion(check, change)) return false;
+      // What a command asks is not known, and neither is what a proxy makes of a deployment's own URL.
+      if (name === deployment || check.url === undefined) return onlyNewAnswers === undefined;
+      return !onlyNewAnswers?.(new URL(check.url).pathname);
     });
     return {
       passed: checks.length > 0 || (verdicts.length > 0 && !unproven),

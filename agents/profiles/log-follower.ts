@@ -18,6 +18,7 @@ const MOST_NAMES = 10_000;
 const MOST_POSITIONS = 7_200;
 const MOST_MARKS = 1_000;
 const MOST_READ_BYTES = 4 * 1024 * 1024;
+const TAIL_BYTES = 1024 * 1024;
 const MOST_LINE_BYTES = 8 * 1024;
 const NEWLINE = 0x0a;
 
@@ -109,7 +110,9 @@ export class LogReader {
       this.#cursors.set(key, { ...cursor, path });
     }
     this.isAtEnd = true;
-    const lines = [...this.#cursors].flatMap(([file, cursor]) =>
+    const writtenAtMs = ({ path }: Cursor) => fileAt(path)?.mtimeMs ?? 0;
+    const oldestFirst = [...this.#cursors].sort(([, a], [, b]) => writtenAtMs(a) - writtenAtMs(b));
+    const lines = oldestFirst.flatMap(([file, cursor]) =>
       this.#linesOf(file, cursor).map((text) => ({ file, text })),
     );
     this.isAtEnd &&= this.hasFiles;
@@ -206,6 +209,22 @@ export class LogFollower {
       changedAtMs = Math.max(changedAtMs, switchedAtMs, look(this.directory, path)?.ctimeMs ?? 0);
     }
     return this.sinceTime(changedAtMs);
+  }
+
+  /** Reads what was written within that time, as far as the agent has followed the log. */
+  recent(ageMs: number): LogReader | undefined {
+    return this.sinceTime(Math.max(Date.now() - ageMs, this.#positions[0]?.atMs ?? 0));
+  }
+
+  /** The last lines of each file, without those that are known to be from before that time. */
+  tail(timeMs: number): LogLine[] {
+    const known = this.#positions.findLast(({ atMs }) => atMs <= timeMs)?.ends;
+    const now = positionOf(this.files().filter((path) => (fileAt(path)?.mtimeMs ?? 0) >= timeMs));
+    const ends = Array.from(now.ends, ([key, { path, offset: size }]) => {
+      const offset = known?.get(key)?.offset ?? 0;
+      return [key, { path, offset: Math.max(offset > size ? 0 : offset, size - TAIL_BYTES) }] as const;
+    });
+    return new LogReader(() => [], { ...now, ends: new Map(ends) }).read();
   }
 
   /** Reads from at most one `observe` before that time. */

@@ -12,6 +12,8 @@ export interface Verdict {
   readonly deployment: string;
   /** Null if it was seen to take this very version. Otherwise why that cannot be told, and what to configure. */
   readonly whyUnknown: string | null;
+  /** Given if the old version is known to have stopped: whether a request for this path goes to the new one. */
+  readonly onlyNewAnswers?: (urlPath: string) => boolean;
 }
 
 export const taken = (deployment: string): Verdict => ({ deployment, whyUnknown: null });

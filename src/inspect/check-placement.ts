@@ -36,9 +36,10 @@ export async function applyAgain(
 
 /** Finds the paths that were placed otherwise than they are recorded, with no change under way to explain it. */
 export async function checkPlacement(parts: InspectParts, checking: Checking): Promise<void> {
-  const { replica, placement, member, peers } = parts;
+  const { replica, placement, member, peers, workspace } = parts;
   if (!peers.announcement.ready) return checking.incomplete('it has not caught up since it started');
-  const isLevel = (path: string) => sameOnDisk(replica.get(path), placement.get(path)?.item);
+  const isLevel = (path: string) =>
+    sameOnDisk(replica.get(path), placement.get(path)?.item) || workspace.retired.has(deploymentOf(path));
   const mend = async (paths: readonly string[]): Promise<Outcome[]> => {
     await applyAgain(
       parts,

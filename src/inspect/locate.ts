@@ -85,7 +85,8 @@ async function diskOf(
       return { state: 'ignored', disk: null };
     const { state, placed, disk } = await readLive(parts, path, pace, true);
     if (state !== 'as-placed') return { state, disk };
-    if (sameOnDisk(replica.get(path), placed?.item)) return { state: 'in-sync', disk };
+    if (sameOnDisk(replica.get(path), placed?.item) || workspace.retired.has(deploymentOf(path)))
+      return { state: 'in-sync', disk };
     const offered = member.outbox.pending?.edits.some(({ item }) => item.relativePath === path);
     return { state: offered ? 'edited' : 'behind', disk };
   } catch (error) {

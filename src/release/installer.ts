@@ -148,9 +148,22 @@ export class ContentInstaller {
   }
 
   #plan(deployments: readonly string[]): Work[] {
-    const plans = this.applier.plan(deployments);
+    const plans = this.#withRetired(deployments);
     this.parts.hookPaths.resume(plans);
     return this.applier.settle(plans);
+  }
+
+  /** An old version that the server has deleted stays away, and comes back in the very switch that removes its successor. */
+  #withRetired(deployments: readonly string[]): Work[] {
+    const { retired } = this.parts.workspace;
+    const asked = this.applier.plan(deployments);
+    if (!retired) return asked;
+    const due = retired.dueBack(asked);
+    const added = due.filter((name) => !this.applier.isStuck(name) && !this.applier.isLevel(name));
+    const plans = added.length > 0 ? this.applier.plan([...new Set([...deployments, ...added])]) : asked;
+    return plans.map((plan) =>
+      retired.has(plan.deployment) && !due.includes(plan.deployment) ? { ...plan, targets: new Map() } : plan,
+    );
   }
 
   #switchOf(plans: readonly Work[], untold: readonly string[], turn?: Turn): Switch {

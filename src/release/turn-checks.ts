@@ -94,7 +94,10 @@ export class TurnChecks {
     // A file that was dropped here had its own check before the turn.
     const isNew = (name: string) =>
       rollout?.rollbackRecords.has(name) === true && !isLive(rollout.rollbackRecords.get(name));
-    const fresh = checks.filter((name) => isNew(name) || this.#passing.get(id)?.includes(name) === false);
+    // The way back has no check before it, and goes by the last results.
+    const wasPassing = (name: string) =>
+      this.#passing.get(id)?.includes(name) ?? this.parts.health.errorOf([name]) === null;
+    const fresh = checks.filter((name) => isNew(name) || !wasPassing(name));
     let assurance: Assurance | undefined;
     let error: string | null = null;
     try {

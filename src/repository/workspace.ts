@@ -77,8 +77,16 @@ export interface ScanManner {
   readonly isUnrecorded?: (deployment: string) => boolean;
 }
 
+/** The old versions that the app server has deleted on this node. The cluster still has them. */
+export interface Retired {
+  has(deployment: string): boolean;
+  /** Those that no later version stands in for once these plans are applied. It makes their paths pending. */
+  dueBack(plans: readonly Plan[]): string[];
+}
+
 /** The content directory, as a member sees it. */
 export interface Workspace {
+  readonly retired?: Retired;
   /** They are told when there may be something to scan. */
   readonly settled: Listeners;
   /** Some change has been seen and not yet scanned. */

@@ -3,6 +3,7 @@ import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
 import { cli, isRoot, newCluster, startCluster, unprivileged, until } from '../support/cluster.js';
 import { changedNames, deployed, succeed } from '../support/deploys.js';
+import { doctor } from '../support/doctor.js';
 
 const namesIn = (node) => fs.readdirSync(node.dir).sort();
 
@@ -53,22 +54,58 @@ describe('Tomcat', () => {
   const TRACKER = 'META-INF/war-tracker';
   const startTomcatNode = (files) => startCluster(1, files, { server: 'tomcat' });
 
-  test('a directory stays on its node while it is being unpacked, and when a part of it is left over', async () => {
+  /** As Tomcat does it: the tracker comes last, with the WAR's mtime. */
+  function unpack(node, name) {
+    node.write({ [`${name}/index.html`]: node.read(`${name}.war`) });
+    node.write({ [`${name}/${TRACKER}`]: '' });
+    const { mtime } = fs.statSync(node.path(`${name}.war`));
+    fs.utimesSync(node.path(`${name}/${TRACKER}`), mtime, mtime);
+  }
+
+  test('a directory stays on its node while it is being unpacked, and is kept whole if its WAR goes then', async () => {
     const [, a] = await startTomcatNode({ 'app.war': 'war' });
     a.write({ 'app/index.html': 'half unpacked' });
-    await scanned(a, 'first');
+    await scanned(a, 'note');
     await succeed(a, 'undeploy', 'app.war');
-    await a.stop();
-    await a.start();
-    await scanned(a, 'second');
-    expect([a.has('app'), await deployed(a)]).toEqual([true, ['first', 'second']]);
-    expect((await a.problem('left-over')).path).toBe('app');
+    expect([a.has('app'), await deployed(a)]).toEqual([false, ['note']]);
+    await until(() => namesIn(a).join() === 'note');
+    expect(await a.keptTexts()).toEqual(['half unpacked']);
+  });
 
+  test('the directory of a WAR that was removed by hand while the agent was stopped goes too', async () => {
+    const [, a] = await startTomcatNode({ 'app.war': 'war', note: '' });
+    await a.stop();
+    unpack(a, 'app');
+    a.remove('app.war');
+    await a.start();
+    await until(() => namesIn(a).join() === 'note');
+    expect([await deployed(a), await a.keptTexts()]).toEqual([['note'], []]);
+  });
+
+  test('an unpacked directory that came without its WAR is listed, and never removed', async () => {
+    const [, a] = await startTomcatNode({ 'app/index.html': 'the only copy', [`app/${TRACKER}`]: '' });
+    expect((await a.problem('left-over')).path).toBe('app');
     // It is in the way of content of that name, until it is removed.
     await a.put('app', 'content', '?wait=false');
     expect((await a.problem('cannot-apply')).message).toContain('the app server has unpacked an archive');
+    expect(a.read('app/index.html')).toBe('the only copy');
     a.remove('app');
-    await a.holds({ app: 'content', first: '', second: '' });
+    await a.holds({ app: 'content' });
+  });
+
+  test('with no log, an old version that goes with its directory was cleaned up, and one that goes alone was removed', async () => {
+    const wars = { 'app##1.war': 'one', 'app##2.war': 'two', 'app##3.war': 'three' };
+    const [, a] = await startTomcatNode(wars);
+    for (const name of ['app##1', 'app##2']) unpack(a, name);
+    await scanned(a, 'first');
+    a.remove('app##1.war');
+    a.remove('app##1');
+    a.remove('app##2.war');
+    await scanned(a, 'second');
+    expect(await deployed(a)).toEqual(['app##1.war', 'app##3.war', 'first', 'second']);
+    expect(a.has('app##1.war')).toBe(false);
+    await succeed(a, 'undeploy', 'app##3.war');
+    expect(a.read('app##1.war')).toBe('one');
   });
 
   test('a directory that Tomcat replaces by an unpacked WAR leaves the content, with nothing of the WAR', async () => {
@@ -105,12 +142,7 @@ describe('Tomcat', () => {
       holdTime: 0,
     };
     const [, a] = await startTomcatNode({ 'app.war': 'one' });
-    const unpack = () => {
-      a.write({ 'app/index.html': a.read('app.war'), [`app/${TRACKER}`]: '' });
-      const { mtime } = fs.statSync(a.path('app.war'));
-      fs.utimesSync(a.path(`app/${TRACKER}`), mtime, mtime);
-    };
-    unpack();
+    unpack(a, 'app');
     await a.stop();
     await a.start({ healthCheck });
     const deploying = a.put('app.war', 'two');
@@ -118,7 +150,7 @@ describe('Tomcat', () => {
     a.remove(`app/${TRACKER}`);
     // Time enough for a check that would not wait.
     expect((await a.cli('wait', '--timeout', '500ms')).code).toBe(1);
-    unpack();
+    unpack(a, 'app');
     expect((await deploying).state).toBe('healthy');
     expect(fs.readFileSync(join(a.home, 'seen'), 'utf8')).toBe('two');
   });
@@ -160,4 +192,16 @@ describe('owner and group', () => {
       expect(fs.lstatSync(a.path(path)), path).toMatchObject({ uid: 65534, gid: 65534 });
     expect(await changedNames(a)).toEqual([['app.war'], ['note']]);
   });
+});
+
+test.runIf(isRoot)("doctor names what the server's user cannot read", async () => {
+  const cluster = newCluster();
+  const a = cluster.add('a');
+  const config = { server: 'tomcat', owner: '33' };
+  a.write({ 'shop.war': '' });
+  fs.chmodSync(a.path('shop.war'), 0o600);
+  fs.chmodSync(cluster.root, 0o700);
+  expect((await doctor(a, config)).problems.join()).toContain(`user 33 cannot enter ${cluster.root},`);
+  fs.chmodSync(cluster.root, 0o755);
+  expect((await doctor(a, config)).problems.join()).toContain(`user 33 cannot read ${a.path('shop.war')} =>`);
 });

@@ -9,7 +9,7 @@ import { Daemon } from './daemon.js';
 import { writeTree } from './files.js';
 
 const PORT = 18080;
-const [TOMCAT, JETTY, NGINX] = ['/usr/share/tomcat10', '/usr/share/jetty9', '/usr/sbin/nginx'];
+const [JETTY, NGINX] = ['/usr/share/jetty9', '/usr/sbin/nginx'];
 /** A quick start matters more here than a quick server. */
 const JVM = [
   '-XX:TieredStopAtLevel=1',
@@ -45,35 +45,6 @@ async function startServer(node, command, args) {
   node.cluster.cleanups.push(() => server.stop());
   onTestFailed(() => console.error(`--- ${node.name}'s server\n${server.output.slice(-4000)}`));
   return server.start();
-}
-
-/** It looks for changes every `scanSeconds`. Tomcat's own default is 10. `properties` are Java's system properties. */
-export function startTomcat(node, { scanSeconds = 1, properties = {} } = {}) {
-  requirePackage('tomcat10', `${TOMCAT}/bin/bootstrap.jar`);
-  const base = join(node.home, 'tomcat');
-  writeTree(base, {
-    'temp/': null,
-    'conf/server.xml': `<Server port="-1"><Service name="Catalina">
-      <Connector address="${node.host}" port="${PORT}"/>
-      <Engine name="Catalina" defaultHost="localhost" backgroundProcessorDelay="${scanSeconds}">
-        <Host name="localhost" appBase="${node.dir}"/>
-      </Engine>
-    </Service></Server>`,
-  });
-  for (const name of ['catalina.properties', 'context.xml', 'web.xml'])
-    fs.copyFileSync(`${TOMCAT}/etc/${name}`, join(base, 'conf', name));
-  // Looking for tag libraries in Tomcat's own jars takes seconds for each app.
-  fs.appendFileSync(
-    join(base, 'conf/catalina.properties'),
-    '\ntomcat.util.scan.StandardJarScanFilter.jarsToSkip=*.jar\n',
-  );
-  return startServer(node, 'java', [
-    ...JVM,
-    ...Object.entries(properties).map(([name, value]) => `-D${name}=${value}`),
-    ...['-cp', `${TOMCAT}/bin/bootstrap.jar:${TOMCAT}/bin/tomcat-juli.jar`],
-    ...[`-Dcatalina.home=${TOMCAT}`, `-Dcatalina.base=${base}`, `-Djava.io.tmpdir=${base}/temp`],
-    ...['org.apache.catalina.startup.Bootstrap', 'start'],
-  ]);
 }
 
 /** The node's folder is its base, so that it deploys from the content directory. */

@@ -4,7 +4,8 @@ import { parse } from 'yaml';
 import { newCluster, until } from '../support/cluster.js';
 import { HOLDING_HOOK, holdInStaging as holdInHook } from '../support/deploys.js';
 import { exampleIn, startHaproxy } from '../support/haproxy.js';
-import { buildWar, servedBy, startTomcat, urlOf } from '../support/servers.js';
+import { buildWar, servedBy, urlOf } from '../support/servers.js';
+import { startTomcat } from '../support/tomcat.js';
 import { startVisitors } from '../support/visitors.js';
 
 const ROLLOUT_MS = 120_000;

@@ -3,56 +3,190 @@ import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { canMount, mountTmpfs, newCluster, until } from '../support/cluster.js';
 import { changedNames, deployed, HOLDING_HOOK, holdInStaging, succeed } from '../support/deploys.js';
-import { allServe, BROKEN_APP, buildWar, served, servedBy, startTomcat, urlOf } from '../support/servers.js';
+import { doctor, matching } from '../support/doctor.js';
+import { allServe, BROKEN_APP, buildWar, served, servedBy, urlOf } from '../support/servers.js';
+import { APP_WITH_SESSIONS, startTomcat } from '../support/tomcat.js';
 
-async function startPair(configOf = () => ({}), prepare = () => {}) {
+/** A node for each of `settings`, which are its Tomcat's. */
+async function startNodes(settings, configOf = () => ({}), prepare = () => {}) {
   const cluster = newCluster({ server: 'tomcat' });
-  const nodes = ['a', 'b'].map((name) => cluster.add(name));
+  const nodes = settings.map((_, index) => cluster.add('ab'[index]));
   prepare(cluster, ...nodes);
-  const tomcats = await Promise.all(nodes.map((node) => startTomcat(node)));
+  const tomcats = await Promise.all(nodes.map((node, index) => startTomcat(node, settings[index])));
   for (const node of nodes) await node.start(configOf(node));
   await cluster.inSync();
   const war = (name, text, more) => buildWar(cluster, name, { 'index.html': text, ...more });
-  return { cluster, nodes, tomcats, war };
+  const exploded = (text, more) => {
+    const files = Object.entries({ 'index.html': text, ...more }).map(([path, own]) => [`site/${path}`, own]);
+    return join(cluster.build(Object.fromEntries(files)), 'site');
+  };
+  return { cluster, nodes, tomcats, war, exploded };
 }
+const startPair = (...rest) => startNodes([{ version: 10 }, { version: 11 }], ...rest);
 
 /** With no hold time, only the profile stands between the old version and the check. */
-const checked = (path) => (node) => ({
-  healthCheck: { url: urlOf(node, path), timeout: '10s', holdTime: 0 },
-});
+const checked = (node) => ({ healthCheck: { url: urlOf(node, '/shop/'), timeout: '5s', holdTime: 0 } });
 const deploymentsBy = ({ output }) => output.match(/(?:Deploying|Undeploying|Reloading) .*/g);
 
-test('both Tomcats serve a WAR when the command returns: deploy, update, roll back; and undeploy', async () => {
-  const { cluster, nodes, war } = await startPair(checked('/shop/'));
-  const [a, b] = nodes;
-  await succeed(a, 'deploy', war('shop.war', 'one'));
-  expect(await servedBy(nodes, '/shop/')).toEqual(['one', 'one']);
-  await succeed(b, 'deploy', war('shop.war', 'two'));
-  expect(await servedBy(nodes, '/shop/')).toEqual(['two', 'two']);
-  await succeed(a, 'rollback');
-  expect(await servedBy(nodes, '/shop/')).toEqual(['one', 'one']);
+async function expectHealthy(node, ...args) {
+  expect(await node.cli(...args)).toMatchObject({
+    code: 0,
+    stdout: expect.stringMatching(/is healthy on \d nodes?\.\n$/),
+  });
+}
 
-  // The health check asks this very app.
-  await succeed(b, 'undeploy', 'shop.war', '--no-check');
-  await allServe(nodes, '/shop/', 404);
-  await cluster.converged({});
-  expect(await changedNames(a)).toEqual(Array(4).fill(['shop.war']));
+async function expectRefused(node, path, words) {
+  expect(await node.cli('deploy', path)).toMatchObject({ code: 1, stderr: expect.stringMatching(words) });
+}
+
+async function expectUnchecked(node, path, why) {
+  const { code, stdout } = await node.cli('deploy', path);
+  expect([code, ...stdout.trim().split('\n').slice(-2)]).toEqual([
+    0,
+    ...matching(why, /is on 1 node, unchecked/),
+  ]);
+}
+
+test.each([10, 11])('Tomcat %i: a WAR is healthy only once it has started', async (version) => {
+  const { nodes, tomcats, war } = await startNodes([{ version }], checked);
+  const [[a], [tomcat]] = [nodes, tomcats];
+  await expectHealthy(a, 'deploy', war('shop.war', 'one'));
+  await expectHealthy(a, 'deploy', war('shop.war', 'two'));
+  expect(await served(a, '/shop/')).toBe('two');
+  await expectHealthy(a, 'rollback');
+  expect(await served(a, '/shop/')).toBe('one');
+
+  await expectRefused(
+    a,
+    war('shop.war', 'broken', BROKEN_APP),
+    /rolled back: a: Tomcat could not start shop.war: Context \[\/shop\] startup failed.*ClassNotFoundException: no.Such/,
+  );
+  expect(await served(a, '/shop/')).toBe('one');
+
+  // The check goes on passing: it gets the older version, or asks another app.
+  await expectRefused(a, war('shop##2.war', 'broken', BROKEN_APP), /could not start shop##2.war/);
+  await expectRefused(a, war('ROOT.war', 'broken', { 'META-INF/context.xml': '<Context' }), /start ROOT.war/);
+  fs.renameSync(war('a#b.war', 'broken', BROKEN_APP), a.path('a#b.war'));
+  await until(() => !a.has('a#b.war'), 60_000);
+  expect((await a.cli('history')).stdout).toMatch(/rolled-back.*could not start a#b.war/);
+
+  await expectHealthy(
+    a,
+    'deploy',
+    war('ROOT.war', 'root'),
+    war('a#b.war', 'nested'),
+    war('shop##9.war', 'nine'),
+  );
+  expect(await Promise.all(['/', '/a/b/', '/shop/'].map((path) => served(a, path)))).toEqual([
+    'root',
+    'nested',
+    'nine',
+  ]);
+  await expectUnchecked(a, war('shop##10.war', 'ten'), /sends new sessions to shop##9.war/);
+  await expectHealthy(a, 'undeploy', 'ROOT.war');
+  expect(await served(a, '/')).toBe(404);
+
+  a.write({ 'a#b/uploads/photo': 'of the app' });
+  await tomcat.stop();
+  await succeed(a, 'undeploy', 'a#b.war', '--no-check');
+  await tomcat.start();
+  expect([await served(a, '/a/b/'), await served(a, '/shop/')]).toEqual([404, 'nine']);
+  expect((await a.get('/kept')).kept.map(({ path }) => path)).toEqual(['a#b/uploads/photo']);
+  await expectHealthy(a, 'deploy', war('a#b.war', 'after the restart'));
+  expect(await served(a, '/a/b/')).toBe('after the restart');
 });
 
-test('a broken WAR is rolled back, though the old version was answering when it arrived', async () => {
-  const { nodes, war } = await startPair((node) => ({
-    ...checked('/shop/')(node),
-    rollout: { batchSize: 1 },
-  }));
+test('an exploded app is healthy only once Tomcat has loaded it again', async () => {
+  const { nodes, war, exploded } = await startPair(checked);
+  const [a] = nodes;
+  const webXml = (name) => ({ 'WEB-INF/web.xml': `<web-app><display-name>${name}</display-name></web-app>` });
+  await expectHealthy(a, 'deploy', war('shop.war', 'shop'), exploded('one', webXml('one')));
+  await expectHealthy(a, 'deploy', exploded('two', webXml('two')));
+  expect(await servedBy(nodes, '/site/')).toEqual(['two', 'two']);
+
+  for (const broken of [{ ...webXml('two'), 'META-INF/context.xml': '<Context' }, BROKEN_APP]) {
+    await expectRefused(
+      a,
+      exploded('broken', broken),
+      /a: Tomcat could not start site|b: Tomcat could not start site/,
+    );
+    await allServe(nodes, '/site/', 'two');
+  }
+
+  const { stdout } = await a.cli(
+    'deploy',
+    exploded('two', { ...webXml('two'), 'WEB-INF/classes/a.properties': '' }),
+  );
+  expect(stdout).toMatch(/Unchecked on a, b: Tomcat does not reload site for .*\n.*is on 2 nodes, unchecked/);
+  await expectHealthy(a, 'undeploy', 'site');
+  expect(await servedBy(nodes, '/site/')).toEqual([404, 404]);
+});
+
+test("one Tomcat's clean-up of an old version stays on its node, and a rollback undoes it", async () => {
+  const host = 'undeployOldVersions="true"';
+  const { cluster, nodes, tomcats, war } = await startNodes([{ host }, { host, version: 11 }], checked);
   const [a, b] = nodes;
-  await succeed(a, 'deploy', war('shop.war', 'one'));
-  const { ino } = fs.statSync(b.path('shop.war'));
-  expect(await a.cli('deploy', war('shop.war', 'broken', BROKEN_APP))).toMatchObject({
-    code: 1,
-    stderr: expect.stringMatching(/revision 2 was rolled back: a: .*\/shop\/ answered 404/),
+  await expectHealthy(a, 'deploy', war('shop##1.war', 'one', APP_WITH_SESSIONS));
+  const cookie = (await fetch(urlOf(b, '/shop/private'))).headers.get('set-cookie').split(';')[0];
+  const inSession = async () => (await fetch(urlOf(b, '/shop/'), { headers: { cookie } })).text();
+  await expectHealthy(a, 'deploy', war('shop##2.war', 'two'));
+  await until(() => !a.has('shop##1.war') && !a.has('shop##1'));
+  await a.stop();
+  await a.start(checked(a));
+  await cluster.inSync();
+  await succeed(a, 'verify');
+  expect([await deployed(b), await inSession()]).toEqual([['shop##1.war', 'shop##2.war'], 'one']);
+  expect(tomcats[0].output.match(/Deploying .*shop##1.war/g)).toHaveLength(1);
+
+  await expectHealthy(b, 'rollback');
+  expect(await servedBy(nodes, '/shop/')).toEqual(['one', 'one']);
+
+  await expectHealthy(a, 'deploy', war('shop##3.war', 'three'));
+  await until(() => !a.has('shop##1.war'));
+  b.remove('shop##1.war');
+  await until(async () => !(await deployed(a)).includes('shop##1.war'));
+  await cluster.inSync();
+  expect((await changedNames(a)).flat()).toEqual([1, 2, 2, 3, 1].map((version) => `shop##${version}.war`));
+});
+
+test('a Tomcat that does not scan leaves a release unchecked, and every output says what to set', async () => {
+  const { nodes, war } = await startNodes([{ host: 'autoDeploy="false"' }], checked, (cluster, a) =>
+    fs.renameSync(buildWar(cluster, 'shop.war', { 'index.html': 'one' }), a.path('shop.war')),
+  );
+  const [a] = nodes;
+  const why = /does not scan for changes.*set autoDeploy="true" in \S+server.xml/;
+  expect((await a.cli('deploy', war('shop.war', 'two'), '--canary', '1')).stdout).toMatch(why);
+  for (const command of [['status'], ['rollout', 'status']])
+    expect((await a.cli(...command)).stdout).toMatch(why);
+  expect((await a.cli('rollout', 'promote')).stdout).toMatch(/Unchecked on a: .*\n.*is on 1 node, unchecked/);
+  expect((await a.get('/revisions/2/rollout')).evidence).toEqual({
+    passed: [],
+    failed: [],
+    unchecked: ['a'],
+    whyUnchecked: [{ nodes: ['a'], reason: expect.stringMatching(why) }],
   });
-  expect([await served(b, '/shop/'), fs.statSync(b.path('shop.war')).ino]).toEqual(['one', ino]);
-  await allServe(nodes, '/shop/', 'one');
+  expect(await served(a, '/shop/')).toBe('one');
+  expect((await a.cli('history')).stdout.split('\n')[1]).toMatch(new RegExp(`unchecked .*${why.source}`));
+  expect((await doctor(a, { server: 'tomcat' })).problems).toContainEqual(
+    expect.stringMatching(/^server: .* => set autoDeploy="true" on <Host name="localhost">/),
+  );
+});
+
+test('a French Tomcat that does not unpack WARs is understood, and one with no log proves only what the check asks', async () => {
+  const french = { version: 11, host: 'unpackWARs="false"', properties: { 'user.language': 'fr' } };
+  const { nodes, war } = await startNodes([french, { logs: false }], checked);
+  const [a] = nodes;
+  await expectHealthy(a, 'deploy', war('shop.war', 'one'));
+  await expectHealthy(a, 'deploy', war('shop.war', 'two'));
+  expect([...(await servedBy(nodes, '/shop/')), a.has('shop')]).toEqual(['two', 'two', false]);
+  await expectRefused(
+    a,
+    war('shop##2.war', 'broken', BROKEN_APP),
+    /a: Tomcat could not start.*contexte \[\/shop##2\]/,
+  );
+  expect((await a.cli('deploy', war('blog.war', 'blog'))).stdout).toMatch(
+    /Unchecked on b: Tomcat's log was not found.*"serverLog".*\n.*healthy on 1 node, and unchecked on b/,
+  );
 });
 
 test('what Tomcat unpacks stays on its node, a plain directory travels, and a restart redeploys nothing', async () => {
@@ -78,16 +212,7 @@ test('what Tomcat unpacks stays on its node, a plain directory travels, and a re
     before.map((lines) => [...lines, expect.stringContaining('later.war')]),
   );
 
-  // A Tomcat that is stopped leaves the directory behind.
-  await tomcats[1].stop();
-  await succeed(a, 'undeploy', 'a#b.war');
-  await until(() => !a.has('a#b'));
-  await b.stop();
-  await b.start();
-  await cluster.inSync();
-  expect([a.has('a#b'), b.has('a#b'), b.has('a#b.war')]).toEqual([false, true, false]);
-  expect(await deployed(a)).toEqual(['app##002.war', 'later.war', 'site']);
-  expect(await changedNames(a)).toEqual([['a#b.war', 'app##002.war'], ['site'], ['later.war'], ['a#b.war']]);
+  expect(await changedNames(a)).toEqual([['a#b.war', 'app##002.war'], ['site'], ['later.war']]);
 });
 
 test.runIf(canMount)('content that is staged inside webapps is never served', async () => {

@@ -1,3 +1,4 @@
+import { causeOf } from '../../base/errors.js';
 import { Listeners } from '../../base/listeners.js';
 import type { Database } from '../index/database.js';
 import type { Placement } from '../index/placement.js';
@@ -6,11 +7,20 @@ import type { Ignores } from '../ignore-rules.js';
 import type { Log } from '../../base/log.js';
 import { sameContent, type FileItem } from '../item.js';
 import { Pace } from '../../base/pace.js';
+import { nameOf } from '../path.js';
 import type { Problems } from '../../base/problems.js';
 import type { ContentStore } from '../store/content-store.js';
 import type { Kept } from '../store/kept.js';
-import { type Plan, type ScanManner, type Scanned, type Staged, type Workspace } from '../workspace.js';
+import {
+  type Plan,
+  type Retired,
+  type ScanManner,
+  type Scanned,
+  type Staged,
+  type Workspace,
+} from '../workspace.js';
 import { requireOrder, stageInOrder } from './apply-order.js';
+import { removeCastOff } from './cast-offs.js';
 import { ContentDirectory } from './content-directory.js';
 import { DamageCheck } from './damage-check.js';
 import { Displaced } from './displaced.js';
@@ -59,6 +69,7 @@ export interface DiskWorkspaceParts {
 const PREVIEW = 'preview';
 /** A mount raises no watch event. */
 const MOUNTS_INTERVAL_MS = 2_000;
+const CAST_OFF_RETRY_MS = 60_000;
 const PROBE_INTERVAL_MS = 1_000;
 
 /** The real content directory. */
@@ -81,6 +92,7 @@ export class DiskWorkspace implements Workspace {
   #rescanAll = false;
   #leftovers = true;
   #lookedAroundAtMs = -Infinity;
+  #castOffsDueMs = 0;
 
   constructor(readonly parts: DiskWorkspaceParts) {
     const { directory, stateDirectory, database, settleMs, kept, problems, layout } = parts;
@@ -123,6 +135,10 @@ export class DiskWorkspace implements Workspace {
   }
 
   readonly ignores: Ignores = (path, directory) => this.#check.ignores(path, directory);
+
+  get retired(): Retired {
+    return this.#scanner.retired;
+  }
 
   get unsettled(): boolean {
     return this.#hints.changing || this.#dataHints.changing;
@@ -266,6 +282,8 @@ export class DiskWorkspace implements Workspace {
         const failures = await switchover.switchOver(alongside);
         this.#leftovers = false;
         this.#scanner.router.applied(plans, (plan) => switchover.rootOf(plan));
+        // Before a hook can start the server.
+        this.parts.layout.castOffs?.();
         return failures;
       },
     };
@@ -318,8 +336,28 @@ export class DiskWorkspace implements Workspace {
         await this.#displaced.sweep(workbench, pressed);
         workbench.staging.vacate();
       });
+    await this.#removeCastOffs();
     this.parts.problems.set('layout', this.parts.layout.problems?.() ?? []);
     await this.parts.tidyStore();
+  }
+
+  async #removeCastOffs(): Promise<void> {
+    const { layout, kept, problems } = this.parts;
+    const castOffs = layout.castOffs?.() ?? [];
+    if (castOffs.length === 0) return problems.clear('cast-offs');
+    if (performance.now() < this.#castOffsDueMs) return;
+    this.#check.lookAround();
+    for (const castOff of castOffs) {
+      try {
+        if (this.#check.volumes.anchors(castOff.path)) throw new Error('a mount point lies in it');
+        await this.#atWorkbench((workbench) => removeCastOff(castOff, workbench, kept));
+      } catch (error) {
+        this.parts.signal.throwIfAborted();
+        this.#castOffsDueMs = performance.now() + CAST_OFF_RETRY_MS;
+        const message = `what the app server had unpacked stays in ${castOff.path} for now: ${causeOf(error)}`;
+        problems.report('cast-offs', 'cannot-clean', message, nameOf(castOff.path));
+      }
+    }
   }
 
   close(): Promise<void> {

@@ -1,5 +1,13 @@
+import type { Stats } from 'node:fs';
 import type { Problem } from '../../base/problems.js';
 import type { Plan } from '../workspace.js';
+
+/** A directory that the server made, and that is to go. */
+export interface CastOff {
+  readonly path: string;
+  /** Whether a file in it is as the server unpacked it. The others are kept. */
+  readonly isReproducible: (stats: Stats) => boolean;
+}
 
 /** What an app server's profile says of the content directory. */
 export interface Layout {
@@ -9,6 +17,14 @@ export interface Layout {
   readonly formerHiddenName?: string;
   /** Whether the server made this top-level directory. To a scan it is then not there. */
   readonly owns?: (name: string) => boolean;
+  /** Takes what the server has left behind out of its sight, and names it. It is asked after each switch, and twice a second. */
+  readonly castOffs?: () => CastOff[];
+  /** For a server that runs versions side by side, and deletes an old one when it has no more use for it. */
+  readonly oldVersions?: {
+    readonly supersedes: (later: string, earlier: string) => boolean;
+    /** Whether it is the server that has removed this deployment, or is removing it. */
+    readonly isCleanedUp: (name: string, placedAtMs: number) => boolean;
+  };
   /** What the operator should know of the directory. It is asked about twice a second. */
   readonly problems?: () => Problem[];
   /** The deployments that must ship and switch together with this one. */

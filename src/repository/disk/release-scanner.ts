@@ -11,6 +11,7 @@ import { HardLinks } from './hard-links.js';
 import type { HintRouter } from './hint-router.js';
 import type { Hint } from './hints.js';
 import { restamp } from './restamp.js';
+import type { RetiredVersions } from './retired-versions.js';
 import { isLeftOver, leftOverAmong, problemOf } from './scan-problems.js';
 import type { Read, Round, ScannerParts } from './scanner.js';
 import { displacedAmong, refill, splitFindings } from './shared-findings.js';
@@ -49,6 +50,7 @@ export class ReleaseScanner {
     private readonly busy: BusyPaths,
     private readonly bursts: Bursts,
     private readonly router: HintRouter,
+    private readonly retired: RetiredVersions,
   ) {
     this.#hardLinks = new HardLinks(parts.placement, parts.displacedLinks);
   }
@@ -100,6 +102,11 @@ export class ReleaseScanner {
     const found = await survey(hint.paths, surveyor);
     hints.endLook(hint, performance.now() - startMs);
     hint.found = undefined;
+    if (this.retired.explains(deployment, found.findings)) {
+      if (tree.stat(deployment)) return this.wait({ hint, doubted, found }, WRITER_RETRY_MS);
+      this.retired.add(deployment);
+      found.findings.length = 0;
+    }
     const missing = check.missingVolumes(deployment, found.findings, tree);
     check.shortWrites.note(deployment, found.findings);
     const suspects =

@@ -21,6 +21,7 @@ import type { Layout } from './layout.js';
 import { targetOf } from './links.js';
 import { PROBLEM_RETRY_MS, ReleaseScanner, type Look } from './release-scanner.js';
 import type { Relinks } from './relinks.js';
+import { RetiredVersions } from './retired-versions.js';
 import type { Surveyor } from './survey.js';
 import { TemporaryFiles } from './temporary-files.js';
 import { Tree } from './tree.js';
@@ -79,6 +80,7 @@ const MOST_HOLDERS = 64;
 /** Finds the edits that have settled. What changed in one burst is given in one scan, whatever deployments it lies in. */
 export class Scanner {
   readonly router: HintRouter;
+  readonly retired: RetiredVersions;
   readonly #activity: Activity;
   readonly busy: BusyPaths;
   readonly temporaries: TemporaryFiles;
@@ -101,7 +103,8 @@ export class Scanner {
       busy: this.busy,
       temporaries: this.temporaries,
     });
-    this.#releases = new ReleaseScanner(parts, this.busy, this.#bursts, this.router);
+    this.retired = new RetiredVersions(parts);
+    this.#releases = new ReleaseScanner(parts, this.busy, this.#bursts, this.router, this.retired);
     this.#data = new DataScanner(parts);
   }
 
