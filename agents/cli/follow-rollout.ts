@@ -8,7 +8,9 @@ import { LIMITS } from '../../src/base/limits.js';
 import { printable } from '../printable.js';
 import type { Client } from './client.js';
 import { describeNode, describeStanding, describeWait, listNames, namesIn } from './describe-release.js';
-import { printJson, printLine } from './output.js';
+import { printJson, printLine, printNote } from './output.js';
+import { isResting, ownHook } from './own-hook.js';
+import { readStatus } from './read-status.js';
 
 export interface FollowOptions {
   readonly json?: boolean;
@@ -47,6 +49,15 @@ function progressDisplay(): (answer: Standing) => void {
     } else for (const line of lines) if (!shown.includes(line)) console.log(line);
     shown = lines;
   };
+}
+
+/** In a hook, an outcome would come only after this command has ended. So there it does as with `--no-wait`. */
+export async function mayWait(client: Client): Promise<boolean> {
+  const status = await readStatus(client).catch(() => null);
+  const hook = status && !isResting(status) ? ownHook(status) : undefined;
+  if (hook)
+    printNote(`Not waiting for the outcome, since this node goes on only once its ${hook} hook has ended.`);
+  return hook === undefined;
 }
 
 /** Shows each node's step until the revision stands, is rolled back or waits as a canary. */
@@ -100,10 +111,11 @@ export async function followRollout(
   options: FollowOptions,
   scope = '',
 ): Promise<void> {
-  const answer = options.wait ? await awaitOutcome(client, first, options, scope) : first;
+  const waits = options.wait && (isFinal(first) || (await mayWait(client)));
+  const answer = waits ? await awaitOutcome(client, first, options, scope) : first;
   const { revision, state, nodes } = answer;
   if (options.json) printJson(answer);
-  if (!options.wait || !revision) return;
+  if (!waits || !revision) return;
   if (!options.json) printBystanders(nodes);
   if (isFinal(answer) && state !== 'healthy') throw new DeploysyncError(state, describeFailure(answer));
   if (options.json) return;

@@ -2,6 +2,8 @@ import { LIMITS } from '../../src/base/limits.js';
 import type { Status } from '../../src/http/status.js';
 import { Client, type ClientOptions } from './client.js';
 import { formatTime, printJson, printLine, shellWord } from './output.js';
+import { ownHook, waitsForItself } from './own-hook.js';
+import { readStatus } from './read-status.js';
 import { sign } from './signature.js';
 import { checkDuration } from './write-options.js';
 
@@ -25,8 +27,10 @@ async function declare(
   path: string,
   order: object | undefined,
   describe: (answer: Declared) => string,
+  node?: string,
 ): Promise<void> {
   const client = await Client.from(options);
+  if (node !== undefined) await refuseInOwnHook(node, client);
   // A node finishes its turn before it goes into maintenance.
   const sending = { json: order, timeoutMs: LIMITS.commitRequestMs };
   const answer = await client.json<Declared>(order ? 'POST' : 'DELETE', path, sending);
@@ -55,14 +59,27 @@ export function unfreeze(options: ClientOptions): Promise<void> {
 
 const maintenanceOf = (node: string) => `/members/${encodeURIComponent(node)}/maintenance`;
 
+/** A node changes over only once its hook has ended. */
+async function refuseInOwnHook(node: string, client: Client): Promise<void> {
+  const status = await readStatus(client);
+  const hook = status.node === node ? ownHook(status) : undefined;
+  if (hook) throw waitsForItself(hook, node, 'end the command with "&"');
+}
+
 export function beginMaintenance(node: string, options: NoticeOptions): Promise<void> {
-  return declare(options, maintenanceOf(node), sign(options), ({ unreachable }) => {
-    const left = unreachable.includes(node) ? '' : ' and out of service,';
-    return `${node} is in maintenance${left} until "deploysync maintenance off ${shellWord(node)}".`;
-  });
+  return declare(
+    options,
+    maintenanceOf(node),
+    sign(options),
+    ({ unreachable }) => {
+      const left = unreachable.includes(node) ? '' : ' and out of service,';
+      return `${node} is in maintenance${left} until "deploysync maintenance off ${shellWord(node)}".`;
+    },
+    node,
+  );
 }
 
 export function endMaintenance(node: string, options: ClientOptions): Promise<void> {
   const text = `${node} is out of maintenance; "deploysync wait" returns once it has caught up.`;
-  return declare(options, maintenanceOf(node), undefined, () => text);
+  return declare(options, maintenanceOf(node), undefined, () => text, node);
 }

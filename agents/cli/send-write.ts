@@ -2,6 +2,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { LIMITS } from '../../src/base/limits.js';
 import type { Client, Sending } from './client.js';
 import { printNote, shellWord } from './output.js';
+import { isResting, ownHook, waitsForItself } from './own-hook.js';
 import { readStatus } from './read-status.js';
 
 const EXPLAIN_EVERY_MS = 1_000;
@@ -13,7 +14,12 @@ export interface Change {
   readonly deployments: readonly string[] | null;
 }
 
-async function explainWaits(client: Client, { cause, deployments }: Change, signal: AbortSignal) {
+/** Resolves only if the write is queued behind a rollout that waits for this very command. */
+async function explainWaits(
+  client: Client,
+  { cause, deployments }: Change,
+  signal: AbortSignal,
+): Promise<{ id: string; error: Error }> {
   let said: string | undefined;
   for (;;) {
     await sleep(EXPLAIN_EVERY_MS, undefined, { signal });
@@ -27,6 +33,12 @@ async function explainWaits(client: Client, { cause, deployments }: Change, sign
         entry.deployments.every((name) => deployments?.includes(name) ?? true),
     );
     const [first] = alike;
+    const hook = first && status.rollouts.length > 0 && !isResting(status) ? ownHook(status) : undefined;
+    if (hook && first && alike.length === 1)
+      return {
+        id: first.id,
+        error: waitsForItself(hook, status.node, 'nothing was changed. End the command with "&"'),
+      };
     const reason = status.problems.find(({ code }) => code === 'commits-held')?.message ?? first?.reason;
     if (reason === undefined || reason === said) continue;
     said = reason;
@@ -47,9 +59,17 @@ export async function sendWrite<Body>(
   sending: Sending,
 ): Promise<Body> {
   const answered = new AbortController();
-  explainWaits(client, change, answered.signal).catch(() => undefined);
+  let deadlock: Error | undefined;
+  explainWaits(client, change, answered.signal)
+    .then(({ id, error }) => {
+      deadlock = error;
+      return client.json('POST', '/rollouts/abort', { json: { revision: id, wait: false } });
+    })
+    .catch(() => undefined);
   try {
     return await client.json<Body>('POST', path, { ...sending, timeoutMs: LIMITS.commitRequestMs });
+  } catch (error) {
+    throw deadlock ?? error;
   } finally {
     answered.abort();
   }

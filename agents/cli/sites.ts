@@ -3,6 +3,7 @@ import type { SiteList } from '../../src/http/site-routes.js';
 import { DeploysyncError } from '../../src/base/errors.js';
 import { LIMITS } from '../../src/base/limits.js';
 import type { SiteAction } from '../../src/sites/protocol.js';
+import { mayWait } from './follow-rollout.js';
 import { Client, type ClientOptions } from './client.js';
 import { counted, formatBytes, printJson, printLine } from './output.js';
 import { printSites } from './print-sites.js';
@@ -69,7 +70,7 @@ export async function pushToSites(
 ): Promise<void> {
   const client = await Client.from(options);
   const ordered = await client.json<SiteList>('POST', '/sites/push', { json: { name } });
-  if (!options.wait) return show(ordered, options);
+  if (!options.wait || !(await mayWait(client))) return show(ordered, options);
   const startedMs = performance.now();
   const shown = new Map<string, { line: string; atMs: number }>();
   for (;;) {

@@ -3,7 +3,7 @@ import type { Answer } from '../../src/http/answer.js';
 import type { Report } from '../../src/release/report.js';
 import { configError } from '../config/config-error.js';
 import { Client, type ClientOptions } from './client.js';
-import { awaitOutcome, followRollout, printBystanders } from './follow-rollout.js';
+import { awaitOutcome, followRollout, mayWait, printBystanders } from './follow-rollout.js';
 import { printJson, printLine } from './output.js';
 import { printRollouts, type Releases } from './print-releases.js';
 import { sign } from './signature.js';
@@ -63,9 +63,10 @@ export async function abort(revision: string | undefined, options: SteerOptions)
   );
   if (!options.json) for (const id of queued) printLine(`Dropped the queued change ${id}`);
   const rollouts: Report[] = [];
-  for (const first of begun) rollouts.push(await followAbort(client, first, options));
+  const wait = options.wait && begun.length > 0 && (await mayWait(client));
+  for (const first of begun) rollouts.push(await followAbort(client, first, { ...options, wait }));
   if (options.json) printJson({ rollouts, queued });
   else if (rollouts.length + queued.length === 0) printLine('Nothing is rolling out or queued.');
-  const faults = options.wait ? rollouts.flatMap((report) => faultOf(report) ?? []) : [];
+  const faults = wait ? rollouts.flatMap((report) => faultOf(report) ?? []) : [];
   if (faults.length > 0) throw new DeploysyncError('failed', faults.join('; '));
 }

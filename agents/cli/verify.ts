@@ -4,6 +4,8 @@ import { DeploysyncError } from '../../src/base/errors.js';
 import { parseJson } from '../../src/base/parse-json.js';
 import { Client, type ClientOptions } from './client.js';
 import { counted, formatBytes, printLine } from './output.js';
+import { ownHook, waitsForItself } from './own-hook.js';
+import { readStatus } from './read-status.js';
 
 export interface VerifyOptions extends ClientOptions {
   readonly repair?: boolean;
@@ -38,6 +40,10 @@ function print(event: VerifyEvent, repair: boolean): void {
 export async function verify(options: VerifyOptions): Promise<void> {
   const repair = options.repair ?? false;
   const client = await Client.from(options);
+  const status = await readStatus(client);
+  const hook = ownHook(status);
+  if (hook === 'beforeApply' || hook === 'afterApply')
+    throw waitsForItself(hook, status.node, 'end the command with "&"');
   const response = await client.open('POST', '/verify', { json: { repair } });
   let summary: Summary | undefined;
   try {

@@ -8,6 +8,7 @@ import { configError } from '../config/config-error.js';
 import { Client, type ClientOptions } from './client.js';
 import { describeWait } from './describe-release.js';
 import { counted, printJson, printLine, printNote } from './output.js';
+import { hookInSystemctl, ownHook, waitsForItself } from './own-hook.js';
 import { readStatus } from './read-status.js';
 
 export interface WaitOptions extends ClientOptions {
@@ -69,6 +70,13 @@ async function whyNotReady(client: Client, { node, revision }: Status): Promise<
     if (codeOf(error) === 'not-ready') return `${node} has not caught up`;
     throw error;
   }
+}
+
+/** The hook that is starting the server, if one is. The node is not ready until that hook has ended. */
+function startingHook(status: Status): string | undefined {
+  // These run with the content in place, so it does not matter who waits.
+  const late = status.runningHooks?.find(({ name }) => name === 'afterApply' || name === 'restore');
+  return late?.name ?? ownHook(status) ?? hookInSystemctl(status);
 }
 
 const FATES: Partial<Record<NonNullable<Status['lastChange']>['state'], string>> = {
@@ -145,6 +153,13 @@ export async function waitForSync(options: WaitOptions): Promise<void> {
         throw new DeploysyncError('failed', warningsOf(status).join('; '));
       reason = options.local ? await whyNotReady(client, status) : whyNotInSync(status);
       if (reason === null && looked) return conclude(status, options);
+      const hook = reason === null ? undefined : options.local ? startingHook(status) : ownHook(status);
+      if (hook && !options.local)
+        throw waitsForItself(hook, status.node, 'use "wait --local", or end the command with "&"');
+      if (hook)
+        return options.json
+          ? printJson(status)
+          : printLine(`${status.node} is running its ${hook} hook, which may start the server`);
       // What they have found ships, and the status after that counts.
       reason ??= await whyNotEqual(client, deadlineMs - performance.now());
       if (reason === null) {

@@ -1,6 +1,7 @@
 import type { Config } from '../config/check-config.js';
 import { checkServerAccess } from './check-server-access.js';
 import { checkTomcat } from './check-tomcat.js';
+import { checkNginx } from './check-nginx.js';
 import { checkWildfly } from './check-wildfly.js';
 import type { Finding } from './finding.js';
 
@@ -9,6 +10,7 @@ export type ServerCheck = (config: Config) => Iterable<Finding>;
 
 const CHECKS: Partial<Record<NonNullable<Config['server']>, ServerCheck>> = {
   tomcat: checkTomcat,
+  nginx: checkNginx,
   wildfly: checkWildfly,
 };
 

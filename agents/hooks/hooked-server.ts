@@ -3,7 +3,7 @@ import { devNull } from 'node:os';
 import { join } from 'node:path';
 import { messageOf } from '../../src/base/errors.js';
 import type { CheckPlan } from '../../src/cluster/release-schemas.js';
-import type { AppServer, Assurance, ServerChange } from '../../src/release/app-server.js';
+import type { AppServer, Assurance, RunningHook, ServerChange } from '../../src/release/app-server.js';
 import { GENERAL_CHECK } from '../../src/release/checks.js';
 import { matching } from '../../src/repository/ignore-rules.js';
 import { toBytes } from '../../src/repository/path.js';
@@ -42,7 +42,7 @@ const provesVersion = ({ versionFile }: Check, { paths }: ServerChange) =>
 export class HookedServer implements AppServer {
   readonly directory: string;
   readonly drains: boolean;
-  readonly #afterApply: readonly Hook[];
+  readonly running = new Set<RunningHook>();
   readonly #checks: Map<string, Check>;
 
   constructor(
@@ -53,7 +53,6 @@ export class HookedServer implements AppServer {
     const { dir, hooks } = config;
     this.directory = dir;
     this.drains = (hooks.drain?.length ?? 0) > 0;
-    this.#afterApply = hooks.afterApply ?? profile.afterApply ?? [];
     this.#checks = checksOf(config);
   }
 
@@ -68,7 +67,7 @@ export class HookedServer implements AppServer {
 
   /** A server that is told of a change also says how it took it. */
   #asksProfile(checks: readonly Check[]): boolean {
-    return checks.length > 0 || this.profile.tell !== undefined;
+    return checks.length > 0 || (this.profile.tell ?? this.profile.reloadCommand) !== undefined;
   }
 
   /** Lets the profile watch its server between releases. */
@@ -92,8 +91,9 @@ export class HookedServer implements AppServer {
   /** The longest that all of it may take for one turn; null if there is nothing to do. */
   get gateMs(): number | null {
     const { hooks, rollout } = this.config;
-    const commands = [hooks.beforeApply, hooks.drain, this.#afterApply, hooks.restore].flatMap(
-      (each) => each ?? [],
+    const afterApply = hooks.afterApply ?? [this.profile.vet, this.profile.reloadCommand].filter(Boolean);
+    const commands = [hooks.beforeApply, hooks.drain, afterApply, hooks.restore].flatMap(
+      (each): readonly unknown[] => each ?? [],
     );
     const checks = [...this.#checks.values()];
     // One try before the turn, and one that begins as the timeout ends.
@@ -106,6 +106,8 @@ export class HookedServer implements AppServer {
     const due = this.#due(this.config.hooks.beforeApply ?? [], change);
     if (due.length > 0)
       await preview((staged) => this.#run('beforeApply', due, { DEPLOYSYNC_STAGED_DIR: staged }));
+    const { hooks, rollout } = this.config;
+    if (!hooks.afterApply && rollout.batchSize !== 1) await this.profile.vet?.(change.paths, preview);
   }
 
   beforeSwitch(paths: readonly string[]): void {
@@ -114,7 +116,10 @@ export class HookedServer implements AppServer {
 
   async afterApply(change: ServerChange): Promise<void> {
     this.profile.tell?.(change.paths);
-    await this.#run('afterApply', this.#due(this.#afterApply, change));
+    const { afterApply: own } = this.config.hooks;
+    const reload = await this.profile.reloadCommand?.(change.paths, own !== undefined);
+    const usual = reload ? [{ command: reload.command, change: { ...change, paths: reload.paths } }] : [];
+    await this.#run('afterApply', own ? this.#due(own, change) : usual);
   }
 
   drain(change: ServerChange): Promise<void> {
@@ -136,8 +141,12 @@ export class HookedServer implements AppServer {
     const timeoutMs = Math.max(LEAST_PROBE_MS, timeout);
     if (url) return () => probeUrl(new URL(url), timeoutMs, signal);
     const variables = this.#variables('healthCheck', change, file);
+    // Only a turn waits for its check.
+    const running = file === undefined ? undefined : this.running;
     return () =>
-      runCommand(command, { cwd: this.config.hooks.cwd, timeoutMs, signal, variables }).then(() => '');
+      runCommand(command, { cwd: this.config.hooks.cwd, timeoutMs, signal, variables, running }).then(
+        () => '',
+      );
   }
 
   async probe(name: string, change: ServerChange): Promise<void> {
@@ -213,7 +222,7 @@ export class HookedServer implements AppServer {
     for (const { command, change } of due) {
       const variables = { ...this.#variables(name, change), ...more };
       try {
-        await runCommand(command, { cwd, timeoutMs, signal: this.signal, variables });
+        await runCommand(command, { cwd, timeoutMs, signal: this.signal, variables, running: this.running });
       } catch (error) {
         throw new Error(`${name} ${messageOf(error)}`, { cause: error });
       }

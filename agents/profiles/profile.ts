@@ -5,7 +5,6 @@ import { forSystem } from '../../src/repository/disk/tree.js';
 import type { Ignores } from '../../src/repository/ignore-rules.js';
 import type { Database } from '../../src/repository/index/database.js';
 import type { Item } from '../../src/repository/item.js';
-import type { Hook } from '../config/server-schema.js';
 
 /** What the server has let the agent know of one deployment's new version, short of refusing it. */
 export interface Verdict {
@@ -25,8 +24,16 @@ export interface Profile extends Layout {
   readonly serverFiles?: Ignores;
   /** A name that the server cannot have beside this deployment. */
   readonly rivalOf?: (deployment: Item) => string | undefined;
-  /** Unless the config has its own. */
-  readonly afterApply?: readonly Hook[];
+  /** Tests staged paths where several nodes switch at once, so that no first node would stop a mistake. Rejecting is a veto. */
+  readonly vet?: (
+    paths: readonly string[],
+    preview: (inspect: (directory: string) => Promise<void>) => Promise<void>,
+  ) => Promise<void>;
+  /** The `afterApply` that these paths call for. If the config's own hook has `replaced` it, that runs next. */
+  readonly reloadCommand?: (
+    paths: readonly string[],
+    replaced: boolean,
+  ) => Promise<{ command: string; paths: readonly string[] } | undefined>;
   /** Notes how things stand, just before these paths change. A file that was dropped here gets no such call. */
   readonly beforeSwitch?: (paths: readonly string[]) => void;
   /** Called twice a second on a node that asks `reloaded`, to note how things stand before a file is dropped. */

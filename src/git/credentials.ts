@@ -24,7 +24,7 @@ export async function loginsFor(url: string, settings: () => Promise<string>): P
 }
 
 export const isLoginRefused = (message: string): boolean =>
-  /could not read (?:Username|Password)|Authentication failed|returned error: 40[13]|repository .* not found/.test(
+  /could not read (?:Username|Password)|Authentication failed|returned error: 40[13]|repository .* not found|credentials for .* not found|Authorization error|Authentication required/.test(
     message,
   );
 

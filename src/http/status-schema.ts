@@ -55,6 +55,10 @@ export const status = z
     queued: z.array(queuedEntry).describe('The changes that wait for a rollout, a freeze or a store'),
     freeze: notice.nullable(),
     lastChange: lastChange.nullable(),
+    runningHooks: z
+      .array(z.object({ name: z.string(), pid: count }))
+      .optional()
+      .describe('The hooks that this node is waiting for'),
     members: z.array(member),
     stores: z.array(storeStatus.meta({ id: 'Store' })).describe('As the master sees them'),
     site: z.string().nullable(),

@@ -16,8 +16,15 @@ export interface Assurance {
   readonly whyUnchecked?: string | undefined;
 }
 
+export interface RunningHook {
+  readonly name: string;
+  readonly pid: number;
+}
+
 /** The hooks and the health checks of the server beside this node. Each rejects with the reason for an operator. */
 export interface AppServer {
+  /** The commands that the node is waiting for. */
+  readonly running?: ReadonlySet<RunningHook>;
   /** `preview` lends the directory that shows the staged content. Rejecting is a veto. */
   beforeApply(
     change: ServerChange,

@@ -2,6 +2,7 @@ import { followersOf, type Peer } from '../cluster/membership/peers.js';
 import type { Installer, Standing } from '../member/installer.js';
 import type { Revision } from '../repository/index/revision.js';
 import type { Version } from '../repository/version.js';
+import type { RunningHook } from './app-server.js';
 import type { RolloutSettings } from './batches.js';
 import { byName, evidenceOf, type Evidence } from './evidence.js';
 import { ContentInstaller, type InstallerParts } from './installer.js';
@@ -76,6 +77,10 @@ export class Releases implements Installer {
 
   async follow(master: Peer): Promise<void> {
     if (await this.rollouts.follow(master)) this.#update();
+  }
+
+  get runningHooks(): RunningHook[] {
+    return [...(this.parts.server?.running ?? [])];
   }
 
   get inMaintenance(): boolean {

@@ -1,0 +1,71 @@
+import { spawnSync } from 'node:child_process';
+import { existsSync, realpathSync } from 'node:fs';
+import { codeOf } from '../../src/base/errors.js';
+import { NGINX_MS } from '../profiles/nginx-command.js';
+import type { NginxConfig } from '../profiles/nginx-config.js';
+import { PathTracer } from '../profiles/nginx-paths.js';
+import { ASK_BUILD, buildFrom } from '../profiles/nginx-processes.js';
+import { findInstance } from '../profiles/nginx.js';
+import type { ServerCheck } from './check-server.js';
+import { findingsOf } from './finding.js';
+
+const { ok, note, problem } = findingsOf('server');
+const OWN_HOOK = 'or set "hooks.afterApply" to the command that tests and reloads it';
+
+function maySignal(pid: number): boolean {
+  try {
+    return process.kill(pid, 0);
+  } catch (error) {
+    return codeOf(error) !== 'EPERM';
+  }
+}
+
+export const checkNginx: ServerCheck = function* ({ dir, hooks }) {
+  const real = existsSync(dir) ? realpathSync(dir) : dir;
+  const asked = spawnSync('nginx', ASK_BUILD, { encoding: 'utf8', timeout: NGINX_MS, killSignal: 'SIGKILL' });
+  const output = asked.error ? '' : asked.stdout + asked.stderr;
+  const build = buildFrom(output);
+  const serves = ({ served }: NginxConfig) =>
+    served.some((path) => {
+      const tracer = new PathTracer();
+      const fixed = path.replace(/[^/]*\$.*/, '');
+      return tracer.follow(fixed).some((root) => real.startsWith(`${root}/`)) || tracer.reaches(real);
+    });
+  const loading = findInstance(build, ({ tracer }) => tracer.reaches(real));
+  const instance = loading ?? findInstance(build, serves);
+  const reloadsItself = hooks.afterApply === undefined && (loading !== undefined || !instance);
+  if (reloadsItself && asked.error)
+    return yield problem(
+      `cannot run nginx: ${codeOf(asked.error) === 'ENOENT' ? 'it is not on the PATH' : asked.error.message}`,
+      `add its directory to the agent's PATH, ${OWN_HOOK}`,
+    );
+  if (!instance)
+    return yield note(
+      `no nginx config that the agent can read serves or includes ${dir}, so only *.conf counts as config, and a change to one is unchecked`,
+      `name the directory in a "root" or an "include"${build.main ? ` of ${build.main}` : ''}, or correct "dir"`,
+    );
+  const { config, master } = instance;
+  yield ok(`${config.main} ${loading ? 'loads config from' : 'serves files from'} ${dir}`);
+  if (!config.isWhole)
+    yield problem(
+      `the agent cannot read all that ${config.main} includes`,
+      'run the agent as root, or let its user read those files',
+    );
+  if (!master) yield note('nginx is not running, so a change of its config is unchecked here', 'start it');
+  if (!reloadsItself) return;
+  if (build.main !== config.main)
+    yield problem(
+      `the nginx on the PATH uses ${build.main ?? 'another config'}, and not ${config.main}`,
+      `put a script named nginx first on the agent's PATH that adds "-c", ${OWN_HOOK}`,
+    );
+  else if (asked.status !== 0)
+    yield problem(
+      `"nginx -t" fails, so every change of config would be rolled back: ${/\[emerg\] (?:\d+#\d+: )?(.*)/.exec(output)?.[1] ?? 'it gives no cause'}`,
+      'mend that, or if it lacks a permission, run the agent as root',
+    );
+  if (master && !maySignal(master.pid))
+    yield problem(
+      `the agent's user may not signal nginx (process ${master.pid})`,
+      `run the agent as root, ${OWN_HOOK}`,
+    );
+};
