@@ -1,13 +1,13 @@
 import { spawnSync } from 'node:child_process';
 import { existsSync, realpathSync } from 'node:fs';
 import { codeOf } from '../../src/base/errors.js';
+import type { Config } from '../config/check-config.js';
 import { NGINX_MS } from '../profiles/nginx-command.js';
 import type { NginxConfig } from '../profiles/nginx-config.js';
 import { PathTracer } from '../profiles/nginx-paths.js';
 import { ASK_BUILD, buildFrom } from '../profiles/nginx-processes.js';
 import { findInstance } from '../profiles/nginx.js';
-import type { ServerCheck } from './check-server.js';
-import { findingsOf } from './finding.js';
+import { findingsOf, type Finding } from './finding.js';
 
 const { ok, note, problem } = findingsOf('server');
 const OWN_HOOK = 'or set "hooks.afterApply" to the command that tests and reloads it';
@@ -20,7 +20,7 @@ function maySignal(pid: number): boolean {
   }
 }
 
-export const checkNginx: ServerCheck = function* ({ dir, hooks }) {
+export function* checkNginx({ dir, hooks }: Config): Generator<Finding, void, void> {
   const real = existsSync(dir) ? realpathSync(dir) : dir;
   const asked = spawnSync('nginx', ASK_BUILD, { encoding: 'utf8', timeout: NGINX_MS, killSignal: 'SIGKILL' });
   const output = asked.error ? '' : asked.stdout + asked.stderr;
@@ -68,4 +68,4 @@ export const checkNginx: ServerCheck = function* ({ dir, hooks }) {
       `the agent's user may not signal nginx (process ${master.pid})`,
       `run the agent as root, ${OWN_HOOK}`,
     );
-};
+}

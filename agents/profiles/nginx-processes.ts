@@ -3,7 +3,8 @@ import { dirname, resolve } from 'node:path';
 import { listProcesses, procFile } from '../../src/base/processes.js';
 
 const MASTER = 'nginx: master process ';
-const WORKER = /^nginx: worker process\s*$/;
+/** A worker has its master's title at first, so it is known by what it is not. */
+const NO_WORKER = /^$|^nginx: (?:cache |worker process is shutting down)/;
 const SIGHUP_BIT = 1;
 
 /** What `nginx -V -t` has printed. */
@@ -57,9 +58,9 @@ export function runningMasters({ defaultMain, defaultPrefix }: NginxBuild): Mast
   const isTrusted = ({ pid }: Master) =>
     [0, process.getuid?.()].includes(Number(/^Uid:\s+(\d+)/m.exec(procFile(pid, 'status'))?.[1]));
   return listProcesses()
-    .flatMap(({ pid, name }) => {
+    .flatMap(({ pid, name, parent }) => {
       const title = /nginx|openresty/.test(name) ? titleOf(pid) : '';
-      if (!title.startsWith(MASTER)) return [];
+      if (!title.startsWith(MASTER) || titleOf(parent).startsWith(MASTER)) return [];
       const option = (letter: string) =>
         [...title.matchAll(new RegExp(` -${letter} ?(.+?)(?= -[cegpq]|$)`, 'g'))].at(-1)?.[1];
       const main = resolve(
@@ -74,7 +75,9 @@ export function runningMasters({ defaultMain, defaultPrefix }: NginxBuild): Mast
 
 /** Not those that only finish their requests. */
 export const workersOf = ({ pid: master }: Master): number[] =>
-  listProcesses().flatMap(({ pid, parent }) => (parent === master && WORKER.test(titleOf(pid)) ? pid : []));
+  listProcesses().flatMap(({ pid, parent }) =>
+    parent === master && !NO_WORKER.test(titleOf(pid)) ? pid : [],
+  );
 
 /** A master blocks its signals except while it waits for one. Undefined where the kernel does not say. */
 export function isAtWork({ pid }: Master): boolean | undefined {

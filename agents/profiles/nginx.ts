@@ -96,7 +96,9 @@ export function nginx({ directory, serverLog }: ProfileParts): Profile {
         complaint ||= new RegExp(`\\[emerg\\] ${master?.pid ?? 0}#\\d+: (.*)`).exec(text)?.[1] ?? '';
       if (!master && workers.length === 0)
         return 'nginx is not running, so it has not loaded the new config; start it';
-      if (master && atWork !== false) restingSinceMs = performance.now();
+      // On a busy machine the old workers may be slow to hear that they are replaced.
+      const isUnderWay = atWork !== false || now.some((pid) => !workers.includes(pid));
+      if (master && isUnderWay) restingSinceMs = performance.now();
       if (atWork) workMs += POLL_MS;
       const isLate = performance.now() - startMs > timeoutMs;
       if (!isLate && performance.now() - restingSinceMs < (signalled ? REST_MS : OWN_HOOK_REST_MS)) continue;

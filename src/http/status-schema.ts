@@ -58,7 +58,7 @@ export const status = z
     runningHooks: z
       .array(z.object({ name: z.string(), pid: count }))
       .optional()
-      .describe('The hooks that this node is waiting for'),
+      .describe('The hooks that this node is waiting for; absent if there is none'),
     members: z.array(member),
     stores: z.array(storeStatus.meta({ id: 'Store' })).describe('As the master sees them'),
     site: z.string().nullable(),

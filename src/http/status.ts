@@ -96,7 +96,7 @@ export function statusOf(parts: StatusParts): Status {
     queued: controls.queued,
     freeze: describeNotice(releases.log.freeze),
     lastChange: describeLastChange(parts),
-    runningHooks: releases.runningHooks,
+    ...(releases.runningHooks.length > 0 && { runningHooks: releases.runningHooks }),
     members: members.sort((a, b) => a.name.localeCompare(b.name, 'en', { numeric: true })),
     stores: (masterPeer(peers) ?? peers).announcement.stores,
     site: peers.identity.site,

@@ -160,6 +160,13 @@ export class PostgresPool {
       () => password ?? passwordIn(passfile, [names, [String(port)], [dbname], [user]]),
     );
     const askedMs = 1000 * Number(settings.connect_timeout ?? LIMITS.handshakeMs / 1000);
+    // The pool awaits this, though its types do not say so.
+    const admission: object = {
+      async onConnect(client: GuardedClient) {
+        client.checkLogin();
+        await requireKind(client, kind);
+      },
+    };
     const pool = new pg.Pool({
       ...Object.fromEntries(SESSION_TIMEOUTS.map((name) => [name, settings[name]])),
       Client,
@@ -178,10 +185,7 @@ export class PostgresPool {
       keepAlive: Number(settings.keepalives ?? 1) !== 0,
       keepAliveInitialDelayMillis: Math.max(0, 1000 * Number(settings.keepalives_idle ?? 0)),
       allowExitOnIdle: true,
-      onConnect: (client) => {
-        (client as GuardedClient).checkLogin();
-        return requireKind(client, kind);
-      },
+      ...admission,
     }).on('error', () => undefined);
     const client = await pool.connect();
     client.release(this.#closed);

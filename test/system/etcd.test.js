@@ -255,7 +255,7 @@ test('TLS with a client certificate, and a user; a wrong password is a listed pr
 });
 
 test.each(['simple', 'jwt'])(
-  'agents keep their leases and their master while %s authentication goes on, expires and goes off',
+  'agents keep their leases and their master while authentication with %s tokens goes on and off, and tokens end',
   async (kind) => {
     const cluster = newCluster();
     const key = join(cluster.root, 'key.pem');
