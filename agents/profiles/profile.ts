@@ -48,7 +48,7 @@ export interface Profile extends Layout {
     paths: readonly string[],
     timeoutMs: number,
     signal: AbortSignal,
-  ) => Promise<readonly Verdict[] | void>;
+  ) => Promise<readonly Verdict[]>;
   /** How much longer than its timeout `reloaded` may wait for a server that is busy with something else. */
   readonly busyMs?: number;
   /** How long a health check must pass, to outlast a reload that cannot be seen. */
