@@ -3,6 +3,7 @@ import fs from 'node:fs';
 import { fileURLToPath } from 'node:url';
 import { expect, test } from 'vitest';
 import { canMount, mountTmpfs, newCluster, until } from '../support/cluster.js';
+import { readTree } from '../support/files.js';
 
 const LACKING = fileURLToPath(new URL('../support/lacking-symbols.js', import.meta.url));
 const asNobody = (...command) =>
@@ -53,4 +54,25 @@ test.each([
   // Two renames put the old tree aside, and an exchange leaves it where the new one was.
   const [old] = fs.readdirSync(`${a.stateDir}/staging`);
   expect(old.endsWith('.old')).toBe(listed.includes('not-atomic'));
+});
+
+test('in a large deployment only the directory with the changes is exchanged, and edits in it still ship', async () => {
+  const cluster = newCluster();
+  const a = cluster.add('a');
+  const vendor = Object.fromEntries(Array.from({ length: 1000 }, (_, n) => [`site/vendor/${n}`, '']));
+  const version = (text) => ({ ...vendor, 'site/app/a': text, 'site/app/lib/b': text });
+  a.write(version('old'));
+  await a.start();
+  const before = await cluster.inSync();
+  const [{ ino }, { ctimeMs }] = ['site', 'site/vendor/0'].map((path) => fs.statSync(a.path(path)));
+  const opened = fs.openSync(a.path('site/app'), 'r');
+  cluster.cleanups.push(() => fs.closeSync(opened));
+  expect((await a.cli('deploy', `${cluster.build(version('new'))}/site`)).code).toBe(0);
+  expect(readTree(`/proc/self/fd/${opened}`)).toEqual({ a: 'old', 'lib/b': 'old' });
+  expect(readTree(a.path('site/app'))).toEqual({ a: 'new', 'lib/b': 'new' });
+  expect(fs.statSync(a.path('site')).ino).toBe(ino);
+  expect(fs.statSync(a.path('site/vendor/0')).ctimeMs).toBe(ctimeMs);
+
+  a.write({ 'site/app/lib/b': 'edited' });
+  await until(async () => (await a.status()).revision.number === before + 2);
 });

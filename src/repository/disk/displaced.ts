@@ -66,6 +66,20 @@ function makeDirectoriesFor(path: string, staged: string, { live, staging, place
   }
 }
 
+/** Whether no name has come or gone in the old tree since the swap listed it. That takes no look at a file. */
+async function hasSameNames(swap: Swap, { staging, pace }: Workbench): Promise<boolean> {
+  if (!swap.listed) return false;
+  const top = swap.way === 'exchange' ? swap.slot : asideOf(swap.slot);
+  for (const [path, before] of swap.listed) {
+    const now = staging.stat(top + path.slice(swap.path.length));
+    // The move has changed the ctime of the top one.
+    const time = path === swap.path ? 'mtimeMs' : 'ctimeMs';
+    if (now?.ino !== before.ino || now[time] !== before[time]) return false;
+    if (pace.due) await pace.rest();
+  }
+  return true;
+}
+
 const isTree = ({ slot }: Entry, { staging }: Workbench) =>
   [slot, asideOf(slot)].some((name) => staging.stat(name)?.isDirectory());
 
@@ -144,7 +158,7 @@ export class Displaced {
 
   /** Right after an exchange: repeats in the new tree what was done to the old one since it was linked. */
   async carryOver(swap: Swap, workbench: Workbench): Promise<void> {
-    if (!swap.old?.isDirectory()) return;
+    if (!swap.old?.isDirectory() || (await hasSameNames(swap, workbench))) return;
     const { live } = workbench;
     const removed = new Map(swap.carried).set(swap.path, -1);
     await this.#search(

@@ -40,6 +40,9 @@ export class InSubvolume extends Edited {}
  */
 type Fate = 'stays' | 'removed' | 'overwritten';
 
+/** Within one tick of the filesystem's clock, a second change leaves the ctime as it is. */
+const [TICK_MS, COARSE_TICK_MS] = [50, 2_000];
+
 function cannotCarry(path: string): Error {
   return new DeploysyncError(
     'cannot-carry',
@@ -54,6 +57,10 @@ export class Swap {
   readonly placed = new Map<string, Placed | null>();
   /** The inode of each file that the old tree shares with the new, and of each directory copied from it. */
   readonly carried = new Map<string, number>();
+  /** The carried files whose placement changes only in its ctime. After a crash `Relinks` accounts for that. */
+  readonly relinked: Placed[] = [];
+  /** The old tree's directories, as they were before they were listed. Null if one had only just changed. */
+  listed: Map<string, Pick<Stats, 'ino' | 'mtimeMs' | 'ctimeMs'>> | null = new Map();
   /** The mtime of each inode that is replaced or removed. */
   readonly replaced = new Map<number, number>();
   /** The local changes that are taken out, to be kept. */
@@ -194,6 +201,10 @@ export class Swap {
       return;
     }
     if (stats.dev !== this.old?.dev) throw new InSubvolume(path);
+    const { ino, mtimeMs, ctimeMs } = stats;
+    if (Date.now() - ctimeMs > (ctimeMs % 1000 === 0 ? COARSE_TICK_MS : TICK_MS))
+      this.listed?.set(path, { ino, mtimeMs, ctimeMs });
+    else this.listed = null;
 
     const overwritten = parent === 'overwritten' || (isLive(target) && !target.directory);
     const lives = !overwritten && (local || Boolean(target) || (untouched && !husk));
@@ -261,7 +272,10 @@ export class Swap {
     relinks.changed(stats, linked);
     // Linking changes the ctime. If the mtime moved as well, someone wrote to it: let a scan read it.
     const written = shared && (linked.mtimeMs !== stats.mtimeMs || linked.size !== stats.size);
-    if (placed && !written) this.placed.set(path, { item: placed.item, signature: signatureOf(linked) });
+    if (!placed || written) return;
+    const next = { item: placed.item, signature: signatureOf(linked) };
+    if (linked.ino === stats.ino) this.relinked.push(next);
+    else this.placed.set(path, next);
   }
 
   /** A file that replaces one of its kind gets that one's attributes. */

@@ -280,7 +280,10 @@ export class Switchover {
       renamed.addDirectory(() => staging.root);
       const [stamped] = await Promise.all([incidents.stamp(), renamed.finish()]);
       database.transaction(() => {
-        for (const swap of this.#made) swap.placed.forEach((placed, path) => place(placement, path, placed));
+        for (const swap of this.#made) {
+          for (const placed of swap.relinked) placement.put(placed.item.relativePath, placed);
+          swap.placed.forEach((placed, path) => place(placement, path, placed));
+        }
         for (const [path, item] of this.#works.flatMap(({ spared }) => [...spared]))
           place(placement, path, item && { item, signature: UNKNOWN_SIGNATURE });
         placeRemoded(
