@@ -9,6 +9,7 @@ import { Lineage } from '../src/cluster/membership/lineage.js';
 import { Mesh } from '../src/cluster/membership/mesh.js';
 import type { Network } from '../src/cluster/transport/network.js';
 import type { Peers } from '../src/cluster/membership/peers.js';
+import { Listings } from '../src/cluster/transfer/listings.js';
 import { Replication } from '../src/cluster/transfer/replication.js';
 import { Roster } from '../src/cluster/membership/roster.js';
 import { decision, type Identity } from '../src/cluster/schemas.js';
@@ -161,7 +162,8 @@ export function assembleNode<Disk extends NodeDisk>(settings: NodeSettings, worl
     contested: () => conflicts.contested(),
   });
   const { content, workspace, backingStores, bytes, leases } = disk;
-  const replication = new Replication({ replica, peers, content, clock, immutableSince });
+  const listings = new Listings(peers, clock, identity.instance);
+  const replication = new Replication({ replica, peers, content, clock, immutableSince, listings });
 
   // What the master does.
   const { rollout, health, conflictScope, localChanges, majorityOnly } = settings;
@@ -243,6 +245,7 @@ export function assembleNode<Disk extends NodeDisk>(settings: NodeSettings, worl
     replication,
     lineage,
     immutableSince,
+    listings,
     own: master,
     installer: releases,
     hookPaths,
@@ -309,6 +312,7 @@ export function assembleNode<Disk extends NodeDisk>(settings: NodeSettings, worl
     async stop(): Promise<void> {
       peers.stop();
       releases.stop();
+      listings.close();
       stopPurging?.();
       await Promise.all([member.stop(), master.stop(), coordinator.stop()]);
     },

@@ -11,6 +11,10 @@ export const LIMITS = {
   itemsPerChange: 500_000,
   /** In a larger deployment, only the deepest directory that holds all the changes is exchanged. */
   itemsExchangedWhole: 1_000,
+  /** A founding or a join that has more is read, sent and written in pages of so many. */
+  itemsPerPage: 4_000,
+  /** Nodes that one node sends all its records to at once. */
+  listings: 32,
   rowsPerMessage: 2_000_000,
   frameBytes: 8 * MiB,
   messageBytes: 512 * MiB,

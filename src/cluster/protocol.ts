@@ -87,22 +87,30 @@ export const STEPS = procedure(
   ),
 );
 
+const standing = z.object({
+  head: is.revision.nullable(),
+  seen: is.seen,
+  /** The newest of those that the caller has not seen, as far as they fit one frame. */
+  revisions: z.array(is.revision),
+  /** `HISTORY` would give more of them. */
+  moreRevisions: z.boolean().optional(),
+});
+export type Standing = z.infer<typeof standing>;
+
+/** In a reply that has a page of a listing: what to ask `NEXT_PAGE` for. Null after the last. */
+const more = z.string().max(100).nullable();
+
+export const NEXT_PAGE = procedure('next-page', shape(z.string().max(100)), shape(more, is.itemRow));
+
+/** All records, as a listing. Earlier releases know only `COMPARE`. */
+export const RECORDS = procedure('records', nothing, shape(standing.extend({ more }), is.itemRow));
+
 /** The records of every segment whose digest differs from the caller's; with no digests, all records. */
 export const COMPARE = procedure(
   'compare',
   shape(z.object({ digests: z.array(z.string().max(16)).max(4096), seen: is.seen })),
-  shape(
-    z.object({
-      head: is.revision.nullable(),
-      seen: is.seen,
-      segments: z.array(is.count),
-      /** The newest of those that the caller has not seen, as far as they fit one frame. */
-      revisions: z.array(is.revision),
-      /** `HISTORY` would give more of them. */
-      moreRevisions: z.boolean().optional(),
-    }),
-    is.itemRow,
-  ),
+  shape(standing.extend({ segments: z.array(is.count) }), is.itemRow),
+  LIMITS.transferRequestMs,
 );
 
 /** The revisions that are `within` a history and not in the caller's `seen`, newest first. */
@@ -153,6 +161,19 @@ export const OFFER = procedure(
   ),
   LIMITS.commitRequestMs,
 );
+
+/**
+ * An offer to a master that has no records yet. Its rows have only the top directory of its largest deployments, and
+ * `OFFERED` lists the rest. `plain`: it has to come as an `OFFER`, which is all that earlier releases know.
+ */
+export const FOUND = procedure(
+  'found',
+  OFFER.request,
+  shape(z.union([z.enum(['behind', 'plain']), z.object({ head: is.version.nullable() })])),
+  LIMITS.siteExchangeMs,
+);
+
+export const OFFERED = procedure('offered', shape(is.version), shape(more, is.itemRow));
 
 /**
  * Asks the master to take in the caller's history, which was founded at `foundedAt` by the caller's

@@ -2,7 +2,7 @@ import { z } from 'zod';
 import { pause } from '../base/clock.js';
 import { procedure, shape } from '../cluster/protocol.js';
 import * as is from '../cluster/schemas.js';
-import { digestOf, segmentCountFor, segmentsOf } from '../cluster/transfer/segments.js';
+import { digestsOf, rowsIn, segmentCountFor } from '../cluster/transfer/segments.js';
 import { causeOf, codeOf, DeploysyncError } from '../base/errors.js';
 import { fromChangeRow, toChangeRows } from '../repository/index/change-rows.js';
 import { sameOnDisk, type Item } from '../repository/item.js';
@@ -38,21 +38,18 @@ const RETRY_MS = 100;
 export function serveRecords(parts: InspectParts, everyone: Everyone): void {
   const { replica, placement, clock, log } = parts;
   // Each node purges its tombstones in its own time.
-  const liveSegments = async (segments: number) =>
-    (await segmentsOf(replica, segments, clock)).map((rows) => rows.filter((row) => !row.startsWith('["x"')));
+  function* live(): Generator<Item> {
+    for (const item of replica.all()) if (!item.removed) yield item;
+  }
   const requireHead = (expected: string | null) => {
     if (replica.headId !== expected) throw new DeploysyncError('moved', 'the records changed meanwhile');
   };
   everyone.serve(DIGESTS, async ({ body }) => ({
-    body: { head: replica.headId, digests: (await liveSegments(body.count)).map(digestOf) },
+    body: { head: replica.headId, digests: await digestsOf(live(), body.count, clock) },
   }));
   everyone.serve(SEGMENTS, async ({ body }) => {
     requireHead(body.head);
-    const all = await liveSegments(body.count);
-    return {
-      body: null,
-      rows: body.segments.flatMap((index) => all[index] ?? []).map((row) => JSON.parse(row) as ItemRow),
-    };
+    return { body: null, rows: await rowsIn(live(), body.count, body.segments, clock) };
   });
   everyone.serve(PLACED, ({ body, rows }) => {
     requireHead(body.head);

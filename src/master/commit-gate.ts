@@ -1,6 +1,7 @@
 import { DeploysyncError } from '../base/errors.js';
 import type { Supplier } from '../cluster/transfer/content.js';
 import type { OpenRollout } from '../repository/index/open-rollouts.js';
+import type { RecordLoad } from '../repository/index/record-load.js';
 import type { Attached, Cause, Landmark, RecordChanges, Revision } from '../repository/index/revision.js';
 import type { Seen, Version } from '../repository/version.js';
 import type { Verdict } from './arbiter.js';
@@ -20,6 +21,8 @@ export interface Draft extends Pick<Revision, 'cause' | 'undoes' | 'request'>, P
   readonly ignoreFreeze?: boolean;
   readonly saw?: Seen;
   readonly source?: Supplier;
+  /** Of a founding: the records below its changes, whose bytes are here. */
+  readonly load?: RecordLoad;
   readonly merged?: {
     readonly head: Revision;
     readonly revisions: readonly Revision[];

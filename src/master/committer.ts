@@ -159,6 +159,7 @@ export class Committer {
         throw new DeploysyncError('not-master', 'this node is no longer the master');
       replica.advance(from?.id ?? null, [{ revision, changes: outcome.changes }], {
         rollouts,
+        load: draft.load,
         alongside: () => {
           for (const other of merged?.revisions ?? []) replica.history.add(other);
           this.record(outcome);

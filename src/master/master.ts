@@ -1,7 +1,16 @@
 import { forEachPaced } from '../base/clock.js';
-import { fromOfferRow, type Offer, type Ruling, type Verdict } from '../cluster/transfer/offer.js';
+import { fetchLoaded } from '../cluster/transfer/fetch-loaded.js';
+import { readListing } from '../cluster/transfer/listings.js';
+import {
+  fromOfferRow,
+  type Below,
+  type FoundingVerdict,
+  type Offer,
+  type Ruling,
+  type Verdict,
+} from '../cluster/transfer/offer.js';
 import { isMaster, type Peer } from '../cluster/membership/peers.js';
-import { MEET, OFFER } from '../cluster/protocol.js';
+import { FOUND, MEET, OFFER, OFFERED } from '../cluster/protocol.js';
 import type { Comparison } from '../cluster/transfer/replication.js';
 import { pathOf, type Difference } from '../repository/difference.js';
 import { codeOf, DeploysyncError, messageOf } from '../base/errors.js';
@@ -9,15 +18,15 @@ import { deploymentsIn } from '../repository/index/open-rollouts.js';
 import { rulesOf } from '../repository/ignore-rules.js';
 import { isDirectory, isFile, type Item } from '../repository/item.js';
 import { LIMITS } from '../base/limits.js';
-import { deploymentOf } from '../repository/path.js';
+import { deploymentOf, parentOf } from '../repository/path.js';
 import { ancestorsOf } from '../repository/shared-paths.js';
 import { hasSeen, seenOf } from '../repository/version.js';
 import { commitAgreedRules, newRulesAgreed, type RulesParts } from './agreed-rules.js';
 import { arbitrate, type ArbiterContext } from './arbiter.js';
 import { ChangeQueue, type Waiter } from './change-queue.js';
-import { Held } from './commit-gate.js';
+import { Held, type Draft } from './commit-gate.js';
 import { notMaster, type CommitLock } from './commit-lock.js';
-import type { Committer, CommitterParts } from './committer.js';
+import type { Committer, CommitterParts, Slot } from './committer.js';
 import { describeChanges } from './describe-changes.js';
 import { meet, takeIn, type MeetParts } from './meet.js';
 import { reconcile, type Outcome } from './reconcile.js';
@@ -58,6 +67,12 @@ export class Master {
       return verdict === 'behind' || 'later' in verdict
         ? { body: verdict }
         : { body: { head: verdict.head }, rows: [...verdict.rejected] };
+    });
+    peers.serve(FOUND, async ({ body, rows }, peer) => {
+      const differences = rows.map((row) => fromOfferRow(row, replica));
+      const below: Below = async (take) =>
+        readListing(peer, await peer.connection.request(OFFERED, { body: body.version }), take);
+      return { body: await this.found({ ...body, differences }, below, peer) };
     });
     peers.onChange(() => {
       announce({ commitsPaused: isMaster(peers) && this.#paused });
@@ -124,33 +139,70 @@ export class Master {
       .asMaster<Verdict>(async () => {
         if (!this.#isCurrent(offer)) return 'behind';
         const slot = this.#committer.slot();
-        const { identity } = source ?? peers;
-        const origin = identity.name;
-        const founds = replica.head === null;
-        const outcome = await this.#arbitrate(offer, origin, { version: slot.id, source });
+        const draft = await this.#draftOf(offer, slot, source);
+        const { outcome } = draft;
         if (outcome.changes.size === 0) this.#committer.record(outcome);
         else {
           changed = [...deploymentsIn(outcome.changes)];
           if (this.#paused) throw new Held();
-          const message = describeChanges(outcome.changes, replica);
-          const ignore = founds ? { ...rulesOf(identity), version: slot.id } : undefined;
-          await this.#committer.commit(slot, {
-            outcome,
-            cause: 'edit',
-            // What a node founds with at its start has nothing to go back to, and its server may not be up.
-            checked: !founds || offer.occasion === 'live',
-            origin,
-            message,
-            saw: seenOf(offer.version),
-            source,
-            ignore,
-          });
+          await this.#committer.commit(slot, draft);
         }
         return { head: replica.headId, rejected: outcome.rejected };
       })
       .catch((error: unknown) =>
         codeOf(error) === 'held' ? { later: changed } : Promise.reject(error as Error),
       );
+  }
+
+  async #draftOf(offer: Offer, { id }: Slot, source?: Peer): Promise<Draft & { outcome: Outcome }> {
+    const { replica, peers } = this.parts;
+    const { identity } = source ?? peers;
+    const founds = replica.head === null;
+    const outcome = await this.#arbitrate(offer, identity.name, { version: id, source });
+    return {
+      outcome,
+      cause: 'edit',
+      // What a node founds with at its start has nothing to go back to, and its server may not be up.
+      checked: !founds || offer.occasion === 'live',
+      origin: identity.name,
+      message: describeChanges(outcome.changes, replica),
+      saw: seenOf(offer.version),
+      source,
+      ignore: founds ? { ...rulesOf(identity), version: id } : undefined,
+    };
+  }
+
+  /** Founds the cluster with an offer that is too large to hold. At a founding every addition is accepted. */
+  found(offer: Offer, below: Below, source?: Peer): Promise<FoundingVerdict> {
+    const { replica, gate, backingStores, lock } = this.parts;
+    return lock.asMaster(async () => {
+      if (replica.head) return 'behind';
+      const slot = this.#committer.slot();
+      const draft = await this.#draftOf(offer, slot, source);
+      const { changes } = draft.outcome;
+      // A store is given all changes at once, and a rollout holds all its paths.
+      if (backingStores || changes.size === 0 || gate.admit(slot.id, draft, changes)) return 'plain';
+      const load = replica.beginLoad();
+      await below((items) => load.add(items));
+      let soundParent: string | undefined;
+      const check = ({ relativePath: path, removed }: Item) => {
+        const parent = parentOf(path);
+        if (
+          removed ||
+          changes.has(path) ||
+          (parent !== soundParent && !isDirectory(changes.get(parent) ?? load.get(parent)))
+        )
+          throw new DeploysyncError(
+            'bad-message',
+            `${path} would lie below something that is not a directory`,
+          );
+        soundParent = parent;
+      };
+      // An ordinary offer says which bytes are lacking, and has them read again.
+      if (await fetchLoaded(this.parts, load, source, check)) return 'plain';
+      await this.#committer.commit(slot, { ...draft, load });
+      return { head: replica.headId };
+    });
   }
 
   /** What `offer` would decide on `node`'s differences from the records as they are now. It changes nothing. */

@@ -69,18 +69,16 @@ export async function meet(
   // An empty master waits for the history that prevails.
   if (!replica.head && peers.all().some((rival) => mustGiveWay(peer, rival)))
     throw new Held('another history prevails');
+  if (!replica.head) {
+    const revision = (await replication.takeOver(peer))?.number;
+    if (revision !== undefined)
+      log.info({ peer: peer.identity.name, revision }, 'took the history of a node that has one');
+    return 'covered';
+  }
   const other = await replication.compare(peer);
   const { head: theirs } = other;
   const ours = replica.head;
-  if (!theirs || other.from !== replica.headId) return 'covered';
-  if (!ours) {
-    await replication.adopt(other);
-    log.info(
-      { peer: peer.identity.name, revision: theirs.number },
-      'took the history of a node that has one',
-    );
-    return 'covered';
-  }
+  if (!theirs || other.from !== ours.id) return 'covered';
   if (ours.founding.id !== theirs.founding.id) {
     if (!yieldsTo(parts, peer)) return 'refounded';
     await lineage.giveWay(peer, theirs.founding.id, () => replication.adopt(other));

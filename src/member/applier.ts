@@ -5,7 +5,7 @@ import type { Database } from '../repository/index/database.js';
 import type { Placement } from '../repository/index/placement.js';
 import type { Replica } from '../repository/index/replica.js';
 import type { Cause, RecordChanges, Revision } from '../repository/index/revision.js';
-import { isLive, sameOnDisk, type Item } from '../repository/item.js';
+import { isDirectory, isLive, sameOnDisk, type Item } from '../repository/item.js';
 import { byDeployment, deploymentOf } from '../repository/path.js';
 import { DataApplier } from './data-applier.js';
 import { codeAmong } from '../repository/shared-paths.js';
@@ -64,7 +64,9 @@ export class Applier {
   readonly data: DataApplier;
 
   constructor(private readonly parts: ApplierParts) {
-    const dataIn = (deployment: string) => this.#wanted(deployment, parts.pinnedTo(deployment)).data;
+    // Data comes with a deployment that is filled.
+    const dataIn = (deployment: string) =>
+      this.#fills(deployment) ? new Map() : this.#wanted(deployment, parts.pinnedTo(deployment)).data;
     this.data = new DataApplier({ ...parts, dataIn });
   }
 
@@ -114,6 +116,7 @@ export class Applier {
   plan(deployments: readonly string[]): Work[] {
     const pathsIn = new Map<RecordChanges, Map<string, string[]>>();
     return deployments.map((deployment) => {
+      if (this.#fills(deployment)) return this.#planFill(deployment);
       const pinned = this.parts.pinnedTo(deployment);
       if (pinned && !pathsIn.has(pinned))
         pathsIn.set(
@@ -131,8 +134,9 @@ export class Applier {
     return plans.filter(({ targets }) => targets.size > 0);
   }
 
-  #finish({ deployment, head, records, pinned, held, stamp, forgotten }: Work): void {
+  #finish({ deployment, head, records, pinned, held, stamp, forgotten, fill }: Work): void {
     const { replica, placement } = this.parts;
+    if (fill) replica.pending.narrow(deployment, []);
     for (const path of forgotten) placement.delete(path);
     // This node may have committed, as the master, while it was applying.
     const moved = (path: string) =>
@@ -145,7 +149,7 @@ export class Applier {
     // Each of these differs from its record now, whether or not it did before.
     if (held) replica.pending.add([...records.keys()].filter((path) => held.has(path)));
     const { shares, pending } = replica;
-    if (current && (pinned ?? replica.sharesAny))
+    if (current && !fill && (pinned ?? replica.sharesAny))
       this.#level.set(deployment, { pinned, shares, stamp: pending.stampOf(deployment) });
   }
 
@@ -231,6 +235,34 @@ export class Applier {
       records.delete(path);
     }
     return { held, records, data };
+  }
+
+  /** The directory has nothing of it, and is to have all. */
+  #fills(deployment: string): boolean {
+    const { replica, placement, workspace, pinnedTo } = this.parts;
+    if (!replica.pending.isWhole(deployment) || placement.has(deployment) || pinnedTo(deployment))
+      return false;
+    const isWanted = isDirectory(replica.get(deployment)) && !replica.ignores(deployment, true);
+    return isWanted && workspace.canFill?.(deployment) === true;
+  }
+
+  #planFill(deployment: string): Work {
+    const { replica, pinnedTo } = this.parts;
+    const stamp = replica.pending.stampOf(deployment);
+    const records = new Map([[deployment, replica.get(deployment)]]);
+    const isCurrent = () => replica.pending.stampOf(deployment) === stamp && !pinnedTo(deployment);
+    return {
+      deployment,
+      targets: records,
+      fill: () => (isCurrent() ? replica.snapshot() : null),
+      placed: () => [],
+      head: replica.head,
+      records,
+      pinned: undefined,
+      held: undefined,
+      forgotten: [],
+      stamp,
+    };
   }
 
   #plan(deployment: string, pinned: RecordChanges | undefined, pinnedPaths: readonly string[] = []): Work {

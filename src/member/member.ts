@@ -12,14 +12,17 @@ import type { Installer } from './installer.js';
 import { OfferSender, type OfferSenderParts } from './offer-sender.js';
 import { Outbox } from './outbox.js';
 import { Publisher, type PublisherParts } from './publisher.js';
+import { ReadAhead } from './read-ahead.js';
 import { refusalOf } from './refusal.js';
 import { RemovalGuard } from './removal-guard.js';
 import { Repairs } from './repairs.js';
 import type { PendingHookPaths } from './pending-hook-paths.js';
 import { WaitingEdits } from './waiting-edits.js';
+import { narrowPending } from './whole-deployments.js';
 
 export interface MemberParts
-  extends CatchUpParts, Omit<PublisherParts, 'outbox' | 'guard' | 'repairs' | 'time' | 'waiting'> {
+  extends CatchUpParts, Omit<PublisherParts, 'outbox' | 'guard' | 'repairs' | 'time' | 'waiting' | 'ahead'> {
+  readonly listings: OfferSenderParts['listings'];
   readonly own: OfferSenderParts['own'];
   readonly installer: Installer;
   readonly hookPaths: PendingHookPaths;
@@ -43,6 +46,7 @@ export class Member {
   readonly #waiting: WaitingEdits;
   readonly #guard: RemovalGuard;
   readonly #repairs: Repairs;
+  readonly #ahead: ReadAhead;
   readonly #publisher: Publisher;
   #loop?: Promise<void>;
   #stopped = true;
@@ -59,7 +63,8 @@ export class Member {
       parts;
     this.#tell = peers.claim('head', 'tombstones', 'state', 'ready', 'problems');
     this.#waiting = new WaitingEdits((name) => installer.obstacleTo(name), problems);
-    this.outbox = new Outbox(database, replica, placement, content, hookPaths);
+    this.outbox = new Outbox(database, replica, placement, content, hookPaths, clock);
+    this.#ahead = new ReadAhead(parts);
     this.#guard = new RemovalGuard(database, clock, problems);
     this.#repairs = new Repairs(database, problems);
     this.#publisher = new Publisher({
@@ -68,11 +73,15 @@ export class Member {
       guard: this.#guard,
       repairs: this.#repairs,
       waiting: this.#waiting,
+      ahead: this.#ahead,
     });
     this.sender = new OfferSender({
       database,
       peers,
       replica,
+      placement,
+      clock,
+      listings: parts.listings,
       replication: parts.replication,
       own: parts.own,
       outbox: this.outbox,
@@ -223,6 +232,8 @@ export class Member {
     const { head } = replica;
     const following = await this.#follow(master);
     if (replica.head !== head) await this.#publisher.resetIfReplaced();
+    const narrowable = replica.pending.wholeDeployments().filter((name) => this.#mayNarrow(name));
+    if (narrowable.length > 0) await narrowPending(this.parts, narrowable);
 
     const refusal = this.#refusal(master);
     if (writable || refusal || !this.parts.majorityOnly) problems.clear('majority');
@@ -246,6 +257,13 @@ export class Member {
       this.#publishing = false;
     }
     await this.#apply(following);
+  }
+
+  /** Not while its placement is still being read or offered, nor while the server has yet to hear of all its paths. */
+  #mayNarrow(deployment: string): boolean {
+    const { placement, hookPaths } = this.parts;
+    const isUnsent = this.#ahead.has(deployment) || this.outbox.pending?.whole?.includes(deployment) === true;
+    return placement.has(deployment) && !isUnsent && !hookPaths.isSwitching(deployment);
   }
 
   /** Whether the records are level with the master's afterwards. */
@@ -288,7 +306,8 @@ export class Member {
   /** Whether a deployment must be left as it is on disk, until the cluster has ruled on it. */
   #waits(deployment: string): boolean {
     const { pending } = this.outbox;
-    if (this.#publisher.refounded || this.#guard.holds(deployment)) return true;
+    if (this.#publisher.refounded || this.#guard.holds(deployment) || this.#ahead.has(deployment))
+      return true;
     return (
       pending !== null &&
       (this.#publisher.unjoined.has(deployment) || pending.deployments.includes(deployment))

@@ -1,23 +1,40 @@
 import { abridge } from '../base/abridge.js';
+import { pause, type Clock } from '../base/clock.js';
 import { codeOf, DeploysyncError } from '../base/errors.js';
+import { LIMITS } from '../base/limits.js';
 import type { Peer, Peers } from '../cluster/membership/peers.js';
-import { OFFER } from '../cluster/protocol.js';
-import { toOfferRow, type Offer, type Ruling, type Verdict } from '../cluster/transfer/offer.js';
+import { FOUND, OFFER, OFFERED } from '../cluster/protocol.js';
+import type { Listings } from '../cluster/transfer/listings.js';
+import {
+  toOfferRow,
+  type Below,
+  type FoundingVerdict,
+  type Offer,
+  type Ruling,
+  type Verdict,
+} from '../cluster/transfer/offer.js';
 import type { Replication } from '../cluster/transfer/replication.js';
+import { unlessUnknown } from '../cluster/transport/connection.js';
 import { isBookkeeping } from '../repository/bookkeeping.js';
-import { Cell, type Database } from '../repository/index/database.js';
+import { Cell, withSnapshot, type Database } from '../repository/index/database.js';
+import { pagesOf } from '../repository/index/paged-list.js';
+import type { Placement } from '../repository/index/placement.js';
 import type { Replica } from '../repository/index/replica.js';
 import { hasSeen } from '../repository/version.js';
 import type { Outbox, PendingOffer } from './outbox.js';
 import type { Publisher } from './publisher.js';
 import type { Repairs } from './repairs.js';
 import type { WaitingEdits } from './waiting-edits.js';
+import { offeredBelow } from './whole-deployments.js';
 
 export interface OfferSenderParts {
   readonly database: Database;
   readonly peers: Peers;
   readonly replica: Replica;
+  readonly placement: Placement;
   readonly replication: Replication;
+  readonly listings: Listings;
+  readonly clock: Clock;
   readonly outbox: Outbox;
   readonly publisher: Publisher;
   readonly repairs: Repairs;
@@ -25,6 +42,7 @@ export interface OfferSenderParts {
   /** This node's own master logic. */
   readonly own: {
     offer(offer: Offer): Promise<Verdict>;
+    found(offer: Offer, below: Below): Promise<FoundingVerdict>;
     refuse(offer: Offer, reason: string): Ruling;
   };
 }
@@ -47,6 +65,16 @@ export class OfferSender {
   constructor(private readonly parts: OfferSenderParts) {
     this.rejection = new Cell(parts.database, 'rejection', null as OfferSender['rejection']['value']);
     this.#unanswered = parts.outbox.pending?.version;
+    parts.peers.serve(OFFERED, ({ body: version }) => {
+      const { pending } = parts.outbox;
+      if (pending?.version !== version || !pending.whole)
+        throw new DeploysyncError('moved', 'the offer has been taken back');
+      const { whole } = pending;
+      return parts.listings.begin(() => {
+        const placed = parts.placement.snapshot();
+        return { items: offeredBelow(placed, whole, version), close: () => placed.close() };
+      });
+    });
   }
 
   /** There is an offer that the master has neither ruled on nor told to wait. */
@@ -63,9 +91,13 @@ export class OfferSender {
   /** Sends the offer in the outbox, if there is one, until the master has ruled on it. */
   async deliver(master: Peer | undefined, refusal: string | null): Promise<void> {
     const { replica, replication } = this.parts;
-    const { pending } = this.parts.outbox;
-    if (!pending || this.parts.publisher.refounded) return;
-    if (hasSeen(replica.seen, pending.version)) return this.parts.outbox.close(pending, null);
+    const posted = this.parts.outbox.pending;
+    if (!posted || this.parts.publisher.refounded) return;
+    if (hasSeen(replica.seen, posted.version)) return this.parts.outbox.close(posted, null);
+    const mayFound = posted.whole && !replica.head && !refusal && !posted.aborted;
+    if (mayFound && (await this.#found(posted, master))) return;
+    const pending = posted.whole ? await this.parts.outbox.itemize(posted, LIMITS.itemsPerChange) : posted;
+    if (!pending) return this.parts.publisher.withdrawWhole(posted);
     if (this.#deferred?.offer === pending && !this.#mayResend(this.#deferred, master)) return;
     const unanswered = this.#unanswered;
     this.#unanswered = pending.version;
@@ -85,6 +117,38 @@ export class OfferSender {
       throw new DeploysyncError('moved', 'the records changed meanwhile');
     this.#noteVerdict(pending, verdict.rejected);
     await this.parts.outbox.close(pending, verdict.rejected);
+  }
+
+  /** Founds the cluster with an offer that has whole deployments. False if the master needs all its edits in a list. */
+  async #found(pending: PendingOffer, master: Peer | undefined): Promise<boolean> {
+    const { replica, placement, replication, outbox, own, clock } = this.parts;
+    const { whole = [], version } = pending;
+    const tops = whole.flatMap((name) => placement.get(name) ?? []);
+    const edits = [
+      ...pending.edits,
+      ...tops.map(({ item }) => ({ item: { ...item, version }, before: null })),
+    ];
+    const { differences, ...heading } = outbox.offerOf({ ...pending, edits });
+    const below: Below = (take) =>
+      withSnapshot(placement, async (placed) => {
+        for (const page of pagesOf(offeredBelow(placed, whole, version), LIMITS.itemsPerPage)) {
+          take(page);
+          await pause(clock, 0);
+        }
+      });
+    const unanswered = this.#unanswered;
+    this.#unanswered = version;
+    const verdict = master
+      ? await master.connection
+          .request(FOUND, { body: heading, rows: differences.map(toOfferRow) })
+          .then(({ body }) => body, unlessUnknown)
+      : await own.found({ ...heading, differences }, below);
+    this.#unanswered = unanswered;
+    if (verdict === null || verdict === 'plain') return false;
+    if (master && verdict !== 'behind') await replication.pull(master);
+    if (!hasSeen(replica.seen, version)) throw new DeploysyncError('moved', 'the records changed meanwhile');
+    await outbox.close(pending, new Map());
+    return true;
   }
 
   /** An offer that waits for a rollout or a freeze is taken back if that is safe, to make room for other deployments' edits. */

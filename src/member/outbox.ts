@@ -1,3 +1,4 @@
+import type { Clock } from '../base/clock.js';
 import type { Content } from '../cluster/transfer/content.js';
 import type { Offer } from '../cluster/transfer/offer.js';
 import { isBookkeeping } from '../repository/bookkeeping.js';
@@ -9,13 +10,16 @@ import type { Replica } from '../repository/index/replica.js';
 import { isDirectory, isLive, sameBytes, sameContent, sameOnDisk, type Item } from '../repository/item.js';
 import { fromRow, fromRowOrNull, toRow, toRowOrNull, type ItemRow } from '../repository/item-row.js';
 import { byDeployment, deploymentOf } from '../repository/path.js';
-import type { Version } from '../repository/version.js';
+import { hasSeen, type Version } from '../repository/version.js';
 import type { Edit } from '../repository/workspace.js';
 import type { PendingHookPaths } from './pending-hook-paths.js';
+import { itemize, narrowPending } from './whole-deployments.js';
 
 export interface PendingOffer extends Pick<Offer, 'version' | 'occasion' | 'withoutRecords'> {
   /** Also those without edits, whose untouched copies a join shows to the policy. */
   readonly deployments: readonly string[];
+  /** Those of them that are too large to list. All that is placed in them is an edit, and is not among `edits`. */
+  readonly whole?: readonly string[];
   /** Its edits are to shared paths, and say nothing of the rest of their deployments. */
   readonly data?: boolean;
   /** Its edits are damage, which this node rejects by itself. */
@@ -43,6 +47,7 @@ export class Outbox {
     private readonly placement: Placement,
     private readonly content: Content,
     private readonly hookPaths: PendingHookPaths,
+    private readonly clock: Clock,
   ) {
     this.#heading = new Cell<Heading | null>(database, 'outbox', null);
     this.#rows = new PagedList(database, 'outbox');
@@ -79,8 +84,28 @@ export class Outbox {
         place(this.placement, edit.path, edit.after && { item, signature: edit.after.signature });
         return { item, before: edit.before };
       });
-      this.#store(heading, dated);
+      const whole = new Set(heading.whole);
+      const isListed = ({ item }: (typeof dated)[number]) => !whole.has(deploymentOf(item.relativePath));
+      this.#store(heading, whole.size > 0 ? dated.filter(isListed) : dated);
     });
+  }
+
+  /** Makes an ordinary offer of one that has whole deployments. Null if it would list more than `most` of their items. */
+  async itemize(offer: PendingOffer, most: number): Promise<PendingOffer | null> {
+    const { whole, edits, ...heading } = offer;
+    if (!whole) return offer;
+    const { database, replica, placement, clock } = this;
+    const parts = { database, replica, placement, clock };
+    const { version, withoutRecords } = heading;
+    // Of a member's edits the server has to hear, whoever else has made them.
+    const onlyNews = withoutRecords || hasSeen(replica.seen, version);
+    const items = await itemize(parts, whole, { version, onlyNews, most });
+    if (!items) return null;
+    if (onlyNews) await narrowPending(parts, whole);
+    database.transaction(() =>
+      this.#store(heading, [...edits, ...items.map((item) => ({ item, before: null }))]),
+    );
+    return this.pending;
   }
 
   /** Undoes `post`, so that the next scan reads the files again. */
@@ -142,11 +167,12 @@ export class Outbox {
    * `rejected` is null where the verdict was lost; then whatever the records lack is kept.
    */
   async close(
-    offer: PendingOffer,
+    given: PendingOffer,
     rejected: ReadonlyMap<string, string> | null,
     otherwise = 'the cluster has moved on from this edit',
   ): Promise<void> {
     const { replica, placement } = this;
+    const offer = (given.whole && (await this.itemize(given, Infinity))) ?? given;
     const unwanted = rejected
       ? [...rejected.keys()].flatMap((path) => placement.get(path)?.item ?? [])
       : offer.edits

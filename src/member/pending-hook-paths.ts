@@ -59,6 +59,10 @@ export class PendingHookPaths {
       this.#switching.set([...new Set([...this.#switching.value, ...deployments])]);
   }
 
+  isSwitching(deployment: string): boolean {
+    return this.#switching.value.includes(deployment);
+  }
+
   /** Inside the transaction that records the switch. */
   switched(deployments: readonly string[], paths: Iterable<string>): void {
     this.add(paths, 'vetted');

@@ -3,15 +3,16 @@ import { sizeOfChange } from '../repository/change-size.js';
 import { Cell, type Database, type Table } from '../repository/index/database.js';
 import type { Placement } from '../repository/index/placement.js';
 import type { Replica } from '../repository/index/replica.js';
-import { isLive, sameBytes, sameOnDisk, tombstoneOf, type Item } from '../repository/item.js';
+import { isLive, pathOfItem, sameBytes, sameOnDisk, tombstoneOf, type Item } from '../repository/item.js';
 import { LIMITS } from '../base/limits.js';
 import type { Log } from '../base/log.js';
 import { echoOf, versionOf, type Version } from '../repository/version.js';
 import type { PendingOffer, Outbox } from './outbox.js';
+import type { ReadAhead } from './read-ahead.js';
 import type { RemovalGuard } from './removal-guard.js';
 import type { Repairs } from './repairs.js';
 import type { WaitingEdits } from './waiting-edits.js';
-import { isPage, type Edit, type Scanned, type Workspace } from '../repository/workspace.js';
+import { isPage, type Edit, type Overflow, type Scanned, type Workspace } from '../repository/workspace.js';
 
 export interface PublisherParts {
   readonly name: string;
@@ -23,6 +24,8 @@ export interface PublisherParts {
   readonly guard: RemovalGuard;
   readonly repairs: Repairs;
   readonly waiting?: WaitingEdits;
+  /** With none, a scan holds all that it finds. */
+  readonly ahead?: ReadAhead;
   readonly time: CorrectedTime;
   readonly newId: () => string;
   readonly log: Log;
@@ -120,12 +123,10 @@ export class Publisher {
         guard.release(false);
         repairs.clear();
         this.#unrecorded.clear();
+        this.parts.ahead?.clear();
         for (const name of deployments) this.#unrecorded.put(name, name);
-        replica.pending.add(
-          Array.from(replica.all())
-            .filter(isLive)
-            .map((item) => item.relativePath),
-        );
+        if (replica.totals.files > LIMITS.itemsPerPage) replica.pending.addWhole(replica.deployments());
+        else replica.pending.add([...replica.all()].filter(isLive).map(pathOfItem));
         for (const { rollbackRecords } of replica.rollouts.all()) replica.pending.add(rollbackRecords.keys());
         this.#refoundings.set(replica.refoundings);
         for (const name of emptied ? replica.deployments() : [])
@@ -152,11 +153,31 @@ export class Publisher {
     return replica.pending.in(deployment).every(isMended) ? undefined : earlier;
   }
 
+  #overflow(): Overflow | undefined {
+    const { ahead, replica } = this.parts;
+    const isNew = (name: string) => replica.head === null || this.#kindOf(name) === AS_NEWCOMER;
+    // That of the next offer, which spares writing them again if they are in it.
+    const version = versionOf(this.#term, this.#sequence + 1);
+    return (
+      ahead && {
+        takes: (name) => ahead.has(name) || (isNew(name) && ahead.mayBegin(name)),
+        holds: (name) => ahead.has(name),
+        place: (name, edits) => {
+          const kind = this.#kindOf(name);
+          ahead.place(name, edits, (edit) => this.#itemOf(edit, version, kind));
+        },
+      }
+    );
+  }
+
   /** Scans, and posts one offer after another; `deliver` must have closed each before the next. */
   async publish(reverting: boolean, deliver: () => Promise<void>, sendsData = true): Promise<void> {
-    const { workspace, guard, replica, outbox, database, repairs, waiting } = this.parts;
+    const { workspace, guard, replica, placement, outbox, database, repairs, waiting, ahead } = this.parts;
+    const overdue = ahead?.overdue() ?? [];
+    if (overdue.length > 0) await this.#readAgain(overdue);
     // Whatever misses the founding would be reverted in an immutable cluster.
     const scanned = await workspace.scan({
+      overflow: this.#overflow(),
       takeAnything: reverting,
       together: replica.head === null,
       withData: sendsData,
@@ -198,7 +219,9 @@ export class Publisher {
       const showsCopies = kind.occasion === 'join' && !refusal && !kind.data;
       const offered = batch.filter(
         ({ deployment, edits }) =>
-          edits.length > 0 || (showsCopies && replica.pending.in(deployment).length > 0),
+          edits.length > 0 ||
+          ahead?.has(deployment) === true ||
+          (showsCopies && replica.pending.has(deployment) && placement.has(deployment)),
       );
       if (offered.length > 0 || kind.withoutRecords || batch.some(({ record }) => record)) {
         database.transaction(() => {
@@ -245,14 +268,17 @@ export class Publisher {
 
   /** Inside a transaction. */
   #post(kind: OfferKind, refusal: 'damaged' | 'aborted' | false, offered: readonly Outgoing[]): void {
-    const { outbox, repairs } = this.parts;
+    const { outbox, repairs, ahead } = this.parts;
     if (offered.length === 0) return;
+    const whole = offered.flatMap(({ deployment }) => (ahead?.has(deployment) ? deployment : []));
+    ahead?.end(whole);
     for (const { deployment, damage } of kind.data ? [] : offered)
       if (damage === undefined) repairs.end(deployment);
       else repairs.begin(deployment, damage);
     const heading = {
       ...kind,
       ...(refusal && { [refusal]: true }),
+      ...(whole.length > 0 && { whole }),
       version: versionOf(this.#term, ++this.#sequence),
       deployments: offered.map(({ deployment }) => deployment),
     };
@@ -268,6 +294,7 @@ export class Publisher {
     const { database, outbox, workspace } = this.parts;
     database.transaction(() => {
       outbox.withdraw(pending);
+      this.parts.ahead?.begin(pending.whole ?? []);
       if (pending.withoutRecords) for (const name of pending.deployments) this.#unrecorded.put(name, name);
     });
     if (pending.occasion === 'join' && !pending.data)
@@ -275,6 +302,17 @@ export class Publisher {
     // A later version of the term would say that this one had been seen.
     this.#term = this.parts.newId();
     workspace.rescan(pending.deployments);
+  }
+
+  /** For an offer whose whole deployments have more edits than a list may. A scan says so of each that is too large. */
+  async withdrawWhole(pending: PendingOffer): Promise<void> {
+    this.withdraw(pending);
+    await this.#readAgain(pending.whole ?? []);
+  }
+
+  async #readAgain(deployments: readonly string[]): Promise<void> {
+    await this.parts.ahead?.giveUp(deployments);
+    this.parts.workspace.rescan(deployments);
   }
 
   #kindOf(deployment: string, data = false): OfferKind {

@@ -1,14 +1,19 @@
+import { forEachPaced, type Clock } from '../base/clock.js';
 import { isDiskFault, messageOf } from '../base/errors.js';
 import type { Log } from '../base/log.js';
 import type { Problems } from '../base/problems.js';
 import type { Applier, Work } from '../member/applier.js';
 import type { PendingHookPaths } from '../member/pending-hook-paths.js';
+import { withSnapshot } from '../repository/index/database.js';
+import { walkPlaced, type Placement } from '../repository/index/placement.js';
 import type { Plan, Staged, Workspace } from '../repository/workspace.js';
 import type { AppServer, ServerChange } from './app-server.js';
 
 export interface SwitchParts {
   readonly applier: Applier;
   readonly workspace: Workspace;
+  readonly placement: Placement;
+  readonly clock: Clock;
   readonly hookPaths: PendingHookPaths;
   /** Null if the node has no hooks and no health check. */
   readonly server: AppServer | null;
@@ -18,11 +23,13 @@ export interface SwitchParts {
 }
 
 const deploymentsOf = (plans: readonly Plan[]) => plans.map(({ deployment }) => deployment);
-const pathsOf = (plans: readonly Plan[]) => plans.flatMap(({ targets }) => [...targets.keys()]);
 
 /** One change of some deployments in the content directory, with the hooks before and after it. */
 export class Switch {
   #staged?: Staged;
+  readonly #paths: string[];
+  /** What lies below the top directory of each fill, where there is a server to hear of it. */
+  readonly #filled = new Map<string, string[]>();
   /** What the server is told of: the plans' paths, and those that changed earlier without its hearing of them. */
   readonly change: ServerChange;
 
@@ -32,8 +39,27 @@ export class Switch {
     private readonly plans: readonly Work[],
     occasion: Omit<ServerChange, 'paths'>,
   ) {
-    const paths = new Set([...parts.hookPaths.in(deployments), ...pathsOf(plans)]);
-    this.change = { ...occasion, paths: [...paths] };
+    this.#paths = [...new Set([...parts.hookPaths.in(deployments), ...this.#pathsOf(plans)])];
+    this.change = { ...occasion, paths: this.#paths };
+  }
+
+  #pathsOf(plans: readonly Plan[]): string[] {
+    return plans.flatMap(({ deployment, targets }) => [
+      ...targets.keys(),
+      ...(this.#filled.get(deployment) ?? []),
+    ]);
+  }
+
+  async #listFilled({ deployment }: Plan): Promise<void> {
+    const { placement, clock } = this.parts;
+    const paths: string[] = [];
+    await withSnapshot(placement, (placed) =>
+      forEachPaced(clock, walkPlaced(placed, deployment), ({ item }) => {
+        paths.push(item.relativePath);
+        this.#paths.push(item.relativePath);
+      }),
+    );
+    this.#filled.set(deployment, paths);
   }
 
   /** A stop or a full or failing disk says nothing against the revision. */
@@ -45,6 +71,8 @@ export class Switch {
   /** Returns the deployments that could not be staged. */
   async stage(): Promise<string[]> {
     if (this.plans.length > 0) this.#staged = await this.parts.workspace.stage(this.plans);
+    for (const plan of this.#staged?.plans ?? [])
+      if (plan.fill && this.parts.server) await this.#listFilled(plan);
     const staged = new Set(deploymentsOf(this.#staged?.plans ?? []));
     return deploymentsOf(this.plans).filter((name) => !staged.has(name));
   }
@@ -102,9 +130,9 @@ export class Switch {
     if (!staged) return [];
     this.#staged = undefined;
     hookPaths.expect(deploymentsOf(staged.plans));
-    server?.beforeSwitch(pathsOf(staged.plans));
+    server?.beforeSwitch(this.#pathsOf(staged.plans));
     return applier.switchOver(this.plans, staged, (done) =>
-      hookPaths.switched(deploymentsOf(done), pathsOf(done)),
+      hookPaths.switched(deploymentsOf(done), this.#pathsOf(done)),
     );
   }
 

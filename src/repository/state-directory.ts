@@ -6,7 +6,7 @@ import { findDamage } from './index/find-damage.js';
 import { LmdbDatabase } from './index/lmdb-database.js';
 import { migrateFromFormat1 } from './index/migrate.js';
 
-const STATE_FORMAT = 2;
+const STATE_FORMAT = 3;
 
 const OWN_NAMES =
   /^(?:(?:format|sealed)(?:\.new)?|lock|index\.mdb(?:-sample)?(?:-lock)?|packs|kept|staging|witness|git|hooks|damaged|lost\+found)$/;

@@ -1,4 +1,5 @@
 import type { Listeners } from '../base/listeners.js';
+import type { Snapshot } from './index/database.js';
 import type { Placed } from './index/placement.js';
 import type { Item } from './item.js';
 import type { Problem } from '../base/problems.js';
@@ -46,6 +47,8 @@ export interface Plan {
   readonly root?: string;
   /** An operator has ordered this version, so local changes that cannot ship give way to it, and are kept. */
   readonly ordered?: boolean;
+  /** Its one target is a new top directory, and these records are to lie below that. Null if they have changed since. */
+  readonly fill?: () => Snapshot<Item> | null;
 }
 
 export const rootOf = ({ root, deployment }: Plan): string => root ?? deployment;
@@ -66,7 +69,17 @@ export interface Staged {
   switchOver(alongside: (applied: readonly Plan[]) => void): Promise<Map<string, Failure>>;
 }
 
+/** Takes the edits of a large new deployment while a scan is still reading it. */
+export interface Overflow {
+  takes(deployment: string): boolean;
+  /** It has taken some, which have yet to be offered. */
+  holds(deployment: string): boolean;
+  /** Inside a transaction, once they are durable. */
+  place(deployment: string, edits: readonly Edit[]): void;
+}
+
 export interface ScanManner {
+  readonly overflow?: Overflow;
   /** An incomplete archive counts as an edit like any other. */
   readonly takeAnything: boolean;
   /** No deployment is given while another is still settling. */
@@ -101,6 +114,8 @@ export interface Workspace {
   busy(deployment: string): Promise<boolean>;
   /** Whether nobody has touched these paths since they were placed. */
   holdsAsPlaced(paths: readonly string[]): Promise<boolean>;
+  /** Whether a plan for this deployment may be a `fill`. */
+  canFill?(deployment: string): boolean;
   stage(plans: readonly Plan[]): Promise<Staged>;
   /** Has the deployments that wait for a missing volume written again without it, and names them. */
   abandonMissingVolumes(): string[];

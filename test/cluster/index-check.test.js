@@ -94,5 +94,5 @@ test('a format and a seal that a power cut left empty cost nothing', async () =>
   for (const name of ['format', 'format.new', 'sealed']) fs.writeFileSync(join(a.stateDir, name), '');
   await a.start();
   expect(await a.status()).toMatchObject({ revision: { id: revision.id }, problems: [] });
-  expect(fs.readFileSync(join(a.stateDir, 'format'), 'utf8')).toBe('deploysync state 2\n');
+  expect(fs.readFileSync(join(a.stateDir, 'format'), 'utf8')).toBe('deploysync state 3\n');
 });

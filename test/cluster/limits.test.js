@@ -3,21 +3,15 @@ import { execFileSync, spawn } from 'node:child_process';
 import { once } from 'node:events';
 import fs from 'node:fs';
 import { join } from 'node:path';
-import { fileURLToPath } from 'node:url';
 import { expect, test } from 'vitest';
 import { LIMITS } from '../../dist/src/base/limits.js';
 import { MAIN } from '../support/agents.js';
-import { newCluster, startCluster, until } from '../support/cluster.js';
+import { lowerLimits, newCluster, startCluster, until } from '../support/cluster.js';
 import { succeed } from '../support/deploys.js';
 import { Sites } from '../support/sites.js';
 
 /** A test's own heavy moments must not look like a node's death. */
 const PATIENT = { failureTimeout: '30s' };
-
-function lowerLimits(limits, ...nodes) {
-  const main = fileURLToPath(new URL('../support/lowered-limits.js', import.meta.url));
-  for (const node of nodes) node.options = { main, env: { LOWERED_LIMITS: JSON.stringify(limits) } };
-}
 
 const namesOf = (prefix, count, length = 0) =>
   Array.from({ length: count }, (_, index) => `${prefix}-${index}-`.padEnd(length, 'x'));

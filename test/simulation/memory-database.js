@@ -25,6 +25,10 @@ export function memoryDatabase(tables, { guard = () => {}, committed = () => {} 
         clear: () => [...rows.keys()].forEach((key) => write(key)),
         children: (parent) => sorted((key) => key.slice(0, Math.max(0, key.lastIndexOf('/'))) === parent),
         values: ({ reverse } = {}) => (reverse ? sorted(() => true).reverse() : sorted(() => true)),
+        snapshot() {
+          const { children, values } = memoryDatabase({ [name]: new Map(rows) }).table(name, codec);
+          return { children, values, close() {} };
+        },
       };
     },
     transaction(work) {

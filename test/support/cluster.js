@@ -1,10 +1,13 @@
 import { execFileSync, spawnSync } from 'node:child_process';
 import fs from 'node:fs';
 import { join } from 'node:path';
+import { fileURLToPath } from 'node:url';
 import { onTestFailed, onTestFinished } from 'vitest';
 import { Cluster, MAIN } from './agents.js';
 
 export { cli, run, until } from './agents.js';
+
+const LOWERED = 'test/support/lowered-limits.js';
 
 export const isRoot = process.getuid() === 0;
 export const canMount =
@@ -45,6 +48,11 @@ export async function startCluster(count, files, config, { proxied = false, prep
   return [cluster, ...nodes];
 }
 
+export function lowerLimits(limits, ...nodes) {
+  const main = fileURLToPath(new URL('lowered-limits.js', import.meta.url));
+  for (const node of nodes) node.options = { main, env: { LOWERED_LIMITS: JSON.stringify(limits) } };
+}
+
 export function mountTmpfs(cluster, path, size) {
   fs.mkdirSync(path, { recursive: true });
   execFileSync('mount', ['-t', 'tmpfs', '-o', `size=${size},mode=755`, 'none', path]);
@@ -59,7 +67,8 @@ export function unprivileged(node) {
   if (!fs.existsSync(copy)) {
     // The checkout may lie where that user cannot read.
     const checkout = join(MAIN, '../../../..');
-    fs.mkdirSync(copy);
+    fs.mkdirSync(join(copy, 'test/support'), { recursive: true });
+    fs.copyFileSync(join(checkout, LOWERED), join(copy, LOWERED));
     const args = [...['dist', 'node_modules', 'package.json'].map((name) => join(checkout, name)), copy];
     if (spawnSync('cp', ['-al', ...args]).status !== 0)
       execFileSync('cp', ['-a', '--remove-destination', ...args]);
@@ -67,7 +76,8 @@ export function unprivileged(node) {
   fs.chmodSync(root, 0o755);
   execFileSync('chown', ['-R', '65534:65534', node.home]);
   node.options = {
+    ...node.options,
     wrap: ['setpriv', '--reuid=65534', '--regid=65534', '--clear-groups'],
-    main: join(copy, 'dist/agents/cli/main.js'),
+    main: join(copy, node.options?.main?.endsWith(LOWERED) ? LOWERED : 'dist/agents/cli/main.js'),
   };
 }

@@ -1,9 +1,9 @@
 // Preloaded into an agent. After SIGUSR2 it kills the process at the CRASH_AT'th durable or visible step.
-// CRASH_ON counts only the steps of that name, and CRASH_WITH names another signal.
+// CRASH_ON counts only the steps of that name, and CRASH_WITH names another signal. CRASH_FROM_START_AT needs no signal.
 import fs from 'node:fs';
 import { createRequire } from 'node:module';
 
-let stepsLeft = Infinity;
+let stepsLeft = Number(process.env.CRASH_FROM_START_AT ?? Infinity);
 process.on('SIGUSR2', () => {
   stepsLeft = Number(process.env.CRASH_AT);
   console.log('armed');

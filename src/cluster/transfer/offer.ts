@@ -1,5 +1,6 @@
 import type { Difference } from '../../repository/difference.js';
 import type { Replica } from '../../repository/index/replica.js';
+import type { Item } from '../../repository/item.js';
 import { fromRowOrNull, toRowOrNull, type ItemRow } from '../../repository/item-row.js';
 import type { Version } from '../../repository/version.js';
 
@@ -20,6 +21,12 @@ export interface Ruling {
 
 /** `behind`: catch up and offer again. `later`: it would change these deployments, and that has to wait. */
 export type Verdict = 'behind' | { readonly later: readonly string[] } | Ruling;
+
+/** Gives `take` the items below the top directories that a founding offer names, a page at a time. */
+export type Below = (take: (items: Item[]) => void) => Promise<void>;
+
+/** `plain`: it cannot be committed unless all its edits come in one list. */
+export type FoundingVerdict = 'behind' | 'plain' | Pick<Ruling, 'head'>;
 
 type OfferRow = [
   path: string,

@@ -1,24 +1,27 @@
 import { DeploysyncError } from '../../base/errors.js';
-import type { Cell } from '../../repository/index/database.js';
+import { withSnapshot, type Cell } from '../../repository/index/database.js';
+import type { RecordLoad } from '../../repository/index/record-load.js';
 import type { Replica } from '../../repository/index/replica.js';
 import type { RecordChanges, Revision, Step } from '../../repository/index/revision.js';
 import { isFile, isLive, sameContent, type Item } from '../../repository/item.js';
 import { fromChangeRow, toChangeRows } from '../../repository/index/change-rows.js';
 import type { OpenRollout } from '../../repository/index/open-rollouts.js';
-import { fromRow, toRow, type ItemRow } from '../../repository/item-row.js';
+import { fromRow } from '../../repository/item-row.js';
 import { jsonBytes, leastBytesOf } from '../../base/json-bytes.js';
 import { LIMITS } from '../../base/limits.js';
 import { deploymentOf } from '../../repository/path.js';
 import { versionsOf } from '../../repository/store/retention.js';
 import { hasSeen, unseenIn, type Seen, type Version } from '../../repository/version.js';
 import { forEachPaced, type Clock } from '../../base/clock.js';
-import type { Received } from '../transport/connection.js';
+import { unlessUnknown, type Received } from '../transport/connection.js';
 import type { Content, Supplier } from './content.js';
 import { refusesHistory } from '../membership/immutability.js';
-import { COMPARE, HISTORY, ROLLOUTS, STEPS, type Payload, type Procedure } from '../protocol.js';
+import { COMPARE, HISTORY, RECORDS, ROLLOUTS, STEPS, type Payload, type Procedure, type Standing } from '../protocol.js';
+import { fetchLoaded } from './fetch-loaded.js';
+import { readListing, type Listings } from './listings.js';
 import { askForRollouts, describeRollouts, type RemoteRollouts } from './open-rollouts.js';
 import { distinctLosers, RevisionBundle } from './revision-bundle.js';
-import { digestOf, segmentCountFor, segmentsOf } from './segments.js';
+import { digestsOf, rowsIn, segmentCountFor } from './segments.js';
 
 /** A node whose records, and the bytes that they name, can be asked for. */
 export interface Source extends Supplier {
@@ -58,10 +61,14 @@ export interface ReplicationParts {
   readonly content: Content;
   readonly clock: Clock;
   readonly immutableSince: Cell<number | null>;
+  /** With none, all records are given in one message. */
+  readonly listings?: Listings;
 }
 
 /** A reply's head stays within one frame, beside a last page of rows, so that an agent which knows no slices can read it. */
 const HEAD_BYTES = LIMITS.frameBytes - 1024 * 1024;
+
+const SEGMENT_LIST_BYTES = 32 * 1024;
 
 /** Where not all revisions can be sent, this many come before those of each deployment's own versions. */
 const NEWEST_FIRST = 100;
@@ -76,6 +83,8 @@ export class Replication {
   constructor(private readonly parts: ReplicationParts) {
     parts.peers.serve(STEPS, ({ body }) => this.#stepsSince(body.since, body.founding));
     parts.peers.serve(COMPARE, ({ body }) => this.#differingSegments(body.digests, body.seen));
+    const { listings } = parts;
+    if (listings) parts.peers.serve(RECORDS, () => this.#allRecords(listings));
     parts.peers.serve(HISTORY, async ({ body }) => ({
       body: null,
       rows: (await this.#bundle(body.within, body.seen)).revisions,
@@ -110,44 +119,85 @@ export class Replication {
     return bundle;
   }
 
-  async #differingSegments(digests: readonly string[], theirSeen: Seen) {
-    const { replica, clock } = this.parts;
-    // Read in the same turn as the records' snapshot begins.
-    const { head, seen } = replica;
-    const rows: ItemRow[] = [];
-    const segments: number[] = [];
-    if (digests.length === 0) await forEachPaced(clock, replica.all(), (item) => rows.push(toRow(item)));
-    for (const [index, segment] of (await segmentsOf(replica, digests.length, clock)).entries()) {
-      if (digestOf(segment) === digests[index]) continue;
-      segments.push(index);
-      for (const row of segment) rows.push(JSON.parse(row) as ItemRow);
-    }
-    const standing = { head, seen, segments };
-    const { revisions, cutBy } = await this.#bundle(seen, theirSeen, HEAD_BYTES - jsonBytes(standing));
-    return { body: { ...standing, revisions, moreRevisions: cutBy === 'bytes' || undefined }, rows };
+  /** Call it in the same turn as the records' snapshot begins. */
+  async #standing(theirSeen: Seen): Promise<Standing> {
+    const { head, seen } = this.parts.replica;
+    const roomBytes = HEAD_BYTES - SEGMENT_LIST_BYTES - jsonBytes({ head, seen });
+    const { revisions, cutBy } = await this.#bundle(seen, theirSeen, roomBytes);
+    return { head, seen, revisions, moreRevisions: cutBy === 'bytes' || undefined };
   }
 
-  /** Finds where a peer's records differ. Only the segments that differ cross the wire. */
-  async compare(peer: Source): Promise<Comparison> {
+  #differingSegments(digests: readonly string[], theirSeen: Seen) {
     const { replica, clock } = this.parts;
-    const { headId: from, seen } = replica;
-    const segments = await segmentsOf(replica, segmentCountFor(replica), clock);
-    const { body, rows } = await peer.connection.request(COMPARE, {
-      body: { digests: segments.map(digestOf), seen },
+    return withSnapshot(replica, async (records) => {
+      const standing = await this.#standing(theirSeen);
+      const own = await digestsOf(records.values(), digests.length, clock);
+      const segments = own.flatMap((digest, index) => (digest === digests[index] ? [] : index));
+      const rows = await rowsIn(records.values(), digests.length, segments, clock);
+      return { body: { ...standing, segments }, rows };
     });
-    const onlyOurs = new Set(body.segments.flatMap((index) => segments[index] ?? []));
-    const records = new Map<string, Item | null>();
-    await forEachPaced(clock, rows, (row) => {
-      if (onlyOurs.size === 0 || !onlyOurs.delete(JSON.stringify(row))) records.set(row[1], fromRow(row));
+  }
+
+  async #allRecords(listings: Listings) {
+    const { body: more, rows } = listings.begin(() => {
+      const records = this.parts.replica.snapshot();
+      return { items: records.values(), close: () => records.close() };
     });
-    for (const row of onlyOurs) {
-      const path = (JSON.parse(row) as ItemRow)[1];
-      if (!records.has(path)) records.set(path, null);
+    return { body: { ...(await this.#standing({})), more }, rows };
+  }
+
+  async #comparison(peer: Source, ours: Pick<Replica, 'headId' | 'seen'>, theirs: Standing, records: RecordChanges) {
+    const { head, seen, moreRevisions } = theirs;
+    const revisions = moreRevisions
+      ? (await peer.connection.request(HISTORY, { body: { seen: ours.seen, within: seen } })).rows
+      : theirs.revisions;
+    return { from: ours.headId, head, seen, records, revisions, holder: this.#holderOf(peer) };
+  }
+
+  /** Finds where a peer's records differ. Only the segments that differ cross the wire, or are held in memory. */
+  compare(peer: Source): Promise<Comparison> {
+    const { replica, clock } = this.parts;
+    const { headId, seen } = replica;
+    const count = segmentCountFor(replica);
+    return withSnapshot(replica, async (own) => {
+      const { body, rows } = await peer.connection.request(COMPARE, {
+        body: { digests: await digestsOf(own.values(), count, clock), seen },
+      });
+      const onlyOurs = new Map<string, string>();
+      await forEachPaced(clock, await rowsIn(own.values(), count, body.segments, clock), (row) =>
+        onlyOurs.set(row[1], JSON.stringify(row)),
+      );
+      const records = new Map<string, Item | null>();
+      await forEachPaced(clock, rows, (row) => {
+        const ours = onlyOurs.get(row[1]);
+        if (ours === undefined || ours !== JSON.stringify(row)) records.set(row[1], fromRow(row));
+        onlyOurs.delete(row[1]);
+      });
+      for (const path of onlyOurs.keys()) records.set(path, null);
+      return this.#comparison(peer, { headId, seen }, body, records);
+    });
+  }
+
+  /** For a replica with no records: takes a peer's, page by page if they are many. Resolves to their head. */
+  async takeOver(peer: Source): Promise<Revision | null> {
+    const { replica } = this.parts;
+    const first = await peer.connection.request(RECORDS, { body: null }).catch(unlessUnknown);
+    if (!first) {
+      const comparison = await this.compare(peer);
+      if (comparison.from !== null) throw new DeploysyncError('moved', 'the records changed meanwhile');
+      await this.adopt(comparison);
+      return comparison.head;
     }
-    const revisions = body.moreRevisions
-      ? (await peer.connection.request(HISTORY, { body: { seen, within: body.seen } })).rows
-      : body.revisions;
-    return { from, head: body.head, seen: body.seen, records, revisions, holder: this.#holderOf(peer) };
+    const { more, ...theirs } = first.body;
+    const records = new Map<string, Item>();
+    const load = more === null ? undefined : replica.beginLoad();
+    await readListing(peer, { body: more, rows: first.rows }, (items) => {
+      const isLoaded = ({ relativePath }: Item) => load !== undefined && relativePath.includes('/');
+      for (const item of items) if (!isLoaded(item)) records.set(item.relativePath, item);
+      load?.add(items.filter(isLoaded));
+    });
+    await this.adopt(await this.#comparison(peer, { headId: null, seen: {} }, theirs, records), load);
+    return theirs.head;
   }
 
   /** Fast-forwards to a peer's head. False if its history does not extend ours. */
@@ -157,6 +207,10 @@ export class Replication {
       body: { since: from, founding: head?.founding.id ?? null },
     });
     if (body === 'diverged') return false;
+    if (body === 'compare' && from === null) {
+      await this.takeOver(peer);
+      return true;
+    }
     if (body === 'compare') {
       const comparison = await this.compare(peer);
       const { replica } = this.parts;
@@ -204,7 +258,7 @@ export class Replication {
   }
 
   /** Takes the other replica's records and history in place of ours. */
-  async adopt({ from, head, seen, records, revisions, holder }: Comparison): Promise<void> {
+  async adopt({ from, head, seen, records, revisions, holder }: Comparison, load?: RecordLoad): Promise<void> {
     if (!head || head.id === from) return;
     const { replica } = this.parts;
     const skipped = revisions.filter(({ id }) => id !== head.id);
@@ -216,7 +270,9 @@ export class Replication {
     };
     const steps = [{ revision, changes: records }];
     const open = await this.#prepare(steps, holder, true);
+    if (load) await fetchLoaded(this.parts, load, holder.peer);
     replica.advance(from, steps, {
+      load,
       rollouts: open.rollouts,
       seen,
       alongside: () => {

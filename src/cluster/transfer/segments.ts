@@ -1,6 +1,7 @@
-import { hash } from 'node:crypto';
+import { createHash, type Hash } from 'node:crypto';
 import type { Replica } from '../../repository/index/replica.js';
-import { toRow } from '../../repository/item-row.js';
+import type { Item } from '../../repository/item.js';
+import { toRow, type ItemRow } from '../../repository/item-row.js';
 import { forEachPaced, type Clock } from '../../base/clock.js';
 
 const RECORDS_PER_SEGMENT = 64;
@@ -20,16 +21,27 @@ function segmentOf(path: string, count: number): number {
   return (value >>> 0) % count;
 }
 
-/** The records as they are at the call, as JSON rows in key order, split by a hash of the path. */
-export async function segmentsOf(replica: Replica, count: number, clock: Clock): Promise<string[][]> {
-  const segments = Array.from({ length: count }, (): string[] => []);
-  if (count === 0) return segments;
-  await forEachPaced(clock, replica.all(), (item) =>
-    segments[segmentOf(item.relativePath, count)]?.push(JSON.stringify(toRow(item))),
-  );
-  return segments;
+/** Splits records in key order by a hash of the path. A segment's digest is of its JSON rows, with commas between. */
+export async function digestsOf(records: Iterable<Item>, count: number, clock: Clock): Promise<string[]> {
+  const hashes = Array.from({ length: count }, (): Hash | undefined => undefined);
+  await forEachPaced(clock, count > 0 ? records : [], (item) => {
+    const index = segmentOf(item.relativePath, count);
+    const comma = hashes[index] ? ',' : '';
+    (hashes[index] ??= createHash('sha256')).update(comma + JSON.stringify(toRow(item)));
+  });
+  return hashes.map((hash) => (hash ?? createHash('sha256')).digest('base64').slice(0, 16));
 }
 
-export function digestOf(segment: readonly string[]): string {
-  return hash('sha256', segment.join(), 'base64').slice(0, 16);
+/** The rows of the wanted segments, or with no segments at all of every record. */
+export async function rowsIn(
+  records: Iterable<Item>,
+  count: number,
+  wanted: readonly number[],
+  clock: Clock,
+): Promise<ItemRow[]> {
+  const [rows, segments] = [new Array<ItemRow>(), new Set(wanted)];
+  await forEachPaced(clock, count > 0 && segments.size === 0 ? [] : records, (item) => {
+    if (count === 0 || segments.has(segmentOf(item.relativePath, count))) rows.push(toRow(item));
+  });
+  return rows;
 }

@@ -27,6 +27,12 @@ export function peerFailure(peer: string, { code, message }: { code: string; mes
   return new DeploysyncError(/^E[A-Z]+$/.test(code) ? 'failed' : code, `${peer}: ${message}`);
 }
 
+/** For a request that earlier releases do not know: `.catch(unlessUnknown)` gives null if the peer is one. */
+export function unlessUnknown(error: unknown): null {
+  if (codeOf(error) !== 'unknown-request') throw error;
+  return null;
+}
+
 /** A failure with this id answers nothing, and only ends a request that was broken off. */
 const NO_REQUEST = -1;
 

@@ -99,6 +99,7 @@ export class Rehearsal {
       placement,
       content,
       new PendingHookPaths(database, false),
+      clock,
     ));
     const guard = (this.#guard = new RemovalGuard(database, clock, problems));
     const repairs = (this.#repairs = new Repairs(database, problems));

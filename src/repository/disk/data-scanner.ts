@@ -46,6 +46,8 @@ export class DataScanner {
     };
     // Only a scan of the whole deployment can tell damage from an edit.
     if (check.doubts(deployment)) return leaveToRelease();
+    // Data comes with its deployment's first offer.
+    if (round.overflow?.holds(deployment)) return leaveToRelease();
     dataHints.beginLook(hint);
     const found = await survey(hint.paths, surveyor);
     const { code, data } = splitFindings(found.findings, this.parts);

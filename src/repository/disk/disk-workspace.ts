@@ -24,6 +24,8 @@ import { removeCastOff } from './cast-offs.js';
 import { ContentDirectory } from './content-directory.js';
 import { DamageCheck } from './damage-check.js';
 import { Displaced } from './displaced.js';
+import { FileThreads } from './file-threads.js';
+import { Fills } from './fills.js';
 import { Hints } from './hints.js';
 import { ALIVE_INTERVAL_MS } from './incidents.js';
 import { Inheritance } from './inheritance.js';
@@ -86,6 +88,8 @@ export class DiskWorkspace implements Workspace {
   readonly #check: DamageCheck;
   readonly #timers: NodeJS.Timeout[];
   readonly #intent: Intent;
+  readonly #fills: Fills;
+  readonly #fileThreads: FileThreads;
   readonly #displaced: Displaced;
   readonly #scratch = Buffer.allocUnsafe(SCRATCH_BYTES);
   readonly #errands = new Set<() => Promise<void>>();
@@ -98,6 +102,8 @@ export class DiskWorkspace implements Workspace {
     const { directory, stateDirectory, database, settleMs, kept, problems, layout } = parts;
     this.#root = new ContentDirectory(directory, stateDirectory, database, layout);
     this.#intent = new Intent(database);
+    this.#fills = new Fills(parts);
+    this.#fileThreads = new FileThreads(parts.log);
     const damage = (this.damage = new KnownDamage(database));
     const relinks = (this.relinks = new Relinks(database));
     this.#displaced = new Displaced(database, kept, problems);
@@ -251,6 +257,15 @@ export class DiskWorkspace implements Workspace {
     return news[0]?.path ?? null;
   }
 
+  canFill(deployment: string): boolean {
+    const live = new Tree(this.parts.directory);
+    try {
+      return live.stat(deployment) === null;
+    } finally {
+      live.release();
+    }
+  }
+
   stage(plans: readonly Plan[]): Promise<Staged> {
     return stageInOrder(plans, this.parts, (round) => this.#stage(round));
   }
@@ -264,6 +279,7 @@ export class DiskWorkspace implements Workspace {
       ...this.parts,
       workbench,
       intent: this.#intent,
+      fills: this.#fills,
       displaced: this.#displaced,
       incidents: this.#check.incidents,
       volumes: this.#check.volumes,
@@ -280,6 +296,7 @@ export class DiskWorkspace implements Workspace {
       abandon: () => this.#recover(),
       switchOver: async (alongside) => {
         const failures = await switchover.switchOver(alongside);
+        await this.#fills.recover();
         this.#leftovers = false;
         this.#scanner.router.applied(plans, (plan) => switchover.rootOf(plan));
         // Before a hook can start the server.
@@ -319,6 +336,7 @@ export class DiskWorkspace implements Workspace {
   }
 
   async tidy(): Promise<void> {
+    if (this.#errands.size > 0 && this.#fills.open) await this.#recover();
     for (const errand of this.#errands) {
       this.#errands.delete(errand);
       await errand();
@@ -360,10 +378,10 @@ export class DiskWorkspace implements Workspace {
     }
   }
 
-  close(): Promise<void> {
+  async close(): Promise<void> {
     this.#timers.forEach(clearInterval);
     this.#check.incidents.stop();
-    return this.#watching.close();
+    await Promise.all([this.#watching.close(), this.#fileThreads.end()]);
   }
 
   /** Deals with what a crash, or a failed round, left half done. */
@@ -372,6 +390,7 @@ export class DiskWorkspace implements Workspace {
     this.#check.lookAround();
     await this.#atWorkbench(async (workbench) => {
       await this.relinks.recover(workbench, () => this.#intent.recover(workbench));
+      await this.#fills.recover();
       await this.#displaced.dropLeftovers(workbench);
       if (this.relinks.open) await this.relinks.end(workbench);
       workbench.staging.vacate();
@@ -396,6 +415,7 @@ export class DiskWorkspace implements Workspace {
       pace,
       inheritance: new Inheritance(live, staging),
       relinks: this.relinks,
+      fileThreads: this.#fileThreads,
       scratch: this.#scratch,
     };
   }

@@ -34,7 +34,8 @@ export async function buildPreview(
   mkdirSync(preview.root);
   try {
     for (const swap of swaps) {
-      for (const [path, item] of swap.targets) {
+      if (swap.filled) symlinkSync(forSystem(staging.pathOf(swap.slot)), preview.entry(swap.path));
+      for (const [path, item] of swap.filled ? [] : swap.targets) {
         const parent = parentOf(path);
         if (targets.has(parent) && !isDirectory(targets.get(parent))) continue;
         makeDirectory(isDirectory(item) ? path : parent);

@@ -15,6 +15,7 @@ import type { RetiredVersions } from './retired-versions.js';
 import { isLeftOver, leftOverAmong, problemOf } from './scan-problems.js';
 import type { Read, Round, ScannerParts } from './scanner.js';
 import { displacedAmong, refill, splitFindings } from './shared-findings.js';
+import { Spill } from './spill.js';
 import { survey, type Finding, type Survey, type Surveyor } from './survey.js';
 
 const WRITER_RETRY_MS = 250;
@@ -99,7 +100,10 @@ export class ReleaseScanner {
     const surveyor = { ...round.surveyor, rereads: doubted?.rereads };
     const startMs = performance.now();
     hints.beginLook(hint);
-    const found = await survey(hint.paths, surveyor);
+    const { overflow } = round;
+    const spill = overflow?.takes(deployment) ? new Spill(this.parts, round, hint, overflow) : undefined;
+    const found = await survey(hint.paths, { ...surveyor, spill: spill?.ifFull });
+    await spill?.atTheEnd(found.findings);
     hints.endLook(hint, performance.now() - startMs);
     hint.found = undefined;
     if (this.retired.explains(deployment, found.findings)) {
@@ -121,7 +125,7 @@ export class ReleaseScanner {
     const dataSuspects =
       data.length > 0 ? (suspects ?? (await check.suspects(hint, data, surveyor))) : undefined;
     // Damage is repaired a deployment at a time, with its data. So is a cluster founded.
-    const takesAll = (dataSuspects?.size ?? 0) > 0 || !replica.head;
+    const takesAll = (dataSuspects?.size ?? 0) > 0 || !replica.head || overflow?.holds(deployment) === true;
     const displaced = takesAll || this.parts.lookOnly ? [] : displacedAmong(found.findings, tree, this.parts);
     if (!takesAll) for (const { path } of data) dataHints.differs(path);
     const sorted = await this.busy.sort(hint, takesAll ? found.findings : code, found.temporaries, surveyor);

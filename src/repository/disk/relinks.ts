@@ -1,7 +1,7 @@
 import { closeSync, fstatSync, statSync, unlinkSync, utimesSync, type Stats } from 'node:fs';
 import { isDiskFull } from '../../base/errors.js';
-import { Cell, type Database } from '../index/database.js';
-import { placedBelow, UNKNOWN_INODE, type Placed } from '../index/placement.js';
+import { Cell, withSnapshot, type Database, type Snapshot } from '../index/database.js';
+import { walkPlaced, UNKNOWN_INODE, type Placed } from '../index/placement.js';
 import { isFile, isLive, type Item } from '../item.js';
 import { childOf } from '../path.js';
 import { identityOf } from './content-directory.js';
@@ -204,8 +204,16 @@ export class Relinks {
     anew: (placed: Placed, stats: Stats) => Placed | undefined,
   ): Promise<Placed[]> {
     const signed: Placed[] = [];
-    for (const root of this.#note?.roots ?? []) {
-      for (const placed of [placement.get(root) ?? [], placedBelow(placement, root)].flat()) {
+    const roots = this.#note?.roots ?? [];
+    function* noted(snapshot: Snapshot<Placed>): Generator<Placed> {
+      for (const root of roots) {
+        const placed = placement.get(root);
+        if (placed) yield placed;
+        yield* walkPlaced(snapshot, root);
+      }
+    }
+    await withSnapshot(placement, async (snapshot) => {
+      for (const placed of noted(snapshot)) {
         let stats = null;
         try {
           stats = isLinked(placed.item) ? live.stat(placed.item.relativePath) : null;
@@ -216,7 +224,7 @@ export class Relinks {
         if (next) signed.push(next);
         if (pace.due) await pace.rest();
       }
-    }
+    });
     return signed;
   }
 }

@@ -2,7 +2,7 @@ import { lutimesSync } from 'node:fs';
 import { repeatsMtime, stampAfter } from '../distinct-mtime.js';
 import { isFile } from '../item.js';
 import type { Edit } from '../workspace.js';
-import { fileTime } from './stage-file.js';
+import { fileTime } from './file-times.js';
 import type { Tree } from './tree.js';
 
 /** An mtime that lies further before the ctime was set on purpose. */

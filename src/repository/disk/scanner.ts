@@ -56,6 +56,8 @@ export interface Round extends ScanManner {
   /** New signatures of what has not changed. */
   readonly refreshed: Map<string, Placed | null>;
   readonly writes: UserWrites;
+  /** How many findings of new deployments it holds in memory. */
+  held: number;
 }
 
 /** The edits of one deployment, with their bytes in the store. */
@@ -134,7 +136,7 @@ export class Scanner {
     const surveyor = this.surveyor();
     const stored = store.beginWrite();
     const writes = new UserWrites(surveyor, check.volumes.directories);
-    const round: Round = { ...manner, surveyor, writes, refreshed: new Map() };
+    const round: Round = { ...manner, surveyor, writes, refreshed: new Map(), held: 0 };
     const read: Result[] = [];
     let burst: Look[];
     try {

@@ -1,4 +1,4 @@
-import { closeSync, constants, fchmodSync, fstatSync, futimesSync, openSync } from 'node:fs';
+import { closeSync, constants, openSync } from 'node:fs';
 import { openDirect } from '../direct-io.js';
 import { SparseWriter } from '../holes.js';
 import type { Signature } from '../index/placement.js';
@@ -7,13 +7,11 @@ import { MAX_CHUNK_BYTES } from '../store/chunker.js';
 import { SLOT_BYTES } from '../write-behind.js';
 import type { Workbench } from './workbench.js';
 import type { SyncBatch } from './sync-batch.js';
-import { modeOf, signatureOf } from './tree.js';
+import { setModeAndTime } from './file-times.js';
+import { signatureOf } from './tree.js';
 
 export const SCRATCH_BYTES = SLOT_BYTES + MAX_CHUNK_BYTES;
 const LEAST_BULK_BYTES = 8 * 1024 * 1024;
-
-// Half a microsecond up, since libuv cuts to microseconds. A negative number would mean "now".
-export const fileTime = (ms: number): Date | number => (ms < 0 ? new Date(ms) : (ms + 0.0005) / 1000);
 
 /** Writes a file from the store to `path` in staging, verified, with its mode and mtime. */
 export async function stageFile(
@@ -38,13 +36,7 @@ export async function stageFile(
         if (pace.due) await pace.rest();
       }
     }
-    const mtime = fileTime(item.mtime ?? item.timestamp);
-    futimesSync(fd, mtime, mtime);
-    stats = fstatSync(fd);
-    if (modeOf(stats) !== mode) {
-      fchmodSync(fd, mode);
-      stats = fstatSync(fd);
-    }
+    stats = setModeAndTime(fd, mode, item.mtime ?? item.timestamp);
   } catch (error) {
     closeSync(fd);
     throw error;

@@ -1,7 +1,7 @@
 import { chmodSync, chownSync, constants, lstatSync, renameSync, rmdirSync, type Stats } from 'node:fs';
 import { UNKNOWN_SIGNATURE, type Placed } from '../index/placement.js';
 import { isDirectory, tombstoneOf, type Item } from '../item.js';
-import { parentOf } from '../path.js';
+import { isAtOrBelow, parentOf } from '../path.js';
 import { passOnAttributes, type OnLoss } from './attributes.js';
 import type { Heritage } from './inheritance.js';
 import { modeToLand, SETGID } from './local-modes.js';
@@ -15,6 +15,8 @@ interface Directory {
   readonly heritage: Heritage;
   /** No directory was at its path when it was made. */
   readonly isNew: boolean;
+  /** In a fill, where it is no target. */
+  readonly item?: Item;
   /** The live one that it stands for, as it was last checked. */
   old?: Stats;
 }
@@ -77,7 +79,8 @@ export class StagedDirectories {
   }
 
   /** Makes it and those above it, unless they are there. */
-  make(path: string): void {
+  make(path: string, item?: Item): void {
+    if (this.#made.has(path)) return;
     const { live, inheritance } = this.workbench;
     const missing: string[] = [];
     for (let at = path; at.length >= this.root.length && !this.#made.has(at); at = parentOf(at))
@@ -85,13 +88,13 @@ export class StagedDirectories {
     for (const directory of missing.reverse()) {
       const [parent, staged] = [this.#made.get(parentOf(directory)), this.staged(directory)];
       const old = parent?.isNew ? null : live.statDirectory(directory);
-      const mode = (this.targets.get(directory)?.mode ?? old?.mode ?? 0o755) & 0o1777;
+      const mode = ((item ?? this.targets.get(directory))?.mode ?? old?.mode ?? 0o755) & 0o1777;
       let heritage = parent?.heritage ?? this.#aroundTop;
       if (old)
         heritage = inheritance.makeLike(directory, old, staged, mode, this.lostAt(directory), heritage);
       else if (heritage) inheritance.makeNew(staged, mode, heritage);
       else throw Object.assign(new Error(`${directory} is gone`), { code: 'ENOENT' });
-      this.#made.set(directory, { heritage, isNew: !old });
+      this.#made.set(directory, { heritage, isNew: !old, item });
     }
   }
 
@@ -102,10 +105,18 @@ export class StagedDirectories {
     return directory !== undefined;
   }
 
-  /** Gives each its attributes and its mode, once it is full, and notes it in `placed`. */
-  async finish(placed: Map<string, Placed | null>, batch: SyncBatch): Promise<void> {
+  /** In a fill, which goes depth first: those that nothing more will be made in, once it has reached `path`. */
+  passedAt(path: string): string[] {
+    return [...this.#made.keys()].filter((made) => made !== this.root && !isAtOrBelow(path, made));
+  }
+
+  /** Gives each its attributes and its mode, once it is full, and notes it in `placed`. The `paths` come parents first. */
+  async finish(placed: Map<string, Placed | null>, batch: SyncBatch, paths = [...this.#made.keys()]): Promise<void> {
     const { pace } = this.workbench;
-    for (const [path, directory] of [...this.#made].reverse()) {
+    for (const path of paths.toReversed()) {
+      const directory = this.#made.get(path);
+      if (!directory) continue;
+      if (directory.item) this.#made.delete(path);
       const next = this.#finish(path, directory, batch);
       if (next) placed.set(path, next);
       if (batch.full) await batch.drain();
@@ -113,9 +124,9 @@ export class StagedDirectories {
     }
   }
 
-  #finish(path: string, { old, heritage }: Directory, batch: SyncBatch): Placed | undefined {
+  #finish(path: string, { old, heritage, item }: Directory, batch: SyncBatch): Placed | undefined {
     const { live, staging, placement } = this.workbench;
-    const [placed, target] = [placement.get(path), this.targets.get(path)];
+    const [placed, target] = item ? [undefined, item] : [placement.get(path), this.targets.get(path)];
     const owner = target || placed ? this.workbench.owner : undefined;
     const wanted = isDirectory(target) ? target?.mode : undefined;
     const address = staging.entry(this.staged(path));

@@ -56,6 +56,8 @@ export interface Surveyor {
   readonly entering?: (path: string, stats: Stats) => void;
   /** Makes a finding of a file that looks unchanged. */
   readonly rereads?: (placed: Placed) => boolean;
+  /** May take findings out of the list, whose first ones it has seen before. */
+  readonly spill?: (findings: Finding[]) => Promise<void> | undefined;
   /** Directory listings that may be reused while this surveyor is. */
   readonly listings?: Map<string, Set<string>>;
 }
@@ -201,6 +203,8 @@ export async function survey(hints: Iterable<string>, surveyor: Surveyor): Promi
       const directory = visit(childOf(path, name), known.get(name), arrivedAt, stats.ctimeMs);
       known.delete(name);
       if (directory) await directory;
+      const spilling = surveyor.spill?.(findings);
+      if (spilling) await spilling;
       if (pace.due) await pace.rest();
     }
     for (const child of known.values()) {

@@ -2,7 +2,6 @@ import {
   chmodSync,
   constants,
   copyFileSync,
-  lchownSync,
   linkSync,
   lstatSync,
   symlinkSync,
@@ -10,7 +9,9 @@ import {
   type Stats,
 } from 'node:fs';
 import { codeOf, DeploysyncError } from '../../base/errors.js';
-import type { Placed } from '../index/placement.js';
+import { LIMITS } from '../../base/limits.js';
+import { withSnapshot } from '../index/database.js';
+import { walkPlaced, type Placed } from '../index/placement.js';
 import { isFile, isLive, type Item } from '../item.js';
 import { childOf, isAtOrBelow, nameOf, parentOf } from '../path.js';
 import { passOnAttributes, type OnLoss } from './attributes.js';
@@ -19,7 +20,9 @@ import { modeToLand } from './local-modes.js';
 import type { Way } from './rename-into-place.js';
 import { StagedDirectories } from './staged-directories.js';
 import type { Workbench } from './workbench.js';
-import { fileTime, stageFile } from './stage-file.js';
+import { EntryWriter } from './entry-writer.js';
+import { fileTime } from './file-times.js';
+import { isInVolume } from './staging.js';
 import { isUnchanged } from './survey.js';
 import type { SyncBatch } from './sync-batch.js';
 import { forSystem, isSpecial, modeOf, signatureOf } from './tree.js';
@@ -71,6 +74,8 @@ export class Swap {
   way?: Way | 'piecemeal';
   /** The first attribute that the agent may not give to the new version. */
   firstLoss?: { readonly path: string; readonly what: string };
+  /** What lies below its top directory has been placed already, and is not in `placed`. */
+  filled = false;
   readonly #directories: StagedDirectories;
 
   constructor(
@@ -111,45 +116,79 @@ export class Swap {
 
   /** Each file must be in staging when this resolves. */
   async #writeTargets(batch: SyncBatch): Promise<void> {
-    const { staging, pace, owner } = this.workbench;
-    for (const [path, item] of this.targets) {
-      if (!item) {
-        this.placed.set(path, null);
-        continue;
+    const many = this.targets.size > LIMITS.itemsPerPage / 2 && !isInVolume(this.slot);
+    const writer = new EntryWriter(this.workbench, batch, this.placed, many);
+    try {
+      for (const [path, item] of this.targets) {
+        if (!item) this.placed.set(path, null);
+        const waiting = item && this.#add(item, writer, batch);
+        if (waiting) await waiting;
       }
-      this.#directories.make(item.directory ? path : parentOf(path));
-      if (isFile(item))
-        this.placed.set(path, {
-          item,
-          signature: await stageFile(item, this.staged(path), this.workbench, batch),
-        });
-      else if (item.linkTarget !== undefined) {
-        const address = staging.entry(this.staged(path));
-        symlinkSync(forSystem(item.linkTarget), address);
-        this.placed.set(path, { item, signature: signatureOf(lstatSync(address)) });
-      }
-      if (owner && !item.directory) {
-        const address = staging.entry(this.staged(path));
-        lchownSync(address, owner.uid, owner.gid);
-        this.placed.set(path, { item, signature: signatureOf(lstatSync(address)) });
-      }
+      await writer.land();
+    } finally {
+      await writer.stop();
+    }
+  }
+
+  #add(item: Item, writer: EntryWriter, batch: SyncBatch): Promise<void> | undefined {
+    const { relativePath: path } = item;
+    if (item.directory) this.#directories.make(path, this.filled ? item : undefined);
+    else this.#directories.make(parentOf(path));
+    const writing = item.directory ? undefined : writer.add(item, this.staged(path));
+    const breathe = async () => {
       if (batch.full) await batch.drain();
-      if (pace.due) await pace.rest();
+      if (this.workbench.pace.due) await this.workbench.pace.rest();
+    };
+    return writing ?? this.workbench.pace.due ? Promise.resolve(writing).then(breathe) : undefined;
+  }
+
+  /** After `write` has made the top directory: writes all below it, depth first. `take` empties `placed` of those. */
+  async fill(pages: AsyncIterable<readonly Item[]>, batch: SyncBatch, take: () => void): Promise<void> {
+    this.filled = true;
+    const writer = new EntryWriter(this.workbench, batch, this.placed, !isInVolume(this.slot));
+    let last = { mark: 0, passed: new Array<string>() };
+    const finishLast = async () => {
+      await writer.land(last.mark);
+      await this.#directories.finish(this.placed, batch, last.passed);
+      take();
+    };
+    try {
+      for await (const page of pages) {
+        for (const item of page) {
+          const waiting = this.#add(item, writer, batch);
+          if (waiting) await waiting;
+        }
+        const mark = writer.handOver();
+        await finishLast();
+        last = { mark, passed: this.#directories.passedAt(page.at(-1)?.relativePath ?? '') };
+      }
+      last.passed = this.#directories.passedAt('');
+      await finishLast();
+    } finally {
+      await writer.stop();
     }
   }
 
   /** After a preview, whose links have changed the ctimes. Throws if a staged file has been written to. */
   async recheck(): Promise<void> {
-    const { staging, pace } = this.workbench;
-    for (const [path, placed] of this.placed) {
-      if (!placed) continue;
+    const { staging, placement, pace } = this.workbench;
+    const look = ({ item: { relativePath: path, size }, signature: [, mode, mtimeMs] }: Placed) => {
       const stats = lstatSync(staging.entry(this.staged(path)));
-      const [, mode, mtimeMs] = placed.signature;
-      if (stats.mtimeMs !== mtimeMs || stats.mode !== mode || stats.size !== (placed.item.size ?? stats.size))
+      if (stats.mtimeMs !== mtimeMs || stats.mode !== mode || stats.size !== (size ?? stats.size))
         throw new DeploysyncError('changed', `the staged ${path} was changed; a hook may only read it`);
-      this.placed.set(path, { item: placed.item, signature: signatureOf(stats) });
+      return stats;
+    };
+    for (const [path, placed] of this.placed) {
+      if (placed) this.placed.set(path, { item: placed.item, signature: signatureOf(look(placed)) });
       if (pace.due) await pace.rest();
     }
+    if (this.filled)
+      await withSnapshot(placement, async (snapshot) => {
+        for (const placed of walkPlaced(snapshot, this.path)) {
+          look(placed);
+          if (pace.due) await pace.rest();
+        }
+      });
   }
 
   /** Checks the live tree against the placement, and links all that stays into the staged one. */
@@ -157,6 +196,7 @@ export class Swap {
     const { live, placement } = this.workbench;
     this.old = live.stat(this.path);
     const root = placement.get(this.path);
+    if (this.old && this.filled) throw new Edited(this.path);
     if (this.old) await this.#visit(this.path, root, this.old, 'stays', batch);
     else if (isLive(root?.item) && this.targets.get(this.path) !== null && !this.clearance.evicts)
       throw new Edited(this.path);

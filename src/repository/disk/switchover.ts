@@ -2,14 +2,15 @@ import { chmodSync, type Stats } from 'node:fs';
 import { causeOf, codeOf, DeploysyncError, isAbsence, isDiskFault, isDiskFull } from '../../base/errors.js';
 import type { Log } from '../../base/log.js';
 import type { Problems } from '../../base/problems.js';
-import type { Database } from '../index/database.js';
+import type { Database, Snapshot } from '../index/database.js';
 import { place, UNKNOWN_SIGNATURE } from '../index/placement.js';
-import { isDirectory, isFile, type FileItem } from '../item.js';
+import { isDirectory, isFile, type FileItem, type Item } from '../item.js';
 import { parentOf } from '../path.js';
 import { rootOf, type Failure, type Plan } from '../workspace.js';
 import { inRanks, rankOf } from './apply-order.js';
 import type { Displaced } from './displaced.js';
 import { placeDirectories, type SyncedDirectories } from './durable.js';
+import type { Fills } from './fills.js';
 import type { Incidents } from './incidents.js';
 import { placeRemoded, setModes, type FinalMode, type Intent } from './intent.js';
 import type { Layout } from './layout.js';
@@ -29,6 +30,7 @@ export interface SwitchoverParts extends PlanningParts {
   readonly layout: Layout;
   readonly database: Database;
   readonly intent: Intent;
+  readonly fills: Fills;
   readonly displaced: Displaced;
   readonly incidents: Incidents;
   readonly signal: AbortSignal;
@@ -160,9 +162,20 @@ export class Switchover {
       if (anchored) throw new DeploysyncError('EBUSY', `a mount point lies at or below ${anchored.path}`);
       this.#requireSpace(swaps);
       for (const swap of swaps) await swap.write(batch);
+      if (plan.fill) for (const swap of swaps) await this.#fill(swap, plan.fill());
     });
+    this.parts.fills.flush();
     await batch.drain();
     await this.#dropCompanions();
+  }
+
+  async #fill(swap: Swap, records: Snapshot<Item> | null): Promise<void> {
+    if (!records) throw new Edited(swap.path);
+    try {
+      await this.parts.fills.write(swap, records, this.parts.workbench, this.#batch);
+    } finally {
+      records.close();
+    }
   }
 
   #requireSpace(swaps: readonly Swap[]): void {

@@ -13,6 +13,7 @@ export class SyncBatch {
   #count = 0;
   #wholeFilesystem = false;
   #ahead = false;
+  #sinceSync = 0;
 
   /** `filesystems` has a directory on each that is written to. */
   constructor(private readonly filesystems: readonly string[]) {}
@@ -35,9 +36,19 @@ export class SyncBatch {
   addOpen(fd: number): void {
     if (this.#covered()) closeSync(fd);
     else this.#start(fd);
-    // The disk works while the rest is written, so that the last sync has little left to do.
-    if (this.#wholeFilesystem && !this.#ahead && ++this.#count % FILES_BETWEEN_SYNCS === 0) {
-      this.#ahead = true;
+    this.#syncAhead(1);
+  }
+
+  /** For files that another thread has written. It takes a system that can sync a whole filesystem. */
+  addClosed(files: number): void {
+    this.coverFilesystems();
+    this.#syncAhead(files);
+  }
+
+  /** The disk works while the rest is written, so that the last sync has little left to do. */
+  #syncAhead(files: number): void {
+    if (this.#wholeFilesystem && !this.#ahead && (this.#sinceSync += files) >= FILES_BETWEEN_SYNCS) {
+      [this.#ahead, this.#sinceSync] = [true, 0];
       this.#running.push(
         this.#syncFilesystem()
           .catch((error: unknown) => error)

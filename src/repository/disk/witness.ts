@@ -11,7 +11,7 @@ import {
 } from 'node:fs';
 import { dirname } from 'node:path';
 import { fsyncPath, fsyncPathSync } from '../file-io.js';
-import { fileTime } from './stage-file.js';
+import { fileTime } from './file-times.js';
 
 export const WITNESS_NAME = 'witness';
 

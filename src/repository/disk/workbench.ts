@@ -4,6 +4,7 @@ import type { Pace } from '../../base/pace.js';
 import type { Shares } from '../shared-paths.js';
 import type { ContentStore } from '../store/content-store.js';
 import type { Inheritance } from './inheritance.js';
+import type { FileThreads } from './file-threads.js';
 import type { Owner } from './layout.js';
 import type { Relinks } from './relinks.js';
 import type { Staging } from './staging.js';
@@ -26,6 +27,7 @@ export interface Workbench {
   readonly pace: Pace;
   readonly inheritance: Inheritance;
   readonly relinks: Relinks;
+  readonly fileThreads: FileThreads;
   /** For one file's blocks at a time. */
   readonly scratch: Buffer;
 }

@@ -8,6 +8,27 @@ export interface Table<Value> {
   children(parent: string): Value[];
   /** A snapshot in key order: later writes do not show in it, even across an `await`. */
   values(options?: { reverse?: boolean; from?: string }): Iterable<Value>;
+  snapshot(): Snapshot<Value>;
+}
+
+/** A table as it was at one moment, read only as far as it is iterated. The index grows until it is closed, which ends its readers. */
+export interface Snapshot<Value> {
+  children(parent: string): Iterable<Value>;
+  /** In key order. */
+  values(): Iterable<Value>;
+  close(): void;
+}
+
+export async function withSnapshot<Value, Result>(
+  table: Pick<Table<Value>, 'snapshot'>,
+  read: (snapshot: Snapshot<Value>) => Promise<Result>,
+): Promise<Result> {
+  const snapshot = table.snapshot();
+  try {
+    return await read(snapshot);
+  } finally {
+    snapshot.close();
+  }
 }
 
 export interface Codec<Value, Stored> {
@@ -28,6 +49,7 @@ export const TABLES = [
   'links',
   'horizons',
   'decisions',
+  // Locations of formats 1 and 2, which are only read and removed.
   'objects',
   'rollback-records',
   // Format 1's, which is read to be migrated.
@@ -38,6 +60,10 @@ export const TABLES = [
   'incidents',
   'repairs',
   'short-writes',
+  'read-ahead',
+  'filling',
+  'locations',
+  'location-keys',
 ] as const;
 export type TableName = (typeof TABLES)[number];
 
@@ -74,6 +100,29 @@ export class Cell<Value> {
       this.#table.put(this.name, value);
       this.#value = value;
     });
+  }
+}
+
+/** Like `below`, but depth first and one at a time. */
+export function* walk<Value>(
+  snapshot: Pick<Snapshot<Value>, 'children'>,
+  path: string,
+  directoryPath: (value: Value) => string | null,
+): Generator<Value> {
+  const open = [snapshot.children(path)[Symbol.iterator]()];
+  try {
+    for (let level; (level = open.at(-1));) {
+      const next = level.next();
+      if (next.done) {
+        open.pop();
+        continue;
+      }
+      yield next.value;
+      const directory = directoryPath(next.value);
+      if (directory !== null) open.push(snapshot.children(directory)[Symbol.iterator]());
+    }
+  } finally {
+    for (const level of open) level.return?.();
   }
 }
 

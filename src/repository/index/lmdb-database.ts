@@ -5,7 +5,7 @@ import { getSystemErrorMap } from 'node:util';
 import type { Database as Lmdb, open as Open, RangeOptions, RootDatabase } from 'lmdb';
 import { DeploysyncError, messageOf } from '../../base/errors.js';
 import { toBytes } from '../path.js';
-import { TABLES, type Codec, type Database, type Table, type TableName } from './database.js';
+import { TABLES, type Codec, type Database, type Snapshot, type Table, type TableName } from './database.js';
 
 // Its CommonJS build is one file, and loads in two thirds of the time.
 const { open } = createRequire(import.meta.url)('lmdb') as { open: typeof Open };
@@ -23,6 +23,13 @@ function keyOf(path: string): string {
   const slash = path.lastIndexOf('/');
   return slash < 0 ? `/\0${path}` : `${prefixOf(path.slice(0, slash))}\0${path.slice(slash + 1)}`;
 }
+
+function rangeBelow(parent: string): RangeOptions {
+  const prefix = prefixOf(parent);
+  return { start: `${prefix}\0`, end: `${prefix}\x01` };
+}
+
+const reopened = () => new DeploysyncError('moved', 'the index was opened again after a failed write; try again');
 
 const keyEncoder = {
   writeKey(key: string | Uint8Array, target: Buffer, start: number): number {
@@ -78,10 +85,29 @@ class LmdbTable<Value, Stored> implements Table<Value> {
   }
 
   children(parent: string): Value[] {
-    const prefix = prefixOf(parent);
-    return Array.from(this.current().getRange({ start: `${prefix}\0`, end: `${prefix}\x01` }), ({ value }) =>
-      this.#decode(value),
-    );
+    return Array.from(this.current().getRange(rangeBelow(parent)), ({ value }) => this.#decode(value));
+  }
+
+  snapshot(): Snapshot<Value> {
+    const lmdb = this.current();
+    const transaction = lmdb.useReadTransaction();
+    const reading = new Set<Generator<Value>>();
+    let closed = false;
+    const begin = (range: RangeOptions) => {
+      if (closed || this.current() !== lmdb) throw reopened();
+      const rows: Generator<Value> = this.#read({ ...range, transaction }, () => reading.delete(rows));
+      reading.add(rows);
+      return rows;
+    };
+    return {
+      children: (parent) => ({ [Symbol.iterator]: () => begin(rangeBelow(parent)) }),
+      values: () => ({ [Symbol.iterator]: () => begin({}) }),
+      close: () => {
+        for (const rows of reading) rows.return(undefined);
+        if (!closed && this.current() === lmdb) transaction.done();
+        closed = true;
+      },
+    };
   }
 
   values({ reverse = false, from }: { reverse?: boolean; from?: string } = {}): Iterable<Value> {
@@ -90,16 +116,16 @@ class LmdbTable<Value, Stored> implements Table<Value> {
   }
 
   /** A cursor must not be touched, not even to close it, once the index has been opened again. */
-  *#read(range: RangeOptions): Generator<Value> {
+  *#read(range: RangeOptions, ended?: () => void): Generator<Value> {
     const lmdb = this.current();
     const rows = lmdb.getRange(range)[Symbol.iterator]();
     try {
       for (let row = rows.next(); !row.done; row = rows.next()) {
         yield this.#decode(row.value.value);
-        if (this.current() !== lmdb)
-          throw new DeploysyncError('moved', 'the index was opened again after a failed write; try again');
+        if (this.current() !== lmdb) throw reopened();
       }
     } finally {
+      ended?.();
       if (this.current() === lmdb) rows.return?.();
     }
   }

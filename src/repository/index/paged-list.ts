@@ -2,10 +2,10 @@ import type { Database, Table, TableName } from './database.js';
 
 const ROWS_PER_PAGE = 1000;
 
-export function* pagesOf<Row>(rows: Iterable<Row>): Generator<Row[]> {
+export function* pagesOf<Row>(rows: Iterable<Row>, size = ROWS_PER_PAGE): Generator<Row[]> {
   let page: Row[] = [];
   for (const row of rows) {
-    if (page.push(row) < ROWS_PER_PAGE) continue;
+    if (page.push(row) < size) continue;
     yield page;
     page = [];
   }

@@ -4,19 +4,14 @@ import { isDirectory, isLive, pathOfItem, type Item } from '../item.js';
 import { fromRow, toRow } from '../item-row.js';
 import { codeAmong, sharesOf, type Shares } from '../shared-paths.js';
 import { hasSeen, seenOf, unionOf, type Seen, type Version } from '../version.js';
-import { below, Cell, type Database, type Table } from './database.js';
+import { below, Cell, type Database, type Snapshot, type Table } from './database.js';
 import { History, type Change } from './history.js';
 import { Knowledge } from './knowledge.js';
 import { Pending } from './pending.js';
 import type { Revision, Step } from './revision.js';
 import { OpenRollouts, type OpenRollout } from './open-rollouts.js';
-
-export interface Totals {
-  deployments: number;
-  files: number;
-  bytes: number;
-  tombstones: number;
-}
+import { RecordLoad } from './record-load.js';
+import { count, noTotals, type Totals } from './totals.js';
 
 interface State {
   readonly head: Revision | null;
@@ -26,19 +21,10 @@ interface State {
   readonly forgotten: Seen;
 }
 
+const NO_RECORDS: Snapshot<Item> = { children: () => [], values: () => [], close: () => undefined };
+
 function including(seen: Seen, version: Version | undefined): Seen {
   return version === undefined || hasSeen(seen, version) ? seen : unionOf(seen, seenOf(version));
-}
-
-function count(totals: Totals, item: Item | null, sign: 1 | -1): void {
-  if (!item) return;
-  if (item.removed) {
-    totals.tombstones += sign;
-    return;
-  }
-  if (!item.relativePath.includes('/')) totals.deployments += sign;
-  if (!item.directory) totals.files += sign;
-  totals.bytes += sign * (item.size ?? 0);
 }
 
 /**
@@ -52,6 +38,7 @@ export class Replica {
   readonly #records: Table<Item>;
   readonly #state: Cell<State>;
   readonly #listeners: ((revision: Revision) => void)[] = [];
+  #load?: RecordLoad;
   #knowledge?: { head: Revision | null; value: Knowledge };
   #rules?: { patterns: readonly string[]; ignores: Ignores };
   #shared?: { patterns: readonly string[]; shares: Shares };
@@ -64,14 +51,16 @@ export class Replica {
     private readonly configuredShared?: readonly string[],
   ) {
     this.history = new History(database, () => this.headId);
-    this.pending = new Pending(database);
+    this.pending = new Pending(database, (name) => [
+      name,
+      ...below(this.#records, name, (item) => (item.directory ? item.relativePath : null)).map(pathOfItem),
+    ]);
     this.rollouts = new OpenRollouts(database);
     this.#records = database.table('records', { encode: toRow, decode: fromRow });
-    const totals = { deployments: 0, files: 0, bytes: 0, tombstones: 0 };
     this.#state = new Cell<State>(database, 'replica', {
       head: null,
       seen: {},
-      totals,
+      totals: noTotals(),
       refoundings: 0,
       forgotten: {},
     });
@@ -144,16 +133,27 @@ export class Replica {
   }
 
   get(path: string): Item | null {
-    return this.#records.get(path) ?? null;
+    return (this.head && this.#records.get(path)) ?? null;
   }
 
   all(): Iterable<Item> {
-    return this.#records.values();
+    return this.head ? this.#records.values() : [];
+  }
+
+  snapshot(): Snapshot<Item> {
+    return this.head ? this.#records.snapshot() : NO_RECORDS;
+  }
+
+  /** For a replica that has no head. It ends any earlier load. */
+  beginLoad(): RecordLoad {
+    if (this.head) throw new DeploysyncError('moved', 'the records changed meanwhile');
+    if (this.#load) this.#load.overtaken = true;
+    return (this.#load = new RecordLoad(this.database, this.#records));
   }
 
   /** The names of those that are live. */
   deployments(): string[] {
-    return this.#records.children('').filter(isLive).map(pathOfItem);
+    return this.head ? this.#records.children('').filter(isLive).map(pathOfItem) : [];
   }
 
   /** The live items at and below `path`, parents first. */
@@ -173,18 +173,23 @@ export class Replica {
   /**
    * Moves the head by `steps`, unless it has left `from` since the caller looked.
    * `seen` replaces what the steps would add up to; `alongside` joins the transaction.
+   * `load` has the records that lie below the first step's.
    * `rollouts` are open afterwards. Any other stays open unless the steps undo it, or change more than the data in its deployments.
    */
   advance(
     from: Version | null,
     steps: readonly Step[],
-    options: { seen?: Seen; alongside?: () => void; rollouts?: readonly OpenRollout[] } = {},
+    options: { seen?: Seen; alongside?: () => void; rollouts?: readonly OpenRollout[]; load?: RecordLoad } = {},
   ): void {
     if (this.headId !== from) throw new DeploysyncError('moved', 'the records changed meanwhile');
+    const { rollouts = [], load } = options;
+    load?.requireCurrent();
+    if (this.#load) this.#load.overtaken = true;
     this.database.transaction(() => {
       let { head, seen, refoundings, forgotten } = this.#state.value;
-      const totals = { ...this.totals };
-      const { rollouts = [] } = options;
+      const totals = { ...(load ?? this).totals };
+      if (load) this.pending.addWhole(load.deployments);
+      else if (!head) this.#records.clear();
       const unseen = rollouts.filter(({ id }) => !hasSeen(seen, id));
       for (const step of steps) {
         const released = head && this.sharesAny ? codeAmong(step.changes, this) : undefined;
@@ -219,7 +224,7 @@ export class Replica {
   #write(step: Step, totals: Totals, empty: boolean): Change[] {
     const changes: Change[] = [];
     for (const [path, after] of step.changes) {
-      const before = empty ? null : this.get(path);
+      const before = empty ? null : (this.#records.get(path) ?? null);
       if (after) this.#records.put(path, after);
       else if (before) this.#records.delete(path);
       else continue;

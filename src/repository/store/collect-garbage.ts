@@ -1,5 +1,4 @@
 import { isDiskFull } from '../../base/errors.js';
-import type { Database } from '../index/database.js';
 import type { Replica } from '../index/replica.js';
 import { isFile, type FileItem, type Item } from '../item.js';
 import type { Pace } from '../../base/pace.js';
@@ -38,12 +37,7 @@ const keyOf = (hash: string) => parseInt(hash.slice(0, 13), 16);
  * read, it throws before it frees anything: there is no telling which chunks are in use.
  */
 export async function collectGarbage(
-  {
-    store,
-    database,
-    replica,
-    eviction,
-  }: { store: ContentStore; database: Database; replica: Replica; eviction?: Eviction },
+  { store, replica, eviction }: { store: ContentStore; replica: Replica; eviction?: Eviction },
   inUse: readonly (() => Iterable<Item>)[],
   retention: Retention,
   pace: Pace,
@@ -112,7 +106,7 @@ export async function collectGarbage(
     if (pace.due) await pace.rest();
   }
   // One transaction: a list must never outlive its parts.
-  if (garbage.length > 0) database.transaction(() => garbage.forEach((hash) => store.index.delete(hash)));
+  if (garbage.length > 0) store.index.remove(garbage);
 
   const sparse = new Map<number, Location[]>();
   for (const [pack, size] of [...store.packs.sizes]) {

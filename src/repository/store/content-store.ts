@@ -2,21 +2,20 @@ import { createHash } from 'node:crypto';
 import { closeSync, ftruncateSync } from 'node:fs';
 import { Listeners } from '../../base/listeners.js';
 import { codeOf, DeploysyncError, isDiskFull } from '../../base/errors.js';
-import type { Database, Table } from '../index/database.js';
+import type { Database } from '../index/database.js';
 import type { Pace } from '../../base/pace.js';
 import { requireSpace, writeAll } from '../file-io.js';
 import { dataIn } from '../holes.js';
 import type { FileItem } from '../item.js';
 import type { BulkFile } from '../write-behind.js';
 import { MAX_CHUNK_BYTES, MIN_CHUNK_BYTES } from './chunker.js';
+import { ObjectIndex, type Location } from './object-index.js';
 import { isSound, partsIn, type Part, type StoredObject } from './objects.js';
 import { Packs } from './packs.js';
 import { splitFile } from './split-file.js';
 import { isZeroChunk } from './zero-chunks.js';
 
-/** A blob, a file's list, or a blob that was written in bulk and is best read so. */
-type Kind = 'b' | 'l' | 'k';
-export type Location = readonly [hash: string, pack: number, offset: number, length: number, kind: Kind];
+export type { Location };
 
 /** Hears of the chunks that a file adds to the store. Their bytes are valid until it resolves. */
 export type ChunkListener = (chunks: readonly StoredObject[]) => Promise<void>;
@@ -40,7 +39,7 @@ export class ContentStore {
   listenerFor: (changeBytes: number) => ChunkListener | undefined = () => undefined;
   /** These two are for this folder alone, which ESLint sees to. */
   readonly packs: Packs;
-  readonly index: Table<Location>;
+  readonly index: ObjectIndex;
   /** Readable already, but not durable and not in the index. */
   readonly #fresh = new Map<string, Location>();
   /** The disk failed to read these. They count as missing, so that a copy is sought, but stay until there is one. */
@@ -51,12 +50,12 @@ export class ContentStore {
 
   constructor(
     readonly directory: string,
-    private readonly database: Database,
+    database: Database,
     /** Hears of each write in `directory` that the disk fails. */
     readonly writeFailed: (error: unknown) => void = () => undefined,
   ) {
     this.packs = new Packs(directory);
-    this.index = database.table('objects');
+    this.index = new ObjectIndex(database);
   }
 
   /** Resolves once the writes under way leave room for more. */
@@ -76,7 +75,7 @@ export class ContentStore {
 
   async remove(hashes: readonly string[]): Promise<void> {
     await this.flush();
-    this.database.transaction(() => hashes.forEach((hash) => this.index.delete(hash)));
+    this.index.remove(hashes);
   }
 
   /** The next read comes from the disk. */
@@ -133,6 +132,12 @@ export class ContentStore {
 
   locate(hash: string): Location | undefined {
     return this.#fresh.get(hash) ?? this.index.get(hash);
+  }
+
+  /** Where another thread can read a small file that has been flushed, until the next collection. It must check the hash. */
+  extentOf(hash: string): { file: string; offset: number; length: number } | undefined {
+    const location = this.index.get(hash);
+    return location && { file: this.packs.fileOf(location[1]), offset: location[2], length: location[3] };
   }
 
   has(hash: string): boolean {
@@ -208,7 +213,7 @@ export class ContentStore {
       this.#loseFresh(
         new DeploysyncError('EIO', `what was written to ${this.packs.directory} does not read back`),
       );
-    else this.database.transaction(() => this.index.delete(hash));
+    else this.index.remove([hash]);
   }
 
   /** All go, since a list must never outlive its parts. Every write that is under way fails. */
@@ -300,9 +305,7 @@ export class ContentStore {
       }
       const current = locations.filter((location) => this.#fresh.get(location[0]) === location);
       if (current.length === 0) return;
-      this.database.transaction(() => {
-        for (const location of current) this.index.put(location[0], location);
-      });
+      this.index.add(current);
       for (const [hash] of current) this.#fresh.delete(hash);
     });
     this.#flushing = flushed.catch(() => undefined);

@@ -1,5 +1,4 @@
 import { closeSync, constants, openSync, readdirSync, rmSync, statSync, writevSync } from 'node:fs';
-import { join } from 'node:path';
 import { alignedUp, openDirect } from '../direct-io.js';
 import { fsyncFd, fsyncPath, makeDurableDirectory, requireSpace, writeAll } from '../file-io.js';
 import { SLOT_BYTES, WriteBehind, type BulkFile } from '../write-behind.js';
@@ -17,7 +16,7 @@ interface Writer extends BulkFile {
 /** Append-only files of objects laid end to end. The index says where each one is. */
 export class Packs {
   readonly behind = new WriteBehind();
-  readonly #reader = new PackReader((pack) => this.#file(pack));
+  readonly #reader = new PackReader((pack) => this.fileOf(pack));
   readonly #sizes = new Map<number, number>();
   /** The packs that are not yet durable and closed. */
   readonly #writers = new Map<number, Writer>();
@@ -30,7 +29,7 @@ export class Packs {
     makeDurableDirectory(directory);
     for (const name of readdirSync(directory).filter((file) => /^\d+\.pack$/.test(file))) {
       const pack = parseInt(name, 10);
-      this.#sizes.set(pack, statSync(this.#file(pack)).size);
+      this.#sizes.set(pack, statSync(this.fileOf(pack)).size);
       this.#next = Math.max(this.#next, pack + 1);
     }
   }
@@ -39,16 +38,16 @@ export class Packs {
     return this.#sizes;
   }
 
-  #file(pack: number): string {
-    return join(this.directory, `${pack}.pack`);
+  fileOf(pack: number): string {
+    return `${this.directory}/${pack}.pack`;
   }
 
   #begin(): Writer {
     const pack = this.#next++;
-    const fd = openSync(this.#file(pack), 'wx', 0o600);
+    const fd = openSync(this.fileOf(pack), 'wx', 0o600);
     let direct;
     try {
-      direct = openDirect(this.#file(pack), constants.O_WRONLY);
+      direct = openDirect(this.fileOf(pack), constants.O_WRONLY);
     } catch {
       // The ordinary descriptor does as well, or says why it cannot.
     }
@@ -159,7 +158,7 @@ export class Packs {
 
   remove(pack: number): void {
     this.#reader.close();
-    rmSync(this.#file(pack), { force: true });
+    rmSync(this.fileOf(pack), { force: true });
     this.#sizes.delete(pack);
   }
 
