@@ -316,7 +316,8 @@ export class Scanner {
       .all()
       .filter((hint) => !settled.has(hint) && now - (hint.changingSinceMs ?? -Infinity) < LIMITS.busyMs);
     const delayMs = settling.reduce((longest, hint) => Math.max(longest, hint.dueMs - now), 0);
-    for (const hint of settling.length > 0 ? settled : []) hints.postpone(hint, delayMs);
+    for (const hint of settling.length > 0 ? settled : [])
+      hints.postpone(hint, Math.min(delayMs, LIMITS.busyMs));
     return settling.length > 0;
   }
 }
