@@ -1,15 +1,17 @@
 import { chmodSync, existsSync, readdirSync, readFileSync, renameSync, rmSync, statSync } from 'node:fs';
 import { dirname, join } from 'node:path';
-import { causeOf, codeOf, DeploysyncError } from '../base/errors.js';
+import { causeOf, codeOf, DeploysyncError, isDiskFull } from '../base/errors.js';
 import { fsyncPathSync, makeDurableDirectory, replaceDurably } from './file-io.js';
 import { findDamage } from './index/find-damage.js';
+import { Journal } from './index/journal.js';
 import { LmdbDatabase } from './index/lmdb-database.js';
 import { migrateFromFormat1 } from './index/migrate.js';
+import { rebuildIndex } from './index/rebuild.js';
 
 const STATE_FORMAT = 3;
 
 const OWN_NAMES =
-  /^(?:(?:format|sealed)(?:\.new)?|lock|index\.mdb(?:-sample)?(?:-lock)?|packs|kept|staging|witness|git|hooks|damaged|lost\+found)$/;
+  /^(?:(?:format|sealed|journal)(?:\.new)?|lock|index\.mdb(?:-sample|-rebuilt)?(?:-lock)?|packs|kept|staging|witness|git|hooks|damaged|lost\+found)$/;
 
 /** Undefined only if it is not there. `existsSync` says the same of a path that it cannot look at. */
 const statOf = (path: string) => statSync(path, { throwIfNoEntry: false });
@@ -47,15 +49,39 @@ async function requireVerdict(directory: string, index: string): Promise<string 
   }
 }
 
-/** Returns where they went. The index goes first: packs without one are set aside by the next start. */
-function setAside(directory: string): string {
+/** Returns where they went. The index goes first: packs without one are dealt with by the next start. */
+function setAside(directory: string, more: readonly string[]): string {
   const aside = join(directory, 'damaged', new Date().toISOString());
   makeDurableDirectory(aside);
-  for (const name of ['index.mdb', 'index.mdb-lock', 'staging', 'packs']) {
+  for (const name of ['index.mdb', 'index.mdb-lock', 'staging', ...more]) {
     if (statOf(join(directory, name))) renameSync(join(directory, name), join(aside, name));
   }
   for (const changed of [aside, directory]) fsyncPathSync(changed);
   return aside;
+}
+
+/** Has the node go on without its index. Resolves to how, for an operator. */
+async function replaceIndex(directory: string): Promise<string> {
+  const journal = join(directory, 'journal');
+  let aside = '';
+  const rebuilt =
+    statOf(journal) && statOf(join(directory, 'packs'))
+      ? await rebuildIndex(
+          journal,
+          join(directory, 'index.mdb'),
+          () => (aside = setAside(directory, [])),
+        ).catch((error: unknown) => {
+          // With room it may succeed. A journal that cannot be read is set aside with the rest.
+          if (isDiskFull(error)) throw error;
+          return null;
+        })
+      : null;
+  if (!rebuilt) aside = setAside(directory, ['journal', 'packs']);
+  const history = rebuilt && `its history was rebuilt up to revision ${rebuilt.revision}`;
+  const outcome = rebuilt?.alone
+    ? history
+    : `this node joined with no records${history ? ` of its directory, and ${history}` : ''}`;
+  return `so ${outcome ?? ''}; what remained is in ${aside}, which you may delete`;
 }
 
 /** The agent may have made any of them just now. */
@@ -90,15 +116,19 @@ export async function openStateDirectory(directory: string): Promise<StateDirect
     return `${ino} ${size} ${ctimeMs}\n`;
   };
   chmodSync(directory, 0o700);
+  const journalFile = join(directory, 'journal');
   let reset = null;
+  let journalBytes: number | null = null;
   if (!statOf(index)?.size) {
     if (statOf(join(directory, 'packs'))) reset = `the index ${index} was lost`;
-  } else if (readText(seal) !== stamp()) {
+  } else if (readText(seal)?.startsWith(stamp())) {
+    const size = statOf(journalFile)?.size;
+    if (size !== undefined && readText(seal) === `${stamp()}${size}\n`) journalBytes = size;
+  } else {
     const damage = await requireVerdict(directory, index);
     if (damage !== null) reset = `the index ${index} was damaged (${damage})`;
   }
-  if (reset)
-    reset += `, so this node joined with no records; what remained is in ${setAside(directory)}, which you may delete`;
+  if (reset) reset += `, ${await replaceIndex(directory)}`;
   const formatLine = `deploysync state ${STATE_FORMAT}\n`;
   if (readText(format) !== formatLine) {
     syncAncestors(directory);
@@ -110,15 +140,17 @@ export async function openStateDirectory(directory: string): Promise<StateDirect
   migrateFromFormat1(database);
   // A power cut must neither bring the seal back nor take the name of a new index.
   fsyncPathSync(directory);
+  const journal = (database.listener = new Journal(journalFile, database, journalBytes));
   return {
     database,
     reset,
     async close() {
+      const wholeBytes = await journal.close();
       await database.close();
       try {
         // The stamp holds the ctime, which LMDB's own syncs leave out.
         fsyncPathSync(index);
-        replaceDurably(seal, stamp());
+        replaceDurably(seal, `${stamp()}${wholeBytes ?? ''}\n`);
       } catch {
         // Without the seal the next start checks the index, and that is all.
       }

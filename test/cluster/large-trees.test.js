@@ -3,6 +3,7 @@ import fs from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
 import { lowerLimits, newCluster, unprivileged, until } from '../support/cluster.js';
+import { corruptStored } from '../support/corrupt.js';
 import { succeed } from '../support/deploys.js';
 import { fingerprint } from '../support/files.js';
 import { holdOpen } from '../support/writers.js';
@@ -131,6 +132,22 @@ test('hooks see a large tree before it is shown, and hear of all its paths', asy
       .filter((path) => /\/f8/.test(path))
       .sort(),
   );
+});
+
+test('a thread that dies while it writes files loses none, and a damaged stored copy is fetched again', async () => {
+  const [cluster, a, b] = nodesOf('ab');
+  plant(a);
+  await a.start();
+  b.options.nodeFlags = ['--import', new URL('../support/end-thread.js', import.meta.url).href];
+  await b.start();
+  await cluster.converged(TREE);
+  expect(b.output).toContain('its work is done again');
+
+  await b.stop();
+  corruptStored(join(b.stateDir, 'packs'), Buffer.from('file 42'));
+  fs.renameSync(b.dir, `${b.dir}.lost`);
+  await b.start();
+  expect(await cluster.converged(TREE)).toBe(1);
 });
 
 describe('a founding that needs all its items in one list', () => {

@@ -16,7 +16,7 @@ export class InotifyWatcher implements Watcher {
   readonly lags = false;
   readonly #watches = new Map<
     string,
-    { watch: FSWatcher; inode: number; bornAt: number; children: Set<string> }
+    { watch: FSWatcher; inode: number; bornAt: number; children?: Set<string> }
   >();
   // libuv drops the kernel's overflow notice, so a burst near the queue's size is taken for one.
   readonly #suspectBurst = queueLimit() * 0.75;
@@ -35,8 +35,9 @@ export class InotifyWatcher implements Watcher {
         this.#event(path, name ? fromBytes(name) : '.'),
       );
       watcher.on('error', () => this.#event(path, '.'));
-      this.#watches.set(path, { watch: watcher, inode, bornAt, children: new Set() });
-      if (path !== '') this.#watches.get(parentOf(path))?.children.add(path);
+      this.#watches.set(path, { watch: watcher, inode, bornAt });
+      const parent = path === '' ? undefined : this.#watches.get(parentOf(path));
+      if (parent) (parent.children ??= new Set()).add(path);
     } catch (error) {
       const limit = { ENOSPC: 'max_user_watches', EMFILE: 'max_user_instances' }[codeOf(error) ?? ''];
       if (limit)
@@ -62,7 +63,7 @@ export class InotifyWatcher implements Watcher {
 
   /** With all below it, whose watches would go on in a tree that was moved away. */
   #forget(path: string): void {
-    this.#watches.get(parentOf(path))?.children.delete(path);
+    this.#watches.get(parentOf(path))?.children?.delete(path);
     const paths = [path];
     for (const below of paths) {
       const known = this.#watches.get(below);

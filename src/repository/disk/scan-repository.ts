@@ -5,6 +5,7 @@ import { RepositoryContentMetadata } from '../content-metadata.js';
 import { causeOf, DeploysyncError } from '../../base/errors.js';
 import { ignoreRules } from '../ignore-rules.js';
 import { isLive, sameOnDisk, tombstoneOf } from '../item.js';
+import { NO_ROWS } from '../index/database.js';
 import { Pace } from '../../base/pace.js';
 import { readItem } from './read-item.js';
 import { survey } from './survey.js';
@@ -36,7 +37,7 @@ export async function scanRepository(
   const content = new RepositoryContentMetadata();
   let path = '';
   try {
-    const placement = { get: () => undefined, children: () => [] };
+    const placement = { get: () => undefined, children: () => [], snapshot: () => NO_ROWS };
     const { findings, problems } = await survey(tree.list(''), {
       tree,
       placement,

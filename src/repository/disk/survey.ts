@@ -1,6 +1,8 @@
 import type { Stats } from 'node:fs';
 import { causeOf, isAbsence } from '../../base/errors.js';
+import { LIMITS } from '../../base/limits.js';
 import type { Ignores } from '../ignore-rules.js';
+import { withSnapshot } from '../index/database.js';
 import { placedBelow, type Placed, type Placement } from '../index/placement.js';
 import { isDirectory, isLive } from '../item.js';
 import type { Pace } from '../../base/pace.js';
@@ -46,7 +48,7 @@ export interface Survey {
 
 export interface Surveyor {
   readonly tree: Tree;
-  readonly placement: Pick<Placement, 'get' | 'children'>;
+  readonly placement: Pick<Placement, 'get' | 'children' | 'snapshot'>;
   readonly ignores: Ignores;
   readonly pace: Pace;
   readonly owns?: Layout['owns'];
@@ -108,6 +110,24 @@ function rootsOf(hints: Iterable<string>, { tree, placement }: Surveyor): string
   }
   const same = (path: string) => path;
   return subtrees(inTreeOrder(roots, same), same).map(([root]) => root);
+}
+
+/** The placed children of a directory that are not among its `names`. */
+function missingAmong(
+  names: readonly string[],
+  path: string,
+  { placement, pace }: Surveyor,
+): Promise<Placed[]> {
+  return withSnapshot(placement, async (snapshot) => {
+    const [listed, missing] = [new Set<string>(), new Array<Placed>()];
+    for (const name of names)
+      if (listed.add(name).size % LIMITS.itemsPerPage === 0 && pace.due) await pace.rest();
+    for (const child of snapshot.children(path)) {
+      if (!listed.has(nameOf(child.item.relativePath))) missing.push(child);
+      if (pace.due) await pace.rest();
+    }
+    return missing;
+  });
 }
 
 /** Compares everything at and below the hinted paths with the placement. It reads no file. */
@@ -194,13 +214,25 @@ export async function survey(hints: Iterable<string>, surveyor: Surveyor): Promi
     if (!husk && !(placed && isUnchanged(placed, stats))) findings.push(finding);
     else if (placed.signature[0] !== stats.ino) result.moved.push(path);
     const firstBelow = findings.length;
+    const wasDirectory = placed?.item.directory === true;
+    // All the items of a long listing would take far more memory than its names.
+    const oneByOne = wasDirectory && names.length > LIMITS.itemsPerPage;
     const known = new Map(
-      placed?.item.directory
+      wasDirectory && !oneByOne
         ? placement.children(path).map((child) => [nameOf(child.item.relativePath), child])
         : [],
     );
+    if (oneByOne)
+      for (const child of await missingAmong(names, path, surveyor))
+        known.set(nameOf(child.item.relativePath), child);
     for (const name of names) {
-      const directory = visit(childOf(path, name), known.get(name), arrivedAt, stats.ctimeMs);
+      const child = childOf(path, name);
+      const directory = visit(
+        child,
+        oneByOne ? placement.get(child) : known.get(name),
+        arrivedAt,
+        stats.ctimeMs,
+      );
       known.delete(name);
       if (directory) await directory;
       const spilling = surveyor.spill?.(findings);

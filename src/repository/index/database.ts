@@ -19,6 +19,8 @@ export interface Snapshot<Value> {
   close(): void;
 }
 
+export const NO_ROWS: Snapshot<never> = { children: () => [], values: () => [], close: () => undefined };
+
 export async function withSnapshot<Value, Result>(
   table: Pick<Table<Value>, 'snapshot'>,
   read: (snapshot: Snapshot<Value>) => Promise<Result>,

@@ -4,8 +4,10 @@ import { createRequire } from 'node:module';
 import { getSystemErrorMap } from 'node:util';
 import type { Database as Lmdb, open as Open, RangeOptions, RootDatabase } from 'lmdb';
 import { DeploysyncError, messageOf } from '../../base/errors.js';
-import { toBytes } from '../path.js';
+import { fromBytes, toBytes } from '../path.js';
 import { TABLES, type Codec, type Database, type Snapshot, type Table, type TableName } from './database.js';
+
+import type { Write } from './journal-frames.js';
 
 // Its CommonJS build is one file, and loads in two thirds of the time.
 const { open } = createRequire(import.meta.url)('lmdb') as { open: typeof Open };
@@ -29,7 +31,8 @@ function rangeBelow(parent: string): RangeOptions {
   return { start: `${prefix}\0`, end: `${prefix}\x01` };
 }
 
-const reopened = () => new DeploysyncError('moved', 'the index was opened again after a failed write; try again');
+const reopened = () =>
+  new DeploysyncError('moved', 'the index was opened again after a failed write; try again');
 
 const keyEncoder = {
   writeKey(key: string | Uint8Array, target: Buffer, start: number): number {
@@ -47,6 +50,12 @@ const keyEncoder = {
   readKey: () => '',
 };
 
+/** Hears of each write as it is stored, and of the end of its transaction. */
+export interface WriteListener {
+  wrote(write: Write): void;
+  ended(committed: boolean): void;
+}
+
 interface Environment {
   readonly root: RootDatabase;
   readonly tables: Record<TableName, Lmdb<string, string>>;
@@ -55,6 +64,7 @@ interface Environment {
 class LmdbTable<Value, Stored> implements Table<Value> {
   constructor(
     private readonly current: () => Lmdb<string, string>,
+    private readonly wrote: (key: string | null, text: string | null) => void,
     private readonly codec?: Codec<Value, Stored>,
   ) {}
 
@@ -73,15 +83,19 @@ class LmdbTable<Value, Stored> implements Table<Value> {
   }
 
   put(key: string, value: Value): void {
-    this.current().putSync(keyOf(key), JSON.stringify(this.codec ? this.codec.encode(value) : value));
+    const [stored, text] = [keyOf(key), JSON.stringify(this.codec ? this.codec.encode(value) : value)];
+    this.current().putSync(stored, text);
+    this.wrote(stored, text);
   }
 
   delete(key: string): void {
     this.current().removeSync(keyOf(key));
+    this.wrote(keyOf(key), null);
   }
 
   clear(): void {
     this.current().clearSync();
+    this.wrote(null, null);
   }
 
   children(parent: string): Value[] {
@@ -150,6 +164,7 @@ function withCode(error: unknown, file: string): unknown {
 }
 
 export class LmdbDatabase implements Database {
+  listener?: WriteListener;
   #environment: Environment;
   readonly #reloads: ((cause: unknown) => void)[] = [];
   #writing = false;
@@ -161,7 +176,50 @@ export class LmdbDatabase implements Database {
   }
 
   table<Value, Stored>(name: TableName, codec?: Codec<Value, Stored>): Table<Value> {
-    return new LmdbTable(() => this.#environment.tables[name], codec);
+    const wrote = (key: string | null, text: string | null) => this.listener?.wrote([name, key, text]);
+    return new LmdbTable(() => this.#environment.tables[name], wrote, codec);
+  }
+
+  /** The room that these tables take in the file. */
+  bytesIn(names: readonly TableName[]): number {
+    return names.reduce((sum, name) => {
+      const stats = this.#environment.tables[name].getStats() as Record<string, number | undefined>;
+      return sum + ((stats.treeLeafPageCount ?? 0) + (stats.overflowPages ?? 0)) * (stats.pageSize ?? 0);
+    }, 0);
+  }
+
+  /** A table's rows as they are stored. Each page is read when it is asked for, so it is no snapshot. */
+  *rawPages(name: TableName, pageChars: number): Generator<Write[]> {
+    const { root } = this.#environment;
+    const table = root.openDB<string, Buffer>(name, { encoding: 'string', keyEncoding: 'binary' });
+    for (let start: Buffer | null = Buffer.of(0); start;) {
+      if (this.#environment.root !== root) throw reopened();
+      const page: Write[] = [];
+      const rows: Iterable<{ key: Buffer; value: string }> = table.getRange({ start });
+      let chars = 0;
+      start = null;
+      for (const { key, value } of rows) {
+        if (chars >= pageChars) {
+          start = Buffer.from(key);
+          break;
+        }
+        page.push([name, fromBytes(key), value]);
+        chars += value.length;
+      }
+      yield page;
+    }
+  }
+
+  /** Does again, in one transaction, what a listener has heard. */
+  replay(writes: readonly Write[]): void {
+    this.transaction(() => {
+      for (const [name, key, text] of writes) {
+        const table = this.#environment.tables[name as TableName];
+        if (key === null) table.clearSync();
+        else if (text === null) table.removeSync(key);
+        else table.putSync(key, text);
+      }
+    });
   }
 
   /** How many values the table's header says that it has. */
@@ -178,9 +236,11 @@ export class LmdbDatabase implements Database {
       this.#commit(write);
     } catch (error) {
       const cause = withCode(error, this.file);
+      this.listener?.ended(false);
       for (const reload of this.#reloads) reload(cause);
       throw cause;
     }
+    this.listener?.ended(true);
   }
 
   #commit(write: () => void): void {

@@ -4,7 +4,7 @@ import { isDirectory, isLive, pathOfItem, type Item } from '../item.js';
 import { fromRow, toRow } from '../item-row.js';
 import { codeAmong, sharesOf, type Shares } from '../shared-paths.js';
 import { hasSeen, seenOf, unionOf, type Seen, type Version } from '../version.js';
-import { below, Cell, type Database, type Snapshot, type Table } from './database.js';
+import { below, Cell, NO_ROWS, type Database, type Snapshot, type Table } from './database.js';
 import { History, type Change } from './history.js';
 import { Knowledge } from './knowledge.js';
 import { Pending } from './pending.js';
@@ -20,8 +20,6 @@ interface State {
   readonly refoundings: number;
   readonly forgotten: Seen;
 }
-
-const NO_RECORDS: Snapshot<Item> = { children: () => [], values: () => [], close: () => undefined };
 
 function including(seen: Seen, version: Version | undefined): Seen {
   return version === undefined || hasSeen(seen, version) ? seen : unionOf(seen, seenOf(version));
@@ -141,7 +139,7 @@ export class Replica {
   }
 
   snapshot(): Snapshot<Item> {
-    return this.head ? this.#records.snapshot() : NO_RECORDS;
+    return this.head ? this.#records.snapshot() : NO_ROWS;
   }
 
   /** For a replica that has no head. It ends any earlier load. */
@@ -179,7 +177,12 @@ export class Replica {
   advance(
     from: Version | null,
     steps: readonly Step[],
-    options: { seen?: Seen; alongside?: () => void; rollouts?: readonly OpenRollout[]; load?: RecordLoad } = {},
+    options: {
+      seen?: Seen;
+      alongside?: () => void;
+      rollouts?: readonly OpenRollout[];
+      load?: RecordLoad;
+    } = {},
   ): void {
     if (this.headId !== from) throw new DeploysyncError('moved', 'the records changed meanwhile');
     const { rollouts = [], load } = options;
