@@ -4,14 +4,6 @@ import type { Parameters } from './postgres-url.js';
 export const TLS_VERSIONS = ['TLSv1', 'TLSv1.1', 'TLSv1.2', 'TLSv1.3'] as const;
 const MOST_HOSTS = 16;
 const AUTH_METHODS = ['none', 'password', 'md5', 'scram-sha-256', 'gss', 'sspi', 'oauth'];
-const NUMBERS = [
-  'connect_timeout',
-  'keepalives',
-  'keepalives_idle',
-  'keepalives_interval',
-  'keepalives_count',
-  'tcp_user_timeout',
-];
 const UNSUPPORTED = ['oauth_client_id', 'oauth_issuer', 'scram_client_key'];
 
 /** What each may be here. libpq has further values for `gssencmode`, `sslcertmode` and the last two. */
@@ -59,8 +51,6 @@ export function faultOf(parameters: Parameters): string | undefined {
   for (const [key, choices] of Object.entries(CHOICES))
     if (parameters[key] && !choices.includes(parameters[key]))
       return `${key} must be ${choices.join(', ').replace(/, ([^,]*)$/, ' or $1')}`;
-  for (const key of NUMBERS)
-    if (parameters[key] && !/^\s*[+-]?\d+\s*$/.test(parameters[key])) return `${key} must be a whole number`;
   for (const key of ['ssl_min_protocol_version', 'ssl_max_protocol_version'])
     if (parameters[key] && !tlsVersionOf(parameters[key]))
       return `${key} must be one of ${TLS_VERSIONS.join(', ')}`;

@@ -2,7 +2,7 @@ import { DeploysyncError } from '../base/errors.js';
 import { ownAccount } from '../base/home.js';
 import { faultOf } from './postgres-faults.js';
 import { inHome, serviceNamed } from './postgres-files.js';
-import { parsePostgresUrl, VARIABLES, type Parameters } from './postgres-url.js';
+import { isBadNumber, parsePostgresUrl, VARIABLES, type Parameters } from './postgres-url.js';
 
 /** All that a connection needs, but for what its files hold. */
 export type PostgresSettings = Parameters &
@@ -22,7 +22,7 @@ export function postgresSettingsOf(url: string, environment: NodeJS.ProcessEnv):
   ];
   const given: Parameters = {};
   for (const [key, value] of layers.flatMap((layer) => Object.entries(layer)))
-    if (value !== undefined) given[key] = value || undefined;
+    if (value !== undefined && !isBadNumber(key, value)) given[key] = value || undefined;
   const fault = faultOf({ ...given, host: given.host ?? given.hostaddr ?? '/' });
   if (fault !== undefined)
     throw new DeploysyncError(

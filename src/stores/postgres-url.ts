@@ -63,6 +63,19 @@ const KNOWN = new Set([
   'uselibpqcompat',
 ]);
 
+const NUMBERS = [
+  'connect_timeout',
+  'keepalives',
+  'keepalives_idle',
+  'keepalives_interval',
+  'keepalives_count',
+  'tcp_user_timeout',
+];
+
+/** Earlier releases passed such a value over, so it must not keep an agent from starting. */
+export const isBadNumber = (key: string, value: string): boolean =>
+  NUMBERS.includes(key) && !/^\s*(?:[+-]?\d+\s*)?$/.test(value);
+
 /** Only `true` is libpq's; the rest are node-postgres's. */
 const MODE_BY_SSL: Parameters = {
   true: 'require',
@@ -76,7 +89,7 @@ const LOGIN_ENDS = new RegExp(`/|\\?(?:${[...KNOWN].join('|')})=|$`);
 
 export interface PostgresUrl {
   readonly parameters: Parameters;
-  /** The names in its query that mean nothing here. */
+  /** The names in its query that mean nothing here, or whose value does not. */
   readonly unknown: readonly string[];
   /** The hosts and the database, with no credentials. */
   readonly name: string;
@@ -109,7 +122,7 @@ export function parsePostgresUrl(url: string): PostgresUrl | undefined {
     const key = unescape(name);
     // A form encoder writes `-c+name`, which no server takes.
     const value = unescape(key === 'options' && /^-c\+|\+-[c-]/.test(raw) ? raw.replaceAll('+', ' ') : raw);
-    if (!KNOWN.has(key)) unknown.push(key);
+    if (!KNOWN.has(key) || isBadNumber(key, value)) unknown.push(key);
     else if (key === 'ssl') parameters.sslmode ??= MODE_BY_SSL[value] ?? value;
     else if (key === 'requiressl') parameters.sslmode ??= value.startsWith('1') ? 'require' : 'prefer';
     else parameters[key] = value;

@@ -185,7 +185,6 @@ test.each([
   ['?service=shop&dbname=template1', 'trusted template1', { ...trusting, PGUSER: 'odd' }],
   ['?service=absent', /service absent/, trusting],
   ['USUAL?sslmode=requir', /sslmode must be/],
-  ['USUAL?connect_timeout=5s', /connect_timeout must be/],
   ['USUAL?port=1,2', /port must/],
 ])('%s comes to %s, as with psql', async (text, expected, more = {}) => {
   const [found, psql] = await Promise.all([
@@ -205,6 +204,7 @@ test.each([
   // What node-postgres takes, and psql does not.
   ['USUAL?sslmode=no-verify', /^deploysync .*TLS/, misled],
   ['USUAL?ssl=0', /plain/],
+  ['USUAL?connect_timeout=5s', /^deploysync/],
   ['USUAL?uselibpqcompat=true&sslmode=require&schema=public&statement_timeout=5000&', /^deploysync .*TLS/],
   ['USUAL?options=-c+search_path%3Dshop', / shop /],
   ['odd:a:b@c%2Fd+e ?#%\\@SERVER/postgres', /^odd/],
