@@ -25,17 +25,21 @@ async function whileAsking(nodes, work) {
   };
 }
 
-function memoryWith(count) {
+function memoryWith(count, mostBytes) {
   const files = `${count.toLocaleString('en')} files`;
   return async (cluster) => {
     const nodes = ['n1', 'n2'].map((name) => cluster.add(name));
     const [founder, joiner] = nodes;
     await cluster.proxyAll();
-    smallFiles(founder.dir, count);
+    smallFiles(founder.dir, count, mostBytes);
+    flushDisk();
     const peaks = [watchPeak(founder.spawn().process.pid)];
     const founding = await seconds(() => logs(founder, 'ready'));
     peaks.push(watchPeak(joiner.spawn().process.pid));
-    const { slowestMs, lost } = await whileAsking(nodes, () => logs(joiner, 'ready'));
+    let joining;
+    const { slowestMs, lost } = await whileAsking(nodes, async () => {
+      joining = await seconds(() => logs(joiner, 'ready'));
+    });
     await sleep(25_000);
     const { pid } = joiner.process;
     // A median, as the one collection that gives memory back may fall in this time.
@@ -50,11 +54,13 @@ function memoryWith(count) {
     const peak = Math.max(...peaks.map((stop) => stop()));
 
     await joiner.stop();
+    assertSame(founder.dir, joiner.dir);
     const wire = () => cluster.bytesSentBy(founder) + cluster.bytesSentBy(joiner);
     const wireBefore = wire();
     const restart = await seconds(() => logs(joiner.spawn(), 'ready'));
     return {
       [`${files}: first scan (s)`]: founding,
+      [`${files}: join, through a counting proxy (s)`]: joining,
       [`${files}: peak memory, either node (MB)`]: peak,
       [`${files}: idle memory, either node (MB)`]: idle,
       [`${files}: idle CPU (%)`]: idleCpu * 100,
@@ -133,6 +139,9 @@ export const alone = {
   failover,
   memory10k: memoryWith(10_000),
   memory100k: memoryWith(100_000),
+  // Of 200 to 400 bytes, so that the disk is not what is measured.
+  memory400k: memoryWith(400_000, 400),
+  memory1m: memoryWith(1_000_000, 400),
   huge: hugeFile,
   fanout: fanOut,
   ...manyNodes,

@@ -18,11 +18,15 @@ const { values: options } = parseArgs({
 const known = [...Object.keys(compared), ...Object.keys(alone)];
 const wanted = options.only?.split(',') ?? known;
 const names = Object.keys(contenders).filter((name) => !options.without.split(',').includes(name));
-const missing = names.find((name) => name !== 'deploysync' && spawnSync(name, ['--version']).status !== 0);
-if (missing || wanted.some((name) => !known.includes(name))) {
-  console.error(
-    missing ? `install ${missing}, or pass --without ${missing}` : `--only takes ${known.join(', ')}`,
-  );
+const isMissing = (program) => spawnSync(program, ['-V']).error !== undefined;
+for (const name of wanted.some((key) => key in compared) ? names : []) {
+  const missing = contenders[name].needs.find(isMissing);
+  if (missing) refuse(`install ${missing}, or pass --without ${name}`);
+}
+if (wanted.some((name) => !known.includes(name))) refuse(`--only takes ${known.join(', ')}`);
+
+function refuse(message) {
+  console.error(message);
   process.exit(2);
 }
 
@@ -46,8 +50,11 @@ try {
   console.log(
     `${cpus().length} × ${cpus()[0].model}, Node ${process.version}; medians of ${options.runs} runs\n`,
   );
-  row('Work', 'deploysync', 'rsync', 'Syncthing', '× rsync', '× Syncthing');
-  row(...Array(6).fill('---'));
+  const titles = names.map((name) => contenders[name].title);
+  const rivals = names.filter((name) => name !== 'deploysync');
+  const heads = ['Work', ...titles, ...rivals.map((name) => `× ${contenders[name].title}`)];
+  row(...heads);
+  row(...heads.map(() => '---'));
   for (const [key, { work, without = [], once = [] }] of Object.entries(compared)) {
     if (!wanted.includes(key)) continue;
     const results = {};
@@ -57,17 +64,15 @@ try {
         (each) => !without.includes(each) && !(run > 0 && once.includes(each)),
       )) {
         const figures = await inClusters((fresh) =>
-          work((fill, settings) => contenders[name](fresh(), fill, settings), fresh()),
+          work((fill, settings) => contenders[name].start(fresh(), fill, settings), fresh()),
         );
         for (const [label, value] of Object.entries(figures))
           ((results[label] ??= {})[name] ??= []).push(value);
       }
     }
     for (const [label, byName] of Object.entries(results)) {
-      const [ours, rsync, syncthing] = Object.keys(contenders).map(
-        (name) => byName[name] && median(byName[name]),
-      );
-      row(label, ...[ours, rsync, syncthing, ours / rsync, ours / syncthing].map(figure));
+      const of = (name) => byName[name] && median(byName[name]);
+      row(label, ...[...names.map(of), ...rivals.map((name) => of('deploysync') / of(name))].map(figure));
     }
   }
   console.log();

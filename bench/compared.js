@@ -1,4 +1,4 @@
-// The work that all three contenders do.
+// The work that the contenders do side by side.
 import { execFileSync } from 'node:child_process';
 import fs from 'node:fs';
 import { join } from 'node:path';
@@ -9,12 +9,16 @@ import { median, repeat, seconds } from './measure.js';
 
 const seedFile = (dir) => fs.writeFileSync(join(dir, 'first.txt'), 'first');
 
+function assertSynced({ source, targets }) {
+  for (const target of targets) assertSame(source, target);
+}
+
 function joining(label, fill) {
   return async (start) => {
     const pair = await start(fill);
     flushDisk();
     const time = await seconds(pair.join);
-    assertSame(pair.source, pair.target);
+    assertSynced(pair);
     return { [`${label} (s)`]: time };
   };
 }
@@ -36,14 +40,14 @@ function deploying(label, entriesOf) {
         );
         await pair.settle();
         const bytes = (await pair.wireBytes()) - before;
-        assertSame(pair.source, pair.target);
+        assertSynced(pair);
         return { time, bytes };
       });
     };
     const [fresh, again] = await deployBoth(await start(seedFile));
     // deploysync's bytes are counted by a proxy, which would slow the timed run.
     const { bytes } =
-      again.bytes > 0 ? again : (await deployBoth(await start(seedFile, { countBytes: true })))[1];
+      again.bytes !== 0 ? again : (await deployBoth(await start(seedFile, { countBytes: true })))[1];
     return {
       [`Move in ${label}, ${size} (s)`]: fresh.time,
       [`Redeploy ${label} with one entry grown (s)`]: again.time,
@@ -66,7 +70,27 @@ function saving(label, fill) {
         ),
       );
     });
+    await trio.settle();
+    assertSynced(trio);
     return { [`${label} (s)`]: median(times) };
+  };
+}
+
+function changingTwo(count) {
+  const names = ['site/d0/d0/f0.html', 'site/d1/d50/f1000.html'];
+  return async (start) => {
+    const pair = await start((dir) => smallFiles(dir, count));
+    await pair.join();
+    flushDisk();
+    const times = await repeat(5, async (index) => {
+      await sleep(1200);
+      const edit = () =>
+        names.forEach((name) => fs.writeFileSync(join(pair.source, name), `version ${index}`));
+      const time = await seconds(() => pair.change(edit, ...names));
+      assertSynced(pair);
+      return time;
+    });
+    return { [`Two files changed in a deployment of ${count.toLocaleString('en')} (s)`]: median(times) };
   };
 }
 
@@ -87,14 +111,16 @@ export const compared = {
   },
   war: { work: deploying('a WAR', () => randomJars(200)) },
   jars: { work: deploying("a WAR of Debian's jars", debianJars), once: ['syncthing'] },
+  two2k: { work: changingTwo(2_000), once: ['syncthing'] },
+  two20k: { work: changingTwo(20_000), once: ['syncthing'] },
   save: {
     work: saving('Save a small file, until three nodes hold it', (dir) => smallFiles(dir, 20)),
-    without: ['rsync'],
+    without: ['rsync', 'ssh', 'floor'],
     once: ['deploysync', 'syncthing'],
   },
   save100k: {
     work: saving('The same beside 100,000 files', (dir) => smallFiles(dir, 100_000)),
-    without: ['rsync', 'syncthing'],
+    without: ['rsync', 'ssh', 'floor', 'syncthing'],
     once: ['deploysync'],
   },
 };

@@ -1,11 +1,13 @@
 // Each contender syncs `source` to `target`: `join` brings the empty target in, and `change` makes a
-// change in the source and resolves once the target has it on disk.
-import { spawn, spawnSync } from 'node:child_process';
+// change to the named files in the source and resolves once the target has it on disk.
+import { fork, spawn, spawnSync } from 'node:child_process';
+import { randomBytes } from 'node:crypto';
 import { once } from 'node:events';
 import fs from 'node:fs';
 import { connect } from 'node:net';
 import { join } from 'node:path';
 import { run, until } from '../test/support/agents.js';
+import { startSshd } from '../test/support/sshd.js';
 
 const PATIENCE_MS = 1_200_000;
 
@@ -32,7 +34,7 @@ async function deploysync(cluster, fill, { count = 2, countBytes = false } = {})
   await logs(first.spawn(), 'ready');
   return {
     source: first.dir,
-    target: others[0].dir,
+    targets: others.map(({ dir }) => dir),
     join: () => Promise.all(others.map((node) => logs(node.spawn(), 'ready'))),
     async change(make) {
       const applied = others.map((node) => logs(node, 'applied'));
@@ -44,13 +46,35 @@ async function deploysync(cluster, fill, { count = 2, countBytes = false } = {})
   };
 }
 
-async function rsync(cluster, fill) {
-  const [source, target, config] = ['source', 'target', 'rsyncd.conf'].map((name) =>
-    join(cluster.root, name),
-  );
-  const host = `${cluster.subnet}.1`;
+function twoDirectories(cluster, fill) {
+  const [source, target] = ['source', 'target'].map((name) => join(cluster.root, name));
   for (const directory of [source, target]) fs.mkdirSync(directory);
   fill(source);
+  return [source, target];
+}
+
+function byRsync(source, target, destination, flags = []) {
+  let wireBytes = 0;
+  const sync = async () => {
+    const args = ['-a', '--delete', '--stats', '--no-h', ...flags, `${source}/`, destination];
+    const { code, stdout, stderr } = await run('rsync', args);
+    if (code !== 0) throw new Error(stderr);
+    await run('sync', ['-f', target]);
+    for (const [, bytes] of stdout.matchAll(/Total bytes \w+: (\d+)/g)) wireBytes += Number(bytes);
+  };
+  return {
+    source,
+    targets: [target],
+    join: sync,
+    change: (make) => sync(make()),
+    settle() {},
+    wireBytes: () => wireBytes,
+  };
+}
+
+async function rsync(cluster, fill) {
+  const [source, target] = twoDirectories(cluster, fill);
+  const [host, config] = [`${cluster.subnet}.1`, join(cluster.root, 'rsyncd.conf')];
   const owner = process.getuid() === 0 ? 'uid = 0\ngid = 0\n' : '';
   fs.writeFileSync(
     config,
@@ -64,27 +88,44 @@ async function rsync(cluster, fill) {
     `--config=${config}`,
   ]);
   await until(() => once(connect(18873, host).end(), 'connect'));
-  let wireBytes = 0;
-  const sync = async () => {
-    const { code, stdout, stderr } = await run('rsync', [
-      '-a',
-      '--delete',
-      '--stats',
-      '--no-h',
-      `${source}/`,
-      `rsync://${host}:18873/target/`,
-    ]);
-    if (code !== 0) throw new Error(stderr);
-    await run('sync', ['-f', target]);
-    for (const [, bytes] of stdout.matchAll(/Total bytes \w+: (\d+)/g)) wireBytes += Number(bytes);
+  return byRsync(source, target, `rsync://${host}:18873/target/`);
+}
+
+/** Each run logs in anew. */
+async function ssh(cluster, fill) {
+  const [source, target] = twoDirectories(cluster, fill);
+  const config = await startSshd(cluster.add('server'));
+  return byRsync(source, target, `server:${target}/`, ['-e', `ssh -F ${config}`]);
+}
+
+/** It is told what has changed, and sends those files whole. */
+async function floor(cluster, fill) {
+  const [source, target] = twoDirectories(cluster, fill);
+  const key = randomBytes(32).toString('hex');
+  const start = (role, directory) => {
+    const args = [role, directory, `${cluster.subnet}.1`, key];
+    const child = fork(new URL('floor-process.js', import.meta.url), args, {
+      env: { PATH: process.env.PATH },
+    });
+    const exited = once(child, 'exit');
+    cluster.cleanups.push(() => child.kill('SIGKILL') && exited);
+    const failed = () => exited.then(() => Promise.reject(new Error(`the floor's ${role} process ended`)));
+    return { child, answer: () => Promise.race([once(child, 'message'), failed()]) };
   };
+  const sender = start('send', source);
+  await sender.answer();
+  let receiver;
   return {
     source,
-    target,
-    join: sync,
-    change: (make) => sync(make()),
+    targets: [target],
+    join: () => (receiver = start('receive', target)).answer(),
+    change(make, ...names) {
+      make();
+      sender.child.send(names);
+      return receiver.answer();
+    },
     settle() {},
-    wireBytes: () => wireBytes,
+    wireBytes: () => NaN,
   };
 }
 
@@ -158,11 +199,12 @@ async function syncthing(cluster, fill, { count = 2 } = {}) {
   };
   return {
     source: first.dir,
-    target: others[0].dir,
+    targets: others.map(({ dir }) => dir),
     join: () => Promise.all(others.map((node) => until(() => complete(node), PATIENCE_MS, 200, start(node)))),
-    async change(make, name) {
+    async change(make, ...names) {
       make();
-      await until(() => others.every((node) => stamp(node, name) === stamp(first, name)), PATIENCE_MS, 5);
+      const arrived = (name) => others.every((node) => stamp(node, name) === stamp(first, name));
+      await until(() => names.every(arrived), PATIENCE_MS, 5);
     },
     settle: () => until(async () => (await Promise.all(others.map(complete))).every(Boolean)),
     async wireBytes() {
@@ -172,4 +214,10 @@ async function syncthing(cluster, fill, { count = 2 } = {}) {
   };
 }
 
-export const contenders = { deploysync, rsync, syncthing };
+export const contenders = {
+  deploysync: { title: 'deploysync', start: deploysync, needs: [] },
+  rsync: { title: 'rsync', start: rsync, needs: ['rsync'] },
+  ssh: { title: 'rsync over SSH', start: ssh, needs: ['rsync', 'ssh', '/usr/sbin/sshd'] },
+  syncthing: { title: 'Syncthing', start: syncthing, needs: ['syncthing'] },
+  floor: { title: 'plain Node', start: floor, needs: [] },
+};

@@ -7,13 +7,13 @@ import { zipOf } from '../test/support/files.js';
 
 export const MiB = 2 ** 20;
 
-/** Incompressible files of 0.2 to 8 KB, twenty to a directory, in one deployment. */
-export function smallFiles(root, count) {
+/** Incompressible files of 0.2 to 8 KB or up to `mostBytes`, twenty to a directory, in one deployment. */
+export function smallFiles(root, count, mostBytes = 8192) {
   const random = seededRandom(count);
   for (let index = 0; index < count; index++) {
     const directory = join(root, 'site', `d${Math.floor(index / 1000)}`, `d${Math.floor(index / 20)}`);
     if (index % 20 === 0) fs.mkdirSync(directory, { recursive: true });
-    fs.writeFileSync(join(directory, `f${index}.html`), randomBytes(random.between(200, 8192)));
+    fs.writeFileSync(join(directory, `f${index}.html`), randomBytes(random.between(200, mostBytes)));
   }
 }
 
