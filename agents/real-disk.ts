@@ -8,6 +8,7 @@ import { DiskWorkspace } from '../src/repository/disk/disk-workspace.js';
 import type { Layout } from '../src/repository/disk/layout.js';
 import type { Database } from '../src/repository/index/database.js';
 import type { Log } from '../src/base/log.js';
+import { BuiltFiles } from '../src/repository/store/built-files.js';
 import { ContentStore } from '../src/repository/store/content-store.js';
 import { Kept } from '../src/repository/store/kept.js';
 import { Leases } from '../src/repository/store/leases.js';
@@ -29,7 +30,8 @@ interface Given extends DiskNeeds {
 export function openDisk(config: Config, given: Given) {
   const packs = join(config.stateDir, 'packs');
   const failures = new WriteFailures({ ...given, directory: packs, clock: systemClock });
-  const store = new ContentStore(packs, given.database, (error) => failures.note('packs', error));
+  const built = new BuiltFiles(join(config.stateDir, 'incoming'), config.dir);
+  const store = new ContentStore(packs, given.database, (error) => failures.note('packs', error), built);
   const kept = new Kept(join(config.stateDir, 'kept'), store, given.log);
   const leases = new Leases();
   const shared = { ...given, directory: config.dir, store, kept, leases };

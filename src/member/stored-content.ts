@@ -33,7 +33,13 @@ export class StoredContent implements Content {
   /** What the last fetch had no room for. */
   #short: readonly FileItem[] = [];
 
-  constructor(private readonly parts: StoredContentParts) {}
+  constructor(private readonly parts: StoredContentParts) {
+    parts.store.hashing.onDeath = (cause) =>
+      parts.log.warn(
+        { cause },
+        'lost the hashing thread; its file is done again, and the next gets a new one',
+      );
+  }
 
   /** Runs `work` with no lease held, and holds new ones back. Skips it if one is held, or chunks are expected. */
   async whileIdle(work: () => Promise<void>): Promise<void> {

@@ -11,7 +11,7 @@ import { rebuildIndex } from './index/rebuild.js';
 const STATE_FORMAT = 3;
 
 const OWN_NAMES =
-  /^(?:(?:format|sealed|journal)(?:\.new)?|lock|index\.mdb(?:-sample|-rebuilt)?(?:-lock)?|packs|kept|staging|witness|git|hooks|damaged|lost\+found)$/;
+  /^(?:(?:format|sealed|journal)(?:\.new)?|lock|index\.mdb(?:-sample|-rebuilt)?(?:-lock)?|packs|kept|staging|incoming|witness|git|hooks|damaged|lost\+found)$/;
 
 /** Undefined only if it is not there. `existsSync` says the same of a path that it cannot look at. */
 const statOf = (path: string) => statSync(path, { throwIfNoEntry: false });

@@ -1,9 +1,15 @@
 import { write } from 'node:fs';
 import { alignedBuffer, alignedUp } from './direct-io.js';
 import { writeAll } from './file-io.js';
+import { Spares } from './spares.js';
 
 export const SLOT_BYTES = 2 * 1024 * 1024;
+/** A smaller write goes through the page cache. */
+export const LEAST_BULK_BYTES = 256 * 1024;
 const SLOTS = 4;
+
+/** For direct reads and writes. */
+export const slots = new Spares(() => alignedBuffer(SLOT_BYTES), 3 * SLOTS);
 
 /** An open file, and the same opened for direct I/O where there is such a thing. */
 export interface BulkFile {
@@ -20,7 +26,6 @@ interface Flight {
 
 /** Writes large blocks on the thread pool, so that the disk works while the next block is hashed. */
 export class WriteBehind {
-  readonly #free: Buffer[] = [];
   readonly #flights = new Set<Flight>();
   readonly #failures = new WeakMap<BulkFile, unknown>();
 
@@ -35,7 +40,7 @@ export class WriteBehind {
 
   /** Copies up to a slot's worth, and writes it at an aligned position, padded with zeros. Returns the padded length. */
   write(file: BulkFile, buffers: readonly Buffer[], position: number): number {
-    const slot = this.#free.pop() ?? alignedBuffer(SLOT_BYTES);
+    const slot = slots.take();
     const length = buffers.reduce((at, buffer) => at + buffer.copy(slot, at), 0);
     const bytes = slot.fill(0, length, alignedUp(length)).subarray(0, alignedUp(length));
     const landed = new Promise<void>((resolve) => {
@@ -47,7 +52,7 @@ export class WriteBehind {
           this.#failures.set(file, error);
         }
         this.#flights.delete(flight);
-        if (this.#free.length < SLOTS) this.#free.push(slot);
+        slots.give(slot);
         resolve();
       });
     });

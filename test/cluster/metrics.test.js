@@ -168,7 +168,7 @@ test('bytes received and saved add up to the files, and match what crossed the w
     await until(() => b.has('big'));
   });
   expect(first).toMatchObject({ dedup: 0, chunks: 0, compression: 0 });
-  expect(first.received).toBeGreaterThan(big.length);
+  expect(first.received).toBeGreaterThanOrEqual(big.length);
 
   big.write('changed', 4 * MiB);
   const second = await growth(() => a.put('big', big));

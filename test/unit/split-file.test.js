@@ -7,7 +7,7 @@ import fc from 'fast-check';
 import { afterAll, expect, test } from 'vitest';
 import { MAX_CHUNK_BYTES } from '../../dist/src/repository/store/chunker.js';
 import { isSound, partsIn } from '../../dist/src/repository/store/objects.js';
-import { splitFile } from '../../dist/src/repository/store/split-file.js';
+import { BLOCK_BYTES, cutterOf, splitFile } from '../../dist/src/repository/store/split-file.js';
 import { zipOf } from '../support/files.js';
 
 const root = fs.mkdtempSync(join(tmpdir(), 'deploysync-test-'));
@@ -64,6 +64,42 @@ test('a grown entry costs its last chunk, its header and the directory', () => {
   for (const name of Object.keys(entries)) {
     const grown = { ...entries, [name]: Buffer.concat([entries[name], noise(name, 4096)]) };
     expect(newBytes(zipOf(entries), zipOf(grown))).toBeLessThan(70_000);
+  }
+});
+
+function cut(bytes, earlier) {
+  fs.writeFileSync(join(root, 'file'), bytes);
+  const fd = fs.openSync(join(root, 'file'));
+  const [next, block, batches] = [cutterOf(fd, bytes.length, earlier), Buffer.alloc(BLOCK_BYTES), []];
+  while (!batches.at(-1)?.hash) batches.push(next(block));
+  fs.closeSync(fd);
+  return {
+    chunks: batches.flatMap(({ chunks }) => chunks),
+    earlierAt: batches.flatMap(({ earlierAt }) => earlierAt),
+  };
+}
+
+test('an earlier version moves no cut, and each of its chunks is recognized', () => {
+  const entries = { ...entriesOf(4, 300_000), zeros: Buffer.alloc(400_000) };
+  const whole = zipOf(entries);
+  const versions = [
+    whole,
+    zipOf({ first: noise('first', 20_000), ...entries }),
+    zipOf({ ...entries, 'lib/1': Buffer.concat([entries['lib/1'], noise('more', 50_000)]) }),
+    zipOf({ ...entries, 'lib/2': entries['lib/2'].subarray(0, 200_001) }),
+    // These are no zips, and so have no cuts around the entries.
+    whole.subarray(0, 900_000),
+    Buffer.concat([noise('before', 7), whole]),
+  ];
+  const alone = versions.map((bytes) => cut(bytes).chunks);
+  for (const earlier of alone) {
+    for (const [index, bytes] of versions.entries()) {
+      const { chunks, earlierAt } = cut(bytes, earlier);
+      expect(chunks).toEqual(alone[index]);
+      expect(earlierAt.map((at) => earlier[at])).toEqual(
+        chunks.map((chunk) => earlier.find(({ hash }) => hash === chunk.hash)),
+      );
+    }
   }
 });
 

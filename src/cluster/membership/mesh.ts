@@ -141,6 +141,12 @@ export class Mesh implements Peers {
     return this.#byName.get(name)?.peer;
   }
 
+  addressOf(name: string): string | undefined {
+    return (
+      this.#dialer.addressOf(name) ?? this.parts.roster.others.find((entry) => entry.name === name)?.address
+    );
+  }
+
   claim<Field extends keyof Announcement>(...fields: Field[]): Announcer<Field> {
     for (const field of fields) {
       if (this.#claimed.has(field)) throw new Error(`the announcement's ${field} has a writer already`);

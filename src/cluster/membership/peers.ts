@@ -29,6 +29,8 @@ export interface Peers {
   readonly silentSeeds: readonly string[];
   all(): Peer[];
   get(name: string): Peer | undefined;
+  /** Where a dial has reached that node, or else where it says that it listens. */
+  addressOf(name: string): string | undefined;
   /** Makes the caller the one writer of these fields of the announcement. */
   claim<Field extends keyof Announcement>(...fields: Field[]): Announcer<Field>;
   serve<Body, Row, ReplyBody, ReplyRow>(

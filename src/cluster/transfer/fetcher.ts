@@ -1,6 +1,6 @@
 import { promisify } from 'node:util';
 import { inflateRaw } from 'node:zlib';
-import { DeploysyncError, isDiskFull } from '../../base/errors.js';
+import { codeOf, DeploysyncError, isDiskFull } from '../../base/errors.js';
 import { requireSpace } from '../../repository/file-io.js';
 import type { Replica } from '../../repository/index/replica.js';
 import type { FileItem } from '../../repository/item.js';
@@ -9,11 +9,17 @@ import { MAX_CHUNK_BYTES } from '../../repository/store/chunker.js';
 import type { ContentStore } from '../../repository/store/content-store.js';
 import { isSound, partsIn, type Part, type StoredObject } from '../../repository/store/objects.js';
 import { returnBuffer } from '../transport/buffer-pool.js';
+import { BulkLinks } from './bulk-links.js';
 import type { Supplier } from './content.js';
 import { ChunkPrefetch } from './chunk-prefetch.js';
-import { MOST_OBJECTS_PER_REQUEST, MOST_REPLY_BYTES, serveObjects } from './object-server.js';
+import {
+  MOST_OBJECTS_PER_REQUEST,
+  MOST_REPLY_BYTES,
+  serveObjects,
+  type ObjectsRequest,
+} from './object-server.js';
 import { masterPeer, type Peers } from '../membership/peers.js';
-import { OBJECTS } from '../protocol.js';
+import { OBJECTS, type Payload } from '../protocol.js';
 import { relayFor } from './relay-tree.js';
 import { Throttle } from './throttle.js';
 import { Traffic } from './traffic.js';
@@ -38,20 +44,24 @@ interface Source {
 const BATCH_BYTES = 1024 * 1024;
 const BATCHES_IN_FLIGHT = 6;
 const PROBE_FROM_BYTES = 1024 * 1024;
-const PROBES = 3;
+/** Before the first large fetch on a link, and in all: one more goes beside each batch. */
+const PROBES = { first: 3, most: 32 };
 const RELAY_FROM_BYTES = 1024 * 1024;
+const BULK_LINK_FROM_BYTES = 4 * 1024 * 1024;
 
 /** Brings files into the store from other nodes, asking only for the parts that it lacks. */
 export class Fetcher {
   readonly prefetch: ChunkPrefetch;
   readonly traffic = new Traffic();
   readonly #arriving = new Map<string, StoredObject>();
-  readonly #probed = new WeakSet<Supplier['connection']>();
+  readonly #probes = new WeakMap<Supplier['connection'], number>();
   readonly #throttle: Throttle;
+  readonly #links: BulkLinks;
 
   constructor(private readonly parts: FetcherParts) {
     this.#throttle = new Throttle(parts.bandwidthLimit);
-    this.prefetch = new ChunkPrefetch({ ...parts, traffic: this.traffic });
+    this.#links = new BulkLinks(parts.peers);
+    this.prefetch = new ChunkPrefetch({ ...parts, links: this.#links, traffic: this.traffic });
     serveObjects({ ...parts, arriving: this.#arriving, traffic: this.traffic });
   }
 
@@ -76,7 +86,7 @@ export class Fetcher {
     const lacking = new Map<string, Error>();
     const [first] = wanted.values();
     if (first) {
-      if (source && wantedBytes >= PROBE_FROM_BYTES) await this.#probe(source);
+      if (source && wantedBytes >= PROBE_FROM_BYTES) await this.#probe(source, PROBES.first, PROBES.first);
       const relay =
         following && wantedBytes >= RELAY_FROM_BYTES
           ? relayFor(peers, master, first.originatingNode)
@@ -116,11 +126,13 @@ export class Fetcher {
   }
 
   /** A new link has been timed only while its ends were busy starting, and would be taken for slow. */
-  async #probe({ connection }: Supplier): Promise<void> {
-    if (this.#probed.has(connection)) return;
-    this.#probed.add(connection);
-    for (let probe = 0; probe < PROBES && connection.slow; probe++)
+  async #probe({ connection }: Supplier, now: number, inAll: number): Promise<void> {
+    for (let probe = 0; probe < now && connection.slow; probe++) {
+      const made = this.#probes.get(connection) ?? 0;
+      if (made >= inAll) return;
+      this.#probes.set(connection, made + 1);
       await connection.request(OBJECTS, { body: { verify: false, compress: false, wait: false } });
+    }
   }
 
   /** Stores the parts. Those that fail go in `lacking`; a full disk fails all that are left. */
@@ -158,19 +170,32 @@ export class Fetcher {
       }
       await this.#fetchSmall([...parts.values()], sources, failed);
     };
+    const takeLists = (objects: readonly StoredObject[]) => {
+      for (const { hash, bytes } of objects.filter(({ list }) => list)) {
+        const object = { hash, bytes: Buffer.from(bytes), list: true };
+        lists.push(object);
+        this.#arriving.set(object.hash, object);
+      }
+      store.added.tell();
+    };
     try {
+      for (const tree of await this.prefetch.arrivals.treesOf(files)) {
+        try {
+          store.addMissing(tree.filter(({ list }) => !list));
+        } catch (error) {
+          // The fetch of the groups meets it again, and says so for this file alone.
+          if (!isDiskFull(error)) throw error;
+        }
+        takeLists(tree);
+      }
+      const known = new Set(lists.map(({ hash }) => hash));
       // At most what a list can weigh, so that a batch of them fits in a reply.
       await this.#download(
-        files.map(({ hash, size }) => ({ hash, size: 100 + size / 2048 })),
+        files
+          .filter(({ hash }) => !known.has(hash))
+          .map(({ hash, size }) => ({ hash, size: 100 + size / 2048 })),
         sources,
-        (objects) => {
-          for (const { hash, bytes } of objects.filter(({ list }) => list)) {
-            const object = { hash, bytes: Buffer.from(bytes), list: true };
-            lists.push(object);
-            this.#arriving.set(object.hash, object);
-          }
-          store.added.tell();
-        },
+        takeLists,
       );
       await fetchParts(lists);
       const groupsOf = new Map(
@@ -201,6 +226,7 @@ export class Fetcher {
     take: (objects: StoredObject[]) => void,
   ): Promise<Part[]> {
     const missing: Part[] = [];
+    const bulk = parts.reduce((sum, { size }) => sum + size, 0) >= BULK_LINK_FROM_BYTES;
     let next = 0;
     const work = async () => {
       while (next < parts.length) {
@@ -216,7 +242,8 @@ export class Fetcher {
           bytes += part.size;
         }
         for (const source of sources) {
-          if (batch.length > 0 && !source.failed) batch = await this.#ask(source, batch, take, false);
+          if (batch.length > 0 && !source.failed)
+            batch = await this.#ask(source, batch, take, { verify: false, bulk });
         }
         missing.push(...batch);
       }
@@ -237,18 +264,17 @@ export class Fetcher {
     source: Source,
     batch: readonly Part[],
     take: (objects: StoredObject[]) => void,
-    verify: boolean,
+    { verify, bulk }: { verify: boolean; bulk: boolean },
   ): Promise<Part[]> {
     const { store, bandwidthLimit, signal } = this.parts;
     const { connection } = source.peer;
+    if (bulk) this.#probe(source.peer, 1, PROBES.most).catch(() => undefined);
     const compress = bandwidthLimit !== null || connection.slow;
     const names = Buffer.from(batch.map((part) => part.hash).join(''), 'hex');
     let reply;
     try {
-      reply = await connection.request(OBJECTS, {
-        body: { verify, compress, wait: source.relay ?? false },
-        bytes: names,
-      });
+      const body = { verify, compress, wait: source.relay ?? false };
+      reply = await this.#request(source.peer, { body, bytes: names }, bulk);
     } catch (error) {
       if (source.needed) throw error;
       source.failed = true;
@@ -279,7 +305,22 @@ export class Fetcher {
     returnBuffer(reply.bytes);
     if (source.relay && absent.length > 0) source.failed = true;
     // Asking again with `verify` has the source find its own damage, and mend it.
-    return damaged.length > 0 ? [...absent, ...(await this.#ask(source, damaged, take, true))] : absent;
+    return damaged.length > 0
+      ? [...absent, ...(await this.#ask(source, damaged, take, { verify: true, bulk }))]
+      : absent;
+  }
+
+  /** A bulk link that breaks says nothing of the peer. */
+  async #request({ connection }: Supplier, request: Payload<ObjectsRequest, never>, bulk: boolean) {
+    const peer = bulk ? this.parts.peers.all().find((each) => each.connection === connection) : undefined;
+    if (peer) await this.#links.prepare(peer);
+    const link = peer && this.#links.from(peer);
+    try {
+      if (link && link !== connection) return await link.request(OBJECTS, request);
+    } catch (error) {
+      if (codeOf(error) !== 'disconnected') throw error;
+    }
+    return connection.request(OBJECTS, request);
   }
 }
 

@@ -29,7 +29,7 @@ export interface ObjectServerParts {
   readonly signal: AbortSignal;
 }
 
-type ObjectsRequest = z.infer<typeof OBJECTS.request.body>;
+export type ObjectsRequest = z.infer<typeof OBJECTS.request.body>;
 
 function compresses(bytes: Buffer): boolean {
   const sample = bytes.subarray(bytes.length >> 1, (bytes.length >> 1) + SAMPLE_BYTES);

@@ -20,6 +20,7 @@ export interface DialerEvents {
 /** Keeps dialing every address behind which no connected node is known to be. */
 export class Dialer {
   readonly #targets = new Map<string, Target>();
+  readonly #addresses = new Map<string, string>();
 
   constructor(
     private readonly network: Network,
@@ -35,6 +36,11 @@ export class Dialer {
     return this.#targets.get(address)?.name;
   }
 
+  /** Where that node answered last. */
+  addressOf(name: string): string | undefined {
+    return this.#addresses.get(name);
+  }
+
   dial(address: string, expectedName?: string): void {
     const target = this.#targets.get(address) ?? { busy: false, tried: false };
     const name = expectedName ?? target.name;
@@ -46,7 +52,8 @@ export class Dialer {
 
   async #attempt(address: string, target: Target): Promise<void> {
     try {
-      target.name = (await this.events.greet(await this.network.dial(address), address)) ?? target.name;
+      const name = await this.events.greet(await this.network.dial(address), address);
+      if (name !== null) this.#addresses.set((target.name = name), address);
     } catch (error) {
       if (codeOf(error) === 'wrong-secret') this.events.refused(address, messageOf(error));
       else if (!target.tried) this.events.unreachable(address, codeOf(error) ?? messageOf(error));

@@ -77,7 +77,7 @@ export class FindingsReader {
         const looksAsPlaced =
           isFile(placed?.item) && placed.item.size === size && placed.signature[2] === observed?.mtimeMs;
         if (!suspected || size > LIMITS.fileBytes) this.#check(fd, size, path, takeAnything || looksAsPlaced);
-        return store.addFile(fd, size, pace, listener);
+        return store.addFile(fd, size, pace, listener, isFile(placed?.item) ? placed.item : undefined);
       };
       const after = observed && (await readItem(tree, finding, observed, digest));
       const before = isLive(placed?.item) ? placed.item : null;

@@ -1,24 +1,23 @@
 import { createHash } from 'node:crypto';
-import { closeSync, ftruncateSync } from 'node:fs';
 import { Listeners } from '../../base/listeners.js';
 import { codeOf, DeploysyncError, isDiskFull } from '../../base/errors.js';
 import type { Database } from '../index/database.js';
 import type { Pace } from '../../base/pace.js';
-import { requireSpace, writeAll } from '../file-io.js';
-import { dataIn } from '../holes.js';
-import type { FileItem } from '../item.js';
-import type { BulkFile } from '../write-behind.js';
+import { requireSpace } from '../file-io.js';
+import { LEAST_BULK_BYTES, type BulkFile } from '../write-behind.js';
+import { addLargeFile, type ChunkListener } from './add-file.js';
+import type { BuiltFiles } from './built-files.js';
 import { MAX_CHUNK_BYTES, MIN_CHUNK_BYTES } from './chunker.js';
+import { FileBuilder } from './file-builder.js';
+import { HashThread } from './hash-thread.js';
 import { ObjectIndex, type Location } from './object-index.js';
 import { isSound, partsIn, type Part, type StoredObject } from './objects.js';
 import { Packs } from './packs.js';
-import { splitFile } from './split-file.js';
+import { readSmallFile } from './split-file.js';
+import { storedChunks } from './stored-chunks.js';
 import { isZeroChunk } from './zero-chunks.js';
 
 export type { Location };
-
-/** Hears of the chunks that a file adds to the store. Their bytes are valid until it resolves. */
-export type ChunkListener = (chunks: readonly StoredObject[]) => Promise<void>;
 
 /** One writer's claim on the store, from before its first `has` or `add`. */
 export interface StoreWrite {
@@ -27,7 +26,10 @@ export interface StoreWrite {
 }
 
 const BLOCK_BYTES = 1024 * 1024;
-const LEAST_BULK_BYTES = 256 * 1024;
+/** A transaction stops the event loop until the disk has emptied its cache, so full packs share one. */
+const UNINDEXED = { mostMs: 2_000, mostObjects: 10_000 };
+
+const lacking = () => new DeploysyncError('content-unavailable', 'its stored copy is missing or damaged');
 
 /** Bytes by SHA-256. A file's list is added only after all its parts, so `has` speaks for the whole file. */
 export class ContentStore {
@@ -37,6 +39,7 @@ export class ContentStore {
   readonly added = new Listeners();
   /** Who wants the chunks of a change of this size while it is read, if anyone. */
   listenerFor: (changeBytes: number) => ChunkListener | undefined = () => undefined;
+  readonly hashing = new HashThread();
   /** These two are for this folder alone, which ESLint sees to. */
   readonly packs: Packs;
   readonly index: ObjectIndex;
@@ -46,6 +49,7 @@ export class ContentStore {
   readonly #unreadable = new Set<string>();
   /** The last time that fresh objects were lost. Each loss is a new value. */
   #loss?: { readonly cause: unknown };
+  #freshSinceMs = 0;
   #flushing: Promise<unknown> = Promise.resolve();
 
   constructor(
@@ -53,6 +57,7 @@ export class ContentStore {
     database: Database,
     /** Hears of each write in `directory` that the disk fails. */
     readonly writeFailed: (error: unknown) => void = () => undefined,
+    readonly built?: BuiltFiles,
   ) {
     this.packs = new Packs(directory);
     this.index = new ObjectIndex(database);
@@ -83,37 +88,25 @@ export class ContentStore {
     this.packs.closeReader();
   }
 
-  /** Writes a large file's bytes to `file` past the page cache, with holes for its zeros, and closes its direct handle. */
-  async copyTo(file: BulkFile, item: FileItem, scratch: Buffer, pace: Pace): Promise<void> {
-    const { packs } = this;
-    const { behind } = packs;
-    try {
-      let [position, written, sparse] = [0, 0, false];
-      for (const block of this.blocksOf(item, scratch)) {
-        const runs = dataIn(block, position);
-        for (const [start, end] of runs) {
-          const run = block.subarray(start, end);
-          if (!sparse && (run.length < block.length || written < position)) {
-            // XFS allocates ahead of a write that extends a file, and would fill the holes.
-            ftruncateSync(file.fd, item.size);
-            sparse = true;
-          }
-          if (runs.length > 1 && run.length < LEAST_BULK_BYTES) writeAll(file.fd, run, position + start);
-          else {
-            if (behind.full) await behind.room();
-            behind.write(file, [run], position + start);
-          }
-          written += run.length;
+  /** Writes a large file's bytes, verified, to the new file that `open` gives. It may have to begin again. */
+  async copyTo(open: () => BulkFile, file: Part, pace: Pace): Promise<void> {
+    const chunks = this.treeOf(file.hash)?.chunks ?? [];
+    const hash = await this.hashing.run(file.size, async (openJob) => {
+      const builder = new FileBuilder(open(), file.size, openJob);
+      try {
+        for await (const bytes of storedChunks(this, chunks)) {
+          if (!(await builder.append(bytes))) return undefined;
+          if (pace.due) await pace.rest();
         }
-        position += block.length;
-        if (behind.full || pace.due || packs.readingAhead) await pace.rest();
-        await packs.readingAhead;
-        await behind.room();
+        return await builder.finish();
+      } finally {
+        await builder.close();
       }
-    } finally {
-      await behind.finish(file).finally(() => file.direct !== undefined && closeSync(file.direct));
-    }
-    ftruncateSync(file.fd, item.size);
+    });
+    if (hash === file.hash) return;
+    // What was read ahead may be sounder than what was just read.
+    this.forgetReads();
+    for (const steps = this.#condemn(file, chunks); !steps.next().done;) if (pace.due) await pace.rest();
   }
 
   /** Refuses files that would not fit in `directory`. Only then does it look for their holes, which take no room. */
@@ -123,6 +116,7 @@ export class ContentStore {
       requireSpace(directory, bytes);
     } catch (error) {
       if (!isDiskFull(error)) throw error;
+      this.built?.clear();
       let holeBytes = 0;
       for (const { hash } of files.filter(({ size }) => size > MAX_CHUNK_BYTES))
         for (const chunk of this.treeOf(hash)?.chunks ?? []) if (isZeroChunk(chunk)) holeBytes += chunk.size;
@@ -245,6 +239,7 @@ export class ContentStore {
       Math.max(LEAST_BULK_BYTES, objects.length * MIN_CHUNK_BYTES);
     const { pack, offset: start, sealed } = this.#append(buffers, bulk, moving);
     const blobKind = bulk ? 'k' : 'b';
+    if (this.#fresh.size === 0) this.#freshSinceMs = performance.now();
     let offset = start;
     for (const { hash, bytes, list } of objects) {
       this.#fresh.set(hash, [hash, pack, offset, bytes.length, list ? 'l' : blobKind]);
@@ -252,9 +247,9 @@ export class ContentStore {
       offset += bytes.length;
     }
     this.addedBytes += offset - start;
-    // Pack by pack, so that the disk works while the rest arrives and a broken transfer resumes.
+    // Pack by pack, so that the disk works while the rest arrives, and a transfer resumes after a crash.
     // If this fails, each writer's own flush says so.
-    if (sealed) this.flush().catch(() => undefined);
+    if (sealed) this.#sync({ mayWait: true }).catch(() => undefined);
     this.added.tell();
   }
 
@@ -293,7 +288,8 @@ export class ContentStore {
     return this.beginWrite().flush();
   }
 
-  #sync(): Promise<void> {
+  /** `mayWait`: the index may hear of the objects at a later call. */
+  #sync({ mayWait = false } = {}): Promise<void> {
     const flushed = this.#flushing.then(async () => {
       const locations = [...this.#fresh.values()];
       try {
@@ -303,26 +299,30 @@ export class ContentStore {
         this.#loseFresh(error);
         throw error;
       }
+      const freshMs = performance.now() - this.#freshSinceMs;
+      if (mayWait && freshMs < UNINDEXED.mostMs && locations.length < UNINDEXED.mostObjects) return;
       const current = locations.filter((location) => this.#fresh.get(location[0]) === location);
       if (current.length === 0) return;
       this.index.add(current);
       for (const [hash] of current) this.#fresh.delete(hash);
+      this.#freshSinceMs = performance.now();
     });
     this.#flushing = flushed.catch(() => undefined);
     return flushed;
   }
 
-  /** Stores the first `size` bytes of an open file, and returns their hash. */
-  async addFile(fd: number, size: number, pace: Pace, listener?: ChunkListener): Promise<string> {
-    for (const batches = splitFile(fd, size); ;) {
-      const { done, value } = batches.next();
-      const added = this.addMissing(done ? value.tree : value);
-      if (done) return value.hash;
-      if (size <= MAX_CHUNK_BYTES) continue;
-      await listener?.(added);
-      await this.packs.behind.room();
-      if (pace.due) await pace.rest();
-    }
+  /** Stores the first `size` bytes of an open file, and returns their hash. An `earlier` version makes that faster. */
+  async addFile(
+    fd: number,
+    size: number,
+    pace: Pace,
+    listener?: ChunkListener,
+    earlier?: Part,
+  ): Promise<string> {
+    if (size > MAX_CHUNK_BYTES) return addLargeFile(this, fd, size, pace, listener, earlier);
+    const blob = readSmallFile(fd, size);
+    if (!this.has(blob.hash)) this.add([blob]);
+    return blob.hash;
   }
 
   /** A large file's groups and chunks; null if its list or a group is missing or damaged. */
@@ -340,9 +340,9 @@ export class ContentStore {
     if (!this.has(hash)) return false;
     if (size <= MAX_CHUNK_BYTES) return true;
     try {
-      const lacking = this.treeOf(hash)?.chunks.filter((chunk) => !this.has(chunk.hash));
-      if (lacking?.length === 0) return true;
-      if (lacking?.every((chunk) => this.locate(chunk.hash))) this.doubt(hash);
+      const absent = this.treeOf(hash)?.chunks.filter((chunk) => !this.has(chunk.hash));
+      if (absent?.length === 0) return true;
+      if (absent?.every((chunk) => this.locate(chunk.hash))) this.doubt(hash);
       else this.drop(hash);
     } catch (error) {
       if (codeOf(error) !== 'EIO') throw error;
@@ -353,10 +353,9 @@ export class ContentStore {
 
   /**
    * A file's bytes in blocks, each valid until the next. All but the last fill `scratch` up to its
-   * last chunk's worth, or are empty: a chance to rest, or to wait for `packs.readingAhead`. Throws at the end if they do not match the hash.
+   * last chunk's worth, or are empty: a chance to rest. Throws at the end if they do not match the hash.
    */
   *blocksOf(file: Part, scratch?: Buffer): Generator<Buffer> {
-    const lacking = () => new DeploysyncError('content-unavailable', 'its stored copy is missing or damaged');
     if (file.size <= MAX_CHUNK_BYTES) {
       const blob = this.read(file.hash, true, scratch);
       if (!blob) throw lacking();
@@ -369,7 +368,6 @@ export class ContentStore {
     const full = block.subarray(0, block.length - MAX_CHUNK_BYTES);
     let filled = 0;
     for (const chunk of chunks) {
-      if (scratch && this.packs.readingAhead) yield block.subarray(0, 0);
       if (isZeroChunk(chunk)) block.fill(0, filled, filled + chunk.size);
       else if (!this.read(chunk.hash, false, block.subarray(filled))) break;
       if ((filled += chunk.size) < full.length) continue;
@@ -381,7 +379,12 @@ export class ContentStore {
       yield block.subarray(0, filled);
       return;
     }
-    // Reading each chunk verified drops those that are damaged, so that they are fetched again.
+    yield* this.#condemn(file, chunks);
+  }
+
+  /** Reading each chunk verified drops those that are damaged, so that they are fetched again. It yields chances to rest. */
+  *#condemn(file: Part, chunks: readonly Part[]): Generator<Buffer, never> {
+    const block = Buffer.allocUnsafe(MAX_CHUNK_BYTES);
     for (const chunk of chunks) {
       this.read(chunk.hash, true, block);
       yield block.subarray(0, 0);
@@ -391,6 +394,8 @@ export class ContentStore {
   }
 
   async close(): Promise<void> {
+    this.built?.clear();
+    await this.hashing.end();
     this.packs.seal();
     await this.flush().catch(() => undefined);
     this.packs.closeReader();

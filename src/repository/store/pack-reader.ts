@@ -10,7 +10,7 @@ const SMALL_AHEAD_BYTES = 128 * 1024;
 /** One for each peer that fetches from us and for our own staging, and those that are read ahead. */
 const WINDOWS = 6;
 
-const readLater = promisify(read);
+const readOnPool = promisify(read);
 
 interface Window {
   readonly buffer: Buffer;
@@ -27,14 +27,8 @@ export class PackReader {
   /** The most recently used last. */
   #windows: Window[] = [];
   #ahead?: Promise<void>;
-  #nearEnd = false;
 
   constructor(private readonly fileOf: (pack: number) => string) {}
-
-  /** Set if the next chunk may lie in a window that is still being read on the thread pool. */
-  get awaited(): Promise<void> | undefined {
-    return this.#nearEnd ? this.#ahead : undefined;
-  }
 
   /** False if the pack is gone or too short. What lies past `soundEnd` may still change. */
   read(pack: number, offset: number, into: Buffer, bulk: boolean, soundEnd: number): boolean {
@@ -100,7 +94,6 @@ export class PackReader {
         soundEnd,
       ).finally(() => (this.#ahead = undefined));
     }
-    this.#nearEnd = end + MAX_CHUNK_BYTES > window.end;
     return (
       end <= window.end &&
       window.buffer.copy(into, 0, offset - window.start, end - window.start) === into.length
@@ -114,16 +107,21 @@ export class PackReader {
     return window ?? { buffer: alignedBuffer(WINDOW_BYTES), pack: 0, start: 0, end: 0, leading: false };
   }
 
-  /** It has a descriptor of its own, since the others may be closed meanwhile. */
   async #readAhead({ buffer }: Window, pack: number, start: number, soundEnd: number): Promise<void> {
+    const end = Math.min(start + (await this.readLater(pack, start, buffer)), soundEnd);
+    if (end > start)
+      this.#windows = [...this.#windows, { buffer, pack, start, end, leading: true }].slice(-WINDOWS);
+  }
+
+  /** Reads on the thread pool, all aligned. Resolves to the length read, which is 0 at any fault: `read` will meet it too, and report it. */
+  async readLater(pack: number, start: number, into: Buffer): Promise<number> {
     let fd;
     try {
+      // A descriptor of its own, since the others may be closed meanwhile.
       fd = openDirect(this.fileOf(pack), constants.O_RDONLY) ?? openSync(this.fileOf(pack), 'r');
-      const { bytesRead } = await readLater(fd, buffer, 0, buffer.length, start);
-      const end = Math.min(start + bytesRead, soundEnd);
-      this.#windows = [...this.#windows, { buffer, pack, start, end, leading: true }].slice(-WINDOWS);
+      return (await readOnPool(fd, into, 0, into.length, start)).bytesRead;
     } catch {
-      // The read that needs these bytes will meet the same fault, and report it.
+      return 0;
     } finally {
       if (fd !== undefined) closeSync(fd);
     }

@@ -151,9 +151,17 @@ export class Packs {
     return this.#reader.read(pack, offset, into, bulk, end);
   }
 
-  /** While this is set, waiting for it spares the next read from blocking on the disk. */
-  get readingAhead(): Promise<void> | undefined {
-    return this.#reader.awaited;
+  /** Fills `slot` from an aligned `start` to `end`, on the thread pool. False at any fault. */
+  async readLater(pack: number, start: number, end: number, slot: Buffer): Promise<boolean> {
+    const writer = this.#writers.get(pack);
+    try {
+      if (writer) await this.behind.finish(writer);
+    } catch {
+      return false;
+    }
+    return (
+      (await this.#reader.readLater(pack, start, slot.subarray(0, alignedUp(end - start)))) >= end - start
+    );
   }
 
   remove(pack: number): void {

@@ -8,7 +8,7 @@ import { blobOf, type Part, type StoredObject } from './objects.js';
 const ZEROS = Buffer.alloc(MAX_CHUNK_BYTES);
 const blobs = new Map<number, StoredObject>();
 
-function zeroChunk(size: number): StoredObject {
+export function zeroChunk(size: number): StoredObject {
   const blob = blobs.get(size) ?? blobOf(ZEROS.subarray(0, size));
   blobs.set(size, blob);
   return blob;
