@@ -1,4 +1,5 @@
 import type { Config } from '../config/check-config.js';
+import { checkJetty } from './check-jetty.js';
 import { checkServerAccess } from './check-server-access.js';
 import { checkTomcat } from './check-tomcat.js';
 import { checkNginx } from './check-nginx.js';
@@ -9,6 +10,7 @@ import type { Finding } from './finding.js';
 export type ServerCheck = (config: Config) => Iterable<Finding>;
 
 const CHECKS: Partial<Record<NonNullable<Config['server']>, ServerCheck>> = {
+  jetty: checkJetty,
   tomcat: checkTomcat,
   nginx: checkNginx,
   wildfly: checkWildfly,

@@ -79,9 +79,7 @@ export function* checkWildfly(config: Config): Generator<Finding> {
   for (const name of scanned.filter((path) => path.includes('/') && isArchive(path))) {
     const other = scanned.includes(`${name}.skipdeploy`) ? undefined : namesakeOf(name, scanned);
     if (other === undefined) continue;
-    return yield problem(
-      `WildFly calls ${name} and ${other} the same, so each replaces the other`,
-      'rename one',
-    );
+    yield problem(`WildFly calls ${name} and ${other} the same, so each replaces the other`, 'rename one');
+    break;
   }
 }

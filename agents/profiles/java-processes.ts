@@ -12,6 +12,7 @@ export interface JavaProcess {
   readonly properties: ReadonlyMap<string, string>;
   readonly startedAtMs: number;
   readonly uid: number;
+  readonly cwd: string;
   /** Where the agent finds what the process knows by this path, also if it has mounts of its own. */
   readonly reach: (path: string) => string;
 }
@@ -49,6 +50,7 @@ function describe(pid: number): JavaProcess | undefined {
   return {
     pid,
     args,
+    cwd,
     properties: assignmentsIn(args.filter((arg) => arg.startsWith('-D'))),
     startedAtMs: Date.now() - uptime() * 1000 + startTicks * TICK_MS,
     uid: Number(/^Uid:\s+\d+\s+(\d+)/m.exec(read('status'))?.[1]),

@@ -9,15 +9,7 @@ import { Daemon } from './daemon.js';
 import { writeTree } from './files.js';
 
 const PORT = 18080;
-const [JETTY, NGINX] = ['/usr/share/jetty9', '/usr/sbin/nginx'];
-/** A quick start matters more here than a quick server. */
-const JVM = [
-  '-XX:TieredStopAtLevel=1',
-  '-XX:+UseSerialGC',
-  '-XX:-UsePerfData',
-  '-Xmx256m',
-  '-Duser.language=en',
-];
+const NGINX = '/usr/sbin/nginx';
 
 export const urlOf = (node, path) => `http://${node.host}:${PORT}${path}`;
 
@@ -45,18 +37,6 @@ async function startServer(node, command, args) {
   node.cluster.cleanups.push(() => server.stop());
   onTestFailed(() => console.error(`--- ${node.name}'s server\n${server.output.slice(-4000)}`));
   return server.start();
-}
-
-/** The node's folder is its base, so that it deploys from the content directory. */
-export function startJetty(node) {
-  requirePackage('jetty9', `${JETTY}/start.jar`);
-  writeTree(node.home, { 'temp/': null, 'start.ini': '--module=deploy,http\n' });
-  return startServer(node, 'java', [
-    ...JVM,
-    ...[`-Djava.io.tmpdir=${node.home}/temp`, '-jar', `${JETTY}/start.jar`],
-    ...[`jetty.home=${JETTY}`, `jetty.base=${node.home}`],
-    ...[`jetty.http.host=${node.host}`, `jetty.http.port=${PORT}`],
-  ]);
 }
 
 /**

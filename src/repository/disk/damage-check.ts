@@ -11,6 +11,7 @@ import type { ContentDirectory } from './content-directory.js';
 import { diagnose, wasAroundTheStop } from './diagnose.js';
 import type { Hint, Hints } from './hints.js';
 import { Incidents } from './incidents.js';
+import type { Layout } from './layout.js';
 import { ShortWrites } from './short-writes.js';
 import type { Finding, Surveyor } from './survey.js';
 import type { Tree } from './tree.js';
@@ -24,6 +25,7 @@ export interface DamageCheckParts {
   readonly root: ContentDirectory;
   readonly hints: Hints;
   readonly log: Log;
+  readonly layout: Pick<Layout, 'overwrites'>;
   readonly lookOnly?: boolean;
 }
 
@@ -188,9 +190,10 @@ export class DamageCheck {
       watched: firstEventWallMs < Infinity,
       clock: () => incidents.clock(firstEventWallMs),
     });
+    const overwritten = this.parts.layout.overwrites?.(deployment);
     const suspects = new Map<string, string>();
     for (const finding of findings) {
-      const reason = reasonFor(finding);
+      const reason = overwritten ?? reasonFor(finding);
       if (reason !== null) suspects.set(finding.path, reason);
       if (pace.due) await pace.rest();
     }

@@ -25,6 +25,10 @@ export interface Layout {
     /** Whether it is the server that has removed this deployment, or is removing it. */
     readonly isCleanedUp: (name: string, placedAtMs: number) => boolean;
   };
+  /** Why what differs in this deployment is the server's doing. It is then repaired, as damage is. */
+  readonly overwrites?: (name: string) => string | null;
+  /** Why a deployment that was dropped here must not ship for now. */
+  readonly withholds?: (name: string) => Problem | null;
   /** What the operator should know of the directory. It is asked about twice a second. */
   readonly problems?: () => Problem[];
   /** The deployments that must ship and switch together with this one. */

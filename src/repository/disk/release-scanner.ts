@@ -117,6 +117,8 @@ export class ReleaseScanner {
       doubted && missing.length === 0 ? await check.suspects(hint, found.findings, surveyor) : undefined;
     const seen = { hint, events, surveyor, found, doubted, suspects };
     if (missing.length > 0) return this.wait(seen, VOLUME_RETRY_MS, ...missing);
+    const withheld = found.findings.length > 0 ? this.parts.layout.withholds?.(deployment) : null;
+    if (withheld) return this.wait(seen, PROBLEM_RETRY_MS, withheld);
     if (found.incomplete) return this.wait(seen, PROBLEM_RETRY_MS, ...found.problems);
 
     for (const path of await this.#hardLinks.otherNames(found.findings, pace))
