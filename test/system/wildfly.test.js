@@ -169,7 +169,9 @@ test('a release waits for a busy scanner, and is not credited with the outcome o
   configureWildfly(a, 'scan-interval="0"');
   await wildfly.start();
   fs.mkdirSync(a.path('lost+found'), 0o700);
-  expect((await doctor(a, cluster.config)).problems.filter((line) => line.startsWith('server'))).toEqual(
+  expect(
+    (await doctor(a, cluster.config)).problems.filter((line) => line.startsWith('server: WildFly')),
+  ).toEqual(
     matching(
       /scans only when it starts.* => set scan-interval=/,
       ...(isRoot ? [/cannot list lost\+found/] : []),
