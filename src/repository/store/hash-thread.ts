@@ -1,11 +1,12 @@
+import { availableParallelism } from 'node:os';
 import { codeOf, DeploysyncError } from '../../base/errors.js';
 import { Thread } from '../../base/thread.js';
 import { Spares } from '../spares.js';
 import { startJob, type Answer, type JobName, type JOBS, type Order, type Step } from './hash-jobs.js';
 import { BLOCK_BYTES } from './split-file.js';
 
-/** Starting the thread costs as much as hashing this much. */
-const LEAST_BYTES = 32 * 1024 * 1024;
+/** Starting the thread costs as much as hashing 100 MiB. That pays early only on a core that would be idle. */
+const LEAST_BYTES = (availableParallelism() > 2 ? 32 : 256) * 1024 * 1024;
 const BLOCKS_UNDER_WAY = 4;
 
 /** Each has its memory to itself, so that it can be handed to the thread without a copy. */
