@@ -44,8 +44,8 @@ interface Source {
 const BATCH_BYTES = 1024 * 1024;
 const BATCHES_IN_FLIGHT = 6;
 const PROBE_FROM_BYTES = 1024 * 1024;
-/** Before the first large fetch on a link, and in all: one more goes beside each batch. */
-const PROBES = { first: 3, most: 32 };
+const PROBES = 3;
+const PROBE = { body: { verify: false, compress: false, wait: false } };
 const RELAY_FROM_BYTES = 1024 * 1024;
 const BULK_LINK_FROM_BYTES = 4 * 1024 * 1024;
 
@@ -54,7 +54,7 @@ export class Fetcher {
   readonly prefetch: ChunkPrefetch;
   readonly traffic = new Traffic();
   readonly #arriving = new Map<string, StoredObject>();
-  readonly #probes = new WeakMap<Supplier['connection'], number>();
+  readonly #probed = new WeakSet<Supplier['connection']>();
   readonly #throttle: Throttle;
   readonly #links: BulkLinks;
 
@@ -86,7 +86,7 @@ export class Fetcher {
     const lacking = new Map<string, Error>();
     const [first] = wanted.values();
     if (first) {
-      if (source && wantedBytes >= PROBE_FROM_BYTES) await this.#probe(source, PROBES.first, PROBES.first);
+      if (source && wantedBytes >= PROBE_FROM_BYTES) await this.#probe(source);
       const relay =
         following && wantedBytes >= RELAY_FROM_BYTES
           ? relayFor(peers, master, first.originatingNode)
@@ -126,13 +126,10 @@ export class Fetcher {
   }
 
   /** A new link has been timed only while its ends were busy starting, and would be taken for slow. */
-  async #probe({ connection }: Supplier, now: number, inAll: number): Promise<void> {
-    for (let probe = 0; probe < now && connection.slow; probe++) {
-      const made = this.#probes.get(connection) ?? 0;
-      if (made >= inAll) return;
-      this.#probes.set(connection, made + 1);
-      await connection.request(OBJECTS, { body: { verify: false, compress: false, wait: false } });
-    }
+  async #probe({ connection }: Supplier): Promise<void> {
+    if (this.#probed.has(connection)) return;
+    this.#probed.add(connection);
+    for (let probe = 0; probe < PROBES && connection.slow; probe++) await connection.request(OBJECTS, PROBE);
   }
 
   /** Stores the parts. Those that fail go in `lacking`; a full disk fails all that are left. */
@@ -268,7 +265,9 @@ export class Fetcher {
   ): Promise<Part[]> {
     const { store, bandwidthLimit, signal } = this.parts;
     const { connection } = source.peer;
-    if (bulk) this.#probe(source.peer, 1, PROBES.most).catch(() => undefined);
+    // Busy ends make a link seem slow, and deflating keeps them busy. One quick answer ends that.
+    if (bulk && connection.slow && bandwidthLimit === null)
+      connection.request(OBJECTS, PROBE).catch(() => undefined);
     const compress = bandwidthLimit !== null || connection.slow;
     const names = Buffer.from(batch.map((part) => part.hash).join(''), 'hex');
     let reply;
