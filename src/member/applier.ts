@@ -54,7 +54,7 @@ const LAST_RETRY_MS = 5_000;
 
 /** Has the content directory follow the records. A deployment that fails is tried again by itself. */
 export class Applier {
-  readonly #failed = new Map<string, { retryAtMs: number; delayMs: number }>();
+  readonly #failed = new Map<string, { retryAtMs: number; delayMs: number; stamp: number }>();
   /** Those with a local change under way. */
   readonly #busy = new Set<string>();
   /** Each holds until the deployment's pending paths get another stamp. */
@@ -89,8 +89,11 @@ export class Applier {
     return this.#rests(deployment) || this.#vetoed.has(deployment) || this.#busy.has(deployment);
   }
 
+  /** A new version is tried at once: what kept the last one out may not hold for it. */
   #rests(deployment: string): boolean {
-    return (this.#failed.get(deployment)?.retryAtMs ?? 0) > this.parts.clock.monotonic();
+    const { replica, clock } = this.parts;
+    const failed = this.#failed.get(deployment);
+    return failed?.stamp === replica.pending.stampOf(deployment) && failed.retryAtMs > clock.monotonic();
   }
 
   /** The deployments that differ from what they should be, and may be tried now. */
@@ -191,7 +194,8 @@ export class Applier {
       LAST_RETRY_MS,
       2 * (this.#failed.get(deployment)?.delayMs ?? FIRST_RETRY_MS / 2),
     );
-    this.#failed.set(deployment, { delayMs, retryAtMs: clock.monotonic() + delayMs });
+    const stamp = this.parts.replica.pending.stampOf(deployment);
+    this.#failed.set(deployment, { delayMs, retryAtMs: clock.monotonic() + delayMs, stamp });
     const source = `apply ${deployment}`;
     const message = 'an incoming change waits for a local edit of the same files, which has not settled';
     if (failure !== 'edited') problems.set(source, [failure]);
@@ -280,6 +284,7 @@ export class Applier {
       if (item && ignores(path, item.directory)) forgotten.push(path);
       else if (!sameOnDisk(record, placed?.item)) targets.set(path, isLive(record) ? record : null);
     }
+    const causes = Array.from(versions, (id) => (id ? history.outline(id)?.cause : undefined));
     const placed = () => [...records.keys()].filter((path) => !targets.has(path));
     return {
       deployment,
@@ -289,9 +294,8 @@ export class Applier {
       records,
       pinned,
       held,
-      ordered:
-        pinned !== undefined ||
-        [...versions].some((id) => id && ORDERED.includes(history.outline(id)?.cause)),
+      ordered: pinned !== undefined || causes.some((cause) => ORDERED.includes(cause)),
+      returning: pinned !== undefined || causes.includes('rollback'),
       forgotten,
       stamp: pending.stampOf(deployment),
     };

@@ -47,6 +47,8 @@ export interface Plan {
   readonly root?: string;
   /** An operator has ordered this version, so local changes that cannot ship give way to it, and are kept. */
   readonly ordered?: boolean;
+  /** It goes back to an earlier version, by a rollback or after a failed release. */
+  readonly returning?: boolean;
   /** Its one target is a new top directory, and these records are to lie below that. Null if they have changed since. */
   readonly fill?: () => Snapshot<Item> | null;
 }

@@ -85,6 +85,10 @@ describe.skipIf(!isRoot || !hasTools)('attributes', () => {
       shell(twin, 'rm -r site/lib/new site/cache/n fresh new.txt');
       expect(attributesBelow(b.dir)).toBe(attributesBelow(twin));
 
+      expect((await a.cli('undeploy', 'site', 'top.txt')).code).toBe(0);
+      expect((await a.cli('rollback')).code).toBe(0);
+      expect(attributesBelow(b.dir)).toBe(attributesBelow(twin));
+
       // An edit ships its bytes, and not the mask.
       b.write({ 'site/a': '3' });
       await until(() => a.read('site/a') === '3');

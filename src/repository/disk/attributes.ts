@@ -25,8 +25,9 @@ export function attempt(what: string, lost: OnLoss, change: () => void): boolean
 }
 
 export interface Succession {
-  readonly from: Address;
-  readonly old: Stats;
+  /** The old version, or the extended attributes that it had. */
+  readonly from: Address | Map<string, Buffer>;
+  readonly old: Pick<Stats, 'uid' | 'gid'>;
   /** Of the same type, and made by the agent. */
   readonly to: Address;
   /** Where it is given, it prevails over the old one's. */
@@ -48,7 +49,7 @@ export function passOnAttributes({ from, old, to, owner, sameBytes, lost }: Succ
     (uid !== staged.uid || gid !== staged.gid) &&
     attempt(`its group ${gid}`, lost, () => lchownSync(to, uid, gid));
 
-  const [wanted, present] = [getAttributes(from), getAttributes(to)];
+  const [wanted, present] = [from instanceof Map ? from : getAttributes(from), getAttributes(to)];
   const differing = [...wanted.keys(), ...[DEFAULT_ACL, ACCESS_ACL].filter((name) => !wanted.has(name))]
     .filter((name) => !BOUND_TO_INODE.test(name) && (sameBytes || !BOUND_TO_BYTES.has(name)))
     .filter((name) => wanted.get(name)?.toString('hex') !== present.get(name)?.toString('hex'))

@@ -26,6 +26,7 @@ import { DamageCheck } from './damage-check.js';
 import { Displaced } from './displaced.js';
 import { FileThreads } from './file-threads.js';
 import { Fills } from './fills.js';
+import { FormerAttributes } from './former-attributes.js';
 import { Hints } from './hints.js';
 import { ALIVE_INTERVAL_MS } from './incidents.js';
 import { Inheritance } from './inheritance.js';
@@ -89,6 +90,7 @@ export class DiskWorkspace implements Workspace {
   readonly #timers: NodeJS.Timeout[];
   readonly #intent: Intent;
   readonly #fills: Fills;
+  readonly #former: FormerAttributes;
   readonly #fileThreads: FileThreads;
   readonly #displaced: Displaced;
   readonly #scratch = Buffer.allocUnsafe(SCRATCH_BYTES);
@@ -103,6 +105,7 @@ export class DiskWorkspace implements Workspace {
     this.#root = new ContentDirectory(directory, stateDirectory, database, layout);
     this.#intent = new Intent(database);
     this.#fills = new Fills(parts);
+    this.#former = new FormerAttributes(database);
     this.#fileThreads = new FileThreads(parts.log);
     const damage = (this.damage = new KnownDamage(database));
     const relinks = (this.relinks = new Relinks(database));
@@ -280,6 +283,7 @@ export class DiskWorkspace implements Workspace {
       workbench,
       intent: this.#intent,
       fills: this.#fills,
+      former: this.#former,
       displaced: this.#displaced,
       incidents: this.#check.incidents,
       volumes: this.#check.volumes,

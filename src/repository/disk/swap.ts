@@ -22,6 +22,7 @@ import { StagedDirectories } from './staged-directories.js';
 import type { Workbench } from './workbench.js';
 import { EntryWriter } from './entry-writer.js';
 import { fileTime } from './file-times.js';
+import { formerOf, giveBack, MOST_FORMER_PATHS, type Former } from './former-attributes.js';
 import { isInVolume } from './staging.js';
 import { isUnchanged } from './survey.js';
 import type { SyncBatch } from './sync-batch.js';
@@ -68,6 +69,8 @@ export class Swap {
   readonly replaced = new Map<number, number>();
   /** The local changes that are taken out, to be kept. */
   readonly evicted = new Set<string>();
+  /** What the paths that go have on this node alone. */
+  readonly removed: Former[] = [];
   /** What was at the path when it was last checked. */
   old: Stats | null = null;
   /** How it became visible. */
@@ -139,7 +142,7 @@ export class Swap {
       if (batch.full) await batch.drain();
       if (this.workbench.pace.due) await this.workbench.pace.rest();
     };
-    return writing ?? this.workbench.pace.due ? Promise.resolve(writing).then(breathe) : undefined;
+    return (writing ?? this.workbench.pace.due) ? Promise.resolve(writing).then(breathe) : undefined;
   }
 
   /** After `write` has made the top directory: writes all below it, depth first. `take` empties `placed` of those. */
@@ -204,6 +207,23 @@ export class Swap {
     await this.#directories.finish(this.placed, batch);
   }
 
+  /** After `complete`, on the way back: each path that returns gets what it had when it went. */
+  async giveBack(formers: ReadonlyMap<string, Former>, batch: SyncBatch): Promise<void> {
+    const { staging, placement, owner, pace } = this.workbench;
+    for (const [path, item] of formers.size > 0 ? this.targets : []) {
+      const [former, before] = [formers.get(path), placement.get(path)?.item];
+      if (!item || !former || (isLive(before) && before.directory === item.directory)) continue;
+      if (path === this.path && this.rootMode !== undefined) continue;
+      const staged = this.staged(path);
+      if (!giveBack(former, item, staging.entry(staged), owner, this.#lostAt(path))) continue;
+      const stats = lstatSync(staging.entry(staged));
+      this.placed.set(path, { item, signature: signatureOf(stats) });
+      if (!stats.isSymbolicLink() && stats.mode & 0o400) batch.addToOpen(() => staging.openFile(staged));
+      if (batch.full) await batch.drain();
+      if (pace.due) await pace.rest();
+    }
+  }
+
   async #visit(
     path: string,
     placed: Placed | undefined,
@@ -229,6 +249,11 @@ export class Swap {
       const error = this.#inTheWay(path);
       if (!evicts || !(error instanceof Edited)) throw error;
       this.evicted.add(path);
+    }
+    const goes = target !== undefined && (!target || target.directory !== stats.isDirectory());
+    if (goes && placed && !husk && this.removed.length < MOST_FORMER_PATHS) {
+      const former = formerOf(placed, live.entry(path), stats, this.workbench.owner);
+      if (former) this.removed.push(former);
     }
     if (!stats.isDirectory()) {
       const hasPlace = path !== this.path && parent !== 'overwritten' && !target;

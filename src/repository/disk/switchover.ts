@@ -11,6 +11,7 @@ import { inRanks, rankOf } from './apply-order.js';
 import type { Displaced } from './displaced.js';
 import { placeDirectories, type SyncedDirectories } from './durable.js';
 import type { Fills } from './fills.js';
+import type { FormerAttributes } from './former-attributes.js';
 import type { Incidents } from './incidents.js';
 import { placeRemoded, setModes, type FinalMode, type Intent } from './intent.js';
 import type { Layout } from './layout.js';
@@ -31,6 +32,7 @@ export interface SwitchoverParts extends PlanningParts {
   readonly database: Database;
   readonly intent: Intent;
   readonly fills: Fills;
+  readonly former: FormerAttributes;
   readonly displaced: Displaced;
   readonly incidents: Incidents;
   readonly signal: AbortSignal;
@@ -230,9 +232,11 @@ export class Switchover {
       workbench,
       roots.filter((path) => placement.get(path)?.item.directory),
     );
-    await this.#forEach(async ({ swaps, remoded }) => {
+    await this.#forEach(async ({ plan, swaps, remoded }) => {
+      const former = plan.returning ? this.parts.former.of(plan.deployment) : undefined;
       for (const swap of swaps) {
         await swap.complete(batch);
+        if (former) await swap.giveBack(former, batch);
         const { path, old, targets } = swap;
         const goes = old?.isDirectory() && targets.has(path) && !isDirectory(targets.get(path));
         if (goes && isImmovable(workbench, path)) this.#piecemeal.add(swap);
@@ -270,6 +274,12 @@ export class Switchover {
           works.flatMap((work) => finalModes.get(work) ?? []),
           works.flatMap((work) => work.remoded),
         );
+        for (const { plan, swaps: own } of works)
+          this.parts.former.note(
+            plan.deployment,
+            own.flatMap(({ removed }) => removed),
+            (path) => plan.targets.get(path) === null,
+          );
         displaced.expect(swaps.filter((swap) => swap.old));
         relinks.begin(workbench, roots);
       });

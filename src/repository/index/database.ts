@@ -64,6 +64,7 @@ export const TABLES = [
   'short-writes',
   'read-ahead',
   'filling',
+  'former-attributes',
   'locations',
   'location-keys',
 ] as const;
