@@ -135,3 +135,27 @@ describe.skipIf(!canCutPower)('filesystems', () => {
     expect(fs.readdirSync(a.path('old'))).toEqual(['uploads']);
   });
 });
+
+test.skipIf(!canCutPower)(
+  "a deployment stays in its quota's project through an exchange and a single rename",
+  async () => {
+    const cluster = newCluster();
+    const a = cluster.add('a');
+    makeDisk(cluster, 'xfs', a.home);
+    a.write(SITE_1);
+    execFileSync('chattr', ['-R', '-p', '7', a.path('site')]);
+    a.write({ 'site/stray': 'of no project' });
+    execFileSync('chattr', ['+P', a.path('site'), a.path('site/lib')]);
+    await a.start();
+    for (const version of [SITE_2, { ...SITE_2, 'site/lib/b': '3' }]) {
+      const files = { ...version, 'site/stray': 'of no project' };
+      expect(await a.cli('deploy', join(cluster.build(files), 'site'))).toMatchObject({ code: 0 });
+      expect(a.files()).toEqual(files);
+      const listed = execFileSync('lsattr', ['-pd', 'site', ...Object.keys(files)], {
+        cwd: a.dir,
+        encoding: 'utf8',
+      });
+      expect(new Set(listed.match(/^ *\d+/gm).map(Number))).toEqual(new Set([7]));
+    }
+  },
+);

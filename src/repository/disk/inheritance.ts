@@ -2,6 +2,7 @@ import { chmodSync, lchownSync, lstatSync, mkdirSync, renameSync, rmdirSync, typ
 import { isDeepStrictEqual } from 'node:util';
 import { childOf, RESERVED_NAME } from '../path.js';
 import { attempt, type OnLoss } from './attributes.js';
+import { getInodeFlags, setInodeFlags, type InodeFlags } from './inode-flags.js';
 import { SETGID } from './local-modes.js';
 import type { Tree } from './tree.js';
 import { DEFAULT_ACL, getAttributes, setAttribute } from './xattrs.js';
@@ -13,6 +14,7 @@ export interface Heritage {
   /** Null without the setgid bit. */
   readonly gid: number | null;
   readonly attributes: ReadonlyMap<string, Buffer>;
+  readonly inodeFlags: InodeFlags;
 }
 
 function heritageOf(tree: Tree, path: string, stats: Stats): Heritage {
@@ -20,6 +22,7 @@ function heritageOf(tree: Tree, path: string, stats: Stats): Heritage {
   return {
     gid: stats.mode & SETGID ? stats.gid : null,
     attributes: new Map(all.filter(([name]) => HANDED_DOWN.includes(name))),
+    inodeFlags: getInodeFlags(tree.entry(path || '.')),
   };
 }
 
@@ -92,6 +95,8 @@ export class Inheritance {
       if (!isDeepStrictEqual(value, given.attributes.get(name)))
         attempt(name, lost, () => setAttribute(address, name, value ?? null));
     }
+    if (!isDeepStrictEqual(wanted.inodeFlags, given.inodeFlags))
+      attempt('the flags that chattr has set', lost, () => setInodeFlags(address, wanted.inodeFlags));
     return wanted;
   }
 

@@ -4,6 +4,7 @@ import { isDirectory, tombstoneOf, type Item } from '../item.js';
 import { isAtOrBelow, parentOf } from '../path.js';
 import { passOnAttributes, type OnLoss } from './attributes.js';
 import type { Heritage } from './inheritance.js';
+import { bindsToProject } from './inode-flags.js';
 import { modeToLand, SETGID } from './local-modes.js';
 import { isInVolume } from './staging.js';
 import { isUnchanged } from './survey.js';
@@ -48,6 +49,11 @@ export class StagedDirectories {
 
   has(path: string): boolean {
     return this.#made.has(path);
+  }
+
+  hasProject(path: string): boolean {
+    const flags = this.#made.get(path)?.heritage.inodeFlags;
+    return flags !== undefined && bindsToProject(flags);
   }
 
   /** Has `write` make the swap's path in a directory that hands down what its live parent does. Returns whether it was then moved. */
@@ -111,7 +117,11 @@ export class StagedDirectories {
   }
 
   /** Gives each its attributes and its mode, once it is full, and notes it in `placed`. The `paths` come parents first. */
-  async finish(placed: Map<string, Placed | null>, batch: SyncBatch, paths = [...this.#made.keys()]): Promise<void> {
+  async finish(
+    placed: Map<string, Placed | null>,
+    batch: SyncBatch,
+    paths = [...this.#made.keys()],
+  ): Promise<void> {
     const { pace } = this.workbench;
     for (const path of paths.toReversed()) {
       const directory = this.#made.get(path);

@@ -318,7 +318,8 @@ export class Swap {
       linkSync(from, to);
     } catch (error) {
       // The kernel may forbid a link to another user's file, or the filesystem may have none.
-      if (codeOf(error) !== 'EPERM') throw error;
+      const isOfOtherProject = codeOf(error) === 'EXDEV' && this.#directories.hasProject(parentOf(path));
+      if (codeOf(error) !== 'EPERM' && !isOfOtherProject) throw error;
       // A copy would cut a node-local file off from whoever is writing to it.
       if (!placed) throw cannotCarry(path);
       if (stats.isSymbolicLink()) symlinkSync(forSystem(live.linkTarget(path)), to);
