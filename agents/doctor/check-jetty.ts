@@ -2,6 +2,7 @@ import { readdirSync } from 'node:fs';
 import type { Config } from '../config/check-config.js';
 import { attempt } from '../profiles/java-processes.js';
 import { isWar, stemOf } from '../profiles/jetty/apps.js';
+import { clashOf, contextsIn, foreignSourcesIn } from '../profiles/jetty/contexts.js';
 import { JettyFinder, TO_KEEP, TO_LOG, TO_SCAN, type Installation } from '../profiles/jetty/installation.js';
 import { look } from '../profiles/profile.js';
 import { findingsOf, type Finding } from './finding.js';
@@ -59,4 +60,9 @@ export function* checkJetty(config: Config): Generator<Finding> {
     yield problem(`Jetty cannot serve both ${war} and ${stemOf(war)}/`, 'remove one of them');
     break;
   }
+  const contexts = contextsIn(dir, []);
+  const [clash] = contexts.flatMap(({ name }) => clashOf(contexts, name) ?? []);
+  if (clash) yield problem(clash.message, clash.cure);
+  const [foreign] = foreignSourcesIn(dir);
+  if (foreign) yield note(foreign.message, foreign.cure);
 }

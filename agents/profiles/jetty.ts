@@ -81,6 +81,7 @@ export function jetty(parts: ProfileParts): Profile {
       for (const name of asked.keys()) switches.delete(name);
       return awaitVerdicts(
         { directory, finder, log, rejections, switchedAtMs: (name) => asked.get(name) },
+        paths,
         apps,
         timeoutMs,
         signal,

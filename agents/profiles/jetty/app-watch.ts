@@ -1,11 +1,11 @@
-import { isDescriptor, type App } from './apps.js';
+import { isDescriptor, usualPathOf, type App } from './apps.js';
 import { eventOf, exceptionIn, type JettyEvent } from './log-events.js';
 
 /** The stack trace follows the line that reports a failure. */
 const TRACE_MS = 300;
 
 export type Outcome =
-  | { readonly type: 'started'; readonly root: string | undefined }
+  | { readonly type: 'started'; readonly root: string | undefined; readonly source: string | undefined }
   | { readonly type: 'stopped' }
   | { readonly type: 'dropped' }
   | { readonly type: 'failed'; readonly isRejection: boolean; cause?: string };
@@ -19,6 +19,8 @@ export class AppWatch {
   /** Jetty 12.1 starts the new version, and only then stops the old. */
   #old: 'runs' | { readonly stoppedAtMs: number } | null = null;
   #wantsCause = false;
+  /** The context whose servlets are being started. */
+  #starting: string | undefined;
   #last: { readonly outcome: Outcome; readonly atMs: number } | undefined;
 
   constructor(private readonly app: App) {}
@@ -30,7 +32,8 @@ export class AppWatch {
     if (event.type === 'rejected')
       return event.names?.some((name) => sources.includes(name)) ?? present.some(isDescriptor);
     if (contextPath !== undefined && event.contextPath === contextPath) return true;
-    return event.source !== undefined && sources.includes(event.source);
+    if (event.source !== undefined) return sources.includes(event.source);
+    return contextPath === undefined && event.contextPath === usualPathOf(sources[0] ?? '');
   }
 
   /** The innermost cause says most. It may stand on the line after "Caused by:". */
@@ -51,13 +54,23 @@ export class AppWatch {
     else if (event.type === 'stopped')
       this.#old = this.#last && this.#old === 'runs' ? { stoppedAtMs: nowMs } : null;
     if (this.hasBegun && this.#last) return;
+    // ee8 and ee9 report a failure twice, with its cause between.
+    if (event.type === 'failed' && this.#last?.outcome.type === 'failed') return;
+    if (
+      event.type === 'started' &&
+      event.early &&
+      (event.early.isSure || event.early.context !== this.#starting)
+    ) {
+      if (present.length > 0) [this.#starting, this.#last] = [event.early.context, undefined];
+      return;
+    }
     this.#wantsCause = true;
     const end = (next: Outcome) => void (this.#last = { outcome: next, atMs: nowMs });
     if (present.length === 0) {
       if (event.type === 'stopped' || event.type === 'boot') end({ type: 'stopped' });
       else if (event.type === 'dropped') end({ type: 'dropped' });
       this.hasBegun = this.#last !== undefined;
-    } else if (event.type === 'started') end({ type: 'started', root: event.root });
+    } else if (event.type === 'started') end({ type: 'started', root: event.root, source: event.source });
     else if (event.type === 'failed' || event.type === 'rejected')
       end({ type: 'failed', isRejection: event.type === 'rejected' });
     else if (event.type === 'dropped') end({ type: 'dropped' });
@@ -80,6 +93,11 @@ export class AppWatch {
     return nowMs - atMs >= (this.hasBegun || outcome.type === 'dropped' ? traceMs : againMs)
       ? outcome
       : undefined;
+  }
+
+  /** Jetty has been seen to load it, whether or not that has ended. */
+  get isAtWork(): boolean {
+    return this.hasBegun || (this.#starting !== undefined && !this.#last);
   }
 
   get isPending(): boolean {

@@ -1,15 +1,14 @@
-import { closeSync, readSync, realpathSync } from 'node:fs';
+import { realpathSync } from 'node:fs';
 import { basename } from 'node:path';
-import { Tree } from '../../../src/repository/disk/tree.js';
 import { byDeployment, isAtOrBelow } from '../../../src/repository/path.js';
 import { attempt } from '../java-processes.js';
 import { look } from '../profile.js';
+import { settingsOf } from './descriptors.js';
 
 // Jetty makes one app of the entries that share a name: `shop.xml`, `shop.war`, `shop/`, `shop.properties`.
 
 const SUFFIX = /\.(?:xml|war|jar|properties|d)$/i;
-const SKIPPED = /^(?:\.|cvs(?:root)?$)/i;
-const DESCRIPTOR_BYTES = 64 * 1024;
+export const SKIPPED = /^(?:\.|cvs(?:root)?$)/i;
 
 export const stemOf = (name: string): string => name.replace(SUFFIX, '');
 export const isSidecar = (name: string): boolean => /\.(?:xml|properties)$/i.test(name);
@@ -23,23 +22,12 @@ export interface App {
   readonly present: readonly string[];
   /** The last names of the paths by which Jetty's log knows it. */
   readonly sources: readonly string[];
-  /** As its descriptor sets it. */
+  /** As its descriptor or its properties set it. */
   readonly contextPath: string | undefined;
 }
 
-function textOf(directory: string, name: string): string {
-  const tree = new Tree(directory);
-  let fd;
-  try {
-    const bytes = Buffer.alloc(DESCRIPTOR_BYTES);
-    return bytes.toString('utf8', 0, readSync((fd = tree.openFile(name)), bytes));
-  } catch {
-    return '';
-  } finally {
-    if (fd !== undefined) closeSync(fd);
-    tree.release();
-  }
-}
+/** The context path of a WAR or directory for which nothing sets one. */
+export const usualPathOf = (name: string): string => `/${stemOf(name).replace(/^root$/i, '')}`;
 
 /** Jetty serves a directory's other files as they are. */
 export const isLoaded = (name: string, paths: readonly string[]): boolean =>
@@ -72,10 +60,7 @@ export function appsOf(
     const targets = present.flatMap(
       (name) => attempt(() => basename(realpathSync(`${directory}/${name}`))) ?? [],
     );
-    const xml = present
-      .filter(isDescriptor)
-      .map((name) => textOf(directory, name).replace(/<!--.*?-->/gs, ''));
-    const contextPath = /<Set\s+name=["']contextPath["']\s*>\s*([^<\s]+)\s*</i.exec(xml.join())?.[1];
+    const { contextPath } = settingsOf(directory, [...present.filter(isDescriptor), `${stem}.properties`]);
     return { changed, present, sources: [...new Set([...changed, ...present, ...targets])], contextPath };
   });
 }

@@ -5,8 +5,9 @@ import type { LogFollower } from '../log-follower.js';
 import { cannotTell, look, taken, type Verdict } from '../profile.js';
 import { AppWatch, type Outcome } from './app-watch.js';
 import { isDescriptor, isWar, stemOf, type App } from './apps.js';
+import { clashOf, contextsIn, staleUsersOf } from './contexts.js';
 import { TO_KEEP, TO_LOG, TO_SCAN, type Installation, type JettyFinder } from './installation.js';
-import { isOldCopy } from './unpacked.js';
+import { isOldCopy, outdateJsps } from './unpacked.js';
 
 /** Jetty takes a change when two scans, a second apart at least, find it the same. What it logs sooner is about the version before. */
 const TOO_SOON_MS = 600;
@@ -58,6 +59,11 @@ function judge({ directory, finder }: VerdictParts, app: App, outcome: Outcome):
     );
   if (root && finder.find()?.process && outcome.root?.endsWith('/webapp/') && !existsSync(root))
     throw new Error(`Jetty has deleted what it had just unpacked of ${name}; ${TO_KEEP}`);
+  // The old version may have compiled one again since the switch.
+  if (war !== undefined && root) outdateJsps(root);
+  const { source } = outcome;
+  if (war !== undefined && source !== undefined && isWar(source) && !app.sources.includes(source))
+    return `Jetty serves ${source} in the place of ${war}; name ${war} in ${app.present[0] ?? ''}`;
   const removed = app.changed.find((each) => /\.properties$/i.test(each) && !look(directory, each));
   return removed === undefined ? null : `Jetty keeps the values of ${removed} until it restarts; restart it`;
 }
@@ -99,9 +105,9 @@ async function awaitApp(parts: VerdictParts, app: App, timeoutMs: number, signal
     }
 
     const elapsedMs = nowMs - startMs;
-    if (watch.hasBegun && elapsedMs > timeoutMs)
+    if (watch.isAtWork && elapsedMs > timeoutMs)
       throw new Error(`Jetty has not started ${name} in ${timeoutMs} ms`);
-    if (watch.hasBegun || (watch.isPending && elapsedMs <= timeoutMs)) continue;
+    if (watch.isAtWork || (watch.isPending && elapsedMs <= timeoutMs)) continue;
     const unseen = whyUnseen(jetty, app, changedAtMs);
     if (unseen !== undefined) return unseen;
     // One that is starting may have yet to open its log.
@@ -122,6 +128,7 @@ async function awaitApp(parts: VerdictParts, app: App, timeoutMs: number, signal
 
 export async function awaitVerdicts(
   parts: VerdictParts,
+  paths: readonly string[],
   apps: readonly App[],
   timeoutMs: number,
   signal: AbortSignal,
@@ -129,9 +136,26 @@ export async function awaitVerdicts(
   // The first that fails ends the others.
   const over = new AbortController();
   const either = AbortSignal.any([signal, over.signal]);
-  const verdictsOn = async (app: App) => {
-    const why = await awaitApp(parts, app, timeoutMs, either);
-    return app.changed.map((name) => (why === null ? taken(name) : cannotTell(name, why)));
-  };
-  return (await Promise.all(apps.map(verdictsOn)).finally(() => over.abort())).flat();
+  const whys = await Promise.all(apps.map((app) => awaitApp(parts, app, timeoutMs, either))).finally(() =>
+    over.abort(),
+  );
+  const { directory, finder, log } = parts;
+  const startedAtMs = finder.find()?.process?.startedAtMs ?? 0;
+  const contexts =
+    apps.length > 0
+      ? contextsIn(
+          directory,
+          log.tail(startedAtMs).map(({ text }) => text),
+        )
+      : [];
+  const stale = staleUsersOf(directory, paths, startedAtMs);
+  const verdicts = apps.flatMap(({ changed, present }, at) => {
+    const clash = clashOf(contexts, present[0] ?? '');
+    const why = whys[at] ?? (clash && `${clash.message}; ${clash.cure}`);
+    return changed.map((name) => (why === undefined ? taken(name) : cannotTell(name, why)));
+  });
+  return [
+    ...Array.from(stale, ([name, why]) => cannotTell(name, why)),
+    ...verdicts.filter(({ deployment }) => !stale.has(deployment)),
+  ];
 }
