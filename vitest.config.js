@@ -3,7 +3,7 @@ import { BaseSequencer } from 'vitest/node';
 
 /** Vitest starts the largest files first. These are small but long, and would run on alone at the end. */
 const LONG =
-  /\/(?:simulation|recovery|policy|busy-files|write-faults|etcd|etcd-policy|haproxy|jetty|wildfly|tomcat)\.test\.js$/;
+  /\/(?:simulation|recovery|policy|busy-files|write-faults|etcd|etcd-policy|haproxy|jetty(?:-\w+)?|wildfly|tomcat)\.test\.js$/;
 
 class LongFirst extends BaseSequencer {
   async sort(files) {
