@@ -41,7 +41,10 @@ function groupsOf(uid: number): number[] {
 }
 
 /** The server's user is `owner`, or else whoever owns the directory. An agent that is not root cannot ask for another. */
-export function* checkServerAccess({ dir, fileOwner }: Config): Generator<Finding> {
+export function* checkServerAccess(
+  { dir, fileOwner }: Config,
+  isReported: (path: string) => boolean,
+): Generator<Finding> {
   if (process.getuid?.() !== 0 || !existsSync(dir)) return;
   const { uid, gid } = fileOwner && fileOwner.uid >= 0 ? fileOwner : { uid: statSync(dir).uid, gid: -1 };
   if (uid === 0) return;
@@ -51,6 +54,7 @@ export function* checkServerAccess({ dir, fileOwner }: Config): Generator<Findin
   const { status, stdout: barred } = spawnSync(process.execPath, ['-e', PROBE, input], options);
   // A file went meanwhile, or this root may not change its user.
   if (status !== 0) return;
+  if (isReported(barred)) return;
   if (barred === '') yield ok(`the server's user ${uid} can read dir`);
   else if (barred !== dir && dir.startsWith(barred))
     yield problem(

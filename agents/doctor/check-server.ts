@@ -1,3 +1,4 @@
+import { shellWord } from '../cli/output.js';
 import type { Config } from '../config/check-config.js';
 import { checkJetty } from './check-jetty.js';
 import { checkServerAccess } from './check-server-access.js';
@@ -18,6 +19,9 @@ const CHECKS: Partial<Record<NonNullable<Config['server']>, ServerCheck>> = {
 
 export function* checkServer(config: Config): Generator<Finding> {
   if (!config.server) return;
-  yield* checkServerAccess(config);
-  yield* CHECKS[config.server]?.(config) ?? [];
+  const own = [...(CHECKS[config.server]?.(config) ?? [])];
+  // A profile's own check knows better what a barred path does to its server.
+  const isReported = (path: string) => own.some(({ cure }) => cure === `chmod a+r ${shellWord(path)}`);
+  yield* checkServerAccess(config, isReported);
+  yield* own;
 }

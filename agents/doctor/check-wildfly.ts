@@ -6,6 +6,7 @@ import { shellWord } from '../cli/output.js';
 import type { Config } from '../config/check-config.js';
 import { attempt } from '../profiles/java-processes.js';
 import { isArchive, namesakeOf, scannedPaths } from '../profiles/wildfly/names.js';
+import { ServerLog, TO_LOG } from '../profiles/wildfly/server-log.js';
 import { findScanner, type ScannerSettings } from '../profiles/wildfly/settings.js';
 import { findingsOf, type Finding } from './finding.js';
 
@@ -56,9 +57,14 @@ function firstUnlisted(dir: string, user: number): string | undefined {
 }
 
 export function* checkWildfly(config: Config): Generator<Finding> {
-  const { dir, fileOwner } = config;
+  const { dir, fileOwner, serverLog } = config;
   const scanner = findScanner(dir);
   yield checkScanner(config, scanner);
+  if (scanner?.process && new ServerLog({ directory: dir, owner: fileOwner, serverLog }).files().length === 0)
+    yield note(
+      "WildFly's log was not found, so the agent cannot see that it is suspended, or that a release stops another deployment",
+      TO_LOG,
+    );
   const stats = statSync(dir, { throwIfNoEntry: false });
   if (!stats) return;
 

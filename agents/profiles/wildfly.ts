@@ -6,6 +6,8 @@ import { cannotTell, look, type Profile, type ProfileParts } from './profile.js'
 import { Markers } from './wildfly/markers.js';
 import { deployableOf, isMarker, namesakeOf, scannedPaths, type Deployable } from './wildfly/names.js';
 import { DeployRequest, UndeployRequest, type Progress, type Request } from './wildfly/requests.js';
+import { ServerLog } from './wildfly/server-log.js';
+import { withSideEffects } from './wildfly/side-effects.js';
 import { awaitVerdicts, BUSY_MS } from './wildfly/verdicts.js';
 
 /** No deployment can have this name. */
@@ -17,7 +19,9 @@ const MOST_ANSWERS = 10_000;
 const namesToAsk = (all: readonly Deployable[]) =>
   all.flatMap(({ name, obstacle }) => (obstacle === null ? name : []));
 
-export function wildfly({ directory, database, owner }: ProfileParts): Profile {
+export function wildfly(parts: ProfileParts): Profile {
+  const { directory, database, owner } = parts;
+  const log = new ServerLog(parts);
   const markers = new Markers(directory, owner);
   const requests = new Map<string, Request>();
   /** How the last request for each deployment has ended. */
@@ -105,21 +109,33 @@ export function wildfly({ directory, database, owner }: ProfileParts): Profile {
     step(name);
   }
 
-  let failures = { names: [] as string[], atMs: -Infinity };
+  let idle = { names: [] as string[], atMs: -Infinity };
 
-  /** Also those that no release has waited for: at the server's start, or after `--no-check`. */
+  function whyDown(name: string): string | undefined {
+    if (!look(directory, name)) return undefined;
+    if (markers.get(name, 'failed'))
+      return `WildFly failed to deploy it: ${markers.failureOf(name)}; deploy a version that starts, or roll it back`;
+    const isDue = ['deployed', 'dodeploy', 'isdeploying', 'pending', 'skipdeploy'].some((suffix) =>
+      markers.get(name, suffix),
+    );
+    return markers.get(name, 'undeployed') && !isDue && !requests.has(name)
+      ? `it was undeployed in WildFly, which does not serve it; create ${name}.dodeploy beside it on this node, or undeploy it`
+      : undefined;
+  }
+
+  /** Also those that no release has waited for: at the server's start, after `--no-check`, or by WildFly's own CLI. */
   function problems(): Problem[] {
-    if (performance.now() - failures.atMs > FAILURES_MS) {
-      const names = scannedPaths(directory).flatMap((path) => /^(.*)\.failed$/s.exec(path)?.[1] ?? []);
-      failures = { names: names.slice(0, MOST_FAILURES), atMs: performance.now() };
+    if (performance.now() - idle.atMs > FAILURES_MS) {
+      const names = scannedPaths(directory).flatMap(
+        (path) => /^(.*)\.(?:failed|undeployed)$/s.exec(path)?.[1] ?? [],
+      );
+      const present = [...new Set(names)].filter((name) => look(directory, name));
+      idle = { names: present.slice(0, MOST_FAILURES), atMs: performance.now() };
     }
-    return failures.names
-      .filter((name) => look(directory, name) && markers.get(name, 'failed'))
-      .map((path) => ({
-        code: 'server-refused',
-        path,
-        message: `WildFly failed to deploy it: ${markers.failureOf(path)}; deploy a version that starts, or roll it back`,
-      }));
+    return idle.names.flatMap((path) => {
+      const message = whyDown(path);
+      return message === undefined ? [] : { code: 'server-refused' as const, path, message };
+    });
   }
 
   return {
@@ -134,7 +150,9 @@ export function wildfly({ directory, database, owner }: ProfileParts): Profile {
       const clashes = clashesAmong(names);
       for (const name of names) if (!clashes.has(name)) ask(name);
     },
+    beforeSwitch: log.follower.beforeSwitch,
     observe() {
+      log.follower.observe();
       for (const name of behind.value) if (!requests.has(name)) attempt(() => ask(name));
       for (const name of requests.keys()) attempt(() => step(name));
     },
@@ -154,7 +172,7 @@ export function wildfly({ directory, database, owner }: ProfileParts): Profile {
         if (!look(directory, name) && step(name) === 'unanswered') requests.delete(name);
       tidy();
       return [
-        ...verdicts,
+        ...withSideEffects(directory, log, verdicts, names),
         ...all.flatMap(({ name, obstacle }) => (obstacle === null ? [] : cannotTell(name, obstacle))),
       ];
     },

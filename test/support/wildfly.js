@@ -24,7 +24,8 @@ export function configureWildfly(node, scanner = 'scan-interval="200"') {
       <profile>
         <subsystem xmlns="urn:jboss:domain:logging:8.0">
           <console-handler name="out"/>
-          <root-logger><level name="INFO"/><handlers><handler name="out"/></handlers></root-logger>
+          <file-handler name="file"><file relative-to="jboss.server.log.dir" path="server.log"/></file-handler>
+          <root-logger><level name="INFO"/><handlers><handler name="out"/><handler name="file"/></handlers></root-logger>
         </subsystem>
         <subsystem xmlns="urn:jboss:domain:deployment-scanner:2.0">
           <deployment-scanner path="webapps" relative-to="jboss.server.base.dir" ${scanner}/>

@@ -73,6 +73,26 @@ test('WildFly serves what the command calls healthy, through failures, a stop an
   await passes('rollback');
   expect(await answers('drop', 'deep')).toEqual(['dropped', 'two']);
 
+  const needs = '<deployment><dependencies><module name="deployment.lib.jar"/></dependencies></deployment>';
+  const structure = `<jboss-deployment-structure>${needs}</jboss-deployment-structure>`;
+  await passes(
+    'deploy',
+    war('lib.jar', ''),
+    war('user.war', 'user', { 'WEB-INF/jboss-deployment-structure.xml': structure }),
+  );
+  expect(await report('undeploy', 'lib.jar')).toMatch(
+    /^1 .*rolled back: a: WildFly has stopped user\.war, which needs lib\.jar/s,
+  );
+  await allServe([a], '/user/', 'user');
+  await cluster.inSync();
+  // As WildFly's own CLI does, this undeploys it.
+  a.remove('user.war.deployed');
+  expect(await a.problem('server-refused')).toMatchObject({
+    path: 'user.war',
+    message: expect.stringContaining('create user.war.dodeploy'),
+  });
+  await passes('undeploy', 'lib.jar', 'user.war');
+
   expect(await report('deploy', exploded('plain', 'x', { 'WEB-INF/web.xml': '<web-app/>' }))).toMatch(
     /^0 .*Unchecked on a: WildFly deploys no directory without an archive's suffix; name it plain\.war/s,
   );
@@ -169,9 +189,7 @@ test('a release waits for a busy scanner, and is not credited with the outcome o
   configureWildfly(a, 'scan-interval="0"');
   await wildfly.start();
   fs.mkdirSync(a.path('lost+found'), 0o700);
-  expect(
-    (await doctor(a, cluster.config)).problems.filter((line) => line.startsWith('server: WildFly')),
-  ).toEqual(
+  expect((await doctor(a, cluster.config)).problems.filter((line) => line.startsWith('server:'))).toEqual(
     matching(
       /scans only when it starts.* => set scan-interval=/,
       ...(isRoot ? [/cannot list lost\+found/] : []),

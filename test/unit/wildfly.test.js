@@ -3,6 +3,7 @@ import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { expect, onTestFinished, test } from 'vitest';
 import { deployableOf } from '../../dist/agents/profiles/wildfly/names.js';
+import { belongsTo, isSuspended, outagesIn } from '../../dist/agents/profiles/wildfly/server-log.js';
 import { findScanner } from '../../dist/agents/profiles/wildfly/settings.js';
 import { writeTree } from '../support/files.js';
 
@@ -54,4 +55,53 @@ test.each([
     intervalMs,
     off: cure ? { cure: expect.stringContaining(cure) } : null,
   });
+});
+
+const REPORT =
+  'INFO  [org.jboss.as.controller] (ServerService Thread Pool -- 38) WFLYCTL0183: Service status report';
+const MISSING = [
+  REPORT,
+  'WFLYCTL0184:    New missing/unsatisfied dependencies:',
+  '      service jboss.module.spec.service."deployment.lib.jar" (missing) dependents: [service jboss.module.resolve.phase."deployment.dep.war".1] ',
+  'WFLYCTL0448: 1 additional services are down due to their dependencies being missing or failed',
+];
+const CORRECTED = [
+  REPORT,
+  'WFLYCTL0185:    Newly corrected services:',
+  '      service jboss.module.spec.service."deployment.lib.jar" (new available)',
+];
+const FAILED = [
+  REPORT,
+  'WFLYCTL0186:   Services which failed to start:      service jboss.deployment.unit."dep.war".INSTALL: WFLYSRV0153: Failed to process phase INSTALL of deployment "dep.war"',
+  '      service jboss.deployment.unit."other.war".INSTALL: WFLYSRV0153: Failed to process phase INSTALL of deployment "other.war"',
+];
+
+test.each([
+  ['a missing library', MISSING, ['dep.war']],
+  ['a library that came back', [...MISSING, ...CORRECTED], []],
+  ['two failures', FAILED, ['dep.war', 'other.war']],
+  [
+    'a failure and a new start',
+    [...FAILED, 'WFLYSRV0027: Starting deployment of "dep.war" (runtime-name: "dep.war")'],
+    ['other.war'],
+  ],
+])("WildFly's log names the deployments that are down after %s", (_, lines, down) => {
+  const isDown = (name) => outagesIn(lines).some(({ victims }) => belongsTo(victims, name));
+  expect(['lib.jar', 'dep.war', 'p.war', 'other.war'].filter(isDown)).toEqual(down);
+});
+
+const [STARTING, SUSPENDING, RESUMING] = [
+  'INFO  [org.jboss.as] (MSC service thread 1-2) WFLYSRV0049: WildFly 39.0.1.Final starting',
+  'INFO  [org.jboss.as.server] (management-handler-thread - 3) WFLYSRV0272: Suspending server',
+  'INFO  [org.jboss.as.server] (Controller Boot Thread) WFLYSRV0212: Resuming server',
+];
+
+test.each([
+  ['suspended by its CLI', [STARTING, RESUMING, SUSPENDING], [], true],
+  ['resumed', [SUSPENDING, RESUMING], [], false],
+  ['restarted', [SUSPENDING, STARTING], [], false],
+  ['started suspended', [STARTING], ['--start-mode=suspend'], true],
+  ['started suspended and resumed', [STARTING, RESUMING], ['--start-mode=suspend'], false],
+])('a WildFly that was %s is known as such', (_, lines, args, expected) => {
+  expect(isSuspended(lines, args)).toBe(expected);
 });

@@ -9,6 +9,7 @@ export interface ScannerSettings {
   readonly file: string;
   /** Undefined if no WildFly is seen to run with it. */
   readonly process: JavaProcess | undefined;
+  readonly logDirectory: string;
   readonly intervalMs: number;
   /** Null if it scans again and again. */
   readonly off: { readonly cause: string; readonly cure: string } | null;
@@ -62,7 +63,14 @@ function settingsOf(directory: string, process: JavaProcess | undefined): Scanne
   if (!scanner && !isSameFile(reach(base), dirname(directory))) return undefined;
   const interval = Number(scanner?.get('scan-interval') ?? NaN);
   const intervalMs = Number.isNaN(interval) ? DEFAULT_INTERVAL_MS : interval;
-  const off = (cause: string, cure: string) => ({ file, process, intervalMs, off: { cause, cure } });
+  const logDirectory = reach(properties.get('jboss.server.log.dir') ?? `${base}/log`);
+  const off = (cause: string, cure: string) => ({
+    file,
+    process,
+    logDirectory,
+    intervalMs,
+    off: { cause, cure },
+  });
   if (!scanner)
     return off(
       `WildFly has no scanner for ${directory}`,
@@ -71,11 +79,16 @@ function settingsOf(directory: string, process: JavaProcess | undefined): Scanne
   if (scanner.get('scan-enabled')?.toLowerCase() === 'false')
     return off("WildFly's deployment scanner is switched off", `set scan-enabled="true" in ${file}`);
   if (intervalMs <= 0) return off('WildFly scans only when it starts', `set scan-interval="5000" in ${file}`);
-  return { file, process, intervalMs, off: null };
+  return { file, process, logDirectory, intervalMs, off: null };
 }
 
 /** Of the WildFly that runs for this directory, or else of the configuration that lies beside it. */
-export function findScanner(directory: string): ScannerSettings | undefined {
-  const running = javaProcesses().filter(({ args }) => args.includes('org.jboss.as.standalone'));
+export function findScanner(
+  directory: string,
+  isTrusted: (process: JavaProcess) => boolean = () => true,
+): ScannerSettings | undefined {
+  const running = javaProcesses()
+    .filter(({ args }) => args.includes('org.jboss.as.standalone'))
+    .filter(isTrusted);
   return [...running, undefined].flatMap((process) => settingsOf(directory, process) ?? [])[0];
 }
