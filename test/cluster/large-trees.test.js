@@ -104,8 +104,8 @@ test('a file that is still being written holds a large tree back, and what goes 
   plant(a, Object.fromEntries(Object.entries(TREE).filter(([path]) => path.startsWith('site/'))));
   const upload = holdOpen(a.path('site/d0/upload'), 'w', 'half');
   a.spawn();
-  await a.problem('open-for-writing');
   await until(b.spawn().status);
+  await until(() => a.output.includes('neither does what came with it'));
   a.remove('site/d3');
   a.write({ 'site/d0/e0/f0': 'rewritten' });
   expect((await a.status()).revision).toBe(null);

@@ -160,15 +160,28 @@ class Node {
   holds = (files) => until(() => isDeepStrictEqual(this.files(), files));
 }
 
+/** The folder is named after the subnet, so that no two clusters on a machine have the same addresses. */
+function claimSubnet() {
+  for (;;) {
+    const numbers = [randomInt(1, 255), randomInt(1, 255)];
+    const root = join(tmpdir(), `deploysync-test-${numbers.join('-')}`);
+    try {
+      fs.mkdirSync(root, 0o700);
+      return { root, subnet: `127.${numbers.join('.')}` };
+    } catch (error) {
+      if (error.code !== 'EEXIST') throw error;
+    }
+  }
+}
+
 export class Cluster {
   nodes = [];
   proxies = [];
   cleanups = [];
-  subnet = `127.${randomInt(1, 255)}.${randomInt(1, 255)}`;
 
   constructor(config = {}, secret = randomBytes(32).toString('hex')) {
     this.config = config;
-    this.root = fs.mkdtempSync(join(tmpdir(), 'deploysync-test-'));
+    Object.assign(this, claimSubnet());
     this.secret = secret;
     this.token = apiToken(this.secret);
     this.secretFile = join(this.root, 'secret');

@@ -37,6 +37,8 @@ export interface Sorted {
   readonly problems: Problem[];
   /** A busy path may have been the first part of the change that is going, so that must wait to see. */
   readonly undecided: boolean;
+  /** Other changes wait with a busy path. */
+  readonly parks: boolean;
 }
 
 const LOG_NAME = /\.(?:log|out|pid|lock)(?:\.\d+)?$/;
@@ -157,7 +159,7 @@ export class BusyPaths {
     }
     if (busy.size === 0) {
       this.#busy.delete(hint.deployment);
-      return { going: [...findings], aside: [], watched: [], problems: [], undecided: false };
+      return { going: [...findings], aside: [], watched: [], problems: [], undecided: false, parks: false };
     }
     this.#busy.set(hint.deployment, busy);
 
@@ -193,6 +195,7 @@ export class BusyPaths {
         .filter(([, each]) => isListed(each))
         .slice(0, MOST_BUSY_LISTED)
         .map(([path, each]) => describeBusy(path, each)),
+      parks: [...busy.values()].some(({ parked }) => parked !== undefined),
       undecided: [...busy.values()].some(
         ({ kind, open, lastMs, sinceMs }) =>
           kind !== 'app' && !open && sinceMs < hint.lastEventMs && lastMs < hint.lastEventMs + APART_MS,

@@ -136,13 +136,15 @@ export class ReleaseScanner {
   }
 
   /** False if the deployment has yet to be quiet for long enough. Call it once all deployments have had their look. */
-  isQuiet(look: Look, { isUnrecorded }: Round): boolean {
+  isQuiet(look: Look, { isUnrecorded, overflow }: Round): boolean {
     const { hint, sorted, displaced, lastChangeMs } = look;
     const changes = [...sorted.going, ...displaced];
     const { deployment } = hint;
     // What a newcomer offered later would pass for an edit.
     if (isUnrecorded?.(deployment) && sorted.aside.some(({ path }) => path === deployment))
       return this.wait(look, PROBLEM_RETRY_MS) ?? false;
+    // What has been placed ahead cannot be told from what waits.
+    if (sorted.parks && overflow?.holds(deployment)) return this.wait(look, PROBLEM_RETRY_MS) ?? false;
     if (changes.length === 0) return true;
     hint.found = { lastChangeMs, quietMs: this.bursts.quietFor(hint, changes, lastChangeMs) };
     const remainingMs = this.bursts.readyAtMs(hint) - performance.now();

@@ -53,6 +53,10 @@ export class Spill {
       observed.type === 'directory' ||
       Math.abs(Date.now() - observed.ctimeMs) > pauseFor(settleMs);
     const left = new Set(page.filter((finding) => !isQuiet(finding)));
+    // The latest change stays too, since it tells whether the others came with a busy file.
+    const files = page.filter((finding) => finding.observed?.type === 'file' && !left.has(finding));
+    if (files.length > 0)
+      left.add(files.reduce((latest, each) => (each.changedAt > latest.changedAt ? each : latest)));
     const quiet = page.filter((finding) => !left.has(finding));
     try {
       const [stored, writes] = [store.beginWrite(), new UserWrites(surveyor, check.volumes.directories)];
