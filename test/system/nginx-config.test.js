@@ -6,7 +6,7 @@ import { join } from 'node:path';
 import { connect } from 'node:tls';
 import { expect, test } from 'vitest';
 import { newCluster, until } from '../support/cluster.js';
-import { succeed } from '../support/deploys.js';
+import { deployed, succeed } from '../support/deploys.js';
 import { doctor, matching } from '../support/doctor.js';
 import { writeTree } from '../support/files.js';
 import { allServe, served, servedBy, startNginx } from '../support/servers.js';
@@ -122,6 +122,28 @@ test("whatever Debian's config reads is tested and reloaded, and only nginx's ow
   await succeed(b, 'wait');
   expect(await a.cli('rollback')).toMatchObject(says('healthy on 2'));
   expect(await servedBy(nodes, '/hello')).toEqual(['two', 'two']);
+
+  await deploySite('six', 'open_file_cache max=10; proxy_temp_path webapps/spool;');
+  await until(() => workersOf(b).length === 2);
+  for (let round = 0; round < 4; round++) await allServe(nodes, '/index.html', 'new');
+  await deploy('www', { 'www/index.html': 'past the cache' });
+  expect(await servedBy(nodes, '/index.html')).toEqual(['past the cache', 'past the cache']);
+  expect([a.has('spool'), (await deployed(a)).includes('spool')]).toEqual([true, false]);
+
+  // A binary upgrade: the pid file becomes the new master's, and the old one keeps its workers.
+  const pidFile = join(b.home, 'nginx.pid');
+  const pid = () => (fs.existsSync(pidFile) ? Number(fs.readFileSync(pidFile, 'utf8')) : 0);
+  b.nginx.process.kill('SIGUSR2');
+  await until(() => ![0, b.nginx.process.pid].includes(pid()));
+  const upgraded = { nginx: { process: { pid: pid() } } };
+  try {
+    await until(() => workersOf(upgraded).length === 2);
+    expect(await deploySite('seven')).toMatchObject(
+      says(/Unchecked on b: the old master of a binary upgrade/),
+    );
+  } finally {
+    process.kill(upgraded.nginx.process.pid);
+  }
 });
 
 test('a stopped nginx is unchecked, still stops a typo, and starts with what was undeployed meanwhile gone', async () => {

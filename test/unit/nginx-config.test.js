@@ -2,7 +2,7 @@ import fs from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { afterAll, expect, test } from 'vitest';
-import { NginxConfig } from '../../dist/agents/profiles/nginx-config.js';
+import { NginxConfig } from '../../dist/agents/profiles/nginx/config.js';
 import { writeTree } from '../support/files.js';
 
 const root = fs.realpathSync(fs.mkdtempSync(join(tmpdir(), 'deploysync-nginx-')));
@@ -47,3 +47,26 @@ test.each([
   ...['sites-available/disabled', 'sites-enabled/.hidden', 'modules-enabled/notes', 'with space/d1.inc'],
   ...['archive/2.pem', 'releases/3/site', 'apps/shop/index.html', 'apps/README', '$name.pem'],
 ])('a change to %s calls for none', (path) => expect(tracer.dependsOn(join(root, path))).toBe(false));
+
+function configOf(text) {
+  writeTree(root, { 'other.conf': text, 'cached.inc': 'open_file_cache max=10;' });
+  return new NginxConfig(join(root, 'other.conf'));
+}
+
+test.each([
+  ['http { open_file_cache_valid 5s; }', undefined],
+  ['http { open_file_cache off; }', undefined],
+  ['http { open_file_cache max=1000 inactive=20s; }', 60_000],
+  ['http { server { include cached.inc; } open_file_cache_valid 5; }', 5_000],
+  ['http { include cached.inc; server { open_file_cache_valid 5s; } }', 60_000],
+  ['http { include cached.inc; server { open_file_cache_valid "1h 30m"; } }', 5_400_000],
+])('how long a replaced file is served with %s', (text, ms) => expect(configOf(text).openFileMs).toBe(ms));
+
+test('what nginx writes into a directory is known by any spelling of its path', () => {
+  const config = configOf(`pid /run/nginx.pid; error_log stderr; http { access_log off; js_path releases/2/js;
+    proxy_cache_path ${root}/current/cache keys_zone=z:1m; access_log releases/2/logs/a.log combined; }`);
+  expect(config.writtenIn(join(root, 'releases/2'), root).map(({ path }) => path)).toEqual([
+    'cache',
+    'logs/a.log',
+  ]);
+});

@@ -1,11 +1,12 @@
-import { execFile } from 'node:child_process';
+import { execFile, spawnSync } from 'node:child_process';
 import { mkdtempSync, readlinkSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
-import { NginxConfig } from './nginx-config.js';
-import { statOf } from './nginx-paths.js';
+import { NginxConfig } from './config.js';
+import { statOf } from './paths.js';
 
 export const NGINX_MS = 30_000;
+const VERSION_MS = 2_000;
 /** These depend on the node or on where the files lie, and are left to the test after the switch. */
 const NO_TYPO = /\(\d+: |host not found|cannot load|dlopen\(\)|SSL/;
 
@@ -16,6 +17,12 @@ export const askNginx = (args: readonly string[]): Promise<string> =>
       resolve(stdout + stderr),
     );
   });
+
+/** Without `-t` it answers at once, and makes no files. */
+export function askNginxVersion(): string {
+  const asked = spawnSync('nginx', ['-V'], { encoding: 'utf8', timeout: VERSION_MS, killSignal: 'SIGKILL' });
+  return asked.error ? '' : asked.stderr;
+}
 
 /** The complaint of `nginx -t` about a line of the config, if it has one. */
 export function typoIn(output: string): string | undefined {
@@ -33,6 +40,7 @@ export async function typoInStaged(
   main: string,
   directories: readonly string[],
   staged: string,
+  beforeTest: (config: NginxConfig) => void,
 ): Promise<string | undefined> {
   const [live = ''] = directories;
   const view = (path: string) => {
@@ -41,8 +49,10 @@ export async function typoInStaged(
     const target = statOf(staged + inside)?.isSymbolicLink() ? readlinkSync(staged + inside) : undefined;
     return directories.some((each) => each + inside === target) ? path : staged + inside;
   };
-  const { files, isWhole } = new NginxConfig(main, view);
+  const config = new NginxConfig(main, view);
+  const { files, isWhole } = config;
   if (!isWhole || files.size === 0) return undefined;
+  beforeTest(config);
   const scratch = mkdtempSync(join(tmpdir(), 'deploysync-nginx-'));
   try {
     const copies = new Map(Array.from(files.keys(), (file, index) => [file, join(scratch, `${index}.conf`)]));

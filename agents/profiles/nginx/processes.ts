@@ -1,6 +1,6 @@
 import { readlinkSync, statSync } from 'node:fs';
 import { dirname, resolve } from 'node:path';
-import { listProcesses, procFile } from '../../src/base/processes.js';
+import { listProcesses, procFile, type ProcessEntry } from '../../../src/base/processes.js';
 
 const MASTER = 'nginx: master process ';
 /** A worker has its master's title at first, so it is known by what it is not. */
@@ -51,24 +51,35 @@ function sharesDirectory(pid: number, directory: string): boolean {
 export interface Master {
   readonly pid: number;
   readonly main: string;
+  readonly prefix: string;
+  /** The old master of a binary upgrade, while it stays for going back. */
+  readonly predecessor: number | undefined;
 }
 
 /** Those of root and of the agent's user come first, since anyone can give a process that title. */
 export function runningMasters({ defaultMain, defaultPrefix }: NginxBuild): Master[] {
   const isTrusted = ({ pid }: Master) =>
     [0, process.getuid?.()].includes(Number(/^Uid:\s+(\d+)/m.exec(procFile(pid, 'status'))?.[1]));
-  return listProcesses()
-    .flatMap(({ pid, name, parent }) => {
-      const title = /nginx|openresty/.test(name) ? titleOf(pid) : '';
-      if (!title.startsWith(MASTER) || titleOf(parent).startsWith(MASTER)) return [];
+  const all = listProcesses();
+  const titled = all.filter(
+    ({ pid, name }) => /nginx|openresty/.test(name) && titleOf(pid).startsWith(MASTER),
+  );
+  const isTitled = (pid: number) => titled.some((each) => each.pid === pid);
+  // A master's child with that title is a worker that has just begun, or, if it has children, a new binary.
+  const masters = titled.filter(
+    ({ pid, parent }) => !isTitled(parent) || all.some((each) => each.parent === pid),
+  );
+  return masters
+    .flatMap(({ pid, parent }) => {
+      // The pid file, and so `nginx -s reload`, is the new binary's.
+      if (masters.some((each) => each.parent === pid)) return [];
+      const title = titleOf(pid);
       const option = (letter: string) =>
         [...title.matchAll(new RegExp(` -${letter} ?(.+?)(?= -[cegpq]|$)`, 'g'))].at(-1)?.[1];
-      const main = resolve(
-        linkOf(pid, 'cwd') ?? '/',
-        option('p') ?? defaultPrefix,
-        option('c') ?? defaultMain,
-      );
-      return sharesDirectory(pid, dirname(main)) ? { pid, main } : [];
+      const prefix = resolve(linkOf(pid, 'cwd') ?? '/', option('p') ?? defaultPrefix);
+      const main = resolve(prefix, option('c') ?? defaultMain);
+      const predecessor = isTitled(parent) ? parent : undefined;
+      return sharesDirectory(pid, dirname(main)) ? { pid, main, prefix, predecessor } : [];
     })
     .sort((a, b) => Number(isTrusted(b)) - Number(isTrusted(a)));
 }
@@ -78,6 +89,16 @@ export const workersOf = ({ pid: master }: Master): number[] =>
   listProcesses().flatMap(({ pid, parent }) =>
     parent === master && !NO_WORKER.test(titleOf(pid)) ? pid : [],
   );
+
+/** Why some requests do not reach the workers of this master. */
+export function whyShared({ pid, predecessor }: Master): string | undefined {
+  if (predecessor === undefined) return undefined;
+  const isWorker = (each: ProcessEntry) =>
+    each.parent === predecessor && each.pid !== pid && !NO_WORKER.test(titleOf(each.pid));
+  return listProcesses().some(isWorker)
+    ? `the old master of a binary upgrade (process ${predecessor}) still has workers with the old config; send it WINCH or QUIT`
+    : undefined;
+}
 
 /** A master blocks its signals except while it waits for one. Undefined where the kernel does not say. */
 export function isAtWork({ pid }: Master): boolean | undefined {
