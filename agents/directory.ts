@@ -74,6 +74,7 @@ export async function prepareDirectory(config: Config) {
           database,
           owner: config.fileOwner,
           serverLog: config.serverLog,
+          stateDir: config.stateDir,
         })
       : {};
     const server = new HookedServer(config, profile, signal);

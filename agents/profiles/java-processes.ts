@@ -43,7 +43,7 @@ export function assignmentsIn(words: readonly string[]): Map<string, string> {
 
 function describe(pid: number): JavaProcess | undefined {
   const read = (name: string) => readFileSync(`/proc/${pid}/${name}`, 'utf8');
-  if (read('comm') !== 'java\n') return undefined;
+  if (!/^(?:java|jsvc)/.test(read('comm'))) return undefined;
   const args = read('cmdline').split('\0').slice(1, -1);
   const startTicks = Number(read('stat').split(') ').at(-1)?.split(' ')[19]);
   const cwd = attempt(() => readlinkSync(`/proc/${pid}/cwd`)) ?? '/';

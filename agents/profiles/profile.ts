@@ -59,6 +59,8 @@ export interface ProfileParts {
   readonly directory: string;
   readonly database: Database;
   readonly owner: Owner | undefined;
+  /** Not given in a dry run, which must change nothing. */
+  readonly stateDir?: string;
   /** The server's log, or the directory of its logs, if the config names it. */
   readonly serverLog?: string | undefined;
 }

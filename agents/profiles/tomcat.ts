@@ -1,6 +1,8 @@
 import { byDeployment, deploymentOf, isAtOrBelow } from '../../src/repository/path.js';
 import { LogFollower } from './log-follower.js';
 import type { Profile, ProfileParts } from './profile.js';
+import { CompiledPages } from './tomcat/compiled-pages.js';
+import { Descriptors } from './tomcat/descriptors.js';
 import { TomcatFinder } from './tomcat/installation.js';
 import { LeftOvers } from './tomcat/left-overs.js';
 import { SKIPPED, supersedes, unpackedName } from './tomcat/names.js';
@@ -9,12 +11,17 @@ import { UnpackedDirectories } from './tomcat/unpacked.js';
 import { awaitVerdicts } from './tomcat/verdict.js';
 
 export function tomcat(parts: ProfileParts): Profile {
-  const { directory, database } = parts;
+  const { directory, database, stateDir } = parts;
   const finder = new TomcatFinder(parts);
   const log = new LogFollower(directory, finder.logs);
   const unpacked = new UnpackedDirectories(directory, database);
   const leftOvers = new LeftOvers(directory, unpacked, finder);
-  let formerPid: string | undefined;
+  const pages = new CompiledPages(directory, finder);
+  const descriptors =
+    stateDir === undefined
+      ? undefined
+      : new Descriptors(directory, stateDir, finder, (name) => unpacked.has(name));
+  let formerPid: number | undefined;
   let lastSwitched = new Set<string>();
 
   return {
@@ -26,8 +33,15 @@ export function tomcat(parts: ProfileParts): Profile {
       if (own !== undefined) unpacked.has(own);
       return unpacked.has(name) || leftOvers.reserves(name);
     },
-    castOffs: leftOvers.castOffs,
-    problems: leftOvers.problems,
+    castOffs() {
+      // This is asked after each switch and before any hook, also on a node with no health check.
+      if (descriptors) {
+        descriptors.tend();
+        pages.tend();
+      }
+      return leftOvers.castOffs();
+    },
+    problems: () => [...leftOvers.problems(), ...(descriptors?.problems() ?? [])],
     oldVersions: {
       supersedes,
       isCleanedUp: (name, placedAtMs) => isCleanedUp({ directory, finder, log, unpacked }, name, placedAtMs),
@@ -43,7 +57,12 @@ export function tomcat(parts: ProfileParts): Profile {
       const changes = byDeployment(paths, (path) => path);
       const before = { formerPid, switched: lastSwitched };
       [formerPid, lastSwitched] = [undefined, new Set()];
-      return awaitVerdicts({ directory, finder, log, ...before }, changes, timeoutMs, signal);
+      return awaitVerdicts(
+        { directory, finder, log, pages, descriptors, ...before },
+        changes,
+        timeoutMs,
+        signal,
+      );
     },
   };
 }

@@ -43,6 +43,7 @@ const EFFECTS = {
   'commits-held': 'degraded',
   'store-unavailable': 'none',
   'left-over': 'none',
+  descriptor: 'none',
   'server-refused': 'none',
   'name-clash': 'degraded',
   'hook-failed': 'none',

@@ -83,8 +83,14 @@ test.each([10, 11])('Tomcat %i: a WAR is healthy only once it has started', asyn
     'nine',
   ]);
   await expectUnchecked(a, war('shop##10.war', 'ten'), /sends new sessions to shop##9.war/);
+  const descriptor = join(a.home, 'tomcat/conf/Catalina/localhost/ROOT.xml');
+  fs.writeFileSync(descriptor, '<Context/>');
+  await until(() => /descriptor \[.*ROOT.xml\] has finished/.test(tomcat.output));
   await expectHealthy(a, 'undeploy', 'ROOT.war');
   expect(await served(a, '/')).toBe(404);
+  await until(() => !fs.existsSync(descriptor));
+  await expectHealthy(a, 'rollback');
+  expect([await served(a, '/'), fs.readFileSync(descriptor, 'utf8')]).toEqual(['root', '<Context/>']);
 
   a.write({ 'a#b/uploads/photo': 'of the app' });
   await tomcat.stop();

@@ -1,5 +1,7 @@
-import { accessSync, constants, readdirSync, readFileSync, readlinkSync, statSync } from 'node:fs';
+import { accessSync, constants, readlinkSync, statSync } from 'node:fs';
 import { dirname, join, resolve } from 'node:path';
+import { procFile } from '../../../src/base/processes.js';
+import { attempt, javaProcesses, type JavaProcess } from '../java-processes.js';
 import { logsAt } from '../log-follower.js';
 import type { ProfileParts } from '../profile.js';
 import { hostIn, isSameDirectory, type Host } from './server-xml.js';
@@ -17,7 +19,8 @@ export interface Installation {
   /** Null if its server.xml has none for the directory, and undefined if that cannot be read. */
   readonly host: Host | null | undefined;
   /** If it was seen to be running. */
-  readonly pid?: string;
+  readonly pid?: number;
+  readonly startedAtMs?: number;
   /** It was seen to run, and has ended. One that was never seen may be running in another container. */
   readonly hasStopped?: boolean;
   /** Where its standard output and error go. */
@@ -26,24 +29,12 @@ export interface Installation {
 
 type Place = Pick<ProfileParts, 'directory' | 'owner' | 'serverLog'>;
 
-function orNothing<Result>(look: () => Result): Result | undefined {
-  try {
-    return look();
-  } catch {
-    return undefined;
-  }
-}
-
-/** Empty for a process that has ended. */
-const argumentsOf = (pid: string) =>
-  (orNothing(() => readFileSync(`/proc/${pid}/cmdline`, 'utf8')) ?? '').split('\0').filter(Boolean);
-
-export const isRunning = (pid: string | undefined): boolean =>
-  pid !== undefined && argumentsOf(pid).length > 0;
+export const isRunning = (pid: number | undefined): boolean =>
+  pid !== undefined && procFile(pid, 'cmdline') !== '';
 
 /** Any user can start a process that calls itself Tomcat, and so name a file for the agent to believe and to quote. */
-function isTrusted(pid: string, { directory, owner }: Place): boolean {
-  const [own, content] = [`/proc/${pid}`, directory].map((path) => orNothing(() => statSync(path)));
+function isTrusted(pid: number, { directory, owner }: Place): boolean {
+  const [own, content] = [`/proc/${pid}`, directory].map((path) => attempt(() => statSync(path)));
   if (!own || !content) return false;
   return (
     [0, process.getuid?.(), owner?.uid, content.uid].includes(own.uid) ||
@@ -51,23 +42,24 @@ function isTrusted(pid: string, { directory, owner }: Place): boolean {
   );
 }
 
-function runningAs(pid: string, place: Place): Installation | undefined {
-  if (!/^(?:java|jsvc)/.test(orNothing(() => readFileSync(`/proc/${pid}/comm`, 'utf8')) ?? ''))
-    return undefined;
-  const properties = new Map(
-    argumentsOf(pid).flatMap((word) => {
-      const [, key, value = ''] = /^-D([^=]+)=(.*)$/s.exec(word) ?? [];
-      return key === undefined ? [] : [[key, value] as const];
-    }),
-  );
+function runningAs(
+  { pid, properties, cwd, startedAtMs }: JavaProcess,
+  place: Place,
+): Installation | undefined {
   const given = properties.get('catalina.base') ?? properties.get('catalina.home');
   if (given === undefined || !isTrusted(pid, place)) return undefined;
-  const base = resolve(orNothing(() => readlinkSync(`/proc/${pid}/cwd`)) ?? '/', given);
+  const base = resolve(cwd, given);
   const host = hostIn(base, place.directory, properties);
   if (!host && !(host === undefined && isSameDirectory(join(base, 'webapps'), place.directory)))
     return undefined;
-  const outputs = [1, 2].flatMap((fd) => orNothing(() => readlinkSync(`/proc/${pid}/fd/${fd}`)) ?? []);
-  return { base, host, pid, outputs: [...new Set(outputs.filter((path) => path.startsWith('/')))] };
+  const outputs = [1, 2].flatMap((fd) => attempt(() => readlinkSync(`/proc/${pid}/fd/${fd}`)) ?? []);
+  return {
+    base,
+    host,
+    pid,
+    startedAtMs,
+    outputs: [...new Set(outputs.filter((path) => path.startsWith('/')))],
+  };
 }
 
 /** Finds Tomcat by its process, or else beside the content directory. */
@@ -83,8 +75,8 @@ export class TomcatFinder {
     const isRecent = last?.pid === undefined && performance.now() - this.#searchedAtMs < ageMs;
     if (last && (isRecent || isRunning(last.pid))) return last;
     this.#searchedAtMs = performance.now();
-    for (const pid of orNothing(() => readdirSync('/proc')) ?? []) {
-      const running = /^\d+$/.test(pid) ? runningAs(pid, this.place) : undefined;
+    for (const java of javaProcesses()) {
+      const running = runningAs(java, this.place);
       if (running) return (this.#found = running);
     }
     const { base = dirname(this.place.directory), outputs = [] } = last ?? {};
@@ -103,6 +95,6 @@ export class TomcatFinder {
     const { base, outputs } = this.find();
     const places = serverLog === undefined ? [join(base, 'logs'), ...outputs] : [serverLog];
     const files = new Set(places.flatMap((place) => LOGS.flatMap((pattern) => logsAt(place, pattern))));
-    return [...files].filter((path) => orNothing(() => (accessSync(path, constants.R_OK), true)));
+    return [...files].filter((path) => attempt(() => (accessSync(path, constants.R_OK), true)));
   };
 }

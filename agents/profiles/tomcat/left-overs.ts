@@ -6,6 +6,7 @@ import { bornAtMs } from '../../../src/repository/disk/content-directory.js';
 import type { CastOff } from '../../../src/repository/disk/layout.js';
 import { Tree } from '../../../src/repository/disk/tree.js';
 import { look } from '../profile.js';
+import { fixedContexts } from './app-settings.js';
 import { isRunning, type TomcatFinder } from './installation.js';
 import { SKIPPED } from './names.js';
 import type { UnpackedDirectories } from './unpacked.js';
@@ -31,7 +32,7 @@ function isFromWar(tracker: Stats | undefined): CastOff['isReproducible'] {
 /** At its start, Tomcat deploys the directory of a WAR that went while it was stopped. This takes such directories away. */
 export class LeftOvers {
   /** For each, the Tomcat that may yet remove it. */
-  readonly #waiting = new Map<string, { readonly pid: string | undefined; readonly untilMs: number }>();
+  readonly #waiting = new Map<string, { readonly pid: number | undefined; readonly untilMs: number }>();
   readonly #failures = new Map<string, unknown>();
   readonly #reservedUntilMs = new Map<string, number>();
   #strangers: readonly string[] = [];
@@ -52,7 +53,12 @@ export class LeftOvers {
   /** Looks for new ones, and returns all that are ready to be emptied. */
   readonly castOffs = (): CastOff[] => {
     const alone = this.unpacked.alone();
-    this.#strangers = alone.flatMap(({ name, hadWar }) => (hadWar ? [] : name));
+    // Tomcat unpacks the WAR of a Context in server.xml under that Context's name.
+    const isInUse = (name: string) =>
+      fixedContexts(this.finder.find(), this.directory).some(
+        ({ stem, source }) => stem === name && (source === undefined || isBesideWar(this.directory, source)),
+      );
+    this.#strangers = alone.flatMap(({ name, hadWar }) => (hadWar || isInUse(name) ? [] : name));
     const own = new Set(alone.flatMap(({ name, hadWar }) => (hadWar ? name : [])));
     for (const known of [this.#waiting, this.#failures])
       for (const name of known.keys()) if (!own.has(name)) known.delete(name);

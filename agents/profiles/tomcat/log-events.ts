@@ -83,6 +83,8 @@ export class DeploymentLog {
   readonly #context: string;
   readonly #descriptor: string;
   #latest?: Story | undefined;
+  /** Its last deployment was begun from the WAR or the directory alone. */
+  lacksDescriptor = false;
 
   constructor(
     private readonly directory: string,
@@ -121,6 +123,7 @@ export class DeploymentLog {
     const phase = this.#phaseAfter(record, story.phase ?? this.#handedOver(record));
     const begins = phase !== story.phase && (phase === 'deploying' || phase === 'restarting');
     if (begins) Object.assign(story, { failure: undefined, error: undefined, cause: undefined });
+    if (phase === 'deploying') this.lacksDescriptor = !record.message.includes(this.#descriptor);
     if (phase) [story.phase, this.#latest] = [phase, story];
     const message = record.message.slice(0, QUOTED_CHARS);
     if (record.severe) story.error ??= message;

@@ -1,9 +1,12 @@
 import { readFileSync, realpathSync, statSync } from 'node:fs';
 import { join, resolve } from 'node:path';
 
-const MOST_BYTES = 1024 * 1024;
+export const MOST_SETTINGS_BYTES = 1024 * 1024;
 const TAG = /<(Engine|Host)\s((?:[^>"']|"[^"]*"|'[^']*')*)>/g;
+const CONTEXT_TAG = /<(Context|Resources)(\s(?:[^>"']|"[^"]*"|'[^']*')*)?\/?>/g;
 const ATTRIBUTE = /(?<![\w:.-])([\w:.-]+)\s*=\s*(?:"([^"]*)"|'([^']*)')/g;
+
+export type Attributes = Readonly<Partial<Record<string, string>>>;
 
 /** The `Host` element that deploys from a directory. A setting is undefined if a property in it cannot be resolved. */
 export interface Host {
@@ -11,19 +14,44 @@ export interface Host {
   readonly autoDeploy: boolean | undefined;
   readonly deployOnStartup: boolean | undefined;
   readonly undeployOldVersions: boolean | undefined;
+  readonly copyXml: boolean | undefined;
   readonly deployIgnore: string | undefined;
   /** Zero or less for never. */
   readonly scanSeconds: number;
+  /** Where its descriptors are, and its apps' work directories. Both may be relative to CATALINA_BASE. */
+  readonly xmlBase: string;
+  readonly workDir: string;
+  readonly contexts: readonly Attributes[];
 }
 
 /** Undefined unless it is a small file that the agent's user may read. */
 export function readSettings(path: string): string | undefined {
   try {
     const stats = statSync(path);
-    return stats.isFile() && stats.size <= MOST_BYTES ? readFileSync(path, 'utf8') : undefined;
+    return stats.isFile() && stats.size <= MOST_SETTINGS_BYTES ? readFileSync(path, 'utf8') : undefined;
   } catch {
     return undefined;
   }
+}
+
+/** Without its comments. */
+export const readXml = (path: string): string | undefined =>
+  readSettings(path)?.replace(/<!--.*?(?:-->|$)/gs, '');
+
+const attributesIn = (tag: string, expand: (text: string) => string) =>
+  Array.from(
+    tag.matchAll(ATTRIBUTE),
+    ([, key = '', double, single]) => [key, expand(double ?? single ?? '')] as const,
+  );
+
+/** The attributes of each `Context`, together with those of its `Resources`. */
+export function contextsIn(xml: string, expand = (text: string) => text): Attributes[] {
+  const contexts: (readonly [string, string])[][] = [];
+  for (const [, element, inside = ''] of xml.matchAll(CONTEXT_TAG)) {
+    if (element === 'Context') contexts.push([]);
+    contexts.at(-1)?.push(...attributesIn(inside, expand));
+  }
+  return contexts.map((entries) => Object.fromEntries(entries));
 }
 
 export function isSameDirectory(a: string, b: string): boolean {
@@ -48,7 +76,7 @@ export function hostIn(
   directory: string,
   given: ReadonlyMap<string, string> = new Map(),
 ): Host | null | undefined {
-  const xml = readSettings(serverXmlIn(base))?.replace(/<!--.*?(?:-->|$)/gs, '');
+  const xml = readXml(serverXmlIn(base));
   if (xml === undefined) return undefined;
   const properties = new Map([
     ['catalina.home', base],
@@ -62,13 +90,8 @@ export function hostIn(
       (whole, key: string, otherwise?: string) => properties.get(key) ?? otherwise ?? whole,
     );
   let engine = new Map<string, string>();
-  for (const [, element, inside = ''] of xml.matchAll(TAG)) {
-    const own = new Map(
-      Array.from(inside.matchAll(ATTRIBUTE), ([, key = '', double, single]) => [
-        key,
-        expand(double ?? single ?? ''),
-      ]),
-    );
+  for (const { 1: element, 2: inside = '', index } of xml.matchAll(TAG)) {
+    const own = new Map(attributesIn(inside, expand));
     if (element === 'Engine') engine = own;
     else if (isSameDirectory(resolve(base, own.get('appBase') ?? 'webapps'), directory)) {
       const flag = (key: string, otherwise: boolean) => {
@@ -79,11 +102,17 @@ export function hostIn(
         const seconds = parseInt(attributes.get('backgroundProcessorDelay') ?? '', 10);
         return Number.isNaN(seconds) ? otherwise : seconds;
       };
+      const folder = `${engine.get('name') ?? 'Catalina'}/${own.get('name')?.toLowerCase() ?? 'localhost'}`;
+      const body = inside.endsWith('/') ? '' : xml.slice(index, xml.indexOf('</Host', index));
       return {
+        xmlBase: own.get('xmlBase') ?? `conf/${folder}`,
+        workDir: own.get('workDir') ?? `work/${folder}`,
+        contexts: contextsIn(body, expand),
         name: own.get('name') ?? '',
         autoDeploy: flag('autoDeploy', true),
         deployOnStartup: flag('deployOnStartup', true),
         undeployOldVersions: flag('undeployOldVersions', false),
+        copyXml: flag('copyXML', false),
         deployIgnore: own.get('deployIgnore'),
         scanSeconds: delayOf(own, -1) > 0 ? delayOf(own, -1) : delayOf(engine, 10),
       };

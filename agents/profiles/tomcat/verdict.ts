@@ -3,14 +3,15 @@ import { isAtOrBelow } from '../../../src/repository/path.js';
 import { ancestorsOf } from '../../../src/repository/shared-paths.js';
 import type { LogFollower, LogReader } from '../log-follower.js';
 import { cannotTell, look, taken, type Verdict } from '../profile.js';
+import { AppSettings, unfix } from './app-settings.js';
+import type { CompiledPages } from './compiled-pages.js';
+import type { Descriptors } from './descriptors.js';
 import type { TomcatFinder } from './installation.js';
 import { DeploymentLog, type Phase } from './log-events.js';
 import { contextOf, receives, supersedes, unpackedName } from './names.js';
 import { scans, serverXmlIn } from './server-xml.js';
 import { appsIn, follow, isBesideWar, isSkipped, isUnpacked } from './webapps.js';
 
-/** Tomcat caches a static file for 5 s, and then looks at a JSP at most every 4 s. */
-const [CACHE_MS, JSP_MS] = [5_000, 9_000];
 /** For the lines that follow one in the log. */
 const LOG_LAG_MS = 500;
 /** For a restart that logs only its failure, and for the log of a hook that has deployed the change. */
@@ -28,8 +29,10 @@ export interface VerdictParts {
   readonly directory: string;
   readonly finder: TomcatFinder;
   readonly log: LogFollower;
+  readonly pages: CompiledPages;
+  readonly descriptors: Descriptors | undefined;
   /** The process that was running before the last switch. */
-  readonly formerPid: string | undefined;
+  readonly formerPid: number | undefined;
   /** The deployments that the agent has switched. The others were dropped here. */
   readonly switched: ReadonlySet<string>;
 }
@@ -58,6 +61,9 @@ class Inquiry {
   readonly #said: DeploymentLog;
   readonly #reader: LogReader | undefined;
   readonly #unpacked: string;
+  readonly #settings: AppSettings;
+  /** Why files that are served as a rule are read only when this app starts. */
+  readonly #whyStale: string | undefined;
   #hadDirectory = false;
   #phase: { readonly is: Phase | undefined; readonly sinceMs: number } = { is: undefined, sinceMs: 0 };
   #unpackedAtMs?: number;
@@ -70,6 +76,9 @@ class Inquiry {
   ) {
     const { directory, log } = parts;
     [this.#kind, this.#paths] = kindOf(directory, name, changes.get(name) ?? []);
+    this.#settings = new AppSettings(parts.finder.find(), directory, name);
+    if (this.#kind === 'served') this.#whyStale = this.#settings.whyStale(this.#hasPages, timeoutMs);
+    if (this.#whyStale) this.#kind = 'loaded';
     this.#said = new DeploymentLog(directory, name);
     this.#unpacked = unpackedName(name) ?? name;
     // A file that was moved here inside its directory has an old ctime. A directory's also moves with what the app writes.
@@ -81,11 +90,67 @@ class Inquiry {
       this.#reader = log.since(dated.length > 0 ? dated : this.#paths);
   }
 
+  get #hasPages(): boolean {
+    return this.#paths.some((path) => PAGE.test(path));
+  }
+
   /** Undefined while it is too early to say; null if Tomcat has nothing to load. It throws if Tomcat refuses. */
   verdictAt(elapsedMs: number): Verdict | null | undefined {
+    const { name } = this;
+    const { whyHidden } = this.#settings;
     if (this.#kind === 'no-app') return null;
-    if (this.#kind === 'served')
-      return elapsedMs < (this.#paths.some((path) => PAGE.test(path)) ? JSP_MS : CACHE_MS) ? undefined : null;
+    if (this.#kind === 'served') {
+      if (whyHidden) return cannotTell(name, whyHidden);
+      return elapsedMs < this.#settings.delayMs(this.#hasPages) ? undefined : null;
+    }
+    const { descriptor } = this.#settings;
+    const changed = this.changes.get(name) ?? [];
+    if (descriptor && this.#kind === 'watched' && this.#paths.join() === `${name}/META-INF/context.xml`) {
+      // Nothing is reloaded, so the other files are as in any change without it.
+      if (changed.length > 1 && elapsedMs < Math.min(this.timeoutMs, this.#settings.delayMs(true)))
+        return undefined;
+      const why = `Tomcat reads ${descriptor}, and not META-INF/context.xml of ${name}; make the change there`;
+      return cannotTell(name, this.#settings.whyOldDescriptor ?? why);
+    }
+    const verdict = this.#byLog(elapsedMs);
+    if (!verdict) return verdict;
+    const why = (this.#kind === 'removed' ? undefined : whyHidden) ?? this.#whyFixed();
+    if (why) return cannotTell(name, why);
+    if (this.#kind === 'removed' || (verdict.whyUnknown !== null && !verdict.onlyNewAnswers)) return verdict;
+    const doubt = this.#doubtOfStarted(elapsedMs);
+    return doubt === null ? verdict : doubt === undefined ? undefined : cannotTell(name, doubt);
+  }
+
+  /** A Context of server.xml gets a new version only from a restart, whatever the log says of the app's other context. */
+  #whyFixed(): string | undefined {
+    const { directory, finder, formerPid, switched } = this.parts;
+    const { name } = this;
+    const { pid, startedAtMs = 0 } = finder.find(LOG_LAG_MS);
+    const hasRestarted = switched.has(name)
+      ? pid !== undefined && pid !== formerPid
+      : this.#paths.every((path) => (look(directory, path)?.ctimeMs ?? Infinity) < startedAtMs);
+    const isOldCopy = (stem: string) =>
+      this.#kind === 'war' && look(directory, stem) !== undefined && !isUnpacked(directory, name, stem);
+    const fixed = this.#settings.fixed.find(({ stem }) => !hasRestarted || isOldCopy(stem));
+    return fixed && `Tomcat loads ${name} for ${fixed.label} only when it starts; ${unfix(fixed)}`;
+  }
+
+  /** Why an app that has started may not be this release. Null if there is no such reason; undefined while that is open. */
+  #doubtOfStarted(elapsedMs: number): string | null | undefined {
+    const { descriptors, finder, pages } = this.parts;
+    const { name, timeoutMs } = this;
+    descriptors?.tend();
+    const why = descriptors?.whyMissing(name) ?? this.#settings.whyOldDescriptor;
+    if (why) return why;
+    // Tomcat got to the app first, and deploys it again at its next scan.
+    if (this.#said.lacksDescriptor && descriptors?.wasPutBack(name))
+      return elapsedMs - this.#phase.sinceMs < finder.scanMs && elapsedMs < timeoutMs
+        ? undefined
+        : `Tomcat has started ${name} before its descriptor was put back; restart Tomcat`;
+    return this.#kind === 'war' ? pages.whyStale(name, timeoutMs) : null;
+  }
+
+  #byLog(elapsedMs: number): Verdict | null | undefined {
     for (const line of this.#reader?.read() ?? []) this.#said.hear(line);
     if (this.#reader?.hasGaps) {
       this.#reader.hasGaps = false;
@@ -201,6 +266,7 @@ class Inquiry {
     const { directory, finder } = this.parts;
     const { name } = this;
     const { base, host, pid } = finder.find(LOG_LAG_MS);
+    if (this.#whyStale) return this.#whyStale;
     if (!scans(host)) {
       const setting = host?.autoDeploy === false ? 'autoDeploy="true"' : 'a backgroundProcessorDelay above 0';
       return `Tomcat does not scan for changes, so it has not ${outcome} ${name}; set ${setting} in ${serverXmlIn(base)}, or restart Tomcat in hooks.afterApply`;

@@ -40,8 +40,8 @@ export function follow(directory: string, path: string): Stats | undefined {
 }
 
 /** Whether the directory beside a WAR was unpacked from this very version. */
-export function isUnpacked(directory: string, name: string): boolean {
-  const [war, tracker] = [follow(directory, name), trackerOf(directory, unpackedName(name) ?? name)];
+export function isUnpacked(directory: string, name: string, unpacked = unpackedName(name) ?? name): boolean {
+  const [war, tracker] = [follow(directory, name), trackerOf(directory, unpacked)];
   if (!war || !tracker) return false;
   // Java keeps an mtime to the millisecond, and old versions of it to the second.
   return (
