@@ -130,19 +130,26 @@ test("whatever Debian's config reads is tested and reloaded, and only nginx's ow
   expect(await servedBy(nodes, '/index.html')).toEqual(['past the cache', 'past the cache']);
   expect([a.has('spool'), (await deployed(a)).includes('spool')]).toEqual([true, false]);
 
-  // A binary upgrade: the pid file becomes the new master's, and the old one keeps its workers.
+  // A binary upgrade, which only a daemon makes. The pid file becomes the new master's.
+  await b.nginx.stop();
   const pidFile = join(b.home, 'nginx.pid');
   const pid = () => (fs.existsSync(pidFile) ? Number(fs.readFileSync(pidFile, 'utf8')) : 0);
-  b.nginx.process.kill('SIGUSR2');
-  await until(() => ![0, b.nginx.process.pid].includes(pid()));
-  const upgraded = { nginx: { process: { pid: pid() } } };
+  const masters = [];
+  const nextMaster = async () => {
+    await until(() => ![0, ...masters].includes(pid()));
+    masters.push(pid());
+    await until(() => workersOf({ nginx: { process: { pid: pid() } } }).length === 2);
+  };
   try {
-    await until(() => workersOf(upgraded).length === 2);
+    execFileSync(join(b.home, 'nginx/bin/nginx'), { stdio: 'ignore' });
+    await nextMaster();
+    process.kill(masters[0], 'SIGUSR2');
+    await nextMaster();
     expect(await deploySite('seven')).toMatchObject(
       says(/Unchecked on b: the old master of a binary upgrade/),
     );
   } finally {
-    process.kill(upgraded.nginx.process.pid);
+    for (const master of masters) process.kill(master);
   }
 });
 
