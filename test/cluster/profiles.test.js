@@ -57,8 +57,9 @@ describe('Tomcat', () => {
   /** As Tomcat does it: the tracker comes last, with the WAR's mtime. */
   function unpack(node, name) {
     node.write({ [`${name}/index.html`]: node.read(`${name}.war`) });
-    node.write({ [`${name}/${TRACKER}`]: '' });
     const { mtime } = fs.statSync(node.path(`${name}.war`));
+    fs.utimesSync(node.path(`${name}/index.html`), mtime, mtime);
+    node.write({ [`${name}/${TRACKER}`]: '' });
     fs.utimesSync(node.path(`${name}/${TRACKER}`), mtime, mtime);
   }
 
