@@ -6,7 +6,7 @@ import { cannotTell, look, type Profile, type ProfileParts } from './profile.js'
 import { Markers } from './wildfly/markers.js';
 import { deployableOf, isMarker, namesakeOf, scannedPaths, type Deployable } from './wildfly/names.js';
 import { DeployRequest, UndeployRequest, type Progress, type Request } from './wildfly/requests.js';
-import { ServerLog } from './wildfly/server-log.js';
+import { failureIn, ServerLog } from './wildfly/server-log.js';
 import { withSideEffects } from './wildfly/side-effects.js';
 import { awaitVerdicts, BUSY_MS } from './wildfly/verdicts.js';
 
@@ -166,7 +166,8 @@ export function wildfly(parts: ProfileParts): Profile {
         );
       for (const name of names) if (!requests.has(name) && !answers.has(name)) ask(name);
       const steps = new Map(names.map((name) => [name, () => step(name)]));
-      const verdicts = await awaitVerdicts({ directory, askedAtMs }, steps, timeoutMs, signal);
+      const loggedFailure = () => failureIn(log.linesSince(names));
+      const verdicts = await awaitVerdicts({ directory, askedAtMs, loggedFailure }, steps, timeoutMs, signal);
       // A server that starts later knows nothing of what is gone.
       for (const name of names)
         if (!look(directory, name) && step(name) === 'unanswered') requests.delete(name);

@@ -2,9 +2,16 @@ import fs from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { expect, onTestFinished, test } from 'vitest';
+import { Markers } from '../../dist/agents/profiles/wildfly/markers.js';
 import { deployableOf } from '../../dist/agents/profiles/wildfly/names.js';
-import { belongsTo, isSuspended, outagesIn } from '../../dist/agents/profiles/wildfly/server-log.js';
+import {
+  belongsTo,
+  failureIn,
+  isSuspended,
+  outagesIn,
+} from '../../dist/agents/profiles/wildfly/server-log.js';
 import { findScanner } from '../../dist/agents/profiles/wildfly/settings.js';
+import { awaitVerdicts } from '../../dist/agents/profiles/wildfly/verdicts.js';
 import { writeTree } from '../support/files.js';
 
 test.each([
@@ -104,4 +111,19 @@ test.each([
   ['started suspended and resumed', [STARTING, RESUMING], ['--start-mode=suspend'], false],
 ])('a WildFly that was %s is known as such', (_, lines, args, expected) => {
   expect(isSuspended(lines, args)).toBe(expected);
+});
+
+test('a deployment that WildFly has undone for the failure of another is not blamed', async () => {
+  const directory = fs.mkdtempSync(join(tmpdir(), 'deploysync-test-'));
+  onTestFinished(() => fs.rmSync(directory, { recursive: true }));
+  writeTree(directory, { 'a.war.failed': 'undefined', 'x.war.failed': '"no.Such"' });
+  const markers = new Markers(directory);
+  const outcomeOf = (...names) =>
+    awaitVerdicts(
+      { directory, askedAtMs: 0, loggedFailure: () => failureIn(FAILED) },
+      new Map(names.map((name) => [name, () => ({ failure: markers.failureOf(name) })])),
+      1000,
+    );
+  await expect(outcomeOf('a.war', 'x.war')).rejects.toThrow('deploy x.war: no.Such');
+  await expect(outcomeOf('a.war')).rejects.toThrow(/deploy a\.war: .*failed to start.*"dep\.war"/);
 });

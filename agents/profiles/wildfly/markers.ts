@@ -9,6 +9,9 @@ const QUOTED_BYTES = 1000;
 /** Every scan removes a `.pending` that belongs to nothing, and logs no word of it. */
 const PROBE = 'deploysync-probe';
 
+/** Stands for the "undefined" in the `.failed` of what WildFly has undone because something else failed. */
+export const UNDONE = "it was undone because another deployment failed; see WildFly's log";
+
 /** The marker files. The server's user can write here, and must not be able to lead the agent elsewhere. */
 export class Markers {
   #scans = 0;
@@ -70,6 +73,7 @@ export class Markers {
       }
     };
     const text = attempt(() => this.#at(`${name}.failed`, 'read', read) ?? '') ?? `see ${name}.failed`;
+    if (text.trim() === 'undefined') return UNDONE;
     return text.replace(/^"|"$/g, '').replace(/\\+"/g, '"').replace(/\s+/g, ' ').trim();
   }
 

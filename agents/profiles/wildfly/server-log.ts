@@ -10,9 +10,12 @@ const SEARCH_MS = 5_000;
 /** How far back the log is read for something that was removed by hand. */
 const BY_HAND_MS = 30_000;
 const MOST_READS = 16;
+const QUOTED_LENGTH = 1000;
 const LOGS = /^server\.log/;
 
 export const TO_LOG = 'set "serverLog" to WildFly\'s server.log, and let the agent\'s user read it';
+
+const unescaped = (line: string) => line.replace(/\\+"/g, '"');
 
 export function isSuspended(lines: readonly string[], args: readonly string[]): boolean {
   const last = lines.findLast((line) => /\bWFLYSRV0(?:049|211|212|272):/.test(line)) ?? '';
@@ -43,7 +46,7 @@ export const belongsTo = (services: string, name: string): boolean =>
 export function outagesIn(lines: readonly string[]): Outage[] {
   const open = new Map<string, Outage>();
   let section: string | undefined;
-  for (const line of lines) {
+  for (const line of lines.map(unescaped)) {
     section = /\b(WFLY[A-Z]+\d+):/.exec(/^\s+service /.test(line) ? '' : line)?.[1] ?? section;
     const restarted = /WFLYSRV0027: [^"]*"([^"]+)"/.exec(line)?.[1];
     if (restarted !== undefined)
@@ -57,6 +60,14 @@ export function outagesIn(lines: readonly string[]): Outage[] {
   }
   return [...open.values()];
 }
+
+/** The services that the last failed operation names. */
+export const failureIn = (lines: readonly string[]): string | undefined =>
+  lines
+    .map(unescaped)
+    .flatMap((line) => /WFLYCTL0(?:080|180|184|186|412):.*/.exec(line)?.[0] ?? [])
+    .findLast((text) => text.includes('"'))
+    ?.slice(0, QUOTED_LENGTH);
 
 export class ServerLog {
   readonly follower: LogFollower;
@@ -90,12 +101,11 @@ export class ServerLog {
     );
   }
 
-  /** Undefined if the log has nothing since these paths changed, not even the change itself. */
-  outagesSince(paths: readonly string[]): Outage[] | undefined {
+  linesSince(paths: readonly string[]): string[] {
     const reader = this.follower.since(paths) ?? this.follower.recent(BY_HAND_MS);
     let lines: string[] = [];
     for (let reads = 0; reader && !reader.isAtEnd && reads < MOST_READS; reads++)
       lines = lines.concat(reader.read().map(({ text }) => text));
-    return lines.length > 0 ? outagesIn(lines) : undefined;
+    return lines;
   }
 }

@@ -1,7 +1,7 @@
 import { nameOf } from '../../../src/repository/path.js';
 import { cannotTell, look, type Verdict } from '../profile.js';
 import { scannedPaths } from './names.js';
-import { belongsTo, TO_LOG, type ServerLog } from './server-log.js';
+import { belongsTo, outagesIn, TO_LOG, type ServerLog } from './server-log.js';
 
 /** Libraries, drivers, adapters and data sources are there for other deployments to use. */
 const isForOthers = (name: string) => !/\.[we]ar$/i.test(name);
@@ -19,15 +19,16 @@ export function withSideEffects(
   const others = scannedPaths(directory)
     .flatMap((path) => /^(.*)\.deployed$/s.exec(path)?.[1] ?? [])
     .filter((name) => !changed.includes(name) && look(directory, name));
-  const outages = others.length > 0 ? log.outagesSince(taken) : [];
-  for (const { text, victims } of outages ?? []) {
+  const lines = others.length > 0 ? log.linesSince(taken) : undefined;
+  const outages = outagesIn(lines ?? []);
+  for (const { text, victims } of outages) {
     const victim = others.find((name) => belongsTo(victims, nameOf(name)));
     if (victim !== undefined)
       throw new Error(
         `WildFly has stopped ${victim}, which needs ${taken.join(' or ')}: ${text}; change or undeploy them together`,
       );
   }
-  const stray = outages?.find(({ victims }) => !changed.some((name) => belongsTo(victims, nameOf(name))));
+  const stray = outages.find(({ victims }) => !changed.some((name) => belongsTo(victims, nameOf(name))));
   const isSuspended = log.isSuspended();
   const whyUnknown = (name: string) => {
     if (look(directory, name))
@@ -36,7 +37,8 @@ export function withSideEffects(
         `WildFly has deployed ${name}, but is suspended and serves nothing; run :resume in its CLI`
       );
     if (!isForOthers(name)) return false;
-    if (!outages) return `no log of WildFly's says whether another deployment needed ${name}; ${TO_LOG}`;
+    if (lines?.length === 0)
+      return `no log of WildFly's says whether another deployment needed ${name}; ${TO_LOG}`;
     return (
       stray &&
       `WildFly misses something since ${name} was removed: ${stray.text}; roll back, or remove what needs it`

@@ -1,5 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { cannotTell, taken, type Verdict } from '../profile.js';
+import { UNDONE } from './markers.js';
 import { scannedPaths } from './names.js';
 import type { Progress } from './requests.js';
 import { findScanner, type ScannerSettings } from './settings.js';
@@ -8,6 +9,8 @@ import { findScanner, type ScannerSettings } from './settings.js';
 export const BUSY_MS = 610_000;
 /** For a scanner that is not seen to run. It may do so in another container. */
 const PICKUP_MS = 10_000;
+/** The scanner writes the `.failed` of one scan one after another. */
+const CULPRIT_MS = 3_000;
 const [POLL_MS, SURVEY_MS] = [100, 1_000];
 
 /** A deployment that the server is at work on. */
@@ -29,7 +32,11 @@ function whySilent(name: string, scanner: ScannerSettings | undefined, timeoutMs
 
 /** Waits for the outcome of each request. The time for which the scanner is busy with something else is not theirs. */
 export async function awaitVerdicts(
-  { directory, askedAtMs }: { directory: string; askedAtMs: number },
+  {
+    directory,
+    askedAtMs,
+    loggedFailure,
+  }: { directory: string; askedAtMs: number; loggedFailure: () => string | undefined },
   steps: ReadonlyMap<string, () => Progress>,
   timeoutMs: number,
   signal: AbortSignal,
@@ -37,13 +44,19 @@ export async function awaitVerdicts(
   const startMs = performance.now();
   const spentMs = { working: 0, busy: 0, silent: 0 };
   let [scanner, occupation]: [ScannerSettings?, string?] = [];
+  let undone: { readonly name: string; readonly atMs: number } | undefined;
   for (let lastMs = startMs, surveyedMs = -Infinity; ; await sleep(POLL_MS, undefined, { signal })) {
     const open = new Map<string, Progress>();
     for (const [name, step] of steps) {
       const progress = step();
-      if (typeof progress === 'object')
-        throw new Error(`the server failed to deploy ${name}: ${progress.failure}`);
-      if (progress !== 'done') open.set(name, progress);
+      if (typeof progress !== 'object') {
+        if (progress !== 'done') open.set(name, progress);
+      } else if (progress.failure === UNDONE) undone ??= { name, atMs: performance.now() };
+      else throw new Error(`the server failed to deploy ${name}: ${progress.failure}`);
+    }
+    if (undone) {
+      if (open.size > 0 && performance.now() - undone.atMs < CULPRIT_MS) continue;
+      throw new Error(`the server failed to deploy ${undone.name}: ${loggedFailure() ?? UNDONE}`);
     }
     const verdicts = (why: (name: string) => string) =>
       [...steps.keys()].map((name) => (open.has(name) ? cannotTell(name, why(name)) : taken(name)));
