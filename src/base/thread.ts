@@ -1,4 +1,4 @@
-import { Worker, type TransferListItem } from 'node:worker_threads';
+import { Worker, type Transferable } from 'node:worker_threads';
 import { messageOf } from './errors.js';
 
 const IDLE_MS = 5_000;
@@ -19,7 +19,7 @@ export class Thread<Order, Answer> {
   }
 
   /** Resolves to undefined if the thread has died first. The next order starts a new one. */
-  ask(order: Order, transferred: readonly TransferListItem[] = []): Promise<Answer | undefined> {
+  ask(order: Order, transferred: readonly Transferable[] = []): Promise<Answer | undefined> {
     return new Promise((settle) => {
       try {
         const { worker, waiting } = (this.#life ??= this.#start());

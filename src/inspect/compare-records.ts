@@ -6,7 +6,7 @@ import { digestsOf, rowsIn, segmentCountFor } from '../cluster/transfer/segments
 import { causeOf, codeOf, DeploysyncError } from '../base/errors.js';
 import { fromChangeRow, toChangeRows } from '../repository/index/change-rows.js';
 import { sameOnDisk, type Item } from '../repository/item.js';
-import { fromRow, toRow, type ItemRow } from '../repository/item-row.js';
+import { fromRow, toRow } from '../repository/item-row.js';
 import { inBatches } from '../stores/revision-store.js';
 import { applyAgain, bearsOut } from './check-placement.js';
 import { describeItem } from './describe-item.js';

@@ -52,9 +52,9 @@ export class Listings {
 
   close(): void {
     for (const { listing, cancel } of this.#open.values()) {
- cancel();
- listing.close();
-}
+      cancel();
+      listing.close();
+    }
     this.#open.clear();
   }
 

@@ -16,7 +16,16 @@ import { forEachPaced, type Clock } from '../../base/clock.js';
 import { unlessUnknown, type Received } from '../transport/connection.js';
 import type { Content, Supplier } from './content.js';
 import { refusesHistory } from '../membership/immutability.js';
-import { COMPARE, HISTORY, RECORDS, ROLLOUTS, STEPS, type Payload, type Procedure, type Standing } from '../protocol.js';
+import {
+  COMPARE,
+  HISTORY,
+  RECORDS,
+  ROLLOUTS,
+  STEPS,
+  type Payload,
+  type Procedure,
+  type Standing,
+} from '../protocol.js';
 import { fetchLoaded } from './fetch-loaded.js';
 import { readListing, type Listings } from './listings.js';
 import { askForRollouts, describeRollouts, type RemoteRollouts } from './open-rollouts.js';
@@ -146,7 +155,12 @@ export class Replication {
     return { body: { ...(await this.#standing({})), more }, rows };
   }
 
-  async #comparison(peer: Source, ours: Pick<Replica, 'headId' | 'seen'>, theirs: Standing, records: RecordChanges) {
+  async #comparison(
+    peer: Source,
+    ours: Pick<Replica, 'headId' | 'seen'>,
+    theirs: Standing,
+    records: RecordChanges,
+  ) {
     const { head, seen, moreRevisions } = theirs;
     const revisions = moreRevisions
       ? (await peer.connection.request(HISTORY, { body: { seen: ours.seen, within: seen } })).rows
@@ -258,7 +272,10 @@ export class Replication {
   }
 
   /** Takes the other replica's records and history in place of ours. */
-  async adopt({ from, head, seen, records, revisions, holder }: Comparison, load?: RecordLoad): Promise<void> {
+  async adopt(
+    { from, head, seen, records, revisions, holder }: Comparison,
+    load?: RecordLoad,
+  ): Promise<void> {
     if (!head || head.id === from) return;
     const { replica } = this.parts;
     const skipped = revisions.filter(({ id }) => id !== head.id);

@@ -58,7 +58,11 @@ export class EntryWriter {
     if (items.length === 0) return this.#given;
     const { fileThreads, staging, owner } = this.workbench;
     this.#next = { items: [], files: [], packs: [] };
-    this.#underWay.push({ items, files, written: fileThreads.write({ root: staging.root, owner, packs, files }) });
+    this.#underWay.push({
+      items,
+      files,
+      written: fileThreads.write({ root: staging.root, owner, packs, files }),
+    });
     return ++this.#given;
   }
 

@@ -32,7 +32,8 @@ export class FileThreads {
   readonly #threads: Thread<FilesOrder, Written>[];
 
   constructor(log: Log) {
-    const died = (reason: string) => log.warn({ reason }, 'a thread that writes files has ended; its work is done again');
+    const died = (reason: string) =>
+      log.warn({ reason }, 'a thread that writes files has ended; its work is done again');
     this.#threads = Array.from(
       { length: Math.min(MOST_THREADS, availableParallelism()) },
       () => new Thread(new URL('file-worker.js', import.meta.url), died),
