@@ -184,22 +184,15 @@ export class Master {
       if (backingStores || changes.size === 0 || gate.admit(slot.id, draft, changes)) return 'plain';
       const load = replica.beginLoad();
       await below((items) => load.add(items));
-      let soundParent: string | undefined;
+      const tree = { isSound: true, lastParent: '' };
       const check = ({ relativePath: path, removed }: Item) => {
         const parent = parentOf(path);
-        if (
-          removed ||
-          changes.has(path) ||
-          (parent !== soundParent && !isDirectory(changes.get(parent) ?? load.get(parent)))
-        )
-          throw new DeploysyncError(
-            'bad-message',
-            `${path} would lie below something that is not a directory`,
-          );
-        soundParent = parent;
+        const hasParent = parent === tree.lastParent || isDirectory(changes.get(parent) ?? load.get(parent));
+        tree.isSound &&= parent !== '' && hasParent && !removed && !changes.has(path);
+        tree.lastParent = parent;
       };
-      // An ordinary offer says which bytes are lacking, and has them read again.
-      if (await fetchLoaded(this.parts, load, source, check)) return 'plain';
+      // An ordinary offer says what is wrong with it, and has bytes that are lacking read again.
+      if ((await fetchLoaded(this.parts, load, source, check)) || !tree.isSound) return 'plain';
       await this.#committer.commit(slot, { ...draft, load });
       return { head: replica.headId };
     });

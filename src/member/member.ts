@@ -262,7 +262,8 @@ export class Member {
   /** Not while its placement is still being read or offered, nor while the server has yet to hear of all its paths. */
   #mayNarrow(deployment: string): boolean {
     const { placement, hookPaths } = this.parts;
-    const isUnsent = this.#ahead.has(deployment) || this.outbox.pending?.whole?.includes(deployment) === true;
+    const isUnsent =
+      this.#ahead.has(deployment) || this.outbox.pending?.deployments.includes(deployment) === true;
     return placement.has(deployment) && !isUnsent && !hookPaths.isSwitching(deployment);
   }
 

@@ -72,7 +72,10 @@ export class OfferSender {
       const { whole } = pending;
       return parts.listings.begin(() => {
         const placed = parts.placement.snapshot();
-        return { items: offeredBelow(placed, whole, version), close: () => placed.close() };
+        return {
+          items: offeredBelow(placed, whole, version, parts.replica.ignores),
+          close: () => placed.close(),
+        };
       });
     });
   }
@@ -131,7 +134,10 @@ export class OfferSender {
     const { differences, ...heading } = outbox.offerOf({ ...pending, edits });
     const below: Below = (take) =>
       withSnapshot(placement, async (placed) => {
-        for (const page of pagesOf(offeredBelow(placed, whole, version), LIMITS.itemsPerPage)) {
+        for (const page of pagesOf(
+          offeredBelow(placed, whole, version, replica.ignores),
+          LIMITS.itemsPerPage,
+        )) {
           take(page);
           await pause(clock, 0);
         }

@@ -20,6 +20,8 @@ export interface PendingOffer extends Pick<Offer, 'version' | 'occasion' | 'with
   readonly deployments: readonly string[];
   /** Those of them that are too large to list. All that is placed in them is an edit, and is not among `edits`. */
   readonly whole?: readonly string[];
+  /** Those that were whole. What the cluster has anyway is placed in them, and is not among `edits`. */
+  readonly itemized?: readonly string[];
   /** Its edits are to shared paths, and say nothing of the rest of their deployments. */
   readonly data?: boolean;
   /** Its edits are damage, which this node rejects by itself. */
@@ -103,7 +105,10 @@ export class Outbox {
     if (!items) return null;
     if (onlyNews) await narrowPending(parts, whole);
     database.transaction(() =>
-      this.#store(heading, [...edits, ...items.map((item) => ({ item, before: null }))]),
+      this.#store({ ...heading, itemized: whole }, [
+        ...edits,
+        ...items.map((item) => ({ item, before: null })),
+      ]),
     );
     return this.pending;
   }

@@ -55,6 +55,8 @@ export class Publisher {
   readonly #runningAt: Cell<number>;
   readonly #stoppedAt: number;
   #ignores: Replica['ignores'];
+  /** `#ignores` are this node's own, as it had no records when it last looked. */
+  #ownRules: boolean;
 
   constructor(private readonly parts: PublisherParts) {
     const { database, replica, newId } = parts;
@@ -64,6 +66,7 @@ export class Publisher {
     this.#runningAt = new Cell(database, 'running-at', 0);
     this.#stoppedAt = this.#runningAt.value;
     this.#ignores = replica.ignores;
+    this.#ownRules = replica.head === null;
   }
 
   beginJoin(): void {
@@ -136,8 +139,20 @@ export class Publisher {
       this.beginJoin();
     }
     if (replica.head) time.foundedAt(replica.head.founding);
-    if (this.#ignores !== replica.ignores) workspace.rescan();
-    this.#ignores = replica.ignores;
+    if (this.#ignores !== replica.ignores) {
+      if (this.#ownRules) this.#joinUnhidden();
+      workspace.rescan();
+    }
+    [this.#ignores, this.#ownRules] = [replica.ignores, replica.head === null];
+  }
+
+  /** What only this node's own rules had hidden came with its directory like the rest, and is no edit. */
+  #joinUnhidden(): void {
+    const { database, workspace, placement } = this.parts;
+    const wasHidden = (name: string) => this.#ignores(name, true) || this.#ignores(name, false);
+    const names = workspace.deployments().filter((name) => wasHidden(name) && !placement.has(name));
+    database.transaction(() => names.forEach((name) => this.#unrecorded.put(name, name)));
+    for (const name of names) this.#unjoined.add(name);
   }
 
   /** Why what a scan found must not be offered, if it is damage or was made on top of damage. */
@@ -294,7 +309,7 @@ export class Publisher {
     const { database, outbox, workspace } = this.parts;
     database.transaction(() => {
       outbox.withdraw(pending);
-      this.parts.ahead?.begin(pending.whole ?? []);
+      this.parts.ahead?.resume(pending.whole ?? pending.itemized ?? []);
       if (pending.withoutRecords) for (const name of pending.deployments) this.#unrecorded.put(name, name);
     });
     if (pending.occasion === 'join' && !pending.data)

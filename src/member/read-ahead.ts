@@ -38,9 +38,9 @@ export class ReadAhead {
     return !this.#refused.has(deployment) && !this.parts.placement.has(deployment);
   }
 
-  /** Like `begin`, `end` and `clear`, only inside a transaction. */
+  /** Like `resume`, `end` and `clear`, only inside a transaction. */
   place(deployment: string, edits: readonly Edit[], itemOf: (edit: Edit) => Item): void {
-    this.begin([deployment]);
+    this.#names.put(deployment, deployment);
     for (const edit of edits)
       place(
         this.parts.placement,
@@ -49,8 +49,11 @@ export class ReadAhead {
       );
   }
 
-  begin(deployments: readonly string[]): void {
+  /** For an offer that is taken back. Until the next one has its verdict, the disk may come to differ from any record. */
+  resume(deployments: readonly string[]): void {
+    const { replica } = this.parts;
     for (const name of deployments) this.#names.put(name, name);
+    replica.pending.addWhole(deployments.filter((name) => replica.get(name)));
   }
 
   end(deployments: readonly string[]): void {
@@ -77,10 +80,9 @@ export class ReadAhead {
 
   /** Forgets what was read, and leaves these deployments to ordinary scans. */
   async giveUp(deployments: readonly string[]): Promise<void> {
-    const { database, replica } = this.parts;
+    const { database } = this.parts;
     for (const name of deployments) this.#refused.add(name);
-    // The disk may differ from any record, now that nothing is known of it.
-    database.transaction(() => replica.pending.addWhole(deployments.filter((name) => replica.get(name))));
+    database.transaction(() => this.resume(deployments));
     await forgetPlaced(this.parts, deployments);
     database.transaction(() => this.end(deployments));
   }

@@ -2,6 +2,7 @@
 // records a page at a time, and make a list of only what differs.
 import { forEachPaced, type Clock } from '../base/clock.js';
 import { LIMITS } from '../base/limits.js';
+import type { Ignores } from '../repository/ignore-rules.js';
 import { walk, withSnapshot, type Database, type Snapshot } from '../repository/index/database.js';
 import { walkPlaced, type Placed, type Placement } from '../repository/index/placement.js';
 import type { Replica } from '../repository/index/replica.js';
@@ -21,10 +22,13 @@ export function* offeredBelow(
   placed: Snapshot<Placed>,
   deployments: readonly string[],
   version: Version,
+  ignores: Ignores,
 ): Generator<Item> {
   for (const name of deployments)
     for (const { item } of walkPlaced(placed, name))
-      yield item.version === version ? item : { ...item, version };
+      // The rules may have changed since it was placed.
+      if (!ignores(item.relativePath, item.directory))
+        yield item.version === version ? item : { ...item, version };
 }
 
 /**
@@ -77,7 +81,7 @@ export async function narrowPending(
 ): Promise<void> {
   const differing = new Map<string, string[]>();
   await withSnapshot(replica, async (records) => {
-    for (const name of deployments.filter((each) => replica.pending.isWhole(each))) {
+    for (const name of deployments.filter((each) => replica.pending.isWhole(each) && placement.has(each))) {
       const paths = sameOnDisk(replica.get(name), placement.get(name)?.item) ? [] : [name];
       const below = walk(records, name, (item) => (item.directory ? item.relativePath : null));
       await forEachPaced(clock, below, (record) => {

@@ -15,7 +15,7 @@ import { sequenceOf } from '../repository/version.js';
 import type { AppServer, ServerChange } from './app-server.js';
 import type { RolloutSettings } from './batches.js';
 import { checksFor, GENERAL_CHECK } from './checks.js';
-import { shownOutcome } from './evidence.js';
+import { resultOf, shownOutcome } from './evidence.js';
 import { HealthMonitor } from './health.js';
 import type { ProgressLog } from './progress-log.js';
 import type { ReleaseGate } from './release-gate.js';
@@ -286,7 +286,7 @@ export class TurnDriver {
 
   #record({ id, outcome, reason, assurance }: Turn): void {
     const { progressLog, peers, log } = this.parts;
-    if (!outcome) return;
+    if (!outcome || resultOf(progressLog.of(id), peers.identity.name)?.outcome === outcome) return;
     const whyUnchecked = reason === null ? cut(assurance?.whyUnchecked ?? null) : null;
     const result = {
       node: peers.identity.name,

@@ -250,6 +250,11 @@ class Transition {
   }
 
   #restarted(): void {
+    // A state is stored before its effects are performed, and the stop may have come between.
+    for (const turn of this.#all('done')) {
+      this.effects.push({ type: 'record', turn });
+      if (turn.outcome === 'failed' && turn.switched) this.effects.push({ type: 'retreat', turn });
+    }
     this.turns = this.turns.flatMap((turn) => {
       if (turn.step === 'done') return turn;
       const resumes = (turn.switched && turn.step !== 'blocked') || turn.kind === 'rollback';

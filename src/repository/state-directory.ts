@@ -1,4 +1,14 @@
-import { chmodSync, existsSync, readdirSync, readFileSync, renameSync, rmSync, statSync } from 'node:fs';
+import {
+  chmodSync,
+  existsSync,
+  linkSync,
+  mkdirSync,
+  readdirSync,
+  readFileSync,
+  renameSync,
+  rmSync,
+  statSync,
+} from 'node:fs';
 import { dirname, join } from 'node:path';
 import { causeOf, codeOf, DeploysyncError, isDiskFull } from '../base/errors.js';
 import { fsyncPathSync, makeDurableDirectory, replaceDurably } from './file-io.js';
@@ -60,6 +70,19 @@ function setAside(directory: string, more: readonly string[]): string {
   return aside;
 }
 
+/** The journal may end early, and the agent would then free what it does not name. Links to it and the packs take no room. */
+function setAsideIndex(directory: string): string {
+  const aside = setAside(directory, []);
+  try {
+    mkdirSync(join(aside, 'packs'));
+    for (const name of ['journal', ...readdirSync(join(directory, 'packs')).map((pack) => `packs/${pack}`)])
+      linkSync(join(directory, name), join(aside, name));
+  } catch {
+    // Not every filesystem has links, and the rebuilt index is worth more than they are.
+  }
+  return aside;
+}
+
 /** Has the node go on without its index. Resolves to how, for an operator. */
 async function replaceIndex(directory: string): Promise<string> {
   const journal = join(directory, 'journal');
@@ -69,7 +92,7 @@ async function replaceIndex(directory: string): Promise<string> {
       ? await rebuildIndex(
           journal,
           join(directory, 'index.mdb'),
-          () => (aside = setAside(directory, [])),
+          () => (aside = setAsideIndex(directory)),
         ).catch((error: unknown) => {
           // With room it may succeed. A journal that cannot be read is set aside with the rest.
           if (isDiskFull(error)) throw error;

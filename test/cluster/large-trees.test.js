@@ -2,7 +2,7 @@
 import fs from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
-import { lowerLimits, newCluster, unprivileged, until } from '../support/cluster.js';
+import { canMount, lowerLimits, mountTmpfs, newCluster, unprivileged, until } from '../support/cluster.js';
 import { corruptStored } from '../support/corrupt.js';
 import { succeed } from '../support/deploys.js';
 import { fingerprint } from '../support/files.js';
@@ -148,6 +148,54 @@ test('a thread that dies while it writes files loses none, and a damaged stored 
   fs.renameSync(b.dir, `${b.dir}.lost`);
   await b.start();
   expect(await cluster.converged(TREE)).toBe(1);
+});
+
+test('what is ignored after it has been read ahead is no part of the founding', async () => {
+  const [cluster, a] = nodesOf('a');
+  const kept = Object.fromEntries(Object.entries(TREE).filter(([path]) => /^site\/(?!d1)/.test(path)));
+  plant(a, Object.fromEntries(Object.entries(TREE).filter(([path]) => path.startsWith('site/'))));
+  const upload = holdOpen(a.path('site/upload'), 'w', 'half');
+  await a.spawn().problem('open-for-writing');
+  await a.stop();
+  upload.close();
+  await a.start({ ignore: ['d1/', 'upload'] });
+  expect(await cluster.inSync()).toBe(1);
+  expect((await a.get('/deployments')).deployments).toMatchObject([{ files: Object.keys(kept).length }]);
+});
+
+test("clearing a new node's copy while its offer waits has it refilled, even in developer mode", async () => {
+  const [cluster, a, b] = nodesOf('ab', { config: { policy: { developerMode: true } }, limits: {} });
+  plant(a);
+  await a.start();
+  await succeed(a, 'freeze');
+  plant(b, { ...TREE, 'site/d0/e0/f0': 'of b' });
+  b.spawn();
+  await until(async () => (await b.status()).problems.some(({ path }) => path === 'site'));
+  fs.renameSync(b.path('site'), join(b.home, 'site'));
+  await succeed(a, 'unfreeze');
+  expect(await cluster.converged(TREE)).toBe(1);
+});
+
+test.skipIf(!canMount)('a deployment that does not fit keeps no other out', async () => {
+  const [cluster, a, b] = nodesOf('ab', { limits: {} });
+  const filled = (name, count) =>
+    Array.from({ length: count }, (_, index) => [`${name}/${index}`, `${index}`.padEnd(100_000)]);
+  plant(a, Object.fromEntries([...filled('big', 120), ...filled('shop', 30)]));
+  mountTmpfs(cluster, b.dir, '8m');
+  await a.start();
+  expect(await b.spawn().problem('disk-full')).toMatchObject({ path: 'big' });
+  await until(() => fs.readdirSync(b.path('shop')).length === 30);
+});
+
+test("a deployment that only a new node's own rules ignore is judged like the rest of its directory", async () => {
+  const [cluster, a, b] = nodesOf('ab');
+  a.write({ shop: 'production' });
+  await a.start();
+  b.write({ shop: 'of an old image' });
+  await b.start({ ignore: ['/shop'] });
+  await b.holds({ shop: 'production' });
+  expect([await b.keptTexts(), (await a.status()).revision.number]).toEqual([['of an old image'], 1]);
+  expect(cluster.nodes.map((node) => node.read('shop'))).toEqual(['production', 'production']);
 });
 
 describe('a founding that needs all its items in one list', () => {

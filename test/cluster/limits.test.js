@@ -158,7 +158,7 @@ test('an answer past the limit of a message is a listed problem, and the link st
   b.spawn();
   expect(await b.problem('sync-failed')).toMatchObject({
     node: 'b',
-    message: expect.stringContaining('cannot send the answer to "compare": it passes the limit of 2 MiB'),
+    message: expect.stringContaining('cannot send the answer to "records": it passes the limit of 2 MiB'),
   });
   expect(await a.problem('sync-failed')).toMatchObject({ node: 'b' });
   expect(a.output + b.output).not.toContain('lost a peer');

@@ -40,6 +40,8 @@ test('a cluster in which every node loses its index has its history, though one 
   expect(await cluster.converged({ shop: 'three' })).toBe(3);
   expect((await b.problem('state-reset')).message).toMatch(/rebuilt up to revision/);
   expect([await numbersOf(a), await numbersOf(b), await b.kept()]).toEqual([[3, 2, 1], [3, 2, 1], []]);
+  const [aside] = fs.readdirSync(stateOf(b, 'damaged'));
+  expect(fs.statSync(stateOf(b, `damaged/${aside}/journal`)).size).toBe(tornAt);
   await succeed(b, 'rollback');
   await cluster.converged({ shop: 'two' });
 });

@@ -1,15 +1,20 @@
-import { systemClock } from '../../base/clock.js';
+import { forEachPaced, systemClock } from '../../base/clock.js';
+import { isDiskFull } from '../../base/errors.js';
 import { LIMITS } from '../../base/limits.js';
+import { requireSpace } from '../file-io.js';
 import { walk, type Database, type Snapshot, type Table } from '../index/database.js';
 import { pagesOf } from '../index/paged-list.js';
 import { forgetPlaced, place, type Placed, type Placement } from '../index/placement.js';
+import type { Replica } from '../index/replica.js';
 import { isDirectory, isFile, isLive, type FileItem, type Item } from '../item.js';
+import { MAX_CHUNK_BYTES } from '../store/chunker.js';
 import type { Swap } from './swap.js';
 import type { SyncBatch } from './sync-batch.js';
 import type { Workbench } from './workbench.js';
 
 export interface FillsParts {
   readonly database: Database;
+  readonly replica: Replica;
   readonly placement: Placement;
   readonly obtain: (files: readonly FileItem[]) => Promise<Map<string, Error>>;
 }
@@ -35,12 +40,13 @@ export class Fills {
   }
 
   async write(swap: Swap, records: Snapshot<Item>, workbench: Workbench, batch: SyncBatch): Promise<void> {
-    const { ignores, store, staging } = workbench;
+    const { ignores, staging } = workbench;
     function* items(): Generator<Item> {
       const isContent = (item: Item) => isLive(item) && !ignores(item.relativePath, item.directory);
       const enters = (item: Item) => (isDirectory(item) && isContent(item) ? item.relativePath : null);
       for (const item of walk(records, swap.path, enters)) if (isContent(item)) yield item;
     }
+    await this.#requireSpace(items(), staging.filesystemOf(swap.path), workbench);
     const { obtain } = this.parts;
     async function* pages(): AsyncGenerator<Item[]> {
       for (const page of pagesOf(items(), LIMITS.itemsPerPage)) {
@@ -48,11 +54,31 @@ export class Fills {
         staging.release();
         const [lacking] = (await obtain(files)).values();
         if (lacking) throw lacking;
-        store.requireSpaceFor(staging.filesystemOf(swap.path), files);
         yield page;
       }
     }
     await swap.fill(pages(), batch, () => this.#take(swap));
+  }
+
+  /** One that does not fit must not take the room that others need. It is weighed only if all the content would not fit. */
+  async #requireSpace(
+    items: Iterable<Item>,
+    directory: string,
+    { store, staging }: Workbench,
+  ): Promise<void> {
+    try {
+      return requireSpace(directory, this.parts.replica.totals.bytes);
+    } catch (error) {
+      if (!isDiskFull(error)) throw error;
+    }
+    const large: FileItem[] = [];
+    let smallBytes = 0;
+    staging.release();
+    await forEachPaced(systemClock, items, (item) => {
+      if (isFile(item) && item.size > MAX_CHUNK_BYTES) large.push(item);
+      else smallBytes += item.size ?? 0;
+    });
+    store.requireSpaceFor(directory, large, smallBytes);
   }
 
   #take(swap: Swap): void {

@@ -46,8 +46,8 @@ export class Spill {
     if (this.#failed) return;
     const { store, database, placement, check, settleMs } = this.parts;
     const { surveyor } = this.round;
-    // The last one stays, so that the deployment is still seen to have a change.
-    const page = findings.slice(this.#settled, -1);
+    // The last one stays, so that the deployment is still seen to have a change. A removal must go with its directory's.
+    const page = findings.slice(this.#settled, findings.at(-1)?.observed ? -1 : undefined);
     const isQuiet = ({ observed }: Finding) =>
       !observed ||
       observed.type === 'directory' ||

@@ -46,10 +46,14 @@ export async function forgetPlaced(
 ): Promise<void> {
   const [names, paths] = [new Set(deployments), new Array<string>()];
   const drop = () => database.transaction(() => paths.splice(0).forEach((path) => placement.delete(path)));
-  // A walk would miss what lies below a directory that is not placed.
-  await forEachPaced(clock, names.size > 0 ? placement.values() : [], ({ item: { relativePath: path } }) => {
-    if (names.has(deploymentOf(path)) && paths.push(path) >= LIMITS.itemsPerPage) drop();
-  });
+  // A walk would miss what lies below a directory that is not placed. Children go first, so that a crash leaves none such.
+  await forEachPaced(
+    clock,
+    names.size > 0 ? placement.values({ reverse: true }) : [],
+    ({ item: { relativePath: path } }) => {
+      if (names.has(deploymentOf(path)) && paths.push(path) >= LIMITS.itemsPerPage) drop();
+    },
+  );
   if (paths.length > 0) drop();
 }
 

@@ -11,17 +11,19 @@ const WRITES_PER_TRANSACTION = 10_000;
 
 export interface Rebuilt {
   readonly revision: number;
-  /** No other node has ever held its history. */
+  /** No other node or site has ever had a part in its history. */
   readonly alone: boolean;
 }
 
 /**
- * What a lone node's directory holds can only have come from its own users, so any difference is an edit. In a cluster
+ * On a lone node any difference is taken for an edit, since that harms no other and history has the old version. Elsewhere
  * it may be a change that was not applied yet, so the node joins with no records of its directory.
  */
 function accountForDirectory(database: LmdbDatabase, replica: Replica): boolean {
   const meta: Table<{ shared?: boolean } | null> = database.table('meta');
-  const alone = meta.get('lineage')?.shared === false;
+  // Knowledge from another site has terms that begin with "s".
+  const hasSites = meta.has('shared-sites') || Object.keys(replica.seen).some((term) => term.startsWith('s'));
+  const alone = meta.get('lineage')?.shared === false && !hasSites;
   const placement = openPlacement(database);
   if (!alone) database.transaction(() => meta.delete('content-directory'));
   for (const page of pagesOf(alone ? replica.all() : [], WRITES_PER_TRANSACTION))

@@ -110,8 +110,8 @@ export class ContentStore {
   }
 
   /** Refuses files that would not fit in `directory`. Only then does it look for their holes, which take no room. */
-  requireSpaceFor(directory: string, files: readonly Part[]): void {
-    const bytes = files.reduce((sum, { size }) => sum + size, 0);
+  requireSpaceFor(directory: string, files: readonly Part[], otherBytes = 0): void {
+    const bytes = files.reduce((sum, { size }) => sum + size, otherBytes);
     try {
       requireSpace(directory, bytes);
     } catch (error) {
