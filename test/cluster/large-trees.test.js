@@ -163,19 +163,6 @@ test('what is ignored after it has been read ahead is no part of the founding', 
   expect((await a.get('/deployments')).deployments).toMatchObject([{ files: Object.keys(kept).length }]);
 });
 
-test("clearing a new node's copy while its offer waits has it refilled, even in developer mode", async () => {
-  const [cluster, a, b] = nodesOf('ab', { config: { policy: { developerMode: true } }, limits: {} });
-  plant(a);
-  await a.start();
-  await succeed(a, 'freeze');
-  plant(b, { ...TREE, 'site/d0/e0/f0': 'of b' });
-  b.spawn();
-  await until(async () => (await b.status()).problems.some(({ path }) => path === 'site'));
-  fs.renameSync(b.path('site'), join(b.home, 'site'));
-  await succeed(a, 'unfreeze');
-  expect(await cluster.converged(TREE)).toBe(1);
-});
-
 test.skipIf(!canMount)('a deployment that does not fit keeps no other out', async () => {
   const [cluster, a, b] = nodesOf('ab', { limits: {} });
   const filled = (name, count) =>

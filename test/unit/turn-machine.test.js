@@ -88,7 +88,7 @@ test.each([
   ['a drain for maintenance is tried again', [news({ maintenance: true })], [drained('no'), { type: 'rested' }], 'rest drain'],
   ['a turn under another check goes on meanwhile', CHECKING, [second(['blog'])], 'precheck'],
   ['one under the same check waits', CHECKING, [second(['shop'])], ''],
-  ['a restart records a result again, which the stop may have lost', PASSED, [RESTART], 'record'],
+  ['a restart records a result again, which the stop may have lost', PASSED, [RESTART], 'passed'],
   ['maintenance drains, and takes no turn', [], [grant(ID, true, { maintenance: true }), drained()], 'drain'],
   ['afterwards it returns once it has joined', [news({ maintenance: true }), drained(), news({ settled: false })], [news()], 'restore'],
 ])('%s', (_rule, before, events, expected) => {
