@@ -84,7 +84,7 @@ test.each([
   ['but not before', [...STAGED, go()], [RESTART, news({ failing: null })], ''],
   ['a node that has passed, and then fails while the rollout is open, goes back', PASSED, [news(DOWN)], 'failed retreat stage'],
   ['but not for another app', PASSED, [news({ failing: ['blog'] })], ''],
-  ['nor for a server that is down when the agent starts', PASSED, [RESTART, news(DOWN)], ''],
+  ['nor for a server that is down when the agent starts', PASSED, [RESTART, news(DOWN)], 'passed'],
   ['a drain for maintenance is tried again', [news({ maintenance: true })], [drained('no'), { type: 'rested' }], 'rest drain'],
   ['a turn under another check goes on meanwhile', CHECKING, [second(['blog'])], 'precheck'],
   ['one under the same check waits', CHECKING, [second(['shop'])], ''],
